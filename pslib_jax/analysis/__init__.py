@@ -1,0 +1,1 @@
+"""Tables in, tables out: fitting, the result and what is done with it. Private."""

@@ -1,0 +1,1 @@
+"""Reading, checking and encoding tables, in NumPy and pandas. Private."""

@@ -1,0 +1,1 @@
+"""Weights, resampling and Gaussians, with no knowledge of survival. Private."""

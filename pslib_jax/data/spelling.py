@@ -1,0 +1,54 @@
+"""How tables spell numbers, truth values and missing values."""
+
+import re
+import unicodedata
+from typing import Any
+
+import numpy as np
+
+# Missing in any column of a file. "None" and "-" are not here, because they can be real levels.
+MISSING = frozenset({"", ".", "na", "n/a", "#n/a", "#na", "nan", "null", "<na>", "\\n", "nat"})
+# Missing in a column that otherwise holds numbers, dates or an event indicator.
+MISSING_NUMBER = MISSING | {
+    *("-", "--", "\u2013", "\u2014", "?", "..", "n.a.", "none", "missing"),
+    *("#div/0!", "#value!", "#num!", "#ref!", "#null!", "#name?"),
+}
+TRUTH = {"true": True, "false": False}
+ANSWERS = {**TRUTH, "yes": True, "no": False, "t": True, "f": False, "y": True, "n": False}
+
+NUMBER = re.compile(r"[+-]?(([0-9]+\.?[0-9]*|\.[0-9]+)(e[+-]?[0-9]+)?|inf|infinity)", re.IGNORECASE)
+# Digits with any decimal or thousands marks.
+NUMERAL = re.compile(r"[+\-\u2212]?[.,]?\d[\d.,'\u2019\s]*(e[+-]?\d+)?", re.IGNORECASE)
+DATE = re.compile(
+    r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](\d{4}|\d\d)"
+    r"|\d\d?[- ]?[a-z]{3,9}[- ]?(\d{4}|\d\d)|[a-z]{3,9}\.? \d\d?,? \d{4})([ t]\d\d?:\d\d.*)?",
+    re.IGNORECASE,
+)
+
+
+def tidy(text: str) -> str:
+    """Text without the differences that nobody can see: padding, and how accents are stored."""
+    if text.isascii():
+        return text.strip()
+    visible = text.replace("\u00a0", " ").replace("\u200b", "").replace("\ufeff", "")
+    return unicodedata.normalize("NFC", visible).strip()
+
+
+def plain(value: Any) -> str | int | float | bool:
+    """A cell as a Python value that JSON can hold."""
+    if isinstance(value, np.number | np.bool_) and not isinstance(value, np.timedelta64):
+        value = value.item()
+    if isinstance(value, bool | int) or (isinstance(value, float) and np.isfinite(value)):
+        return value
+    return tidy(value.decode(errors="replace") if isinstance(value, bytes) else str(value))
+
+
+def meaning(value: Any) -> str | float:
+    """A key that is equal for the spellings of one value: 1, 1.0, "1" and "TRUE"; "Dead", "dead"."""
+    value = plain(value)
+    if not isinstance(value, str):
+        return float(value)
+    text = value.casefold()
+    if text in TRUTH:
+        return float(TRUTH[text])
+    return float(text) if NUMBER.fullmatch(text) and np.isfinite(float(text)) else text

@@ -1,0 +1,22 @@
+"""The piecewise exponential model as pure JAX functions: data, likelihood, prior, simulation."""
+
+from pslib_jax.model.discrimination import expected_discrimination
+from pslib_jax.model.likelihood import interval_log_likelihood, log_likelihood
+from pslib_jax.model.prior import Prior, log_prior, random_walk_prior, sample_prior
+from pslib_jax.model.risk import RiskSets, risk_sets
+from pslib_jax.model.simulation import Simulation, sample_times, simulate
+
+__all__ = [
+    "Prior",
+    "RiskSets",
+    "Simulation",
+    "expected_discrimination",
+    "interval_log_likelihood",
+    "log_likelihood",
+    "log_prior",
+    "random_walk_prior",
+    "risk_sets",
+    "sample_prior",
+    "sample_times",
+    "simulate",
+]

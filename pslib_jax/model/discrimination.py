@@ -1,0 +1,48 @@
+"""The paper's expected discrimination measure (EDM) between a true and a fitted model."""
+
+import chex
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.nn import logsumexp
+
+from pslib_jax.smc.loops import compiled
+
+
+@compiled("num_nodes")
+def expected_discrimination(
+    design: Array, true_path: Array, paths: Array, edges: Array, *, num_nodes: int = 16
+) -> Array:
+    """The Kullback-Leibler divergence of the posterior predictive time of the event from the true
+    one, both given an event by the last edge, averaged over the rows of `design`.
+
+    Args:
+        design: (n, p) test covariates, with the intercept's column.
+        true_path: (J, p) the true coefficients.
+        paths: (draws, J, p) joint posterior draws on the same intervals.
+        edges: (J + 1,) interval ends.
+        num_nodes: quadrature nodes in each interval.
+    """
+    chex.assert_shape(paths, (None, *true_path.shape))
+    widths = jnp.diff(edges)
+    # The midpoint rule in the true conditional probability, so that the nodes follow the mass
+    # however steep the density is. Bending the scale at its upper end tames the logarithm there.
+    grid = (jnp.arange(num_nodes, dtype=paths.dtype) + 0.5) / num_nodes
+    levels, node_weights = 1 - (1 - grid) ** 2, 2 * (1 - grid) / num_nodes
+
+    def conditional(log_rates: Array, offsets: Array) -> Array:
+        """log f(u) / F(t) at `offsets` (J, nodes) into each interval, for a mixture of paths."""
+        hazards = jnp.exp(log_rates) * widths[None]
+        before = jnp.cumsum(jnp.pad(hazards[:, :-1], ((0, 0), (1, 0))), axis=1)
+        log_f = (log_rates - before)[..., None] - jnp.exp(log_rates)[..., None] * offsets[None]
+        return logsumexp(log_f, axis=0) - jnp.log(-jnp.expm1(-hazards.sum(axis=1)).sum())
+
+    def one_subject(z: Array) -> Array:
+        log_rate = true_path @ z
+        hazard = jnp.exp(log_rate) * widths
+        within = -jnp.expm1(-hazard)
+        mass = within * jnp.exp(-jnp.cumsum(jnp.pad(hazard[:-1], (1, 0))))
+        offsets = -jnp.log1p(-within[:, None] * levels[None]) * jnp.exp(-log_rate)[:, None]
+        log_ratio = conditional(log_rate[None], offsets) - conditional(paths @ z, offsets)
+        return jnp.where(mass > 0, mass * (log_ratio @ node_weights), 0).sum() / mass.sum()
+
+    return lax.map(one_subject, design).mean()

@@ -1,0 +1,55 @@
+"""The paper's linear Bayes recursion, which turns a Gaussian prior into a proposal."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from pslib_jax.model.risk import RiskSets, fold_risk_set
+from pslib_jax.smc.loops import compiled
+
+
+@compiled()
+def linear_bayes_update(
+    data: RiskSets, interval: Array | int, means: Array, cov: Array
+) -> tuple[Array, Array]:
+    """Update N(means[k], cov) with the rows at risk in one interval, one row after the other.
+
+    Args:
+        interval: counted from 0.
+        means: (K, p), the particles beta_{j-1}.
+        cov: (p, p), the step covariance U_j.
+
+    Returns:
+        The proposal means m_j (K, p), and the covariance C_j (p, p) that they share.
+    """
+    dtype = means.dtype
+
+    def cov_step(cov: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        z, event = row
+        spread = cov @ z
+        return cov - jnp.outer(spread, spread) * event / (1 + event * (z @ spread)), spread
+
+    def visit(state: tuple[Array, Array], design: Array, times: Array, events: Array) -> tuple:
+        columns, cov = state
+        # A, Q and C do not depend on the particle, and C changes only at an event.
+        cov, spreads = lax.cond(
+            (events > 0).any(),
+            lambda: lax.scan(cov_step, cov, (design.T, events)),
+            lambda: (cov, design.T @ cov),
+        )
+        variances = (spreads * design.T).sum(axis=1)
+        gains = spreads / jnp.where(variances > 0, variances, 1)[:, None]
+        rows = design.T, gains, jnp.log1p(variances * events), jnp.log(variances * times)
+        z, gain, rise, log_load = (array.astype(dtype) for array in rows)
+
+        def mean_step(i: Array, columns: Array) -> Array:
+            predictor = log_load[i] + sum(z[i, c] * columns[c] for c in range(len(columns)))
+            fall = jnp.logaddexp(0, predictor)
+            return columns + gain[i][:, None] * (rise[i] - fall)[None]
+
+        active = (times > 0) | (events > 0)
+        start, stop = jnp.argmax(active), len(active) - jnp.argmax(active[::-1])
+        return lax.fori_loop(start, stop, mean_step, columns), cov
+
+    state = means.T, cov.astype(data.widths.dtype)
+    columns, cov = fold_risk_set(visit, state, data, jnp.asarray(interval))
+    return columns.T, cov

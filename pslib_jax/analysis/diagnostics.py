@@ -14,6 +14,7 @@ class Diagnostics:
         ess: effective sample sizes, one row per interval (numbered from 1) and one column per
             stage of the method.
         mc_error: (J, p) estimated Monte Carlo standard error of `Fit.mean`.
+        log_evidence_error: estimated Monte Carlo standard error of `Fit.log_evidence`.
         converged: whether the Gaussian fit, and the learning of the variances, settled.
         num_moves: how many Hamiltonian moves were spent on the paths.
         warnings: the text of each `InferenceWarning` that the fit raised.
@@ -21,6 +22,7 @@ class Diagnostics:
 
     ess: pd.DataFrame
     mc_error: np.ndarray
+    log_evidence_error: float
     converged: bool
     num_moves: int
     warnings: tuple[str, ...]

@@ -1,0 +1,135 @@
+"""From a laid-out study and its settings to a posterior, in the sampler's coordinates."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from pslib_jax import inference
+from pslib_jax._errors import DataError
+from pslib_jax.analysis.layout import Layout
+from pslib_jax.analysis.priors import (
+    Discount,
+    Learned,
+    Normal,
+    correlation_eigenvalues,
+    full_cov,
+    full_mean,
+)
+from pslib_jax.analysis.scaling import congruent
+from pslib_jax.analysis.settings import Settings
+from pslib_jax.model import Prior
+from pslib_jax.smc.loops import Progress
+
+# Default priors, in log hazard per sd of a covariate, or between the values of a binary one.
+# The intercept's are for the average subject, around the crude event rate.
+EFFECT_SD, BASELINE_SD = 2.5, 5.0
+EFFECT_DRIFT, BASELINE_DRIFT = 0.5, 2.0  # half-Cauchy scales for the drift over all intervals
+
+_MOVE_BELOW = 0.25  # share of the particles that must be independent lineages
+_LONG = 3e9  # likelihood terms; more work than this is dispatched step by step
+_PASSES = {"gaussian": 0.3, "twisted": 1, "pslib": 12, "moves": 50}
+_DIFFUSE = 1e4
+
+
+class Initial(NamedTuple):
+    mean: np.ndarray
+    cov: np.ndarray
+
+
+def initial_distribution(layout: Layout, given: Normal | None, names: tuple[str, ...]) -> Initial:
+    if given is not None:
+        matrix = layout.scaling.to_sampler
+        return Initial(matrix @ full_mean(given, names), congruent(matrix, full_cov(given, names)))
+    rest = len(names) - 1
+    sd = np.array([BASELINE_SD] + [EFFECT_SD] * rest)
+    return Initial(np.array([math.log(layout.crude_rate)] + [0.0] * rest), np.diag(sd**2))
+
+
+def step_scales(layout: Layout) -> np.ndarray:
+    """The hyperprior's scale for one step of each coefficient."""
+    drift = np.array([BASELINE_DRIFT] + [EFFECT_DRIFT] * (layout.data.num_coefficients - 1))
+    return drift / math.sqrt(max(layout.num_intervals - 1, 1))
+
+
+def stepwise(layout: Layout, stage: str, size: int, progress: Progress) -> Progress | None:
+    """The progress callback if this stage is long work, else None: one compiled call is faster."""
+    width = layout.data.num_coefficients
+    per_particle = (layout.visits + 20 * width * layout.num_intervals) * (1 + width / 20)
+    return progress if _PASSES[stage] * size * per_particle > _LONG else None
+
+
+def random_walk(layout: Layout, initial: Initial, step_cov: np.ndarray) -> Prior:
+    steps = np.tile(step_cov, (layout.data.num_intervals - 1, 1, 1))
+    return jax.device_put(Prior._make((initial.mean, np.concatenate([initial.cov[None], steps]))))
+
+
+def _prior(
+    layout: Layout, settings: Settings, names: tuple[str, ...], varying: np.ndarray, tick: Progress
+) -> tuple[Prior, inference.GaussianFit | None]:
+    """The prior, and the Gaussian fit under it if that comes as a by-product."""
+    data, evolution = layout.data, settings.evolution
+    initial = initial_distribution(layout, settings.initial, names)
+    progress = stepwise(layout, "gaussian", 2000, tick)
+    mask = varying[layout.scaling.order]
+    if isinstance(evolution, Learned):
+        scales = step_scales(layout) * mask
+        learned = inference.learn_prior(data, *initial, scales, progress=progress)
+        return learned.prior, learned.gaussian
+    if isinstance(evolution, Discount):
+        only = None if mask.all() else mask
+        factor = evolution.factor
+        return inference.discount_prior(
+            data, *initial, factor, varying=only, progress=progress
+        ), None
+    step_cov = full_cov(evolution, names) * np.outer(varying, varying)
+    return random_walk(layout, initial, congruent(layout.scaling.to_sampler, step_cov)), None
+
+
+def _for_pslib(prior: Prior, count: int) -> Prior:
+    """Refuse a singular prior, and cut the padding loose from the real intervals."""
+    cov = np.array(prior.cov)
+    if np.isfinite(cov).all() and any(correlation_eigenvalues(c)[0] < 1e-14 for c in cov[:count]):
+        raise DataError(
+            "method='pslib' needs positive definite covariances, but this prior holds some "
+            "combination of the coefficients fixed. Use method='twisted'."
+        )
+    cov[count:] = _DIFFUSE * np.eye(cov.shape[-1])
+    return prior._replace(cov=jax.device_put(cov))
+
+
+def sample(
+    layout: Layout, settings: Settings, names: tuple[str, ...], varying: np.ndarray, tick: Progress
+) -> tuple[Prior, inference.Posterior]:
+    """Run the method, with float64 algebra and float32 particles. Needs 64-bit JAX."""
+    data, size = layout.data, settings.num_particles
+    words = np.random.SeedSequence(settings.seed).generate_state(4).reshape(2, 2)
+    key, move_key = (jax.random.wrap_key_data(pair, impl="threefry2x32") for pair in words)
+    prior, gaussian = _prior(layout, settings, names, varying, tick)
+    progress = stepwise(layout, settings.method, size, tick)
+
+    if settings.method == "pslib":
+        prior = _for_pslib(prior, layout.num_intervals)
+        posterior = inference.pslib_smoother(
+            key, data, prior, size, particle_dtype="float32", progress=progress
+        )
+        if gaussian is not None:
+            diagnostics = posterior.diagnostics._replace(converged=gaussian.converged)
+            posterior = posterior._replace(diagnostics=diagnostics)
+        return prior, posterior
+
+    if gaussian is None:
+        gaussian = inference.gaussian_fit(
+            data, prior, progress=stepwise(layout, "gaussian", 2000, tick)
+        )
+    posterior = inference.twisted_smoother(
+        key, data, prior, size, gaussian=gaussian, particle_dtype="float32", progress=progress
+    )
+    finite, ess = jax.device_get((posterior.diagnostics.finite, posterior.diagnostics.ess["paths"]))
+    if finite and ess.min() < _MOVE_BELOW * size:
+        progress = stepwise(layout, "moves", size, tick)
+        posterior = inference.rejuvenate(
+            move_key, data, gaussian, posterior, particle_dtype="float32", progress=progress
+        )
+    return prior, posterior

@@ -1,0 +1,129 @@
+"""How a user states the prior: the initial distribution, and how coefficients evolve."""
+
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from pslib_jax._errors import DataError
+
+_NOT_PSD = 1e-10
+
+
+def _numbers(values: Any, what: str) -> np.ndarray:
+    try:
+        array = np.asarray(values, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise DataError(f"{what} must be numbers, not {values!r}.") from None
+    if array.size == 0 or not np.isfinite(array).all():
+        raise DataError(f"{what} must be finite numbers, not {values!r}.")
+    return array
+
+
+def _plain(array: np.ndarray) -> Any:
+    """A float or nested tuples: hashable, comparable, and out of the caller's reach."""
+    return float(array) if array.ndim == 0 else tuple(_plain(part) for part in array)
+
+
+def correlation_eigenvalues(cov: np.ndarray) -> np.ndarray:
+    """The eigenvalues of a covariance once the units are taken out."""
+    sd = np.sqrt(np.abs(np.diag(cov)))
+    sd = np.where(sd == 0, 1, sd)
+    return np.linalg.eigvalsh(cov / np.outer(sd, sd))
+
+
+def _covariance(values: Any, what: str) -> Any:
+    cov = _numbers(values, what)
+    if cov.ndim > 2 or (cov.ndim == 2 and cov.shape[0] != cov.shape[1]):
+        raise DataError(f"{what} must be a number, a diagonal or a square matrix, not {cov.shape}.")
+    matrix = cov if cov.ndim == 2 else np.diag(np.atleast_1d(cov))
+    size = np.sqrt(np.abs(np.outer(np.diag(matrix), np.diag(matrix))))
+    if (np.abs(matrix - matrix.T) > 1e-6 * size).any():
+        raise DataError(f"{what} is not symmetric, so it is no covariance matrix.")
+    if (np.abs(matrix) > size * (1 + 1e-6)).any() or correlation_eigenvalues(matrix)[0] < -_NOT_PSD:
+        raise DataError(
+            f"{what} is not positive semi-definite. Variances must be 0 or more, and the "
+            "covariances possible for them."
+        )
+    return _plain((cov + cov.T) / 2)
+
+
+@dataclass(frozen=True)
+class Normal:
+    """The distribution of the first interval's coefficients, on the scale of the data.
+
+    Args:
+        mean: a number, or one value for each of `Fit.names`.
+        cov: the covariance: a variance for all, a diagonal or a matrix.
+    """
+
+    mean: Any
+    cov: Any
+
+    def __post_init__(self) -> None:
+        mean = _numbers(self.mean, "The mean of Normal")
+        if mean.ndim > 1:
+            raise DataError(f"The mean of Normal must be a number or a vector, not {mean.shape}.")
+        object.__setattr__(self, "mean", _plain(mean))
+        object.__setattr__(self, "cov", _covariance(self.cov, "The covariance of Normal"))
+
+
+@dataclass(frozen=True)
+class Learned:
+    """Learn how fast each coefficient changes, from the marginal likelihood and a mild prior."""
+
+
+@dataclass(frozen=True)
+class Discount:
+    """The paper's prior: each interval keeps this share of the information before it.
+
+    Args:
+        factor: phi, between 0 and 1. The higher it is, the more slowly the effects change.
+    """
+
+    factor: float
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.factor, Real) or not 0 < float(self.factor) < 1:
+            raise DataError(
+                f"The discount factor must lie strictly between 0 and 1, not {self.factor!r}. "
+                "To hold effects constant, name them in static."
+            )
+        object.__setattr__(self, "factor", float(self.factor))
+
+
+@dataclass(frozen=True)
+class RandomWalk:
+    """A given covariance for the step from each interval to the next, on the scale of the data.
+
+    Args:
+        cov: a variance for all, a diagonal or a matrix, in the order of `Fit.names`.
+    """
+
+    cov: Any
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "cov", _covariance(self.cov, "The covariance of RandomWalk"))
+
+
+Evolution = Learned | Discount | RandomWalk
+
+
+def _sized(values: Any, names: tuple[str, ...], what: str) -> np.ndarray:
+    array = np.array(values)
+    if array.ndim and len(array) != len(names):
+        raise DataError(
+            f"{what} is for {len(array)} coefficients, but the model has {len(names)}: "
+            f"{', '.join(names)}. Give one entry for each, or a single number."
+        )
+    return array if array.ndim else np.full(len(names), array)
+
+
+def full_mean(normal: Normal, names: tuple[str, ...]) -> np.ndarray:
+    return _sized(normal.mean, names, "The mean of Normal")
+
+
+def full_cov(spec: Normal | RandomWalk, names: tuple[str, ...]) -> np.ndarray:
+    cov = _sized(spec.cov, names, f"The covariance of {type(spec).__name__}")
+    return cov if cov.ndim == 2 else np.diag(cov)

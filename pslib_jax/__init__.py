@@ -6,10 +6,26 @@ and `pslib --help` loads no JAX.
 """
 
 from importlib import import_module
-from typing import Any
+from importlib.util import find_spec
+from typing import TYPE_CHECKING, Any
 
 from pslib_jax._errors import DataError, DataWarning, InferenceWarning
 from pslib_jax._version import __version__
+
+if TYPE_CHECKING:
+    from pslib_jax import inference as inference
+    from pslib_jax import model as model
+    from pslib_jax.analysis.comparison import compare
+    from pslib_jax.analysis.diagnostics import Diagnostics
+    from pslib_jax.analysis.estimator import SurvivalEstimator
+    from pslib_jax.analysis.fitting import fit
+    from pslib_jax.analysis.priors import Discount, Learned, Normal, RandomWalk
+    from pslib_jax.analysis.result import Fit
+    from pslib_jax.analysis.saving import load
+    from pslib_jax.analysis.selection import Selection, select
+    from pslib_jax.analysis.validation import cross_validate
+    from pslib_jax.data.partition import AtEvents, EqualEvents, EqualWidth
+    from pslib_jax.data.reading import read_table
 
 _HOMES = {
     "AtEvents": "data.partition",
@@ -21,10 +37,41 @@ _HOMES = {
     "RandomWalk": "analysis.priors",
     "Fit": "analysis.result",
     "fit": "analysis.fitting",
+    "Diagnostics": "analysis.diagnostics",
+    "Selection": "analysis.selection",
+    "SurvivalEstimator": "analysis.estimator",
+    "compare": "analysis.comparison",
+    "cross_validate": "analysis.validation",
+    "load": "analysis.saving",
+    "read_table": "data.reading",
+    "select": "analysis.selection",
 }
 
-__all__ = ["DataError", "DataWarning", "InferenceWarning", "__version__"]
-__all__ += sorted(_HOMES)
+__all__ = [
+    "AtEvents",
+    "DataError",
+    "DataWarning",
+    "Diagnostics",
+    "Discount",
+    "EqualEvents",
+    "EqualWidth",
+    "Fit",
+    "InferenceWarning",
+    "Learned",
+    "Normal",
+    "RandomWalk",
+    "Selection",
+    "SurvivalEstimator",
+    "__version__",
+    "compare",
+    "cross_validate",
+    "fit",
+    "load",
+    "read_table",
+    "select",
+]
+if find_spec("sklearn") is None:  # `import *` and `help` must work without the extra
+    __all__.remove("SurvivalEstimator")
 
 
 def __getattr__(name: str) -> Any:

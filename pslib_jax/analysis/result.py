@@ -9,7 +9,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from pslib_jax.analysis import summary as _summary
+from pslib_jax.analysis import (
+    contrasts,
+    curves,
+    histories,
+    inference_data,
+    kaplan_meier,
+    lifetimes,
+    plots,
+    printing,
+    saving,
+    scores,
+)
+from pslib_jax.analysis.summary import summary
 
 if TYPE_CHECKING:
     from pslib_jax.analysis.diagnostics import Diagnostics
@@ -52,7 +64,7 @@ class Fit:
     def __post_init__(self) -> None:
         owned = {
             "names": tuple(self.names),
-            "prior": self.prior._make(_frozen(part) for part in self.prior),
+            "prior": type(self.prior)(*map(_frozen, self.prior)),
             "log_evidence": float(self.log_evidence),
             "diagnostics": replace(self.diagnostics, mc_error=_frozen(self.diagnostics.mc_error)),
             "_settings": deepcopy(self._settings),
@@ -68,7 +80,29 @@ class Fit:
         self.__dict__.update(state)
         self.__post_init__()  # pickle forgets that an array was read-only
 
-    summary = _summary.summary
+    __repr__ = printing.as_text
+    _repr_html_ = printing.as_html
+    summary = summary
+
+    predict_survival_function = curves.predict_survival_function
+    predict_hazard = curves.predict_hazard
+    predict_cumulative_hazard = curves.predict_cumulative_hazard
+    predict_median = lifetimes.predict_median
+    predict_percentile = lifetimes.predict_percentile
+    predict_restricted_mean = lifetimes.predict_restricted_mean
+    predict_survival_along = histories.predict_survival_along
+    predict_contrast = contrasts.predict_contrast
+
+    log_predictive_density = scores.log_predictive_density
+    waic = scores.waic
+
+    plot = plots.plot
+    plot_survival = plots.plot_survival
+    plot_kaplan_meier = kaplan_meier.plot_kaplan_meier
+    plot_ess = plots.plot_ess
+
+    save = saving.save
+    to_arviz = inference_data.to_arviz
 
     def time_variation(self) -> pd.DataFrame:
         """Weigh, for each term, the evidence that its effect changes over time.
@@ -82,7 +116,7 @@ class Fit:
         return time_variation(self)
 
 
-def _frozen(values: Any) -> np.ndarray:
+def _frozen(values: Any) -> Any:
     """A read-only float64 copy."""
     array = np.array(values, dtype=np.float64, order="C")
     array.flags.writeable = False

@@ -1,0 +1,86 @@
+"""The models that a search tries."""
+
+from __future__ import annotations
+
+from functools import reduce
+from itertools import combinations, product
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pslib_jax._errors import DataError
+from pslib_jax.data.study import Schema, Study
+
+MAX_SUBSET_TERMS = 10
+
+
+class Candidate(NamedTuple):
+    """A formula, and the arguments of `fit_study` to try it with."""
+
+    formula: str
+    fitting: dict[str, Any]
+
+    def describe(self) -> dict[str, str]:
+        choices = {name: self.fitting[name] for name in ("evolution", "breakpoints")}
+        labels = {name: "default" if it is None else str(it) for name, it in choices.items()}
+        return {"formula": self.formula, **labels}
+
+
+def alternatives(many: Any, many_name: str, options: dict[str, Any], one_name: str) -> list[Any]:
+    """The list to search, or else the one value that `fit` takes under `one_name`."""
+    one = options.pop(one_name, None)
+    if many is None:
+        return [one]
+    if one is not None:
+        raise DataError(f"Give {many_name} or {one_name}, not both.")
+    if isinstance(many, str) or not hasattr(many, "__iter__") or not (listed := list(many)):
+        raise DataError(f"{many_name} must be a list with at least one candidate; got {many!r}.")
+    return listed
+
+
+def subset_formulas(schema: Schema) -> list[str]:
+    """A formula for each subset of the terms, from none to all. The intercept always stays."""
+    terms = [text for text in schema.term_formulas.values() if text != "1"]
+    if len(terms) > MAX_SUBSET_TERMS:
+        raise DataError(
+            f"{len(terms)} terms have 2^{len(terms)} subsets; the limit is {MAX_SUBSET_TERMS} "
+            "terms. Shorten the formula, or list the formulas to try."
+        )
+    sizes = range(len(terms) + 1)
+    return [" + ".join(subset) or "1" for size in sizes for subset in combinations(terms, size)]
+
+
+def on_common_rows(studies: dict[str, Study]) -> dict[str, Study]:
+    """Keep the rows that every formula can use, or else their scores could not be compared."""
+    common = reduce(np.intersect1d, (study.rows for study in studies.values()))
+    if len(common) == 0:
+        raise DataError("No row is complete under every formula. Leave out the sparse columns.")
+    return {
+        formula: study.take(np.flatnonzero(np.isin(study.rows, common)))
+        for formula, study in studies.items()
+    }
+
+
+def combine(
+    studies: dict[str, Study], evolutions: list[Any], partitions: list[Any], fitting: dict[str, Any]
+) -> list[Candidate]:
+    """Every combination. A static term applies to the formulas that have it."""
+    static = fitting.get("static") or ()
+    static = [static] if isinstance(static, str) else list(static)
+    known = {
+        formula: {*study.schema.names, *study.schema.terms} for formula, study in studies.items()
+    }
+    # A name that no formula has is passed on, for the fit to resolve or refuse.
+    anywhere = set().union(*known.values())
+    return [
+        Candidate(
+            formula,
+            {
+                **fitting,
+                "evolution": evolution,
+                "breakpoints": partition,
+                "static": [name for name in static if name in names or name not in anywhere],
+            },
+        )
+        for (formula, names), partition, evolution in product(known.items(), partitions, evolutions)
+    ]

@@ -1,0 +1,74 @@
+"""The contrast between covariate profiles, taken draw by draw."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from pslib_jax._errors import DataError
+from pslib_jax.analysis import queries
+from pslib_jax.analysis.hazards import Hazards, to_rates
+
+if TYPE_CHECKING:
+    from pslib_jax.analysis.result import Fit
+
+CONTRASTS = {
+    "survival_difference": (Hazards.survival, np.subtract),
+    "restricted_mean_difference": (Hazards.restricted_mean, np.subtract),
+    "hazard_ratio": (Hazards.hazard, np.divide),
+}
+
+
+def predict_contrast(
+    fit: Fit,
+    X: Any,
+    reference: Any,
+    times: Any = None,
+    *,
+    quantity: str = "survival_difference",
+    level: float | None = None,
+    num_draws: int | None = None,
+) -> pd.DataFrame:
+    """Compare profiles with a reference profile over time.
+
+    Both are computed from the same draws, so the band allows for what they share. A difference
+    is estimated by its posterior mean and the ratio by its posterior median.
+
+    Args:
+        X: the profiles, a row each.
+        reference: one row, or one for each row of `X`, paired by position.
+        times: a time or a list of times. Default: the interval ends.
+        quantity: "survival_difference", "restricted_mean_difference" (time gained up to each
+            time) or "hazard_ratio"; always `X` minus, or over, the reference.
+        level: the probability inside a pointwise credible band. Default: no band.
+        num_draws: use only this many of the paths, for speed. Default: all.
+
+    Returns:
+        A frame of times x profiles, laid out as that of `predict_survival_function`.
+    """
+    if quantity not in CONTRASTS:
+        raise DataError(f"quantity must be one of {', '.join(CONTRASTS)}; got {quantity!r}.")
+    measure, compare = CONTRASTS[quantity]
+    design, labels = fit._study.schema.encode(X)
+    baseline, _ = fit._study.schema.encode(reference)
+    if len(baseline) not in (1, len(design)):
+        raise DataError(
+            f"reference has {len(baseline)} rows and X has {len(design)}. "
+            "Give one reference row, or one for each row of X."
+        )
+    grid = fit.edges if times is None else queries.read_times(fit, times, "times")
+    paths = queries.read_paths(fit, num_draws)
+
+    def make_curve(pairs: np.ndarray) -> queries.Curve:
+        first, second = (
+            Hazards(to_rates(rows @ paths), fit.edges, np.zeros(len(rows)))
+            for rows in np.hsplit(pairs, 2)
+        )
+        return lambda span: compare(measure(first, span), measure(second, span))
+
+    pairs = np.hstack([design, np.broadcast_to(baseline, design.shape)])
+    values = queries.evaluate(make_curve, pairs, grid, paths, level, quantity == "hazard_ratio")
+    queries.warn_beyond(fit, grid)
+    return queries.curve_frame(values, grid, labels)

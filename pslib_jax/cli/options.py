@@ -1,0 +1,149 @@
+"""The options that several subcommands share, and their meaning as arguments of `fit`."""
+
+from __future__ import annotations
+
+import argparse
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from pslib_jax._errors import DataError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def probability(text: str) -> float:
+    if not 0 < float(text) < 1:
+        raise argparse.ArgumentTypeError(f"must lie between 0 and 1, exclusive; got {text}")
+    return float(text)
+
+
+def add_file_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("reading the file (default: detected)").add_argument
+    add("--sep", metavar="CHAR", help="the field separator; 'tab' for a tab")
+    add("--decimal", metavar="CHAR", help="the decimal mark")
+    add("--encoding", metavar="NAME", help="the text encoding, such as cp1252")
+    add("--sheet", metavar="NAME", help="the sheet of a workbook")
+
+
+def read_file(path: Path, args: argparse.Namespace) -> pd.DataFrame:
+    from pslib_jax.data.reading import read_table
+
+    sep = "\t" if args.sep in ("tab", r"\t") else args.sep
+    return read_table(path, sep=sep, decimal=args.decimal, encoding=args.encoding, sheet=args.sheet)
+
+
+def add_column_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", type=Path, metavar="FILE", help="CSV, .xlsx, .parquet or .dta")
+    add = parser.add_argument_group("columns").add_argument
+    add("--duration", required=True, metavar="COL", help="the time of the event or of censoring")
+    add("--event", required=True, metavar="COL", help="whether the event happened")
+    add("--event-value", metavar="VALUE", help="the value that marks an event, if not 1 or yes")
+    add("--entry", metavar="COL", help="the time of entry, or the start of (start, stop] rows")
+    add("--id", metavar="COL", help="the subject, if one can have several rows")
+    add("--weights", metavar="COL", help="how many times each row counts")
+    add("--origin", metavar="COL", help="the date at which time starts, if the times are dates")
+    add("--time-unit", metavar="UNIT", help="the unit to count dates in, such as days or years")
+    add(
+        "--missing",
+        choices=["error", "drop"],
+        help="drop rows with missing values (default: error)",
+    )
+
+
+def column_arguments(args: argparse.Namespace) -> dict[str, Any]:
+    return _given(
+        duration_col=args.duration,
+        event_col=args.event,
+        event_value=args.event_value,
+        entry_col=args.entry,
+        id_col=args.id,
+        weights_col=args.weights,
+        origin_col=args.origin,
+        time_unit=args.time_unit,
+        missing=args.missing,
+    )
+
+
+def add_model_options(parser: argparse.ArgumentParser, several: bool) -> None:
+    """With `several`, the choices are lists of candidates; without, they exclude each other."""
+    listed: dict[str, Any] = {"nargs": "+", "action": "extend"} if several else {"nargs": 1}
+    numbers: dict[str, Any] = {"type": float, "nargs": "+"}
+
+    add = parser.add_argument_group("terms").add_argument
+    add("--formula", metavar="F", help="such as 'age + sex' (default: all other columns)", **listed)
+    add("--static", nargs="+", action="extend", metavar="TERM", help="effects that do not change")
+
+    group = parser.add_argument_group("intervals (default: chosen from the data)")
+    add = (group if several else group.add_mutually_exclusive_group()).add_argument
+    add("--equal-events", type=int, metavar="N", help="N events in each interval", **listed)
+    add("--equal-width", type=int, metavar="N", help="N intervals of equal width", **listed)
+    add("--at-events", action="store_true", help="cut at every event time")
+    add("--breakpoints", metavar="T", help="cut at these times", **numbers)
+
+    group = parser.add_argument_group("change between intervals (default: learned)")
+    add = (group if several else group.add_mutually_exclusive_group()).add_argument
+    add("--learned", action="store_true", help="learn a variance for each coefficient")
+    add("--discount", type=probability, metavar="PHI", help="a discount factor", **listed)
+    add("--random-walk", metavar="VAR", help="step variance: one, or one a coefficient", **numbers)
+
+    add = parser.add_argument_group("prior of the first interval (default: weak)").add_argument
+    add("--initial-variance", metavar="VAR", help="one, or one a coefficient", **numbers)
+    add("--initial-mean", metavar="MEAN", help="one, or one a coefficient (default: 0)", **numbers)
+
+    add = parser.add_argument_group("sampler").add_argument
+    add("--method", choices=["twisted", "pslib"], help="'pslib' is the paper's (default: twisted)")
+    add("--num-particles", type=int, metavar="K", help="(default: 2000)")
+    add("--seed", type=int, metavar="N", help="(default: 0)")
+    add("--cache", action="store_true", help="keep compiled code between runs; or PSLIB_CACHE=1")
+    add("--no-progress", action="store_true", help="show no progress bar")
+
+
+def partitions(args: argparse.Namespace) -> list[Any]:
+    from pslib_jax.data.partition import AtEvents, EqualEvents, EqualWidth
+
+    return [
+        *map(EqualEvents, args.equal_events or ()),
+        *map(EqualWidth, args.equal_width or ()),
+        *([AtEvents()] if args.at_events else ()),
+        *([args.breakpoints] if args.breakpoints else ()),
+    ] or [None]
+
+
+def evolutions(args: argparse.Namespace) -> list[Any]:
+    from pslib_jax.analysis.priors import Discount, Learned, RandomWalk
+
+    return [
+        *([Learned()] if args.learned else ()),
+        *map(Discount, args.discount or ()),
+        *([RandomWalk(_scalar_or_list(args.random_walk))] if args.random_walk else ()),
+    ] or [None]
+
+
+def fixed_arguments(args: argparse.Namespace) -> dict[str, Any]:
+    """The model's arguments that a search does not vary."""
+    from pslib_jax.analysis.priors import Normal
+
+    initial = None
+    if args.initial_variance:
+        mean = _scalar_or_list(args.initial_mean or [0.0])
+        initial = Normal(mean, _scalar_or_list(args.initial_variance))
+    elif args.initial_mean:
+        raise DataError("--initial-mean needs --initial-variance.")
+    return _given(
+        initial=initial,
+        static=args.static,
+        method=args.method,
+        num_particles=args.num_particles,
+        seed=args.seed,
+        progress=False if args.no_progress else None,
+    )
+
+
+def _scalar_or_list(values: list[float]) -> Any:
+    return values[0] if len(values) == 1 else values
+
+
+def _given(**arguments: Any) -> dict[str, Any]:
+    """Leave out what was not given, so that the library's defaults apply."""
+    return {name: value for name, value in arguments.items() if value is not None}

@@ -1,0 +1,103 @@
+"""`pslib predict`."""
+
+from __future__ import annotations
+
+import argparse
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from pslib_jax._errors import DataError
+from pslib_jax.cli import options, output
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from pslib_jax.analysis.result import Fit
+
+PURPOSE = "predict for new subjects from a saved fit, as CSV"
+USAGE = "FIT FILE [--quantity Q] [--times T [T ...]] [--out DIR] [options]"
+EXAMPLE = f"results/{output.SAVED_FIT} patients.csv --times 1 5 --level 0.95"
+TABLE, PLOT = "predictions.csv", "survival.png"
+CURVES = {
+    "survival": "predict_survival_function",
+    "hazard": "predict_hazard",
+    "cumulative-hazard": "predict_cumulative_hazard",
+}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("fit", type=Path, metavar="FIT", help=f"a saved fit, such as {output.SAVED_FIT}")
+    add("file", type=Path, metavar="FILE", help="a table of covariates, a row for each subject")
+    add(
+        "--quantity",
+        choices=[*CURVES, "median", "restricted-mean"],
+        default="survival",
+        metavar="Q",
+        help="one of %(choices)s (default: survival)",
+    )
+    add(
+        "--times",
+        type=float,
+        nargs="+",
+        metavar="T",
+        help="where to predict (default: the interval ends); for restricted-mean, the horizon",
+    )
+    add("--conditional-after", type=float, metavar="T", help="the time already survived")
+    add("--level", type=options.probability, metavar="P", help="add credible intervals")
+    add("--num-draws", type=int, metavar="N", help="use only N posterior draws, for speed")
+    add("--id", metavar="COL", help="label subjects by this column (default: row number from 1)")
+    add("--out", type=Path, metavar="DIR", help=f"write {TABLE} and {PLOT} here")
+    options.add_file_options(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    import pandas as pd
+
+    from pslib_jax.analysis.plots import MAX_CURVES
+    from pslib_jax.analysis.saving import load
+    from pslib_jax.data.table import Table
+
+    if args.quantity == "median" and args.times:
+        raise DataError("--times does not apply to --quantity median.")
+    fit, table = load(args.fit), options.read_file(args.file, args)
+    labels = Table(table).column(args.id, "--id") if args.id else range(1, len(table) + 1)
+    table = table.set_axis(pd.Index(labels, name="subject"))
+    output.prepare_folder(args.out, [TABLE, PLOT], [args.fit, args.file])
+    output.write_csv(_predict(fit, table, args), args.out and args.out / TABLE)
+    if args.out is not None:
+        output.write_plot(lambda: _plot(fit, table, MAX_CURVES, args.level), args.out / PLOT)
+
+
+def _predict(fit: Fit, table: pd.DataFrame, args: argparse.Namespace) -> pd.DataFrame:
+    """A row for each subject, and for a curve each time."""
+    import numpy as np
+    import pandas as pd
+
+    from pslib_jax.analysis.bands import BAND_NAMES
+
+    shared = {name: getattr(args, name) for name in ("conditional_after", "level", "num_draws")}
+    parts = BAND_NAMES if args.level else BAND_NAMES[:1]
+    if args.quantity in CURVES:
+        result = getattr(fit, CURVES[args.quantity])(table, args.times, **shared)
+        keys: dict[str, Any] = {"subject": table.index.repeat(len(result))}
+        keys["time"] = np.tile(result.index, len(table))
+    else:
+        keys = {"subject": table.index}
+        if args.quantity == "median":
+            result = fit.predict_median(table, **shared)
+        else:
+            result = fit.predict_restricted_mean(table, args.times, **shared)
+    name = args.quantity.replace("-", "_")
+    values = {
+        name if part == "estimate" else part: (result[part] if args.level else result).to_numpy()
+        for part in parts
+    }
+    return pd.DataFrame(keys | {column: array.T.ravel() for column, array in values.items()})
+
+
+def _plot(fit: Fit, table: pd.DataFrame, limit: int, level: float | None) -> Any:
+    ax = fit.plot_survival(table.head(limit), level=level)
+    if len(table) > limit:
+        ax.set_title(f"the first {limit} of {len(table):,} subjects")
+    return ax

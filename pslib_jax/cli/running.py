@@ -1,0 +1,74 @@
+"""Parse the command line, run a subcommand, and turn its outcome into an exit status."""
+
+import argparse
+import io
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from pslib_jax._errors import DataError, DataWarning, InferenceWarning
+from pslib_jax._version import __version__
+from pslib_jax.cli import fit, predict, select, simulate
+from pslib_jax.cli.interrupts import exit_on_interrupt
+
+FAILED, BROKEN_PIPE = 1, 141
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="pslib",
+        description="Bayesian survival analysis with effects that change over time.",
+        epilog="Run 'pslib COMMAND --help' for the options of a command.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"pslib {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for module in (fit, predict, select, simulate):
+        name, purpose = module.__name__.rpartition(".")[2], module.PURPOSE
+        command = commands.add_parser(
+            name,
+            help=purpose,
+            description=f"{purpose[0].upper()}{purpose[1:]}.",
+            usage=f"pslib {name} {module.USAGE}",
+            epilog=f"example: pslib {name} {module.EXAMPLE}",
+            allow_abbrev=False,  # or else each new option could break someone's abbreviation
+        )
+        module.add_arguments(command)
+        command.set_defaults(run=module.run)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run `pslib` with these arguments, by default the process's, and return the exit status."""
+    args = build_parser().parse_args(argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        with exit_on_interrupt(), warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            for category in (DataWarning, InferenceWarning):
+                warnings.simplefilter("default", category)
+            args.run(args)
+            sys.stdout.flush()
+    except BrokenPipeError:
+        # Python flushes stdout again at exit, and would complain then.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return BROKEN_PIPE
+    except DataError as error:
+        return _fail(str(error))
+    except OSError as error:
+        return _fail(f"{error.filename}: {error.strerror}" if error.filename else str(error))
+    except MemoryError:
+        return _fail("Out of memory. Use fewer particles, intervals, terms or rows.")
+    return 0
+
+
+def _fail(message: str) -> int:
+    print(f"pslib: error: {message}", file=sys.stderr)
+    return FAILED
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"pslib: warning: {message}", file=sys.stderr)

@@ -1,0 +1,62 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import pslib_jax as ps
+from pslib_jax.analysis import fitting
+from tests.analysis.handmade import SMALL, constant_hazard_fit, make_table, split_rows
+
+
+@pytest.fixture
+def exact(monkeypatch):
+    monkeypatch.setattr(fitting, "fit_study", constant_hazard_fit)
+
+
+def test_each_subject_is_scored_by_the_rate_of_the_other_folds(exact):
+    table = make_table().assign(w=[1, 2, 5] * 40)
+    result = ps.cross_validate(table, "time", "dead", formula="1", weights_col="w", folds=4)
+    for fold in range(1, 5):
+        train, test = table[result["fold"] != fold], table[result["fold"] == fold]
+        rate = (train["w"] @ train["dead"]) / (train["w"] @ train["time"])
+        expected = test["dead"] * np.log(rate) - rate * test["time"]
+        np.testing.assert_allclose(result.loc[test.index, "log_density"], expected)
+    deviance = ps.compare({"only": result}).loc["only", "deviance"]
+    assert deviance == pytest.approx(-2 * table["w"] @ result["log_density"])
+
+
+def test_folds_share_the_events_and_follow_the_seed(exact):
+    table = make_table()
+    first, other = (ps.cross_validate(table, "time", "dead", seed=k)["fold"] for k in (0, 1))
+    assert set(first.value_counts()) == {24}
+    assert np.ptp(table["dead"].groupby(first).sum()) <= 1
+    assert (first != other).mean() > 0.5
+
+
+def test_shuffling_and_splitting_rows_change_nothing(exact):
+    table = make_table()
+    whole = ps.cross_validate(table, "time", "dead")
+    parts = ps.cross_validate(split_rows(table), "time", "dead", entry_col="start", id_col="id")
+    pd.testing.assert_frame_equal(parts.loc[table.index], whole, check_names=False)
+
+
+def test_a_warning_of_the_folds_is_raised_once(exact):
+    with pytest.warns(ps.InferenceWarning, match="In cross-validation: The particles") as caught:
+        ps.cross_validate(make_table(), "time", "dead", evolution=ps.Discount(0.9))
+    assert len(caught) == 1
+
+
+def test_a_fold_of_the_real_sampler_is_a_fit_to_the_other_rows():
+    table = make_table()
+    result = ps.cross_validate(table, "time", "dead", **SMALL)
+    held_out = result["fold"] == 2
+    fit = ps.fit(table[~held_out], "time", "dead", **SMALL)
+    expected = fit.log_predictive_density(table[held_out])
+    np.testing.assert_allclose(result.loc[held_out, "log_density"], expected)
+
+
+def test_bad_arguments_are_named():
+    for folds in (1, 121, 2.5):
+        with pytest.raises(ps.DataError, match="folds must be"):
+            ps.cross_validate(make_table(), "time", "dead", folds=folds)
+    with pytest.raises(TypeError, match="particles"):
+        ps.cross_validate(make_table(), "time", "dead", particles=10)

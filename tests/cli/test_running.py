@@ -1,0 +1,130 @@
+import os
+import signal
+import subprocess
+import sys
+
+import pytest
+
+import pslib_jax as ps
+from pslib_jax.cli.interrupts import finish_first
+
+STUDY = "study.csv --duration time --event dead"
+COMMAND = [sys.executable, "-m", "pslib_jax.cli"]
+PIPES = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+posix = pytest.mark.skipif(sys.platform == "win32", reason="POSIX signals and pipes")
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("fit absent.csv --duration time --event dead", "no file 'absent.csv'"),
+        ("fit study.csv --duration tim --event dead", "Did you mean 'time'"),
+        ("fit study.csv --duration time --event x", "--event-value"),
+        (f"fit {STUDY} --formula x+(", "formula"),
+        (f"fit {STUDY} --breakpoints 2 1", "increasing"),
+        (f"fit {STUDY} --num-particles 0", "num_particles"),
+        (f"fit {STUDY} --initial-mean 1", "needs --initial-variance"),
+        (f"fit {STUDY} --out study.csv", "must be a folder"),
+        (f"fit {STUDY} --out study.csv/out", "study.csv"),
+        (f"select {STUDY}", "only one candidate"),
+        (f"select {STUDY} --subsets --folds 1", "folds must be"),
+        ("predict study.csv new.csv", "not a saved fit"),
+        ("predict saved.pslib new.csv --times -1", "not negative"),
+        ("predict saved.pslib new.csv --id name", "no column 'name'"),
+        ("predict saved.pslib new.csv --quantity median --times 1", "does not apply"),
+        ("simulate --subjects 0", "--subjects"),
+        ("simulate --subjects 1000000000", "limit"),
+        ("simulate --censoring 1.5", "--censoring"),
+    ],
+)
+def test_a_mistake_gives_one_line_and_status_1(pslib, line, message):
+    status, out, err = pslib(line)
+    assert (status, out) == (1, "")
+    assert err.startswith("pslib: error: ")
+    assert message in err
+    assert err.count("\n") == 1
+
+
+@pytest.mark.parametrize(
+    "line",
+    ["", "fit study.csv", f"fit {STUDY} --discount 2", f"fit {STUDY} --learned --discount .5"],
+)
+def test_bad_usage_gives_status_2(pslib, line):
+    status, _, err = pslib(line)
+    assert status == 2
+    assert err.startswith("usage: pslib")
+
+
+def test_an_input_is_never_written_over(pslib, folder):
+    source = (folder / "study.csv").rename("summary.csv")
+    before = source.read_bytes()
+    assert "would replace" in pslib("fit summary.csv --duration time --event dead --out .")[2]
+    assert source.read_bytes() == before
+
+
+def test_version_and_help(pslib):
+    assert pslib("--version")[:2] == (0, f"pslib {ps.__version__}\n")
+    for command in ("fit", "predict", "select", "simulate"):
+        assert command in pslib("--help")[1]
+        assert f"example: pslib {command}" in pslib(f"{command} --help")[1]
+
+
+def test_help_imports_nothing_heavy():
+    command = [sys.executable, "-X", "importtime", *COMMAND[1:], "fit", "--help"]
+    result = subprocess.run(command, check=True, **PIPES)
+    imported = {line.rpartition("|")[2].strip() for line in result.stderr.splitlines()}
+    assert "pslib_jax.cli.fit" in imported
+    assert not imported & {"numpy", "pandas", "jax", "matplotlib"}
+
+
+@posix
+def test_a_closed_pipe_is_quiet(folder):
+    reader, writer = os.pipe()
+    os.close(reader)
+    command = [*COMMAND, "predict", "saved.pslib", "new.csv"]
+    result = subprocess.run(command, **PIPES | {"stdout": writer})
+    os.close(writer)
+    assert (result.returncode, result.stderr) == (141, "")
+
+
+@posix
+def test_ctrl_c_during_a_fit_exits_130(folder):
+    with (folder / "study.csv").open("a") as file:
+        file.write("1.0,True,,0.5\n")
+    command = [*COMMAND, "fit", *STUDY.split(), "--missing", "drop"]
+    # A test run in the background ignores Ctrl-C, and the child would inherit that.
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    with subprocess.Popen(command, **PIPES) as process:
+        signal.signal(signal.SIGINT, previous)
+        assert "Dropped 1" in process.stderr.readline()  # the fit has begun
+        process.send_signal(signal.SIGINT)
+        out, err = process.communicate()
+    assert (process.returncode, out, err.strip()) == (130, "", "pslib: interrupted")
+
+
+def test_ctrl_c_waits_for_a_file_to_be_finished():
+    steps = []
+    previous = signal.signal(signal.SIGINT, lambda *_: steps.append("interrupted"))
+    with finish_first():
+        signal.raise_signal(signal.SIGINT)
+        steps.append("written")
+    signal.signal(signal.SIGINT, previous)
+    assert steps == ["written", "interrupted"]
+
+
+@posix
+def test_compiled_code_is_kept_only_on_request(tmp_path):
+    script = """
+import os, jax
+from pslib_jax.cli.cache import keep_compiled_code
+keep_compiled_code(False)
+assert jax.config.jax_compilation_cache_dir is None
+os.environ["PSLIB_CACHE"] = "1"
+keep_compiled_code(False)
+jax.jit(lambda x: x + 1)(1.0)
+"""
+    unset = {"PSLIB_CACHE", "JAX_COMPILATION_CACHE_DIR"}
+    env = {name: value for name, value in os.environ.items() if name not in unset}
+    env["XDG_CACHE_HOME"] = str(tmp_path)
+    subprocess.run([sys.executable, "-c", script], env=env, check=True)
+    assert any((tmp_path / "pslib_jax").iterdir())

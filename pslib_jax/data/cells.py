@@ -17,39 +17,37 @@ _GAPS = " '\u00a0\u202f\u2009\u2019"  # these only ever separate thousands
 _REMEDY = 'Say which is the decimal mark: read_table(path, decimal=",") or ".", or --decimal.'
 
 
-def convert(
-    names: Sequence[str], columns: Sequence[Any], decimal: str | None, sep: str | None
-) -> list[Any]:
-    """Give each Arrow column of text its type. Columns that have a type already pass through.
+def convert(names: Sequence[str], columns: list[Any], decimal: str | None, sep: str | None) -> None:
+    """Replace each Arrow column by a typed array, in place so that its memory can be freed.
 
     One decimal mark holds for the whole file. A column such as 1.234, 5.678 can be read with
     either, so the other columns decide; if they cannot, the user must.
     """
-    converted = list(columns)
     marked: dict[int, list[str]] = {}
     proof: dict[str, str] = {}  # decimal mark -> a cell that can be read with no other
     for i, column in enumerate(columns):
         if not isinstance(column, pa.Array | pa.ChunkedArray):
             continue
+        pa.default_memory_pool().release_unused()
         if column.type != pa.string():
-            converted[i] = column.to_numpy(zero_copy_only=False)
+            columns[i] = np.array(column)
             proof.setdefault(".", _example(names[i], pc.cast(column[:1000], pa.string())))
             continue
         text = pc.utf8_trim_whitespace(column)
         cells = _blank(text, MISSING_NUMBER)
         marks = [mark for mark in decimal or ".," if _all_match(cells, _pattern(mark))]
         if not marks or (cells.null_count == len(cells) and _has_words(text)):
-            converted[i] = _words(text)
+            columns[i] = _words(text)
         elif not pc.any(pc.match_substring_regex(cells, "[.,]")).as_py():
-            converted[i] = _numbers(cells, ".")
+            columns[i] = _numbers(cells, ".")
         else:
-            converted[i], marked[i] = cells, marks
+            columns[i], marked[i] = cells, marks
             if len(marks) == 1 or (sep == "," and not _holds(cells, ",")):
                 proof.setdefault(marks[0], _example(names[i], cells))
     if len(proof) == 2:
         raise DataError(f"The file mixes decimal marks: {proof['.']}, but {proof[',']}. {_REMEDY}")
     for i, marks in marked.items():
-        cells = converted[i]
+        cells = columns[i]
         if not proof and (sep == ";" or _holds(cells, ",")):
             raise DataError(
                 f"The decimal mark is ambiguous: {_example(names[i], cells)}, where the mark could "
@@ -61,8 +59,8 @@ def convert(
                 f"The {_OTHER[mark]!r} was read as a thousands separator where "
                 f"{_example(names[i], cells)}, because {proof[mark]}. {_REMEDY}"
             )
-        converted[i] = _numbers(cells, mark)
-    return converted
+        columns[i] = _numbers(cells, mark)
+    pa.default_memory_pool().release_unused()
 
 
 def _pattern(mark: str) -> str:
@@ -100,12 +98,12 @@ def _numbers(cells: Any, mark: str) -> np.ndarray:
     digits = pc.replace_substring_regex(cells, f"^[+]|[{_OTHER[mark]}{_GAPS}]", "")
     digits = pc.replace_substring(pc.replace_substring(digits, "\u2212", "-"), mark, ".")
     if not _all_match(digits, r"^-?\d+$"):
-        return pc.cast(digits, pa.float64()).to_numpy(zero_copy_only=False)
+        return np.array(pc.cast(digits, pa.float64()))
     # Long identifiers must stay distinct, so they are not rounded to floats.
     exact_digits = 15 if digits.null_count else 18
     if (pc.max(pc.binary_length(digits)).as_py() or 0) > exact_digits:
-        return digits.to_numpy(zero_copy_only=False)
-    return pc.cast(digits, pa.int64()).to_numpy(zero_copy_only=False)
+        return np.array(digits)
+    return np.array(pc.cast(digits, pa.int64()))
 
 
 def _words(text: Any) -> Any:

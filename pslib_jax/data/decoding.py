@@ -24,8 +24,14 @@ def to_utf8(name: str, raw: bytes, encoding: str | None) -> bytes:
         try:
             raw.decode()
         except UnicodeDecodeError as error:
+            line = raw.count(b"\n", 0, error.start) + 1
+            lenient = raw.decode(errors="replace")
+            if len(raw) - len(lenient) > lenient.count("\ufffd"):  # more good accents than bad
+                raise DataError(
+                    f"{name} is mostly UTF-8, but line {line} is not. Retype the damaged text, or "
+                    f"{_REMEDY}."
+                ) from None
             text = _decode(name, raw, "cp1252")
-            line = text.count("\n", 0, error.start) + 1
             nearby = text[max(error.start - 10, 0) : error.start + 10]
             warn(
                 f"{name} is not UTF-8, and was read as Windows-1252: line {line} has "
@@ -34,9 +40,10 @@ def to_utf8(name: str, raw: bytes, encoding: str | None) -> bytes:
             raw = text.encode()
     raw = raw.removeprefix(codecs.BOM_UTF8).rstrip(b"\x1a\0")
     if b"\0" in raw:
+        line = raw.count(b"\n", 0, raw.index(b"\0")) + 1
         raise DataError(
-            f"{name} is not a text table. Save it as CSV, .xlsx, .parquet or .dta or, if it is "
-            f"text, {_REMEDY}."
+            f"{name} is not a text table: line {line} holds a zero byte. Save it as CSV, .xlsx, "
+            f".parquet or .dta or, if it is text, {_REMEDY}."
         )
     return raw.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in raw else raw
 

@@ -1,20 +1,16 @@
-"""Text tables: finding the separator and the header, then splitting the body with Arrow."""
+"""Text tables: finding the separator and the header."""
 
 import csv
 import io
 import re
 from collections import Counter
 from itertools import islice
-from typing import Any, NamedTuple
-
-import pandas as pd
-import pyarrow as pa
-import pyarrow.csv as arrow_csv
+from typing import Any
 
 from pslib_jax._errors import DataError
-from pslib_jax.data import cells, layout
+from pslib_jax.data import layout
+from pslib_jax.data.body import Split, read_body
 from pslib_jax.data.limits import MAX_FILE_COLUMNS
-from pslib_jax.data.messages import counted, show, warn
 from pslib_jax.data.spelling import NUMBER
 
 _SEPARATORS = ("\t", ";", "|", ",")  # of two that fit equally well, the earlier is taken
@@ -23,19 +19,10 @@ _NAMED = {"\\t": "\t", "tab": "\t", "space": " ", "\\s+": " "}
 _SAMPLE_BYTES = 8_000_000
 
 
-class _Split(NamedTuple):
-    """The first rows of a file under one separator."""
-
-    sep: str
-    rows: list[list[str]]
-    header: int  # position in `rows`
-    lines: int  # lines of the file up to the end of the header
-    width: int
-    share: float  # of the rows below the header, those that have `width` cells
-
-
-def read_delimited(name: str, text: bytes, sep: str | None, decimal: str | None) -> pd.DataFrame:
-    """The table in `text`, which is UTF-8 with "\\n" line ends."""
+def split_text(
+    name: str, text: bytes, sep: str | None, decimal: str | None
+) -> tuple[list[str], list[Any], str]:
+    """The header, Arrow columns and separator of `text`, which is UTF-8 with "\\n" line ends."""
     if hint := re.match(rb'"?sep=([ -~\t])"?\n', text):
         sep, text = sep or hint[1].decode(), text[hint.end() - 1 :]
     split = _choose_split(name, text, sep)
@@ -56,11 +43,10 @@ def read_delimited(name: str, text: bytes, sep: str | None, decimal: str | None)
         header = [*header, ""] if trailing else ["", *header]
     # Columns that plainly hold decimals go straight to floats, which saves most of the memory.
     floats = {i for i in range(split.width) if decimal != "," and _decimals([r[i] for r in body])}
-    columns = _read_body(name, text, split, floats)
-    return layout.assemble(name, header, cells.convert(header, columns, decimal, split.sep))
+    return header, read_body(name, text, split, floats), split.sep
 
 
-def _choose_split(name: str, text: bytes, sep: str | None) -> _Split:
+def _choose_split(name: str, text: bytes, sep: str | None) -> Split:
     sample = io.BytesIO(text[:_SAMPLE_BYTES])
     lines = [line.decode(errors="ignore") for line in islice(sample, layout.SAMPLE_ROWS)]
     if not any(line.strip() for line in lines):
@@ -85,8 +71,10 @@ def _choose_split(name: str, text: bytes, sep: str | None) -> _Split:
     return max(found, key=lambda split: (round(split.share, 1), -split.header))
 
 
-def _split(lines: list[str], sep: str) -> _Split | None:
-    reader = csv.reader([x.strip() + "\n" for x in lines] if sep == " " else lines, **_dialect(sep))
+def _split(lines: list[str], sep: str) -> Split | None:
+    if sep == " ":
+        lines = [line.strip() + "\n" for line in lines]
+    reader = csv.reader(lines, delimiter=sep, skipinitialspace=True)
     rows, ends = [], []
     try:
         for row in reader:
@@ -100,11 +88,7 @@ def _split(lines: list[str], sep: str) -> _Split | None:
     if header is None:
         return None
     fits = [len(row) == width for row in rows[header + 1 :] if layout.filled(row)]
-    return _Split(sep, rows, header, ends[header], width, sum(fits) / len(fits) if fits else 0.0)
-
-
-def _dialect(sep: str) -> dict[str, Any]:
-    return {"delimiter": sep, "skipinitialspace": True}
+    return Split(sep, rows, header, ends[header], width, sum(fits) / len(fits) if fits else 0.0)
 
 
 def _spaces_to_tabs(text: bytes) -> bytes:
@@ -117,64 +101,3 @@ def _spaces_to_tabs(text: bytes) -> bytes:
 def _decimals(sample: list[str]) -> bool:
     unmistakable = re.compile(r"-?(0\.\d+|\d+\.(\d\d?|\d{4,}))")
     return all(map(NUMBER.fullmatch, sample)) and any(map(unmistakable.fullmatch, sample))
-
-
-def _read_body(name: str, text: bytes, split: _Split, floats: set[int]) -> list[Any]:
-    start = 0
-    for _ in range(split.lines):
-        start = text.find(b"\n", start) + 1 or len(text)
-    if not re.compile(rb"\S").search(text, start):
-        return [pa.array([], pa.string())] * split.width
-    if (gap := f'{split.sep} "'.encode()) in text:  # Arrow sees a quote only at a cell's start
-        quoted = rb'(?<=[%s\n]) *("(?:[^"]|"")*")' % re.escape(gap[:1])
-        text, start = re.sub(quoted, rb"\1", b"\n" + text[start:]), 0
-    ragged: list[Any] = []
-
-    def on_ragged(row: Any) -> str:
-        if row.text.strip(split.sep + ' \t"'):
-            ragged.append(row)
-        return "skip" if len(ragged) <= 20 else "error"
-
-    types = {str(i): pa.float64() if i in floats else pa.string() for i in range(split.width)}
-    try:
-        table = arrow_csv.read_csv(
-            pa.BufferReader(pa.py_buffer(text).slice(start)),
-            arrow_csv.ReadOptions(column_names=list(types), use_threads=False, block_size=1 << 23),
-            arrow_csv.ParseOptions(
-                delimiter=split.sep, newlines_in_values=True, invalid_row_handler=on_ragged
-            ),
-            arrow_csv.ConvertOptions(column_types=types, null_values=["", "NA"]),
-        )
-    except pa.ArrowInvalid as error:
-        if floats and not ragged:
-            return _read_body(name, b"\n" * split.lines + text[start:], split, set())
-        if not ragged:
-            raise DataError(f"{name} cannot be split into rows; check its quotes.") from error
-        _refuse_ragged(name, text, split, ragged[0])
-    if ragged:
-        _skip_notes(name, text, split, ragged)
-    return list(table.columns)
-
-
-def _skip_notes(name: str, text: bytes, split: _Split, ragged: list[Any]) -> None:
-    """Skip comments, and lines of prose under the table. Any other ragged row is an error."""
-    tail = [line for line in text[-20_000:].decode(errors="ignore").split("\n") if line.strip()]
-    for row in ragged:
-        prose = 2 * row.actual_columns <= split.width and re.search(r"[^\W\d]{3}", row.text)
-        if not (row.text.startswith("#") or (prose and row.text in tail[-len(ragged) :])):
-            _refuse_ragged(name, text, split, row)
-    warn(
-        f"Skipped {counted(len(ragged), 'line')} of notes in {name}, starting with "
-        f"{show(ragged[0].text)}."
-    )
-
-
-def _refuse_ragged(name: str, text: bytes, split: _Split, row: Any) -> None:
-    content = b"\n" + row.text.encode()
-    at = text.find(content + b"\n")
-    line = text.count(b"\n", 0, at if at >= 0 else text.rfind(content)) + 2
-    raise DataError(
-        f"Line {line} of {name} has {counted(row.actual_columns, 'cell')} where the other rows "
-        f"have {split.width}: {show(row.text)}. Mend that line (a cell that holds {split.sep!r} "
-        'needs quotes), or name the separator, as in read_table(path, sep=";") or --sep ";".'
-    )

@@ -27,7 +27,7 @@ def learn_coding(column: pd.Series, event_value: Any) -> EventCoding:
     values = _known(distinct(column)[1])
     keys = list(dict.fromkeys(map(meaning, values)))
     several = np.iterable(event_value) and not isinstance(event_value, str | bytes)
-    wanted = []
+    wanted: list[Any] = []
     for value in event_value if several else [event_value]:
         is_list = isinstance(value, str) and meaning(value) not in keys
         wanted += value.split(",") if is_list else [value]

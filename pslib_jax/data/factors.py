@@ -137,7 +137,8 @@ def _check_row_by_row(factor: Factor, inputs: Sequence[Values], whole: Values) -
         if isinstance(alone, pd.Categorical) and isinstance(whole, pd.Categorical):
             same = alone.codes[0] == whole.codes[row]
         else:
-            same = np.allclose(alone[0], whole[row], rtol=1e-9, atol=0, equal_nan=True)
+            first, own = np.asarray(alone)[0], np.asarray(whole)[row]
+            same = np.allclose(first, own, rtol=1e-9, atol=0, equal_nan=True)
         if not same:
             raise DataError(
                 f"The term {show(factor.name)} depends on the other rows of the table, so it "

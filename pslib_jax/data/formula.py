@@ -87,11 +87,6 @@ def _formulaic_terms(formula: str, hidden: str, available: list[str]) -> list[An
     from formulaic import Formula, SimpleFormula
     from formulaic.errors import FormulaicError
 
-    if re.match(r"""\s*[^\s~"'{][^~"'{]*(?<![(&|,])~""", hidden.replace(" ~", "~")):
-        raise DataError(
-            f"The formula {show(formula)} has a left side. Give only the covariates, as in "
-            '"age + sex"; duration_col and event_col name the outcome.'
-        )
     try:
         parsed: Any = Formula(hidden, _context={"__formulaic_variables_available__": available})
     except (FormulaicError, SyntaxError, ValueError, RecursionError, AttributeError) as error:
@@ -101,7 +96,10 @@ def _formulaic_terms(formula: str, hidden: str, available: list[str]) -> list[An
             "`blood pressure`."
         ) from error
     if not isinstance(parsed, SimpleFormula):
-        raise DataError(f"The formula {show(formula)} has several parts. Join its terms with +.")
+        raise DataError(
+            f"The formula {show(formula)} has a left side, or several parts. Give only the "
+            'covariates, as in "age + sex"; duration_col and event_col name the outcome.'
+        )
     if not any(term == "1" for term in parsed):
         raise DataError(
             f"The formula {show(formula)} removes the intercept, which is the log baseline hazard "

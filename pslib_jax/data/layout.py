@@ -66,7 +66,7 @@ def check_header(name: str, rows: Sequence[Row], header: int) -> None:
 
 def assemble(name: str, header: Row, columns: Sequence[Any]) -> pd.DataFrame:
     """The frame of a file's typed columns, less empty margins, with row names as its index."""
-    frame = pd.DataFrame(dict(enumerate(columns)))
+    frame = pd.DataFrame(dict(enumerate(columns)), copy=False)
     labels = [" ".join(tidy(cell).splitlines()) for cell in header]
     present = frame.notna()
     kept = [i for i, label in enumerate(labels) if label or present[i].any()]

@@ -154,8 +154,20 @@ def _elapsed(
                 "delayed entry, name the dates of time 0 with origin_col (--origin)."
             )
     if origin is not None:
+        if origin.dtype.kind == "f" and _is_packed_date(origin):
+            raise DataError(
+                f"Column {show(roles.origin_col)} holds dates written as numbers, such as "
+                f"{np.nanmax(origin):.0f}, which cannot be subtracted. Write them as 2024-02-01."
+            )
         exit, entry = exit - origin, None if entry is None else entry - origin
     return np.zeros_like(exit) if entry is None else entry, exit
+
+
+def _is_packed_date(numbers: np.ndarray) -> bool:
+    """Whether every number reads as yyyymmdd."""
+    known = numbers[np.isfinite(numbers)]
+    valid = (abs(known - 2e7) < 2e6) & (known // 100 % 100 <= 12) & (known % 100 <= 31)
+    return bool(len(known) and valid.all())
 
 
 def _settle_unit(roles: Roles, fitting: bool) -> Roles:

@@ -4,7 +4,7 @@ import gzip
 import io
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sized
 from pathlib import Path
 from typing import Any
 
@@ -72,7 +72,9 @@ def _from_columns(columns: Mapping[Any, Any]) -> pd.DataFrame:
     try:
         return pd.DataFrame(dict(columns))
     except (ValueError, TypeError) as error:
-        sizes = [f"{key}: {len(v) if np.iterable(v) else 'a scalar'}" for key, v in columns.items()]
+        sizes = [
+            f"{key}: {len(v) if isinstance(v, Sized) else 'a scalar'}" for key, v in columns.items()
+        ]
         raise DataError(
             f"The dict's columns must be one-dimensional and equally long: {listing(sizes, 10)}."
         ) from error
@@ -117,11 +119,13 @@ def _read_file(
             f"{name} is damaged, or is not the kind of file that its name says ({error}). Save it "
             "again, or as CSV."
         ) from error
-    from pslib_jax.data.decoding import to_utf8
-    from pslib_jax.data.delimited import read_delimited
+    from pslib_jax.data import cells, decoding, delimited, layout
 
-    raw = to_utf8(name, raw, encoding)
-    return read_delimited(name, raw, sep, decimal)
+    raw = decoding.to_utf8(name, raw, encoding)
+    header, columns, sep = delimited.split_text(name, raw, sep, decimal)
+    del raw  # in a large file the text outweighs the table
+    cells.convert(header, columns, decimal, sep)
+    return layout.assemble(name, header, columns)
 
 
 def _read_bytes(name: str) -> bytes:
@@ -129,9 +133,9 @@ def _read_bytes(name: str) -> bytes:
         path = Path(name).expanduser()
         check_file(name, path.stat().st_size)
         with path.open("rb") as file:
-            if file.peek(2)[:2] != b"\x1f\x8b":
-                return file.read() if path.is_file() else _read_stream(name, file)
-            return _read_stream(name, gzip.GzipFile(fileobj=file))
+            if file.peek(2).startswith(b"\x1f\x8b"):
+                return _read_stream(name, gzip.GzipFile(fileobj=file))
+            return path.read_bytes() if path.is_file() else _read_stream(name, file)
     except DataError:
         raise
     except FileNotFoundError:

@@ -37,9 +37,7 @@ def default_covariates(table: Table, taken: Collection[str]) -> dict[str, Values
             _leave_out(name, "is empty")
         elif is_temporal(column):
             _leave_out(name, "holds dates or time spans")
-        elif _is_named_as_id(name, column):
-            _leave_out(name, "looks like an identifier (see id_col)")
-        elif _counts_rows(values := as_covariate(table, column)):
+        elif _is_named_as_id(name, column) or _counts_rows(values := as_covariate(table, column)):
             _leave_out(name, "looks like an identifier (see id_col)")
         else:
             chosen[name] = values
@@ -82,7 +80,7 @@ def check_columns(recipe: Recipe, design: np.ndarray) -> None:
     for name, levels in dict.fromkeys(pair for f in recipe.factors for pair in f.inputs):
         spellings: dict[str, list[object]] = {}
         for level in levels or ():
-            spellings.setdefault(" ".join(str(level).casefold().split()), []).append(level)
+            spellings.setdefault("".join(str(level).casefold().split()), []).append(level)
         if alike := [level for group in spellings.values() if len(group) > 1 for level in group]:
             warn(
                 f"Column {show(name)} has levels that differ only in letter case or spacing: "

@@ -19,9 +19,10 @@ ANSWERS = {**TRUTH, "yes": True, "no": False, "t": True, "f": False, "y": True, 
 NUMBER = re.compile(r"[+-]?(([0-9]+\.?[0-9]*|\.[0-9]+)(e[+-]?[0-9]+)?|inf|infinity)", re.IGNORECASE)
 # Digits with any decimal or thousands marks.
 NUMERAL = re.compile(r"[+\-\u2212]?[.,]?\d[\d.,'\u2019\s]*(e[+-]?\d+)?", re.IGNORECASE)
+_MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 DATE = re.compile(
     r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](\d{4}|\d\d)"
-    r"|\d\d?[- ]?[a-z]{3,9}[- ]?(\d{4}|\d\d)|[a-z]{3,9}\.? \d\d?,? \d{4})([ t]\d\d?:\d\d.*)?",
+    rf"|\d\d?[- ]?{_MONTH}[- ]?(\d{{4}}|\d\d)|{_MONTH}\.? \d\d?,? \d{{4}})([ t]\d\d?:\d\d.*)?",
     re.IGNORECASE,
 )
 
@@ -44,7 +45,7 @@ def plain(value: Any) -> str | int | float | bool:
 
 
 def meaning(value: Any) -> str | float:
-    """A key that is equal for the spellings of one value: 1, 1.0, "1" and "TRUE"; "Dead", "dead"."""
+    """A key shared by the spellings of one value: 1, 1.0, "1" and "TRUE"; "Dead" and "dead"."""
     value = plain(value)
     if not isinstance(value, str):
         return float(value)

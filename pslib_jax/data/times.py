@@ -11,8 +11,8 @@ import pandas as pd
 
 from pslib_jax._errors import DataError
 from pslib_jax.data.columns import as_numbers, distinct
-from pslib_jax.data.messages import listing, show
-from pslib_jax.data.spelling import DATE, MISSING_NUMBER, tidy
+from pslib_jax.data.messages import listing, show, warn
+from pslib_jax.data.spelling import DATE, MISSING_NUMBER, NUMBER, tidy
 from pslib_jax.data.table import Table
 
 ROUNDING = 1e-10  # times that differ by this fraction or less are the same time
@@ -115,9 +115,12 @@ def _typed(table: Table, column: pd.Series) -> pd.Series:
     texts = [tidy(str(value)) for value in values]
     cells = np.array([None if t.lower() in MISSING_NUMBER else t for t in [*texts, ""]], object)
     known = [cell for cell in cells if cell is not None]
-    if known and all(
-        _is_span(v) or _SPAN.fullmatch(c) for v, c in zip(values, cells, strict=False) if c
-    ):
+    if known and (any(map(_is_span, values)) or all(map(_SPAN.fullmatch, known))):
+        if strays := [cell for cell in known if NUMBER.fullmatch(cell)]:
+            raise DataError(
+                f"Column {show(column.name)} mixes time spans with plain numbers, such as "
+                f"{listing(strays)}. Give all its times in the same way."
+            )
         return pd.Series(pd.to_timedelta(cells, errors="coerce").to_numpy()[codes])
     if 2 * sum(bool(DATE.fullmatch(cell)) for cell in known) > len(known):
         return pd.Series(cells[codes], name=column.name, dtype=object)
@@ -145,19 +148,21 @@ def _day_first(columns: list[pd.Series]) -> bool:
 
 def _parse_dates(table: Table, column: pd.Series, day_first: bool) -> pd.Series:
     codes, cells = distinct(column)
-    dates = _naive(pd.Series(cells, dtype=object), format="ISO8601", errors="coerce")
-    for i in np.flatnonzero(dates.isna()):
-        cell = cells[i]
-        # A year of two digits is read as the latest one that is not in the future.
-        if DATE.fullmatch(cell):
-            with warnings.catch_warnings(action="ignore"):
-                first = day_first and bool(_DAY_AND_MONTH.match(cell))
-                date = pd.to_datetime(cell, dayfirst=first, utc=True, errors="coerce")
-            if not pd.isna(date):
-                date = date.tz_localize(None)
-                short = not re.search(r"\d{4}", cell.partition(":")[0])
-                future = short and date.year > datetime.date.today().year
-                dates.iloc[i] = date - pd.DateOffset(years=100) if future else date
+    whole = pd.Series([cell if DATE.fullmatch(cell) else None for cell in cells], dtype=object)
+    dates = _naive(whole, format="ISO8601", errors="coerce").astype("datetime64[us]")
+    short = None
+    for i in np.flatnonzero(dates.isna() & whole.notna()):
+        with warnings.catch_warnings(action="ignore"):
+            first = day_first and bool(_DAY_AND_MONTH.match(cells[i]))
+            date = pd.to_datetime(cells[i], dayfirst=first, utc=True, errors="coerce")
+        if pd.isna(date) or re.match(r"\d{4}\D(1[3-9]|[2-9]\d)", cells[i]):
+            continue
+        if not re.search(r"\d{4}", cells[i].partition(":")[0]):
+            date -= pd.DateOffset(years=100 if date.year > datetime.date.today().year else 0)
+            short = f"{show(cells[i])} was read as {date.date()}"
+        dates.iloc[int(i)] = date.tz_localize(None)
+    if short:
+        warn(f"Column {show(column.name)} has years of two digits: {short}. Four digits are safer.")
     if dates.isna().any():
         bad = np.flatnonzero(dates.isna())
         raise DataError(

@@ -40,7 +40,10 @@ def _stateful(name: str, x: Any, *args: Any, state: dict[str, Any], **options: A
     x = numeric(x)
     if name not in ("center", "scale", "standardize"):
         sizes = [*args[: 3 if name == "bs" else 1], *map(options.get, ("df", "degree", "knots"))]
-        sizes = [len(s) if isinstance(s, list | tuple) else s for s in (*sizes, state.get("knots"))]
+        sizes = [
+            len(s) if isinstance(s, list | tuple | np.ndarray) else s
+            for s in (*sizes, state.get("knots"))
+        ]
         check_design(x.size, int(max((s for s in sizes if isinstance(s, int | float)), default=1)))
     transform: Any = TRANSFORMS[name]
     return transform(x, *args, _state=state, **options)

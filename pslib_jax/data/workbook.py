@@ -31,7 +31,7 @@ def read_workbook(name: str, raw: bytes, sheet: str | None, decimal: str | None)
         if len(grids) > 1:
             warn(
                 f"{name} has the sheets {listing(grids)}; read the largest, {show(sheet)}. Choose "
-                "another with read_table(path, sheet=...), or save it as a file of its own."
+                "another with read_table(path, sheet=...) or --sheet."
             )
     if sheet not in grids:
         raise DataError(f"{name} has no sheet {show(sheet)}, only {listing(grids)}.")
@@ -42,7 +42,8 @@ def read_workbook(name: str, raw: bytes, sheet: str | None, decimal: str | None)
         raise DataError(f"Found no header in {name}. Put the column names in its first row.")
     layout.check_header(name, rows, at)
     columns = [_column(column) for column in grid[at + 1 :].T]
-    return layout.assemble(name, rows[at], cells.convert(rows[at], columns, decimal, None))
+    cells.convert(rows[at], columns, decimal, None)
+    return layout.assemble(name, rows[at], columns)
 
 
 def _text(cell: Any) -> str:

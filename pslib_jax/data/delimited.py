@@ -56,6 +56,8 @@ def _choose_split(name: str, text: bytes, sep: str | None) -> Split:
         if len(sep) != 1 or not sep.isascii() or sep in '"\r\n\0':
             raise DataError('sep (--sep) must be one character, such as ";", or "tab" or "space".')
         options = [_split(lines, sep)]
+    elif _is_one_column_of_numbers(lines):
+        options = [_split(lines, _NO_SEPARATOR)]
     else:
         options = [s for s in (_split(lines, sep) for sep in _SEPARATORS) if s and s.width > 1]
         if not options:
@@ -68,7 +70,14 @@ def _choose_split(name: str, text: bytes, sep: str | None) -> Split:
             f"Found no header in {name}. Put the column names in its first line, check its "
             'quotes, or name the separator, as in read_table(path, sep=";") or --sep ";".'
         )
-    return max(found, key=lambda split: (round(split.share, 1), -split.header))
+    return max(found, key=lambda split: (split.share, -split.header))
+
+
+def _is_one_column_of_numbers(lines: list[str]) -> bool:
+    """Under a lone heading, the comma in 61,5 is a decimal mark."""
+    heading, *cells = (line.strip() for line in lines if line.strip())
+    numbers = all(re.fullmatch(r"-?\d+(,\d+)?", cell) for cell in cells)
+    return bool(cells) and numbers and not any(sep in heading for sep in _SEPARATORS)
 
 
 def _split(lines: list[str], sep: str) -> Split | None:

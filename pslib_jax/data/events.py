@@ -9,9 +9,12 @@ import pandas as pd
 from pslib_jax._errors import DataError
 from pslib_jax.data.columns import distinct
 from pslib_jax.data.messages import listing, show, warn
-from pslib_jax.data.spelling import ANSWERS, MISSING, MISSING_NUMBER, meaning, plain
+from pslib_jax.data.spelling import ANSWERS, MISSING_NUMBER, meaning, plain
 
 Key = str | float
+
+# Next to a named event such as "relapse", "none" and "-" say that there was no event.
+_UNKNOWN = MISSING_NUMBER - {"none", "-"}
 
 
 @dataclass(frozen=True)
@@ -56,8 +59,9 @@ def read_events(column: pd.Series, coding: EventCoding | None) -> np.ndarray:
         if None in flags:
             raise DataError(_how_to_name_the_event(column, _known(values)))
     else:
-        flags = [np.nan if key in MISSING else float(key in coding.events) for key in keys]
-        seen = {*coding.events, *coding.censored, *MISSING}
+        unknown = _UNKNOWN.difference(coding.events)
+        flags = [np.nan if key in unknown else float(key in coding.events) for key in keys]
+        seen = {*coding.events, *coding.censored, *_UNKNOWN}
         if new := [value for value, key in zip(values, keys, strict=True) if key not in seen]:
             warn(
                 f"Column {show(column.name)} holds {listing(new)}, which the fit never saw. Those "
@@ -73,7 +77,7 @@ def _indicator(key: Key) -> float | None:
 
 
 def _known(values: list[Any]) -> list[Any]:
-    cells = {plain(value) for value in values if meaning(value) not in MISSING}
+    cells = {plain(value) for value in values if meaning(value) not in _UNKNOWN}
     return sorted(cells, key=lambda cell: (isinstance(cell, str), cell))
 
 

@@ -87,7 +87,7 @@ def _state(value: Any) -> Any:
 
 def _typed(value: Any, *types: type) -> Any:
     _require(type(value) in types, f"unexpected value {show(value)}")
-    _require(not isinstance(value, float) or math.isfinite(value), "a number is not finite")
+    _require(not isinstance(value, int | float) or math.isfinite(value), "a number is not finite")
     return value
 
 

@@ -1,0 +1,54 @@
+import gzip
+import subprocess
+import sys
+
+import pytest
+
+from pslib_jax import DataError
+from pslib_jax.data import limits, reading
+
+# Each refused design would take gigabytes; the process may grow by only 400 MB.
+CAPPED = """
+import resource
+import numpy as np, pandas as pd, formulaic
+from pslib_jax import DataError
+from pslib_jax.data.study import load_study
+
+i = np.arange(1_000_000)
+table = pd.DataFrame({"t": 1.0 + i, "x": np.sin(i), "a": i % 300, "b": i % 301})
+table["clinic"] = pd.Categorical.from_codes(i % 5000, [f"c{k}" for k in range(5000)])
+with open("/proc/self/statm") as status:
+    cap = int(status.read().split()[0]) * resource.getpagesize() + 400_000_000
+resource.setrlimit(resource.RLIMIT_AS, (cap, cap))
+for formula in (None, "C(a) * C(b)", "bs(x, df=9000)", "poly(x, 400)", "C(a)", "x + a + b"):
+    try:
+        print(load_study(table, duration_col="t", event_col=None, formula=formula).design.shape)
+    except DataError as error:
+        print(error)
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the cap on memory is Linux's")
+def test_oversize_designs_are_refused_before_they_are_allocated():
+    output = subprocess.check_output([sys.executable, "-c", CAPPED], text=True)
+    factor, product, spline, polynomial, tall, fine = output.splitlines()
+    assert "5,003 coefficients" in factor and "'clinic'" in factor and "5,000 levels" in factor
+    assert "90,300 coefficients" in product and "group a factor's rare levels" in product
+    assert "9,000 coefficients" in spline
+    assert "3.2 GB" in polynomial
+    assert "1,000,000 rows x 300 coefficients would take 2.4 GB" in tall
+    assert fine == "(1000000, 4)"
+
+
+def test_an_oversize_file_is_refused_unread(tmp_path):
+    with (path := tmp_path / "huge.csv").open("wb") as file:
+        file.truncate(limits.MAX_FILE_BYTES + 1)
+    with pytest.raises(DataError, match="limit is 2 GB"):
+        reading.read_table(path)
+
+
+def test_the_file_limit_holds_after_decompression(tmp_path, monkeypatch):
+    monkeypatch.setattr(limits, "MAX_FILE_BYTES", 10_000)
+    (path := tmp_path / "small.csv.gz").write_bytes(gzip.compress(b"a,b\n" + b"1,2\n" * 10_000))
+    with pytest.raises(DataError, match="the limit is"):
+        reading.read_table(path)

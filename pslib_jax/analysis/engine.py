@@ -1,5 +1,6 @@
 """From a laid-out study and its settings to a posterior, in the sampler's coordinates."""
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -27,7 +28,8 @@ from pslib_jax.smc.loops import Progress
 EFFECT_SD, BASELINE_SD = 2.5, 5.0
 EFFECT_DRIFT, BASELINE_DRIFT = 0.5, 2.0  # half-Cauchy scales for the drift over all intervals
 
-_MOVE_BELOW = 0.25  # share of the particles that must be independent lineages
+# Shares of the particles. With fewer lineages, or a lower ESS for any mean, the paths are moved.
+_RESAMPLE_BELOW, _MIN_LINEAGES, _MIN_MEAN_ESS = 0.3, 0.2, 0.05
 _LONG = 3e9  # likelihood terms; more work than this is dispatched step by step
 _PASSES = {"gaussian": 0.3, "twisted": 1, "pslib": 12, "moves": 50}
 _DIFFUSE = 1e4
@@ -99,37 +101,64 @@ def _for_pslib(prior: Prior, count: int) -> Prior:
     return prior._replace(cov=jax.device_put(cov))
 
 
+def _is_healthy(posterior: inference.Posterior) -> bool:
+    report = posterior.diagnostics
+    ess, error, sd = jax.device_get((report.ess["paths"], report.mc_error, posterior.sd))
+    size = posterior.paths.shape[0]
+    return ess.min() >= _MIN_LINEAGES * size and (error**2 * _MIN_MEAN_ESS * size <= sd**2).all()
+
+
+def _twisted(
+    keys: list,
+    layout: Layout,
+    prior: Prior,
+    gaussian: inference.GaussianFit,
+    size: int,
+    tick: Progress,
+) -> inference.Posterior:
+    """Spend no more than the problem needs.
+
+    Most fits never reach the resampling threshold. Trying first without the resampling and
+    backward sampling code gives them the same result for half the compilation.
+    """
+    run = functools.partial(
+        inference.twisted_smoother,
+        *(keys[0], layout.data, prior, size),
+        gaussian=gaussian,
+        particle_dtype="float32",
+        progress=stepwise(layout, "twisted", size, tick),
+    )
+    posterior = run(resample_below=0.0)
+    if np.min(np.asarray(posterior.diagnostics.ess["filter"])) < _RESAMPLE_BELOW * size:
+        posterior = run(resample_below=_RESAMPLE_BELOW)
+    if _is_healthy(posterior) or not posterior.diagnostics.finite:
+        return posterior
+    progress = stepwise(layout, "moves", size, tick)
+    return inference.rejuvenate(
+        keys[1], layout.data, gaussian, posterior, particle_dtype="float32", progress=progress
+    )
+
+
 def sample(
     layout: Layout, settings: Settings, names: tuple[str, ...], varying: np.ndarray, tick: Progress
 ) -> tuple[Prior, inference.Posterior]:
     """Run the method, with float64 algebra and float32 particles. Needs 64-bit JAX."""
     data, size = layout.data, settings.num_particles
     words = np.random.SeedSequence(settings.seed).generate_state(4).reshape(2, 2)
-    key, move_key = (jax.random.wrap_key_data(pair, impl="threefry2x32") for pair in words)
+    keys = [jax.random.wrap_key_data(pair, impl="threefry2x32") for pair in words]
     prior, gaussian = _prior(layout, settings, names, varying, tick)
-    progress = stepwise(layout, settings.method, size, tick)
+    if settings.method == "twisted":
+        if gaussian is None:
+            progress = stepwise(layout, "gaussian", 2000, tick)
+            gaussian = inference.gaussian_fit(data, prior, progress=progress)
+        return prior, _twisted(keys, layout, prior, gaussian, size, tick)
 
-    if settings.method == "pslib":
-        prior = _for_pslib(prior, layout.num_intervals)
-        posterior = inference.pslib_smoother(
-            key, data, prior, size, particle_dtype="float32", progress=progress
-        )
-        if gaussian is not None:
-            diagnostics = posterior.diagnostics._replace(converged=gaussian.converged)
-            posterior = posterior._replace(diagnostics=diagnostics)
-        return prior, posterior
-
-    if gaussian is None:
-        gaussian = inference.gaussian_fit(
-            data, prior, progress=stepwise(layout, "gaussian", 2000, tick)
-        )
-    posterior = inference.twisted_smoother(
-        key, data, prior, size, gaussian=gaussian, particle_dtype="float32", progress=progress
+    prior = _for_pslib(prior, layout.num_intervals)
+    progress = stepwise(layout, "pslib", size, tick)
+    posterior = inference.pslib_smoother(
+        keys[0], data, prior, size, particle_dtype="float32", progress=progress
     )
-    finite, ess = jax.device_get((posterior.diagnostics.finite, posterior.diagnostics.ess["paths"]))
-    if finite and ess.min() < _MOVE_BELOW * size:
-        progress = stepwise(layout, "moves", size, tick)
-        posterior = inference.rejuvenate(
-            move_key, data, gaussian, posterior, particle_dtype="float32", progress=progress
-        )
+    if gaussian is not None:
+        diagnostics = posterior.diagnostics._replace(converged=gaussian.converged)
+        posterior = posterior._replace(diagnostics=diagnostics)
     return prior, posterior

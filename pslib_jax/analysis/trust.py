@@ -32,10 +32,10 @@ def sampler_findings(
         ess, floors = ess[["paths"]], [_MIN_PATHS]
     shortfall = ess.to_numpy() / floors
     if shortfall.min() < 1:
-        row, column = np.unravel_index(shortfall.argmin(), shortfall.shape)
+        row, column = divmod(int(shortfall.argmin()), len(floors))
         yield (
             f"The effective sample size is low in {(shortfall < 1).any(axis=1).sum()} of "
-            f"{len(ess)} intervals, down to {ess.to_numpy()[row, column]:.0f} ({ess.columns[column]}, "
+            f"{len(ess)} intervals, down to {ess.iloc[row, column]:.0f} ({ess.columns[column]}, "
             f"interval {row + 1}), so the posterior may be wrong. {remedy}."
         )
     elif relative_error.max() > _MAX_ERROR:

@@ -2,7 +2,6 @@
 
 import math
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -12,6 +11,7 @@ from pslib_jax.inference.forward_filter import (
     Step,
     check_choice,
     equal_particles,
+    filter_randomness,
     relative_log_likelihood,
 )
 from pslib_jax.inference.gaussian_filter import GaussianFilter
@@ -44,19 +44,18 @@ def toward_next(
 def _step(
     inputs: tuple, state: tuple[Array, Array], j: Array, lookahead: Lookahead
 ) -> tuple[tuple[Array, Array], tuple]:
-    key, data, prior, guide = inputs
+    (noise, uniforms), data, prior, guide = inputs
     parents, parent_log_weights = state
-    resample_key, draw_key = jax.random.split(jax.random.fold_in(key, j))
     size, dtype = len(parents), parents.dtype
 
     look = jnp.zeros_like(parent_log_weights)
     if lookahead == "paper":
         look = relative_log_likelihood(data, guide, j, parents)[1]
     log_nu, log_look_mean = normalize(parent_log_weights + look)
-    ancestors = systematic(resample_key, log_nu, size)
+    ancestors = systematic(log_nu, uniforms[j], size)
     centre = guide.mean[j].astype(dtype)[None]
     means, cov = toward_next(prior, j, centre, guide.cov[j], parents)
-    particles, _ = draw(draw_key, means[ancestors], factor(cov, dtype))
+    particles, _ = draw(noise[j], means[ancestors], factor(cov, dtype))
 
     # The proposal is N(mu_j, Sigma_j) p(parent | beta_j) / gamma_{j+1}(parent), so every factor
     # of the paper's weight that holds the parent cancels, except the look-ahead.
@@ -90,9 +89,10 @@ def backward_filter(
     """
     check_choice("lookahead", lookahead, "predictive", "paper")
     guide, particles = forward.guide, forward.particles
+    randomness = filter_randomness(key, data.num_intervals, particles[0])
     _, record = scan_steps(
         _step,
-        (key, data, checked_prior(data, prior), guide),
+        (randomness, data, checked_prior(data, prior), guide),
         equal_particles(guide.mean[-1], particles.shape[1], particles.dtype),
         data.num_intervals,
         stage="backward filter",

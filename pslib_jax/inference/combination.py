@@ -12,9 +12,9 @@ from pslib_jax.inference.forward_filter import Filtered, relative_log_likelihood
 from pslib_jax.inference.posterior import check_count, checked_prior
 from pslib_jax.model.prior import Prior
 from pslib_jax.model.risk import RiskSets
-from pslib_jax.smc.gaussian import draw, factor, log_density
+from pslib_jax.smc.gaussian import balanced_normal, draw, factor, log_density
 from pslib_jax.smc.loops import Progress, compiled, scan_steps
-from pslib_jax.smc.resampling import systematic
+from pslib_jax.smc.resampling import shuffled_systematic, systematic
 from pslib_jax.smc.weights import normalize
 
 
@@ -39,21 +39,22 @@ def _earlier_particles(prior: Prior, forward: Filtered, j: Array) -> Array:
 
 
 def _step(inputs: tuple, _: None, j: Array, size: int) -> tuple[None, Marginals]:
-    key, data, prior, forward, backward = inputs
-    left_key, right_key, pair_key, draw_key = jax.random.split(jax.random.fold_in(key, j), 4)
+    keys, data, prior, forward, backward = inputs
     ahead, behind = jax.tree.map(lambda array: array[j], (forward.steps, backward.steps))
     dtype, guide = forward.particles.dtype, forward.guide
 
-    left = systematic(left_key, ahead.log_parent_weights, size)
+    uniforms = jax.random.uniform(keys[j, 0], (size + 2,), dtype)
+    noise = balanced_normal(keys[j, 1], (size, data.num_coefficients), dtype)
+    left = systematic(ahead.log_parent_weights, uniforms[0], size)
     # Systematic draws come sorted, and would pair neighbours with neighbours.
-    right = jax.random.permutation(pair_key, systematic(right_key, behind.log_parent_weights, size))
+    right = shuffled_systematic(behind.log_parent_weights, uniforms[1:])
     following = jnp.minimum(j + 1, data.num_intervals - 1)
     before, after = (
         _earlier_particles(prior, forward, j)[left],
         backward.particles[following][right],
     )
     means, cov = toward_next(prior, j, ahead.means[left], ahead.cov, after)
-    particles, log_proposal = draw(draw_key, means, factor(cov, dtype))
+    particles, log_proposal = draw(noise, means, factor(cov, dtype))
 
     log_future = log_density(after - particles, factor(prior.cov[following], dtype))
     log_future -= log_artificial_prior(prior, guide, following, after) + behind.log_lookahead[right]
@@ -88,7 +89,13 @@ def smoothing_step(
     check_count("smoothing_ratio", smoothing_ratio)
     return scan_steps(
         _step,
-        (key, data, checked_prior(data, prior), forward, backward),
+        (
+            jax.random.split(key, (data.num_intervals, 2)),
+            data,
+            checked_prior(data, prior),
+            forward,
+            backward,
+        ),
         None,
         data.num_intervals,
         stage="smoothing",

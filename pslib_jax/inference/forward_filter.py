@@ -14,7 +14,7 @@ from pslib_jax.inference.posterior import check_count, checked_prior
 from pslib_jax.model.likelihood import centred_log_likelihood
 from pslib_jax.model.prior import Prior
 from pslib_jax.model.risk import RiskSets
-from pslib_jax.smc.gaussian import draw, factor, log_density
+from pslib_jax.smc.gaussian import balanced_normal, draw, factor, log_density
 from pslib_jax.smc.loops import Progress, compiled, scan_steps
 from pslib_jax.smc.resampling import systematic
 from pslib_jax.smc.weights import effective_size, normalize
@@ -81,9 +81,8 @@ def relative_log_likelihood(
 def _step(
     inputs: tuple, state: tuple[Array, Array], j: Array, proposal: Proposal, lookahead: Lookahead
 ) -> tuple[tuple[Array, Array], tuple]:
-    key, data, prior, guide = inputs
+    (noise, uniforms), data, prior, guide = inputs
     parents, parent_log_weights = state
-    resample_key, draw_key = jax.random.split(jax.random.fold_in(key, j))
     size, dtype = len(parents), parents.dtype
 
     def first() -> tuple[Array, Array]:
@@ -107,13 +106,21 @@ def _step(
     else:
         look = jnp.where(j == 0, 0, relative_log_likelihood(data, guide, j, parents)[1])
     log_nu, log_look_mean = normalize(parent_log_weights + look)
-    ancestors = systematic(resample_key, log_nu, size)
-    particles, log_proposal = draw(draw_key, means[ancestors], factor(cov, dtype))
+    ancestors = systematic(log_nu, uniforms[j], size)
+    particles, log_proposal = draw(noise[j], means[ancestors], factor(cov, dtype))
     base, target = log_target(particles, parents[ancestors])
     log_weights, log_sum = normalize(target - log_proposal - look[ancestors])
     increment = base + (log_look_mean + log_sum - math.log(size)).astype(base.dtype)
     record = particles, log_weights, ancestors, increment, Step(look, log_nu, means, cov)
     return (particles, log_weights), record
+
+
+@compiled("length")
+def filter_randomness(key: Array, length: int, like: Array) -> tuple[Array, Array]:
+    """For each step, noise shaped like the particles and a uniform for resampling."""
+    noise_key, uniform_key = jax.random.split(key)
+    noise = balanced_normal(noise_key, (length, *like.shape), like.dtype)
+    return noise, jax.random.uniform(uniform_key, (length,), like.dtype)
 
 
 def equal_particles(point: Array, size: int, dtype: DTypeLike | None) -> tuple[Array, Array]:
@@ -150,10 +157,11 @@ def forward_filter(
     check_choice("lookahead", lookahead, "predictive", "paper")
     prior = checked_prior(data, prior)
     guide = gaussian_filter(data, prior, progress=progress)
+    start = equal_particles(prior.mean, num_particles, particle_dtype)
     _, record = scan_steps(
         _step,
-        (key, data, prior, guide),
-        equal_particles(prior.mean, num_particles, particle_dtype),
+        (filter_randomness(key, data.num_intervals, start[0]), data, prior, guide),
+        start,
         data.num_intervals,
         stage="forward filter",
         progress=progress,

@@ -22,7 +22,7 @@ from pslib_jax.model.risk import RiskSets
 from pslib_jax.smc.backward import sample_backward
 from pslib_jax.smc.gaussian import factor
 from pslib_jax.smc.loops import Progress, compiled
-from pslib_jax.smc.resampling import systematic
+from pslib_jax.smc.resampling import shuffled_systematic
 from pslib_jax.smc.weights import effective_size, family_size, weighted_moments
 
 _METROPOLIS_STEPS = 4
@@ -35,10 +35,12 @@ def _simulate_paths(key: Array, backward: Filtered) -> tuple[Array, Array]:
     filter's particles have seen all the data, through gamma, whereas the forward filter's can all
     miss the posterior when the hazard changes fast.
     """
-    last_key, shuffle_key, sampling_key = jax.random.split(key, 3)
+    last_key, sampling_key = jax.random.split(key)
     history = jax.tree.map(lambda array: array[::-1], backward)
     (count, size, _), dtype = history.particles.shape, history.particles.dtype
-    last = jax.random.permutation(shuffle_key, systematic(last_key, history.log_weights[-1], size))
+    last = shuffled_systematic(
+        history.log_weights[-1], jax.random.uniform(last_key, (size + 1,), dtype)
+    )
     indices = sample_backward(
         sampling_key,
         history.particles,

@@ -20,7 +20,7 @@ from pslib_jax.model.risk import RiskSets
 from pslib_jax.smc.backward import sample_backward, trace_ancestors
 from pslib_jax.smc.gaussian import balanced_normal, whitener
 from pslib_jax.smc.loops import Progress, compiled, scan_steps
-from pslib_jax.smc.resampling import systematic
+from pslib_jax.smc.resampling import shuffled_systematic, systematic
 from pslib_jax.smc.weights import (
     effective_size,
     family_error,
@@ -51,43 +51,34 @@ def log_site(gaussian: GaussianFit, j: Array, deviations: Array) -> tuple[Array,
     return (deviations * (slope[None] + gradient)).sum(axis=1) / 2, gradient
 
 
-def _step(inputs: tuple, state: _State, j: Array) -> tuple[_State, _Record]:
-    key, data, gaussian, threshold = inputs
-    resample_key, noise_key = jax.random.split(jax.random.fold_in(key, j))
-    (size, width), dtype = state.deviations.shape, state.deviations.dtype
+def _step(inputs: tuple, state: _State, j: Array, resample_below: float) -> tuple[_State, _Record]:
+    noise, uniforms, data, gaussian = inputs
+    size, dtype = len(state.deviations), state.deviations.dtype
+    ancestors, resampled = jnp.arange(size, dtype=jnp.int32), jnp.zeros((), bool)
+    if resample_below > 0:
+        resampled = effective_size(state.log_weights) < resample_below * size
+        weights, own = state.log_weights, ancestors
+        ancestors = lax.cond(resampled, lambda: systematic(weights, uniforms[j], size), lambda: own)
+        weights = jnp.where(resampled, -math.log(size), weights)
+        state = _State(state.deviations[ancestors], weights, state.families[ancestors])
 
-    resampled = effective_size(state.log_weights) < threshold * size
-    ancestors = lax.cond(
-        resampled,
-        lambda: systematic(resample_key, state.log_weights, size),
-        lambda: jnp.arange(size, dtype=jnp.int32),
-    )
     transition, scale = gaussian.chain.transition[j], gaussian.chain.scale[j]
-    noise = balanced_normal(noise_key, (size, width), dtype)
-    deviations = state.deviations[ancestors] @ transition.T.astype(dtype)
-    deviations += noise @ scale.T.astype(dtype)
-
+    deviations = state.deviations @ transition.T.astype(dtype) + noise[j] @ scale.T.astype(dtype)
     base, change = centred_log_likelihood(data, j, gaussian.mean[j], deviations)
-    inherited = jnp.where(resampled, -math.log(size), state.log_weights)
-    log_weights, log_mean = normalize(inherited + change - log_site(gaussian, j, deviations)[0])
-    state = _State(deviations, log_weights, state.families[ancestors])
+    gain = change - log_site(gaussian, j, deviations)[0]
+    log_weights, log_mean = normalize(state.log_weights + gain)
+    state = _State(deviations, log_weights, state.families)
     return state, _Record(state, ancestors, resampled, base + log_mean.astype(base.dtype))
 
 
 def _from_weights(record: _Record, last: Array) -> tuple[Array, ...]:
     """With no resampling the particles are whole paths, and their weights say everything."""
-    deviations, log_weights = record.state.deviations, record.state.log_weights[-1]
-    mean, sd = jax.vmap(weighted_moments, (0, None))(deviations, log_weights)
-    # The balanced noise makes the unweighted mean exact, so only the weights' spread counts.
-    excess = (jnp.exp(log_weights) - 1 / len(last)) ** 2
-    error = jnp.sqrt(jnp.einsum("k,jkp->jp", excess, (deviations - mean[:, None]) ** 2))
-    return (
-        deviations[:, last],
-        mean,
-        sd,
-        error,
-        jnp.full_like(sd[:, 0], effective_size(log_weights)),
-    )
+    deviations, weights = record.state.deviations, jnp.exp(record.state.log_weights[-1])
+    mean = jnp.einsum("k,jkp->jp", weights, deviations)
+    # The balanced noise makes the unweighted mean exact, so only the weights' spread is error.
+    both = jnp.stack([weights, (weights - 1 / len(last)) ** 2])
+    sd, error = jnp.sqrt(jnp.einsum("wk,jkp->wjp", both, (deviations - mean[:, None]) ** 2))
+    return deviations[:, last], mean, sd, error, jnp.full_like(sd[:, 0], 1 / (weights @ weights))
 
 
 def _from_backward_paths(
@@ -121,17 +112,21 @@ def _from_backward_paths(
     return paths, mean, sd, error, jax.vmap(lambda row: family_size(row, equal, size))(families)
 
 
-@compiled()
-def _finish(key: Array, record: _Record, gaussian: GaussianFit) -> Posterior:
-    last_key, shuffle_key, backward_key = jax.random.split(key, 3)
+@compiled("may_resample")
+def _finish(
+    key: Array, uniforms: Array, record: _Record, gaussian: GaussianFit, may_resample: bool
+) -> Posterior:
     log_weights = record.state.log_weights
     size = log_weights.shape[1]
-    last = jax.random.permutation(shuffle_key, systematic(last_key, log_weights[-1], size))
-    paths, shift, sd, error, paths_ess = lax.cond(
-        record.resampled.any(),
-        lambda: _from_backward_paths(backward_key, record, last, gaussian),
-        lambda: _from_weights(record, last),
-    )
+    last = shuffled_systematic(log_weights[-1], uniforms)
+    if may_resample:
+        paths, shift, sd, error, paths_ess = lax.cond(
+            record.resampled.any(),
+            lambda: _from_backward_paths(key, record, last, gaussian),
+            lambda: _from_weights(record, last),
+        )
+    else:
+        paths, shift, sd, error, paths_ess = _from_weights(record, last)
     # log of (the Gaussian model's evidence) / (the sites at the mean), free of cancellation.
     offset = -(gaussian.sites.precision * gaussian.cov).sum() / 2 - gaussian.chain.divergence
     log_evidence = record.log_increment.sum() + offset
@@ -153,7 +148,7 @@ def _finish(key: Array, record: _Record, gaussian: GaussianFit) -> Posterior:
     return Posterior(mean, sd.astype(dtype), paths, log_evidence, diagnostics)
 
 
-@compiled("num_particles", "particle_dtype")
+@compiled("num_particles", "resample_below", "particle_dtype")
 def twisted_smoother(
     key: Array,
     data: RiskSets,
@@ -161,7 +156,7 @@ def twisted_smoother(
     num_particles: int = 2000,
     *,
     gaussian: GaussianFit | None = None,
-    resample_below: float | Array = 0.3,
+    resample_below: float = 0.3,
     particle_dtype: DTypeLike | None = None,
     progress: Progress | None = None,
 ) -> Posterior:
@@ -173,7 +168,8 @@ def twisted_smoother(
     Args:
         num_particles: K. Static under `jit`.
         gaussian: the `gaussian_fit` of this data and prior, if it is at hand.
-        resample_below: resample when the weights' ESS falls below this share of K.
+        resample_below: resample when the weights' ESS falls below this share of K. Static. 0
+            gives importance sampling of whole paths, which compiles in half the time.
         particle_dtype: precision of the particles; the data's by default. With float64 data,
             float32 doubles the speed and leaves the matrix algebra in float64.
         progress: called as `progress(stage, done, total)`. The steps are then dispatched one at
@@ -183,14 +179,21 @@ def twisted_smoother(
     if gaussian is None:
         gaussian = gaussian_fit(data, prior, progress=progress)
     dtype = data.widths.dtype if particle_dtype is None else particle_dtype
-    filter_key, paths_key = jax.random.split(key)
+    count, (noise_key, uniform_key, paths_key) = data.num_intervals, jax.random.split(key, 3)
+    noise = balanced_normal(noise_key, (count, num_particles, data.num_coefficients), dtype)
+    uniforms = jax.random.uniform(uniform_key, (count + num_particles + 1,), dtype)
     start = _State(
         jnp.zeros((num_particles, data.num_coefficients), dtype),
         jnp.full(num_particles, -math.log(num_particles), dtype),
         jnp.arange(num_particles, dtype=jnp.int32),
     )
-    inputs = filter_key, data, gaussian, resample_below
     _, record = scan_steps(
-        _step, inputs, start, data.num_intervals, stage="twisted filter", progress=progress
+        _step,
+        (noise, uniforms, data, gaussian),
+        start,
+        count,
+        stage="twisted filter",
+        progress=progress,
+        resample_below=resample_below,
     )
-    return _finish(paths_key, record, gaussian)
+    return _finish(paths_key, uniforms[count:], record, gaussian, resample_below > 0)

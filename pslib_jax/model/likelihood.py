@@ -110,7 +110,7 @@ def centred_log_likelihood_and_gradient(
 def expected_moments(
     data: RiskSets, interval: Array, mean: Array, cov: Array
 ) -> tuple[Array, Array, Array]:
-    """The sums of r, r z and r z z' over the risk set, with r = t E exp(z'beta) under a Gaussian."""
+    """Sums of r, r z and r z z' over the risk set, with r = t E exp(z'beta) under a Gaussian."""
 
     def visit(total: Array, design: Array, times: Array, _: Array) -> Array:
         rates = times * jnp.exp(mean @ design + _half_variance(cov, design))

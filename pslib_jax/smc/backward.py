@@ -28,10 +28,10 @@ def sample_backward(
 
     Each path starts from its particle's own parent, a valid draw from the backward kernel, and
     takes `num_steps` Metropolis steps with proposals from the filter's weights. The kernel into
-    step j is Gaussian: from parent k, `whiteners[j] @ (x_j - kernel_means[j, k])` is standard normal.
-    Where it is singular (`movable[j]` is false) only the own parent is possible.
+    step j is Gaussian: from parent k, `whiteners[j] @ (x_j - kernel_means[j, k])` is standard
+    normal. Where it is singular (`movable[j]` is false) only the own parent is possible.
     """
-    size = last.shape[0]
+    size, keys = last.shape[0], jax.random.split(key, particles.shape[0])
 
     def step(index: Array, j: Array) -> tuple[Array, Array]:
         children = particles[j][index] @ whiteners[j].T
@@ -49,11 +49,9 @@ def sample_backward(
                 jnp.where(accept, candidate, current),
             ), None
 
-        propose_key, accept_key = jax.random.split(jax.random.fold_in(key, j))
-        proposals = multinomial(propose_key, log_weights[j - 1], num_steps * size)
-        uniforms = jax.random.uniform(accept_key, (num_steps, size), particles.dtype)
+        uniforms = jax.random.uniform(keys[j], (2, num_steps, size), particles.dtype)
         own = ancestors[j][index]
-        draws = proposals.reshape(num_steps, size), uniforms
+        draws = multinomial(log_weights[j - 1], uniforms[0]), uniforms[1]
         parents = lax.scan(metropolis, (own, log_kernel(own)), draws)[0][0]
         return parents, parents
 

@@ -32,21 +32,20 @@ def log_density(residuals: Array, cov: Factored) -> Array:
     return -((residuals @ cov.inverse_root.T) ** 2).sum(axis=-1) / 2 - cov.log_normalizer
 
 
-def balanced_normal(key: Array, shape: tuple[int, int], dtype: DTypeLike) -> Array:
-    """Standard normal rows that sum to zero.
+def balanced_normal(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+    """Standard normal noise (..., K, p) that sums to zero over the K particles.
 
     Each row is still exactly N(0, I), so weights and evidence stay unbiased, while the part of
     the Monte Carlo error that is linear in the noise cancels.
     """
     noise = jax.random.normal(key, shape, dtype)
-    if shape[0] == 1:
+    if shape[-2] == 1:
         return noise
-    return (noise - noise.mean(axis=0, keepdims=True)) * math.sqrt(shape[0] / (shape[0] - 1))
+    return (noise - noise.mean(axis=-2, keepdims=True)) * math.sqrt(shape[-2] / (shape[-2] - 1))
 
 
-def draw(key: Array, means: Array, cov: Factored) -> tuple[Array, Array]:
-    """One draw around each row of `means`, and its log density."""
-    noise = balanced_normal(key, (means.shape[0], means.shape[1]), means.dtype)
+def draw(noise: Array, means: Array, cov: Factored) -> tuple[Array, Array]:
+    """One draw around each row of `means` from standard normal noise, and its log density."""
     return means + noise @ cov.root.T, -(noise**2).sum(axis=-1) / 2 - cov.log_normalizer
 
 

@@ -7,7 +7,7 @@ from typing import TypeVar
 
 Result = TypeVar("Result")
 
-BLOCK_ELEMENTS = 2**18  # a few arrays of this size fit a core's cache
+BLOCK_ELEMENTS = 2**16  # larger temporaries leave the cache, and get mapped afresh for each block
 MAX_THREADS = 8
 
 

@@ -65,11 +65,9 @@ def combine(
     studies: dict[str, Study], evolutions: list[Any], partitions: list[Any], fitting: dict[str, Any]
 ) -> list[Candidate]:
     """Every combination. A static term applies to the formulas that have it."""
-    static = fitting.get("static") or ()
-    static = [static] if isinstance(static, str) else list(static)
-    known = {
-        formula: {*study.schema.names, *study.schema.terms} for formula, study in studies.items()
-    }
+    given = fitting.get("static")
+    static = [] if given is None else [given] if isinstance(given, str) else list(given)
+    known = {formula: _names(study.schema) for formula, study in studies.items()}
     # A name that no formula has is passed on, for the fit to resolve or refuse.
     anywhere = set().union(*known.values())
     return [
@@ -84,3 +82,7 @@ def combine(
         )
         for (formula, names), partition, evolution in product(known.items(), partitions, evolutions)
     ]
+
+
+def _names(schema: Schema) -> set[str]:
+    return {*schema.names, *schema.terms, *schema.term_formulas.values()}

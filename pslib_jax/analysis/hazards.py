@@ -7,6 +7,7 @@ import numpy as np
 from pslib_jax.data.partition import snap
 
 LOG_RATE_LIMIT = 300.0  # far beyond any real hazard; its products and squares stay finite
+FEW_TIMES = 4  # up to this many, a direct sum for each time beats the running totals
 
 
 def interval_of(times: np.ndarray, edges: np.ndarray) -> np.ndarray:
@@ -46,6 +47,12 @@ class Hazards:
         return self.rates[self._locate(times)[0]]
 
     def cumulative_hazard(self, times: np.ndarray) -> np.ndarray:
+        if len(times) <= FEW_TIMES:
+            clock = times[:, None, None] + self.after
+            ends = np.append(self.edges[1:-1], np.inf)[:, None]
+            spent = np.maximum(np.minimum(clock, ends) - self.starts, 0)
+            # Not a matrix product: on a busy machine, BLAS threads make small ones far slower.
+            return np.einsum("tjs,jsd->tsd", spent, self.rates)
         where, elapsed = self._locate(times)
         total = self.rates[where]
         total *= elapsed

@@ -44,7 +44,7 @@ class Selection:
 def select(
     data: Any,
     duration_col: str,
-    event_col: str,
+    event_col: str | None = None,
     *,
     formulas: Sequence[str] | None = None,
     subsets: bool = False,

@@ -34,7 +34,7 @@ Notes = dict[str, type[Warning]]
 def cross_validate(
     data: Any,
     duration_col: str,
-    event_col: str,
+    event_col: str | None = None,
     *,
     folds: int = 5,
     progress: bool | None = None,

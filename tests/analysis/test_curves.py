@@ -6,7 +6,7 @@ import pytest
 from lifelines import PiecewiseExponentialRegressionFitter
 
 import pslib_jax as ps
-from pslib_jax.analysis import blocks
+from pslib_jax.analysis import blocks, hazards
 from tests.analysis.handmade import (
     DESIGN,
     EDGES,
@@ -26,9 +26,11 @@ REFERENCES = {
 }
 
 
+@pytest.mark.parametrize("few_times", [0, 100])
 @pytest.mark.parametrize("after", [None, 0.45])
 @pytest.mark.parametrize("name", REFERENCES)
-def test_curves_and_bands_match_quadrature(name, after):
+def test_curves_and_bands_match_quadrature(name, after, few_times, monkeypatch):
+    monkeypatch.setattr(hazards, "FEW_TIMES", few_times)
     fit, start = make_fit(), after or 0
     result = getattr(fit, name)(PROFILES, TIMES, conditional_after=after, level=0.9)
     for time in TIMES:

@@ -28,10 +28,12 @@ def convert(names: Sequence[str], columns: list[Any], decimal: str | None, sep: 
     for i, column in enumerate(columns):
         if not isinstance(column, pa.Array | pa.ChunkedArray):
             continue
-        pa.default_memory_pool().release_unused()
+        if column.nbytes > 1_000_000:
+            pa.default_memory_pool().release_unused()
         if column.type != pa.string():
             columns[i] = np.array(column)
-            proof.setdefault(".", _example(names[i], pc.cast(column[:1000], pa.string())))
+            if "." not in proof:
+                proof["."] = _example(names[i], pc.cast(column[:1000], pa.string()))
             continue
         text = pc.utf8_trim_whitespace(column)
         cells = _blank(text, MISSING_NUMBER)
@@ -42,8 +44,10 @@ def convert(names: Sequence[str], columns: list[Any], decimal: str | None, sep: 
             columns[i] = _numbers(cells, ".")
         else:
             columns[i], marked[i] = cells, marks
-            if len(marks) == 1 or (sep == "," and not _holds(cells, ",")):
-                proof.setdefault(marks[0], _example(names[i], cells))
+            if marks[0] not in proof and (
+                len(marks) == 1 or (sep == "," and not _holds(cells, ","))
+            ):
+                proof[marks[0]] = _example(names[i], cells)
     if len(proof) == 2:
         raise DataError(f"The file mixes decimal marks: {proof['.']}, but {proof[',']}. {_REMEDY}")
     for i, marks in marked.items():

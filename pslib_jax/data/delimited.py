@@ -11,7 +11,8 @@ from pslib_jax._errors import DataError
 from pslib_jax.data import layout
 from pslib_jax.data.body import Split, read_body
 from pslib_jax.data.limits import MAX_FILE_COLUMNS
-from pslib_jax.data.spelling import NUMBER
+from pslib_jax.data.messages import warn
+from pslib_jax.data.spelling import NUMBER, NUMERAL
 
 _SEPARATORS = ("\t", ";", "|", ",")  # of two that fit equally well, the earlier is taken
 _NO_SEPARATOR = "\x1f"
@@ -38,12 +39,26 @@ def split_text(
     header = split.rows[split.header][: split.width]
     body = [row for row in split.rows[split.header + 1 :] if len(row) == split.width]
     if len(header) < split.width:
-        # Either each row ends in a separator, or it starts with a row name, as R writes them.
-        trailing = not any(row[-1].strip() for row in body)
-        header = [*header, ""] if trailing else ["", *header]
+        header = _complete_header(name, header, body)
     # Columns that plainly hold decimals go straight to floats, which saves most of the memory.
     floats = {i for i in range(split.width) if decimal != "," and _decimals([r[i] for r in body])}
     return header, read_body(name, text, split, floats), split.sep
+
+
+def _complete_header(name: str, header: list[str], body: list[list[str]]) -> list[str]:
+    """A header is one cell short if rows end in a separator, or start with R's row names."""
+    if not any(row[-1].strip() for row in body):
+        return [*header, ""]
+    labels = [row[0].strip() for row in body if layout.filled(row)]
+    numbers = [label for label in labels if NUMERAL.fullmatch(label)]
+    short = (
+        f"The header of {name} has {len(header)} names, but its rows have {len(header) + 1} cells"
+    )
+    if len(set(labels)) < len(labels) or not all(map(str.isdecimal, numbers)):
+        raise DataError(f"{short}. Name every column, and quote cells that hold the separator.")
+    if not any(all(n == str(i) for i, n in enumerate(numbers, first)) for first in (0, 1)):
+        warn(f"{short}, so the first cell of each was read as a row name, as R writes them.")
+    return ["", *header]
 
 
 def _choose_split(name: str, text: bytes, sep: str | None) -> Split:

@@ -10,6 +10,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pslib_jax.data import transforms
 
@@ -69,7 +70,10 @@ def interpret(code: str, columns: Mapping[str, Any], state: dict[str, Any]) -> A
             case ast.UnaryOp(op, operand):
                 return _ARITHMETIC[type(op)](number(operand))
             case ast.Compare(left, [op], [right]):
-                return np.asarray(_COMPARISONS[type(op)](value(left), value(right)))
+                sides = value(left), value(right)
+                if any(isinstance(side, np.ndarray) and pd.isna(side).any() for side in sides):
+                    raise ValueError("it compares values that are undefined in some rows")
+                return np.asarray(_COMPARISONS[type(op)](*sides))
             case ast.Call(func, args, keywords):
                 name = ast.unparse(func)
                 if name in _UFUNCS:

@@ -51,12 +51,13 @@ def find_header(rows: Sequence[Row], width: int) -> int | None:
 
 def check_header(name: str, rows: Sequence[Row], header: int) -> None:
     """Refuse a header of numbers, and say what was skipped above it."""
-    if _numerals(rows[header]) == filled(rows[header]):
-        raise DataError(
-            f"{name} has no header: its first row, {show(', '.join(rows[header]))}, holds only "
-            "numbers. Add a first row that names the columns."
-        )
     titles = [" ".join(row).strip() for row in rows[:header] if filled(row)]
+    if _numerals(rows[header]) == filled(rows[header]):
+        above = f", and {show(titles[-1])} above it has another number of cells" if titles else ""
+        raise DataError(
+            f"{name} has no header: the row {show(', '.join(rows[header]))} holds only "
+            f"numbers{above}. Start the table with one name for each column."
+        )
     if titles:
         warn(
             f"Skipped {counted(len(titles), 'line')} above the header of {name}, starting with "

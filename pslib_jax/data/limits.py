@@ -4,6 +4,7 @@ from pslib_jax._errors import DataError
 
 MAX_COEFFICIENTS = 500
 MAX_DESIGN_CELLS = 250_000_000  # rows x coefficients: 2 GB in float64
+MAX_WEIGHT = 1e12
 MAX_INTERVALS = 10_000
 MAX_FILE_BYTES = 2_000_000_000  # after decompression
 MAX_FILE_COLUMNS = 100_000

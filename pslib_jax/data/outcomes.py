@@ -9,6 +9,7 @@ import pandas as pd
 from pslib_jax._errors import DataError
 from pslib_jax.data.columns import as_numbers, distinct
 from pslib_jax.data.events import EventCoding, read_events
+from pslib_jax.data.limits import MAX_WEIGHT
 from pslib_jax.data.messages import counted, listing, show, warn
 from pslib_jax.data.spelling import tidy
 from pslib_jax.data.table import Table
@@ -63,6 +64,11 @@ def read_outcomes(table: Table, roles: Roles, *, fitting: bool) -> tuple[Outcome
     if "weights_col" in columns:
         read["weights_col"] = as_numbers(table, columns["weights_col"])
         _check_range(table, read["weights_col"], f"Column {show(roles.weights_col)}", "weight")
+        if (heavy := read["weights_col"] > MAX_WEIGHT).any():
+            raise DataError(
+                f"Column {show(roles.weights_col)} has a weight above {MAX_WEIGHT:.0e} in "
+                f"{table.where(heavy)}. A weight is the number of times that a row occurs."
+            )
     missing = {getattr(roles, role): np.isnan(values) for role, values in read.items()}
 
     entry, exit = _elapsed(read, subject, roles, fitting)

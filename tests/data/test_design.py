@@ -137,6 +137,7 @@ def test_numbers_as_text(table):
         ("2:age", r"inside I\("),
         ("age:log(time)", "is the outcome"),
         ("log(age - 60)", "infinite or undefined in rows"),
+        ("I(log(age - 60) > 0)", "undefined in some rows"),
         ("exp(6 * age)", "too large"),
         ("log(city)", "arithmetic on text"),
         ("spline(age)", "Cannot compute"),

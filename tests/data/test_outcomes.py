@@ -71,6 +71,7 @@ def test_bad_times_and_weights_name_the_column_and_row(table, column, value, fau
         ({"dead": 0}, {}, "no events"),
         ({"time": 0.0}, {}, "no time at risk"),
         ({"time": True}, {}, "not times"),
+        ({"w": 1e308}, {"weights_col": "w"}, "weight above"),
         ({"w": 0}, {"weights_col": "w"}, "No rows are left"),
         ({}, {"duration_col": "tme"}, "no column 'tme' .*Did you mean 'time'"),
         ({}, {"duration_col": ["time"]}, "name of a column"),

@@ -98,6 +98,11 @@ def test_row_names_become_the_labels(table, write):
     assert load(write(text(table, index=True))).subjects.tolist() == table.index.tolist()
 
 
+def test_doubtful_row_names_are_reported(write):
+    with pytest.warns(DataWarning, match="read as a row name"):
+        assert read_table(write("a,b\n7,1,2\n4,3,5\n")).index.tolist() == [7, 4]
+
+
 def test_a_header_in_another_case_is_matched_aloud(table, write):
     with pytest.warns(DataWarning, match="was used"):
         assert_same(load(write(text(table.rename(columns=str.upper)))), load(table))
@@ -160,6 +165,7 @@ def test_strays_in_a_number_column_never_make_a_factor(table, write, row):
         (lambda s: "", "empty"),
         (lambda s: s.splitlines()[0], "no rows"),
         (lambda s: "1,2\n3,4\n", "no header"),
+        (lambda s: s.replace(",city", ""), "has 4 names, but its rows have 5 cells"),
         (lambda s: s + "1.5,1", "Line 122 .* 2 cells"),
         (lambda s: s + "1.5,1,60,2,Oslo,extra\n", "Line 122 .* 6 cells"),
         (lambda s: s + "Total,80,7000,600,\n", "summary"),

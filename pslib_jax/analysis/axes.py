@@ -79,7 +79,9 @@ def legend(ax: Axes, handles: list[Any], labels: list[Any], title: Any = None) -
     for handle, label in zip(handles, labels, strict=True):
         # matplotlib hides a label that starts with an underscore.
         handle.set_label(f" {plain(label)}" if str(label).startswith("_") else plain(label))
-    ax.legend(frameon=False, title=None if title is None else plain(title))
+    crowded = len(ax.get_legend_handles_labels()[1]) > 5
+    place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if crowded else {}
+    ax.legend(frameon=False, title=None if title is None else plain(title), **place)
 
 
 def _root(values: np.ndarray) -> np.ndarray:

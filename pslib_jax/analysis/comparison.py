@@ -68,6 +68,8 @@ def rank(scores: Sequence[Any], criterion: str) -> pd.DataFrame:
     """Rank frames from `score_subjects`. The result's index holds their positions."""
     aligned = [_align(frame, scores[0]) for frame in scores]
     weights = scores[0]["weight"].to_numpy()
+    if not weights.any():
+        raise DataError("Every subject has weight 0, so there is nothing to score.")
     loss = np.stack([losses(frame, criterion) for frame in aligned])
     totals = loss @ weights
     best = np.argmin(totals)

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
     from pslib_jax.analysis.result import Fit
 
-MAX_PANELS, MAX_CURVES = 60, 20
+MAX_PANELS, MAX_CURVES = 60, 10  # matplotlib has 10 default colours
 
 
 def plot(
@@ -78,7 +78,7 @@ def plot_survival(
     """Plot the survival curves of a few profiles.
 
     Args:
-        X: at most 20 rows of covariates. The index labels the curves.
+        X: at most 10 rows of covariates. The index labels the curves.
         times: where to evaluate the curves. Default: a fine grid over the intervals.
         level: the probability inside the pointwise bands, or None for no bands.
         time_scale: as for `plot`.

@@ -70,11 +70,11 @@ def write_fit(fit: Fit, folder: Path, level: float) -> None:
     from pslib_jax.analysis.plots import MAX_PANELS
 
     saved, summary, plot = (folder / name for name in fit_files())
-    _write(saved, lambda: fit.save(saved))
     write_csv(fit.summary(level), summary)
     if len(fit.names) > MAX_PANELS:
         warn(f"{plot} shows the first {MAX_PANELS} of {len(fit.names)} terms.", DataWarning)
     write_plot(lambda: fit.plot(fit.names[:MAX_PANELS], level=level)[0], plot)
+    _write(saved, lambda: fit.save(saved))  # last, since some formulas cannot be saved
 
 
 def _write(path: Path, write: Callable[[], Any]) -> None:

@@ -50,6 +50,11 @@ def test_subjects_are_paired_by_label():
         (lambda: {"a": make_fit(), "b": make_fit(TEST)}, {}, "different subjects"),
         (lambda: [make_fit()], {}, "dict by name"),
         (lambda: {"a": make_fit(), "b": 3.0}, {}, "all fits"),
+        (
+            lambda: two_fits(TEST.assign(w=1), weights_col="w"),
+            {"data": TEST.assign(w=0)},
+            "weight 0",
+        ),
         (two_fits, {"criterion": "aic"}, "criterion must be"),
         (two_fits, {"criterion": "deviance"}, "Give a test set"),
     ],

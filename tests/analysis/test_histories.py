@@ -49,6 +49,22 @@ def test_the_columns_default_to_the_fits_and_unchanged_covariates_change_nothing
     np.testing.assert_allclose(result[table.index], fit.predict_survival_function(table))
 
 
+def test_dates_count_from_the_origin_in_the_fits_unit():
+    def dated(table, *columns):
+        origin = pd.Timestamp("2020-03-01")
+        dates = {name: origin + pd.to_timedelta(table[name] * 7, "D") for name in columns}
+        return table.assign(origin=origin, **dates)
+
+    rows, roles = split_rows(make_table(10)), {"entry_col": "start", "id_col": "id"}
+    fit = make_fit(dated(rows, "start", "time"), origin_col="origin", time_unit="weeks", **roles)
+    expected = make_fit(rows, **roles).predict_survival_along(HISTORY, [1, 2])
+    times = pd.to_timedelta([7, 14], "D")
+    for history in (dated(HISTORY, "start"), HISTORY):
+        np.testing.assert_allclose(fit.predict_survival_along(history, times), expected)
+    with pytest.raises(ps.DataError, match="no column 'origin'"):
+        fit.predict_survival_along(dated(HISTORY, "start").drop(columns="origin"))
+
+
 @pytest.mark.parametrize(
     ("history", "columns", "message"),
     [

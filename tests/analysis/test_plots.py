@@ -108,7 +108,7 @@ def test_awkward_names_stay_text():
         (lambda fit: fit.plot("age"), "no term 'age'"),
         (lambda fit: fit.plot(ax=plt.gca()), "1 axes for 3 terms"),
         (lambda fit: fit.plot(time_scale="log"), "time_scale"),
-        (lambda fit: fit.plot_survival(make_table()), "at most 20"),
+        (lambda fit: fit.plot_survival(make_table()), "at most 10"),
         (lambda fit: fit.plot_kaplan_meier(by="x"), "120 values"),
         (lambda fit: fit.plot_kaplan_meier(by="arm"), "pass the table"),
     ],
@@ -116,3 +116,11 @@ def test_awkward_names_stay_text():
 def test_bad_arguments_are_named(draw, message):
     with pytest.raises(ps.DataError, match=message):
         draw(make_fit())
+
+
+def test_a_long_legend_fits_beside_the_curves():
+    ax = make_fit().plot_survival(make_table(10))
+    ax.figure.draw_without_rendering()
+    box = ax.get_legend().get_window_extent()
+    assert box.x0 >= ax.bbox.x1
+    assert ax.figure.bbox.contains(box.x1, box.y0)

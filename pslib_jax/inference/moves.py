@@ -19,6 +19,7 @@ from pslib_jax.inference.twisted import log_site
 from pslib_jax.inference.variational import GaussianFit
 from pslib_jax.model.likelihood import centred_log_likelihood_and_gradient
 from pslib_jax.model.risk import RiskSets
+from pslib_jax.smc.gaussian import standard_normal
 from pslib_jax.smc.kalman import color, times_covariance
 from pslib_jax.smc.loops import Progress, compiled, repeat_steps
 
@@ -80,7 +81,7 @@ def _move(inputs: tuple, state: _State) -> _State:
         velocity, after = _kick(point, velocity, angle / 2)
         return point, velocity, energy + before + after
 
-    velocity = color(gaussian.chain, jax.random.normal(velocity_key, shape, dtype))
+    velocity = color(gaussian.chain, standard_normal(velocity_key, shape, dtype))
     carry = start, velocity, jnp.zeros_like(uniform)
     end, _, energy = lax.fori_loop(0, num_leaps.astype(jnp.int32), leap, carry)
     log_ratio = end.log_weight - start.log_weight - energy

@@ -15,7 +15,8 @@ class SmootherDiagnostics(NamedTuple):
 
     Attributes:
         ess: for each stage of the method, the effective sample size (J,) in each interval.
-        mc_error: (J, p) estimated Monte Carlo standard error of the mean.
+        mc_error: (J, p) estimated Monte Carlo standard error of the mean. After resampling it
+            errs on the high side.
         log_evidence_error: the same for the log evidence.
         converged: whether the Gaussian approximation settled.
         finite: false if the run broke down and its results mean nothing.

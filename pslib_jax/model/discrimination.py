@@ -2,6 +2,7 @@
 
 import chex
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.nn import logsumexp
 
@@ -10,7 +11,7 @@ from pslib_jax.smc.loops import compiled
 
 @compiled("num_nodes")
 def expected_discrimination(
-    design: Array, true_path: Array, paths: Array, edges: Array, *, num_nodes: int = 16
+    design: Array, true_path: Array, paths: Array, edges: Array, *, num_nodes: int = 8
 ) -> Array:
     """The Kullback-Leibler divergence of the posterior predictive time of the event from the true
     one, both given an event by the last edge, averaged over the rows of `design`.
@@ -24,10 +25,11 @@ def expected_discrimination(
     """
     chex.assert_shape(paths, (None, *true_path.shape))
     widths = jnp.diff(edges)
-    # The midpoint rule in the true conditional probability, so that the nodes follow the mass
-    # however steep the density is. Bending the scale at its upper end tames the logarithm there.
-    grid = (jnp.arange(num_nodes, dtype=paths.dtype) + 0.5) / num_nodes
-    levels, node_weights = 1 - (1 - grid) ** 2, 2 * (1 - grid) / num_nodes
+    # Gauss-Legendre in the true conditional probability, so that the nodes follow the mass however
+    # steep the density is. Bending the scale at its upper end tames the logarithm there.
+    nodes, weights = np.polynomial.legendre.leggauss(num_nodes)
+    rest = (1 - nodes) / 2
+    levels, node_weights = jnp.asarray([1 - rest**2, rest * weights], paths.dtype)
 
     def conditional(log_rates: Array, offsets: Array) -> Array:
         """log f(u) / F(t) at `offsets` (J, nodes) into each interval, for a mixture of paths."""

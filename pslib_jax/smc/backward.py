@@ -49,7 +49,8 @@ def sample_backward(
                 jnp.where(accept, candidate, current),
             ), None
 
-        uniforms = jax.random.uniform(keys[j], (2, num_steps, size), particles.dtype)
+        uniforms = jax.random.uniform(keys[j], (2 * num_steps * size,), particles.dtype)
+        uniforms = uniforms.reshape(2, num_steps, size)
         own = ancestors[j][index]
         draws = multinomial(log_weights[j - 1], uniforms[0]), uniforms[1]
         parents = lax.scan(metropolis, (own, log_kernel(own)), draws)[0][0]

@@ -32,13 +32,18 @@ def log_density(residuals: Array, cov: Factored) -> Array:
     return -((residuals @ cov.inverse_root.T) ** 2).sum(axis=-1) / 2 - cov.log_normalizer
 
 
+def standard_normal(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+    """`jax.random.normal`, drawn flat: with a short last axis it is much slower on a CPU."""
+    return jax.random.normal(key, (math.prod(shape),), dtype).reshape(shape)
+
+
 def balanced_normal(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     """Standard normal noise (..., K, p) that sums to zero over the K particles.
 
     Each row is still exactly N(0, I), so weights and evidence stay unbiased, while the part of
     the Monte Carlo error that is linear in the noise cancels.
     """
-    noise = jax.random.normal(key, shape, dtype)
+    noise = standard_normal(key, shape, dtype)
     if shape[-2] == 1:
         return noise
     return (noise - noise.mean(axis=-2, keepdims=True)) * math.sqrt(shape[-2] / (shape[-2] - 1))

@@ -1,0 +1,29 @@
+"""Run replications on all visible devices and save them: `worker OUT [RANK]`."""
+
+import sys
+
+import jax
+import numpy as np
+
+from pslib_jax.inference import replicate
+from tests.exact import PRIOR, small_data
+
+
+def replications(**options):
+    with jax.enable_x64(True):
+        keys = jax.random.split(jax.random.key(3), 7)
+        return replicate(keys, small_data(), PRIOR, 64, num_paths=2, resample_below=0.0, **options)
+
+
+if __name__ == "__main__":
+    if len(sys.argv) > 2:
+        jax.distributed.initialize(
+            coordinator_address="127.0.0.1:29500",
+            coordinator_bind_address="127.0.0.1:29500",
+            num_processes=2,
+            process_id=int(sys.argv[2]),
+            cluster_detection_method="deactivate",
+            initialization_timeout=120,
+        )
+    result = replications()
+    np.savez(sys.argv[1], mean=result.mean, paths=result.paths, devices=jax.device_count())

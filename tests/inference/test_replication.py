@@ -1,0 +1,99 @@
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from pslib_jax.inference import pslib_smoother, replicate, replication_ess, twisted_smoother
+from tests.exact import PRIOR, small_data, small_rows
+from tests.inference.replicate_worker import replications
+
+ROOT = Path(__file__).parents[2]
+WORKER = [sys.executable, "-m", "tests.inference.replicate_worker"]
+
+# The CPU collectives bind to whatever the host name resolves to, and JAX has no option for that.
+# So both processes run in a network namespace that holds nothing but loopback.
+ISOLATED = """
+import fcntl, socket, struct, subprocess, sys
+socket.sethostname("localhost")
+SIOCSIFFLAGS, IFF_UP = 0x8914, 1
+fcntl.ioctl(socket.socket(), SIOCSIFFLAGS, struct.pack("16sH22x", b"lo", IFF_UP))
+folder, worker = sys.argv[1], sys.argv[2:]
+ranks = [subprocess.Popen([*worker, f"{folder}/{rank}.npz", str(rank)]) for rank in (0, 1)]
+try:
+    sys.exit(any(process.wait(240) for process in ranks))
+finally:
+    for process in ranks:
+        process.kill()
+"""
+UNSHARE = ["unshare", "--map-root-user", "--net", "--uts"]
+
+
+@pytest.fixture(scope="module")
+def reference():
+    return replications()
+
+
+def on_cpus(count):
+    env = {name: value for name, value in os.environ.items() if "proxy" not in name.lower()}
+    return {**env, "JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": str(count)}
+
+
+def assert_same(path, reference, devices):
+    saved = np.load(path)
+    assert saved["devices"] == devices
+    np.testing.assert_allclose(saved["mean"], reference.mean, rtol=1e-9)
+    np.testing.assert_allclose(saved["paths"], reference.paths, rtol=1e-9)
+
+
+def test_each_run_is_the_smoothers_own_whatever_the_batches(float64, reference):
+    key = jax.random.split(jax.random.key(3), 7)[5]
+    alone = twisted_smoother(key, small_data(), PRIOR, 64, resample_below=0.0)
+    np.testing.assert_allclose(reference.mean[5], alone.mean, rtol=1e-9)
+    calls = []
+    batched = replications(memory_budget=220_000, progress=lambda *call: calls.append(call[1:]))
+    assert calls == [(3, 7), (6, 7), (7, 7)]
+    np.testing.assert_allclose(batched.paths, reference.paths, rtol=1e-9)
+
+
+def test_stacked_data_and_priors(float64):
+    keys = jax.random.split(jax.random.key(0), 2)
+    datasets = [small_data(small_rows(seed)) for seed in range(2)]
+    priors = [PRIOR._replace(cov=PRIOR.cov * scale) for scale in (0.5, 1)]
+    data, prior = (jax.tree.map(lambda *x: jnp.stack(x), *trees) for trees in (datasets, priors))
+    result = replicate(jax.random.key_data(keys), data, prior, 64, method="pslib")
+    for m in range(2):
+        alone = pslib_smoother(keys[m], datasets[m], priors[m], 64)
+        np.testing.assert_allclose(result.mean[m], alone.mean, rtol=1e-8)
+    with pytest.raises(ValueError, match="one entry per key"):
+        replicate(keys[:1], data, prior)
+
+
+def test_ess_of_independent_draws_is_their_number():
+    draws = np.random.default_rng(0).normal(3, 2, (2000, 50))
+    ess = replication_ess(draws.mean(axis=1), draws.std(axis=1, ddof=1))
+    np.testing.assert_allclose(ess, 50, rtol=4 * np.sqrt(2 / 2000))
+
+
+def test_too_small_a_budget_is_refused():
+    with pytest.raises(ValueError, match="memory_budget"):
+        replications(memory_budget=1000)
+
+
+def test_several_devices_give_the_same_results(tmp_path, reference):
+    subprocess.run([*WORKER, tmp_path / "out.npz"], env=on_cpus(3), cwd=ROOT, check=True)
+    assert_same(tmp_path / "out.npz", reference, 3)
+
+
+def test_two_processes_both_get_the_same_results(tmp_path, reference):
+    if not shutil.which("unshare") or subprocess.run([*UNSHARE, "true"]).returncode:
+        pytest.skip("needs Linux network namespaces")
+    command = [*UNSHARE, sys.executable, "-c", ISOLATED, tmp_path, *WORKER]
+    subprocess.run(command, env=on_cpus(2), cwd=ROOT, check=True)
+    for rank in (0, 1):
+        assert_same(tmp_path / f"{rank}.npz", reference, 4)

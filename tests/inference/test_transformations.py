@@ -1,0 +1,62 @@
+"""The pure functions under vmap, with either kind of key, and lowered for a GPU."""
+
+import re
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from pslib_jax import inference, model
+from tests.exact import EDGES, PRIOR, small_data, small_rows
+
+
+@pytest.mark.parametrize("smoother", [inference.twisted_smoother, inference.pslib_smoother])
+def test_vmap_over_keys_priors_and_data_equals_separate_runs(float64, smoother):
+    keys = jax.random.split(jax.random.key(0), 3)
+    datasets = [small_data(small_rows(seed)) for seed in range(3)]
+    priors = [PRIOR._replace(cov=PRIOR.cov * scale) for scale in (0.5, 1, 2)]
+    stacked = [jax.tree.map(lambda *x: jnp.stack(x), *trees) for trees in (datasets, priors)]
+    # Legacy keys on one side, typed keys on the other.
+    together = jax.vmap(lambda *args: smoother(*args, 64))(jax.random.key_data(keys), *stacked)
+    for m in range(3):
+        alone = smoother(keys[m], datasets[m], priors[m], 64)
+        chex.assert_trees_all_close(jax.tree.map(lambda x, m=m: x[m], together), alone, rtol=1e-8)
+
+
+def everything(key, design, time, event):
+    """Every compiled entry point, in one program."""
+    data = model.risk_sets(design, time, event, jnp.asarray(EDGES))
+    prior = inference.discount_prior(data, jnp.zeros(2), 1.0, 0.5, varying=jnp.ones(2))
+    learned = inference.learn_prior(data, jnp.zeros(2), 1.0, 0.1)
+    twisted = inference.twisted_smoother(key, data, prior, 16)
+    path = model.sample_prior(key, prior)
+    return (
+        inference.rejuvenate(key, data, learned.gaussian, twisted),
+        inference.pslib_smoother(key, data, prior, 16),
+        inference.pslib_smoother(key, data, prior, 16, combination="quadratic"),
+        jax.grad(inference.gaussian_evidence, 1)(data, prior),
+        jax.grad(model.log_likelihood, 1)(data, path),
+        model.interval_log_likelihood(data, 0, path),
+        model.log_prior(prior, path),
+        model.expected_discrimination(design, path, twisted.paths, jnp.asarray(EDGES)),
+        model.simulate(key, 10, 2),
+    )
+
+
+def test_every_entry_point_lowers_for_cuda_with_full_precision_and_no_callback():
+    rows = small_rows()
+    arguments = (
+        jax.random.key(0),
+        np.float32(rows["design"]),
+        np.float32(rows["time"]),
+        rows["event"],
+    )
+    text = jax.export.export(jax.jit(everything), platforms=["cuda"])(*arguments).mlir_module()
+    targets = set(re.findall(r"custom_call @(\w+)", text))
+    assert not [name for name in targets if re.search("callback|lapack", name)]
+    assert not re.search(r"stablehlo\.(send|recv|infeed|outfeed)", text)
+    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+    assert len(products) > 100
+    assert all("HIGHEST" in line for line in products)

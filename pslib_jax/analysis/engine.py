@@ -2,7 +2,9 @@
 
 import functools
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from contextlib import nullcontext
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -20,7 +22,8 @@ from pslib_jax.analysis.priors import (
 )
 from pslib_jax.analysis.scaling import congruent
 from pslib_jax.analysis.settings import Settings
-from pslib_jax.model import Prior
+from pslib_jax.analysis.warmup import compiling
+from pslib_jax.model import Prior, RiskSets
 from pslib_jax.smc.loops import Progress
 
 # Default priors, in log hazard per sd of a covariate, or between the values of a binary one.
@@ -32,7 +35,11 @@ EFFECT_DRIFT, BASELINE_DRIFT = 0.5, 2.0  # half-Cauchy scales for the drift over
 _RESAMPLE_BELOW, _MIN_LINEAGES, _MIN_MEAN_ESS = 0.3, 0.2, 0.05
 _LONG = 3e9  # likelihood terms; more work than this is dispatched step by step
 _PASSES = {"gaussian": 0.3, "twisted": 1, "pslib": 12, "moves": 50}
+_PROPOSAL_GAP = 3e-3  # adds about this much to the variance of the log-weights
 _DIFFUSE = 1e4
+
+
+PriorAndFit = tuple[Prior, inference.GaussianFit | None]
 
 
 class Initial(NamedTuple):
@@ -69,7 +76,7 @@ def random_walk(layout: Layout, initial: Initial, step_cov: np.ndarray) -> Prior
 
 def _prior(
     layout: Layout, settings: Settings, names: tuple[str, ...], varying: np.ndarray, tick: Progress
-) -> tuple[Prior, inference.GaussianFit | None]:
+) -> PriorAndFit:
     """The prior, and the Gaussian fit under it if that comes as a by-product."""
     data, evolution = layout.data, settings.evolution
     initial = initial_distribution(layout, settings.initial, names)
@@ -109,56 +116,64 @@ def _is_healthy(posterior: inference.Posterior) -> bool:
 
 
 def _twisted(
-    keys: list,
-    layout: Layout,
-    prior: Prior,
-    gaussian: inference.GaussianFit,
-    size: int,
-    tick: Progress,
-) -> inference.Posterior:
+    keys: list, layout: Layout, size: int, find_prior: Callable[[], PriorAndFit], tick: Progress
+) -> tuple[Prior, inference.Posterior]:
     """Spend no more than the problem needs.
 
     Most fits never reach the resampling threshold. Trying first without the resampling and
     backward sampling code gives them the same result for half the compilation.
     """
-    run = functools.partial(
-        inference.twisted_smoother,
-        *(keys[0], layout.data, prior, size),
-        gaussian=gaussian,
-        particle_dtype="float32",
-        progress=stepwise(layout, "twisted", size, tick),
-    )
-    posterior = run(resample_below=0.0)
+    data, progress = layout.data, stepwise(layout, "twisted", size, tick)
+
+    def run(data: RiskSets, prior: Prior, gaussian: Any, below: float = 0.0) -> inference.Posterior:
+        return inference.twisted_smoother(
+            keys[0],
+            data,
+            prior,
+            size,
+            gaussian=gaussian,
+            resample_below=below,
+            particle_dtype="float32",
+            progress=progress,
+        )
+
+    with compiling(run, data, size) if progress is None else nullcontext():
+        prior, gaussian = find_prior()
+        if gaussian is None:
+            steps = stepwise(layout, "gaussian", 2000, tick)
+            gaussian = inference.gaussian_fit(data, prior, tolerance=_PROPOSAL_GAP, progress=steps)
+    posterior = run(data, prior, gaussian)
     if np.min(np.asarray(posterior.diagnostics.ess["filter"])) < _RESAMPLE_BELOW * size:
-        posterior = run(resample_below=_RESAMPLE_BELOW)
+        posterior = run(data, prior, gaussian, _RESAMPLE_BELOW)
     if _is_healthy(posterior) or not posterior.diagnostics.finite:
-        return posterior
-    progress = stepwise(layout, "moves", size, tick)
-    return inference.rejuvenate(
-        keys[1], layout.data, gaussian, posterior, particle_dtype="float32", progress=progress
+        return prior, posterior
+    steps = stepwise(layout, "moves", size, tick)
+    return prior, inference.rejuvenate(
+        keys[1], data, gaussian, posterior, particle_dtype="float32", progress=steps
     )
+
+
+def _pslib(
+    keys: list, layout: Layout, size: int, find_prior: Callable[[], PriorAndFit], tick: Progress
+) -> tuple[Prior, inference.Posterior]:
+    prior, gaussian = find_prior()
+    prior = _for_pslib(prior, layout.num_intervals)
+    progress = stepwise(layout, "pslib", size, tick)
+    posterior = inference.pslib_smoother(
+        keys[0], layout.data, prior, size, particle_dtype="float32", progress=progress
+    )
+    if gaussian is not None:
+        diagnostics = posterior.diagnostics._replace(converged=gaussian.converged)
+        posterior = posterior._replace(diagnostics=diagnostics)
+    return prior, posterior
 
 
 def sample(
     layout: Layout, settings: Settings, names: tuple[str, ...], varying: np.ndarray, tick: Progress
 ) -> tuple[Prior, inference.Posterior]:
     """Run the method, with float64 algebra and float32 particles. Needs 64-bit JAX."""
-    data, size = layout.data, settings.num_particles
     words = np.random.SeedSequence(settings.seed).generate_state(4).reshape(2, 2)
     keys = [jax.random.wrap_key_data(pair, impl="threefry2x32") for pair in words]
-    prior, gaussian = _prior(layout, settings, names, varying, tick)
-    if settings.method == "twisted":
-        if gaussian is None:
-            progress = stepwise(layout, "gaussian", 2000, tick)
-            gaussian = inference.gaussian_fit(data, prior, progress=progress)
-        return prior, _twisted(keys, layout, prior, gaussian, size, tick)
-
-    prior = _for_pslib(prior, layout.num_intervals)
-    progress = stepwise(layout, "pslib", size, tick)
-    posterior = inference.pslib_smoother(
-        keys[0], data, prior, size, particle_dtype="float32", progress=progress
-    )
-    if gaussian is not None:
-        diagnostics = posterior.diagnostics._replace(converged=gaussian.converged)
-        posterior = posterior._replace(diagnostics=diagnostics)
-    return prior, posterior
+    find_prior = functools.partial(_prior, layout, settings, names, varying, tick)
+    method = _twisted if settings.method == "twisted" else _pslib
+    return method(keys, layout, settings.num_particles, find_prior, tick)

@@ -157,7 +157,8 @@ def _assemble(
         *prior_findings(names, paths, sd, initial_mean, cov[0]),
     )
 
-    user_sd = layout.scaling.sd(sd, paths)
+    user_paths = layout.scaling.coefficients(paths)
+    user_sd = layout.scaling.sd(sd, user_paths)
     squares = matrix.T**2
     user_error = user_sd * np.sqrt(error**2 @ squares / np.maximum(sd**2 @ squares, 1e-300))
     diagnostics = Diagnostics(
@@ -173,7 +174,7 @@ def _assemble(
         edges=edges,
         mean=layout.scaling.coefficients(mean),
         sd=user_sd,
-        paths=layout.scaling.coefficients(paths),
+        paths=user_paths,
         prior=Prior._make((matrix @ initial_mean, congruent(matrix, cov))),
         log_evidence=float(posterior.log_evidence),
         diagnostics=diagnostics,

@@ -23,12 +23,17 @@ class Scaling:
 
     def coefficients(self, values: np.ndarray) -> np.ndarray:
         """The user's coefficients, from the sampler's on the last axis."""
-        return np.einsum("...c,uc->...u", values, self.to_user)
+        # Not a matrix product: its rounding varies by row, and a static effect must stay exact.
+        scaled = values / self.scale
+        result = scaled[..., np.argsort(self.order)]
+        for column in np.flatnonzero(self.centre):
+            result[..., 0] -= self.centre[column] * scaled[..., column]
+        return result
 
-    def sd(self, sd: np.ndarray, paths: np.ndarray) -> np.ndarray:
+    def sd(self, sd: np.ndarray, user_paths: np.ndarray) -> np.ndarray:
         """The user's sds (J, p). The intercept mixes coefficients, so it needs the paths."""
         result = (sd / self.scale)[:, np.argsort(self.order)]
-        result[:, 0] = (paths @ self.to_user[0]).std(axis=0)
+        result[:, 0] = user_paths[..., 0].std(axis=0)
         return result
 
     @property

@@ -6,6 +6,8 @@ from jax import Array, lax
 from pslib_jax.model.risk import RiskSets, fold_risk_set
 from pslib_jax.smc.loops import compiled
 
+_MAX_EXPONENT = 80  # exp of more would overflow float32
+
 
 @compiled()
 def linear_bayes_update(
@@ -43,7 +45,7 @@ def linear_bayes_update(
 
         def mean_step(i: Array, columns: Array) -> Array:
             predictor = log_load[i] + sum(z[i, c] * columns[c] for c in range(len(columns)))
-            fall = jnp.logaddexp(0, predictor)
+            fall = jnp.log1p(jnp.exp(jnp.minimum(predictor, _MAX_EXPONENT)))
             return columns + gain[i][:, None] * (rise[i] - fall)[None]
 
         active = (times > 0) | (events > 0)

@@ -58,9 +58,14 @@ def interval_log_likelihood(data: RiskSets, interval: Array | int, particles: Ar
 
 
 def _expected_events(particles: Array, design: Array, rates: Array) -> Array:
-    """(K, T), in the particles' precision. Nearly all of a fit's time is spent here."""
+    """(K, T), in the particles' precision. Nearly all of a fit's time is spent here.
+
+    The rates enter through the product, which leaves XLA one fused product, exponential and sum.
+    """
     dtype = particles.dtype
-    return rates.astype(dtype)[None] * jnp.exp(particles @ design.astype(dtype))
+    log_rates = jnp.where(rates > 0, jnp.log(jnp.where(rates > 0, rates, 1)), -1e4).astype(dtype)
+    extended = jnp.concatenate([particles, jnp.ones_like(particles[:, :1])], axis=1)
+    return jnp.exp(extended @ jnp.concatenate([design.astype(dtype), log_rates[None]]))
 
 
 def centred_log_likelihood(

@@ -172,7 +172,7 @@ def sample(
     layout: Layout, settings: Settings, names: tuple[str, ...], varying: np.ndarray, tick: Progress
 ) -> tuple[Prior, inference.Posterior]:
     """Run the method, with float64 algebra and float32 particles. Needs 64-bit JAX."""
-    words = np.random.SeedSequence(settings.seed).generate_state(4).reshape(2, 2)
+    words: Any = np.random.SeedSequence(settings.seed).generate_state(4).reshape(2, 2)
     keys = [jax.random.wrap_key_data(pair, impl="threefry2x32") for pair in words]
     find_prior = functools.partial(_prior, layout, settings, names, varying, tick)
     method = _twisted if settings.method == "twisted" else _pslib

@@ -73,7 +73,9 @@ def check_settings(
 def varying_columns(study: Study, static: Iterable[str]) -> np.ndarray:
     """Which coefficients may change. `static` holds names of terms or of single coefficients."""
     schema = study.schema
-    columns = {name: (index,) for index, name in enumerate(schema.names)}
+    columns: dict[str, tuple[int, ...]] = {
+        name: (index,) for index, name in enumerate(schema.names)
+    }
     columns |= {text: schema.terms[term] for term, text in schema.term_formulas.items()}
     columns |= schema.terms
     varying = np.ones(len(schema.names), bool)

@@ -1,0 +1,1 @@
+"""Studies and benchmarks. Run each as `python -m experiments.NAME`."""

@@ -1,0 +1,73 @@
+"""Replication ESS per CPU second on TRACE, and the gain over a dense float64 PSLiB."""
+
+import time
+from typing import Any
+
+import jax
+import numpy as np
+
+from experiments.support import dense_pslib, harness, nuts, plain_nuts, studies
+from pslib_jax.inference import replication_ess
+
+NUTS_DRAWS = 50  # in each of its runs
+
+
+def _rates(means: np.ndarray, draws: np.ndarray, seconds: float) -> dict[str, float]:
+    """`means` is (runs, J, p) and `draws` is (runs, draws, J, p).
+
+    A quantile's ESS is that of the share of draws below it, which is the number of independent
+    draws that would fix the quantile equally well.
+    """
+    mean_ess = np.asarray(replication_ess(means, draws.std(axis=(0, 1))[None]))
+    below = (draws < np.quantile(draws, 0.975, axis=(0, 1))).mean(axis=1)
+    tail_ess = 0.975 * 0.025 / below.var(axis=0, ddof=1)
+    return {
+        "cpu_seconds": seconds,
+        "median_ess": float(np.median(mean_ess)),
+        "median": float(np.median(mean_ess) / seconds),
+        "worst": float(mean_ess.min() / seconds),
+        "quantile_median": float(np.median(tail_ess) / seconds),
+        "quantile_worst": float(tail_ess.min() / seconds),
+    }
+
+
+def of_fit(study: studies.Study, method: str, num_runs: int) -> dict[str, float]:
+    """The whole warm `ps.fit` call, from the data frame on."""
+    study.fit(method=method)
+    before = time.process_time()
+    fits = [study.fit(method=method, seed=seed) for seed in range(num_runs)]
+    seconds = (time.process_time() - before) / num_runs
+    return _rates(
+        np.stack([fit.mean for fit in fits]), np.stack([fit.paths for fit in fits]), seconds
+    )
+
+
+def of_nuts(
+    study: studies.Study, parametrisation: str, num_runs: int, warmup: int
+) -> dict[str, float]:
+    model = nuts.dense_model(study.fit())
+    draws, seconds = plain_nuts.timed_runs(model, parametrisation, warmup, num_runs, NUTS_DRAWS)
+    return _rates(draws.mean(axis=1), draws, seconds)
+
+
+def against_dense(study: studies.Study, size: int, repeats: int) -> dict[str, Any]:
+    """Median seconds of the whole `ps.fit`, and of the dense version's three filters alone."""
+    fit = study.fit(method="pslib", num_particles=size)
+    with jax.enable_x64(True):
+        problem = dense_pslib.prepare(fit)
+
+    def dense() -> tuple[np.ndarray, np.ndarray]:
+        with jax.enable_x64(True):
+            return jax.device_get(dense_pslib.run(jax.random.key(0), problem, size))
+
+    points, weights = dense()
+    distance = np.abs(np.einsum("js,jsp->jp", weights, points) - fit.mean) / fit.sd
+    runners = dense, lambda: study.fit(method="pslib", num_particles=size)
+    seconds = [[harness.warm_cpu_time(runner)[1] for runner in runners] for _ in range(repeats)]
+    slow, fast = np.median(seconds, axis=0)
+    return {
+        "dense": slow,
+        "pslib": fast,
+        "ratio": slow / fast,
+        "median_sds_apart": np.median(distance),
+    }

@@ -1,0 +1,1 @@
+"""What the experiments share: data, rival samplers and bookkeeping."""

@@ -1,0 +1,45 @@
+"""lifelines' Cox model on the rows of a fit."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import scipy.linalg
+from lifelines import CoxPHFitter
+from lifelines.exceptions import ConvergenceError
+
+import pslib_jax as ps
+
+OUTCOME = ["entry", "exit", "event", "subject"]
+
+
+def encoded_table(fit: ps.Fit) -> pd.DataFrame:
+    """The fit's rows, with covariates named z1, z2, ... by their place in `fit.names`."""
+    rows = fit._study
+    table = pd.DataFrame(rows.design[:, 1:], columns=[f"z{i}" for i in range(1, len(fit.names))])
+    return table.assign(entry=rows.entry, exit=rows.exit, event=rows.event, subject=rows.subject)
+
+
+def independent_columns(table: pd.DataFrame) -> list[str]:
+    """The covariates, less those that the others determine."""
+    covariates = table.drop(columns=OUTCOME)
+    scaled = (covariates - covariates.mean()) / covariates.std().replace(0, 1)
+    _, triangle, order = scipy.linalg.qr(scaled, mode="economic", pivoting=True)
+    return list(covariates.columns[np.sort(order[np.abs(np.diag(triangle)) > 1e-6])])
+
+
+def fit_cox(table: pd.DataFrame) -> CoxPHFitter:
+    """With no penalty, or the least with which lifelines reports that its optimiser converged."""
+    entry = "entry" if table["entry"].any() else None
+    columns = [*independent_columns(table), "exit", "event", *([entry] if entry else [])]
+    for penalizer in (0, 1e-5, 1e-4, 1e-3, 1e-2):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            warnings.filterwarnings("error", message="Newton-Raphson")
+            try:
+                return CoxPHFitter(penalizer=penalizer).fit(
+                    table[columns], "exit", "event", entry_col=entry
+                )
+            except (ConvergenceError, Warning):
+                continue
+    raise RuntimeError("the Cox model did not converge with any penalty")

@@ -33,10 +33,11 @@ def samplers(fit: ps.Fit, size: int) -> dict[str, Sampler]:
         draws = mixture_sampler.sample(key, problem, fit.paths[run].astype(np.float32), size)
         return draws.mean(axis=0), draws.std(axis=0)
 
+    paper = partial(particles, ps.inference.pslib_smoother, pool_paths=False)
     return {
         "twisted": partial(particles, ps.inference.twisted_smoother),
-        "pslib": partial(particles, ps.inference.pslib_smoother),
-        "pslib, bootstrap": partial(particles, ps.inference.pslib_smoother, proposal="bootstrap"),
+        "pslib": paper,
+        "pslib, bootstrap": partial(paper, proposal="bootstrap"),
         RIVAL: mixture,
     }
 

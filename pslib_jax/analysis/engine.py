@@ -36,10 +36,11 @@ _RESAMPLE_BELOW, _MIN_LINEAGES, _MIN_MEAN_ESS = 0.3, 0.2, 0.05
 _LONG = 3e9  # likelihood terms; more work than this is dispatched step by step
 _PASSES = {"gaussian": 0.3, "twisted": 1, "pslib": 12, "moves": 50}
 _PROPOSAL_GAP = 3e-3  # adds about this much to the variance of the log-weights
+_WITNESS_SLACK = 0.2
 _DIFFUSE = 1e4
 
 
-PriorAndFit = tuple[Prior, inference.GaussianFit | None]
+PriorAndFit = tuple[Prior, inference.GaussianFit]
 
 
 class Initial(NamedTuple):
@@ -77,7 +78,7 @@ def random_walk(layout: Layout, initial: Initial, step_cov: np.ndarray) -> Prior
 def _prior(
     layout: Layout, settings: Settings, names: tuple[str, ...], varying: np.ndarray, tick: Progress
 ) -> PriorAndFit:
-    """The prior, and the Gaussian fit under it if that comes as a by-product."""
+    """The prior, and the Gaussian fit under it."""
     data, evolution = layout.data, settings.evolution
     initial = initial_distribution(layout, settings.initial, names)
     progress = stepwise(layout, "gaussian", 2000, tick)
@@ -87,13 +88,12 @@ def _prior(
         learned = inference.learn_prior(data, *initial, scales, progress=progress)
         return learned.prior, learned.gaussian
     if isinstance(evolution, Discount):
-        only = None if mask.all() else mask
-        factor = evolution.factor
-        return inference.discount_prior(
-            data, *initial, factor, varying=only, progress=progress
-        ), None
-    step_cov = full_cov(evolution, names) * np.outer(varying, varying)
-    return random_walk(layout, initial, congruent(layout.scaling.to_sampler, step_cov)), None
+        only, factor = None if mask.all() else mask, evolution.factor
+        prior = inference.discount_prior(data, *initial, factor, varying=only, progress=progress)
+    else:
+        step_cov = full_cov(evolution, names) * np.outer(varying, varying)
+        prior = random_walk(layout, initial, congruent(layout.scaling.to_sampler, step_cov))
+    return prior, inference.gaussian_fit(data, prior, tolerance=_PROPOSAL_GAP, progress=progress)
 
 
 def _for_pslib(prior: Prior, count: int) -> Prior:
@@ -139,9 +139,6 @@ def _twisted(
 
     with compiling(run, data, size) if progress is None else nullcontext():
         prior, gaussian = find_prior()
-        if gaussian is None:
-            steps = stepwise(layout, "gaussian", 2000, tick)
-            gaussian = inference.gaussian_fit(data, prior, tolerance=_PROPOSAL_GAP, progress=steps)
     posterior = run(data, prior, gaussian)
     if np.min(np.asarray(posterior.diagnostics.ess["filter"])) < _RESAMPLE_BELOW * size:
         posterior = run(data, prior, gaussian, _RESAMPLE_BELOW)
@@ -162,10 +159,14 @@ def _pslib(
     posterior = inference.pslib_smoother(
         keys[0], layout.data, prior, size, particle_dtype="float32", progress=progress
     )
-    if gaussian is not None:
-        diagnostics = posterior.diagnostics._replace(converged=gaussian.converged)
-        posterior = posterior._replace(diagnostics=diagnostics)
-    return prior, posterior
+    # All three filters can lag behind the posterior together, with no sign in any ESS. The
+    # Gaussian fit is an independent witness, and its mean is good to about a tenth of an sd.
+    posterior, witness = jax.device_get((posterior, gaussian))
+    report, distance = posterior.diagnostics, np.abs(posterior.mean - witness.mean)
+    far = distance > _WITNESS_SLACK * np.sqrt(np.einsum("jpp->jp", witness.cov))
+    error = np.maximum(report.mc_error, np.where(far, distance, 0))
+    report = report._replace(mc_error=error, converged=report.converged & witness.converged)
+    return prior, posterior._replace(diagnostics=report)
 
 
 def sample(

@@ -26,7 +26,7 @@ def sampler_findings(
     remedy = "Raise num_particles"
     if method == "pslib":
         remedy = "Use method='twisted', which sees the data ahead, or raise num_particles"
-        floors = [_MIN_PATHS if stage == "paths" else _MIN_STAGE for stage in ess]
+        floors = [_MIN_PATHS if stage in ("paths", "backward") else _MIN_STAGE for stage in ess]
     else:
         # Moves repair the paths after a weak filter, so only the paths are judged.
         ess, floors = ess[["paths"]], [_MIN_PATHS]

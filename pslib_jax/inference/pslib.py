@@ -57,8 +57,29 @@ def _simulate_paths(key: Array, backward: Filtered) -> tuple[Array, Array]:
     return paths.swapaxes(0, 1), jax.vmap(lambda row: family_size(row, equal, size))(indices)
 
 
-@compiled()
-def _finish(key: Array, forward: Filtered, backward: Filtered, marginals: Marginals) -> Posterior:
+def _moments(
+    marginals: Marginals, paths: Array, ess: dict[str, Array], pool_paths: bool
+) -> tuple[Array, Array, Array]:
+    """The mean, the sd and the mean's Monte Carlo error. Shares are squared errors, in sds."""
+    mean, sd = jax.vmap(weighted_moments)(*marginals)
+    path_mean, path_sd = paths.mean(axis=0), paths.std(axis=0)
+    path_share = 1 / ess["paths"] + 1 / ess["backward"]
+    # A forward filter that lags behind the posterior can leave no trace in the ESS, but it does
+    # part the smoothing mean from the paths' mean.
+    apart = (mean - path_mean) / jnp.maximum(jnp.maximum(sd, path_sd), 1e-15)
+    share = 1 / ess["smoothing"] + 1 / ess["forward_ancestors"] + 1 / ess["backward_ancestors"]
+    share = jnp.maximum(share, (apart**2).max(axis=1))
+    if pool_paths:
+        trust = (share / (share + path_share))[:, None]
+        mean, sd = mean + trust * (path_mean - mean), sd + trust * (path_sd - sd)
+        share = jnp.minimum(share, path_share)
+    return mean, sd, jnp.maximum(sd, path_sd) * jnp.sqrt(share)[:, None]
+
+
+@compiled("pool_paths")
+def _finish(
+    key: Array, forward: Filtered, backward: Filtered, marginals: Marginals, pool_paths: bool
+) -> Posterior:
     paths, paths_ess = _simulate_paths(key, backward)
     ess = {
         "forward": forward.ess,
@@ -68,12 +89,7 @@ def _finish(key: Array, forward: Filtered, backward: Filtered, marginals: Margin
         "smoothing": effective_size(marginals.log_weights),
         "paths": paths_ess,
     }
-    mean, sd = jax.vmap(weighted_moments)(*marginals)
-    # The smoothing particles are no better than the filters that they were drawn between. A filter
-    # that collapsed earlier leaves no trace in this interval's ESS, but it does part the smoothing
-    # mean from the paths' mean.
-    share = 1 / ess["smoothing"] + 1 / ess["forward_ancestors"] + 1 / ess["backward_ancestors"]
-    error = jnp.maximum(sd * jnp.sqrt(share)[:, None], jnp.abs(mean - paths.mean(axis=0)))
+    mean, sd, error = _moments(marginals, paths, ess, pool_paths)
     log_evidence = backward.log_increments.sum()
     evidence_variance = (1 / ess["backward"] + 1 / ess["backward_ancestors"] - 2 / len(paths)).sum()
     dtype = log_evidence.dtype
@@ -90,7 +106,13 @@ def _finish(key: Array, forward: Filtered, backward: Filtered, marginals: Margin
 
 
 @compiled(
-    "num_particles", "smoothing_ratio", "proposal", "lookahead", "combination", "particle_dtype"
+    "num_particles",
+    "smoothing_ratio",
+    "proposal",
+    "lookahead",
+    "combination",
+    "pool_paths",
+    "particle_dtype",
 )
 def pslib_smoother(
     key: Array,
@@ -102,6 +124,7 @@ def pslib_smoother(
     proposal: Proposal = "linear_bayes",
     lookahead: Lookahead = "predictive",
     combination: Literal["linear", "quadratic"] = "linear",
+    pool_paths: bool = True,
     particle_dtype: DTypeLike | None = None,
     progress: Progress | None = None,
 ) -> Posterior:
@@ -115,6 +138,8 @@ def pslib_smoother(
         smoothing_ratio: see `smoothing_step`.
         proposal, lookahead: see `forward_filter`.
         combination: "linear" for `smoothing_step`, "quadratic" for `two_filter_combination`.
+        pool_paths: weigh the marginals' mean and sd with the paths', by their errors. This mends
+            intervals where the forward filter lags. False gives the paper's estimates.
         num_particles, particle_dtype, progress: see `twisted_smoother`.
     """
     check_choice("combination", combination, "linear", "quadratic")
@@ -145,4 +170,4 @@ def pslib_smoother(
             smoothing_ratio=smoothing_ratio,
             progress=progress,
         )
-    return _finish(paths_key, forward, backward, marginals)
+    return _finish(paths_key, forward, backward, marginals, pool_paths)

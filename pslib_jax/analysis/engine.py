@@ -1,10 +1,9 @@
 """From a laid-out study and its settings to a posterior, in the sampler's coordinates."""
 
 import functools
-import math
 from collections.abc import Callable
 from contextlib import nullcontext
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -13,87 +12,19 @@ from pslib_jax import inference
 from pslib_jax._errors import DataError
 from pslib_jax.analysis.layout import Layout
 from pslib_jax.analysis.priors import (
-    Discount,
-    Learned,
-    Normal,
     correlation_eigenvalues,
-    full_cov,
-    full_mean,
 )
-from pslib_jax.analysis.scaling import congruent
+from pslib_jax.analysis.progress import pace_particles
+from pslib_jax.analysis.resolution import PriorAndFit, resolve_prior
 from pslib_jax.analysis.settings import Settings
 from pslib_jax.analysis.warmup import compiling
 from pslib_jax.model import Prior, RiskSets
 from pslib_jax.smc.loops import Progress
 
-# Default priors, in log hazard per sd of a covariate, or between the values of a binary one.
-# The intercept's are for the average subject, around the crude event rate.
-EFFECT_SD, BASELINE_SD = 2.5, 5.0
-EFFECT_DRIFT, BASELINE_DRIFT = 0.5, 2.0  # half-Cauchy scales for the drift over all intervals
-
 # Shares of the particles. With fewer lineages, or a lower ESS for any mean, the paths are moved.
 _RESAMPLE_BELOW, _MIN_LINEAGES, _MIN_MEAN_ESS = 0.3, 0.2, 0.05
-_LONG = 3e9  # likelihood terms; more work than this is dispatched step by step
-_PASSES = {"gaussian": 0.3, "twisted": 1, "pslib": 12, "moves": 50}
-_PROPOSAL_GAP = 3e-3  # adds about this much to the variance of the log-weights
 _WITNESS_SLACK = 0.2
 _DIFFUSE = 1e4
-
-
-PriorAndFit = tuple[Prior, inference.GaussianFit]
-
-
-class Initial(NamedTuple):
-    mean: np.ndarray
-    cov: np.ndarray
-
-
-def initial_distribution(layout: Layout, given: Normal | None, names: tuple[str, ...]) -> Initial:
-    if given is not None:
-        matrix = layout.scaling.to_sampler
-        return Initial(matrix @ full_mean(given, names), congruent(matrix, full_cov(given, names)))
-    rest = len(names) - 1
-    sd = np.array([BASELINE_SD] + [EFFECT_SD] * rest)
-    return Initial(np.array([math.log(layout.crude_rate)] + [0.0] * rest), np.diag(sd**2))
-
-
-def step_scales(layout: Layout) -> np.ndarray:
-    """The hyperprior's scale for one step of each coefficient."""
-    drift = np.array([BASELINE_DRIFT] + [EFFECT_DRIFT] * (layout.data.num_coefficients - 1))
-    return drift / math.sqrt(max(layout.num_intervals - 1, 1))
-
-
-def stepwise(layout: Layout, stage: str, size: int, progress: Progress) -> Progress | None:
-    """The progress callback if this stage is long work, else None: one compiled call is faster."""
-    width = layout.data.num_coefficients
-    per_particle = (layout.visits + 20 * width * layout.num_intervals) * (1 + width / 20)
-    return progress if _PASSES[stage] * size * per_particle > _LONG else None
-
-
-def random_walk(layout: Layout, initial: Initial, step_cov: np.ndarray) -> Prior:
-    steps = np.tile(step_cov, (layout.data.num_intervals - 1, 1, 1))
-    return jax.device_put(Prior._make((initial.mean, np.concatenate([initial.cov[None], steps]))))
-
-
-def _prior(
-    layout: Layout, settings: Settings, names: tuple[str, ...], varying: np.ndarray, tick: Progress
-) -> PriorAndFit:
-    """The prior, and the Gaussian fit under it."""
-    data, evolution = layout.data, settings.evolution
-    initial = initial_distribution(layout, settings.initial, names)
-    progress = stepwise(layout, "gaussian", 2000, tick)
-    mask = varying[layout.scaling.order]
-    if isinstance(evolution, Learned):
-        scales = step_scales(layout) * mask
-        learned = inference.learn_prior(data, *initial, scales, progress=progress)
-        return learned.prior, learned.gaussian
-    if isinstance(evolution, Discount):
-        only, factor = None if mask.all() else mask, evolution.factor
-        prior = inference.discount_prior(data, *initial, factor, varying=only, progress=progress)
-    else:
-        step_cov = full_cov(evolution, names) * np.outer(varying, varying)
-        prior = random_walk(layout, initial, congruent(layout.scaling.to_sampler, step_cov))
-    return prior, inference.gaussian_fit(data, prior, tolerance=_PROPOSAL_GAP, progress=progress)
 
 
 def _for_pslib(prior: Prior, count: int) -> Prior:
@@ -123,7 +54,7 @@ def _twisted(
     Most fits never reach the resampling threshold. Trying first without the resampling and
     backward sampling code gives them the same result for half the compilation.
     """
-    data, progress = layout.data, stepwise(layout, "twisted", size, tick)
+    data, progress = layout.data, pace_particles(layout, "twisted", size, tick)
 
     def run(data: RiskSets, prior: Prior, gaussian: Any, below: float = 0.0) -> inference.Posterior:
         return inference.twisted_smoother(
@@ -144,7 +75,7 @@ def _twisted(
         posterior = run(data, prior, gaussian, _RESAMPLE_BELOW)
     if _is_healthy(posterior) or not posterior.diagnostics.finite:
         return prior, posterior
-    steps = stepwise(layout, "moves", size, tick)
+    steps = pace_particles(layout, "moves", size, tick)
     return prior, inference.rejuvenate(
         keys[1], data, gaussian, posterior, particle_dtype="float32", progress=steps
     )
@@ -155,7 +86,7 @@ def _pslib(
 ) -> tuple[Prior, inference.Posterior]:
     prior, gaussian = find_prior()
     prior = _for_pslib(prior, layout.num_intervals)
-    progress = stepwise(layout, "pslib", size, tick)
+    progress = pace_particles(layout, "pslib", size, tick)
     posterior = inference.pslib_smoother(
         keys[0], layout.data, prior, size, particle_dtype="float32", progress=progress
     )
@@ -175,6 +106,6 @@ def sample(
     """Run the method, with float64 algebra and float32 particles. Needs 64-bit JAX."""
     words: Any = np.random.SeedSequence(settings.seed).generate_state(4).reshape(2, 2)
     keys = [jax.random.wrap_key_data(pair, impl="threefry2x32") for pair in words]
-    find_prior = functools.partial(_prior, layout, settings, names, varying, tick)
+    find_prior = functools.partial(resolve_prior, layout, settings, names, varying, tick)
     method = _twisted if settings.method == "twisted" else _pslib
     return method(keys, layout, settings.num_particles, find_prior, tick)

@@ -1,11 +1,33 @@
-"""A progress bar for the stages of a long fit."""
+"""Which stages of a fit are long work, and a progress bar for them."""
 
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from pslib_jax.analysis.layout import Layout
 from pslib_jax.smc.loops import Progress
+
+# Work is counted in likelihood terms, about a nanosecond each. A stage with more than `_LONG` is
+# dispatched step by step; for less, one compiled call is faster.
+_LONG = 3e9
+_PASSES = {"twisted": 1, "pslib": 12, "moves": 50}
+
+
+def _visits(layout: Layout) -> int:
+    """Rows at risk over all intervals, plus the rows that each interval's algebra is worth."""
+    return layout.visits + 10 * layout.data.num_coefficients * layout.num_intervals
+
+
+def pace_gaussian(layout: Layout, tick: Progress) -> Progress | None:
+    """The `progress` argument for a Gaussian fit: `tick` if it is long work."""
+    return tick if _visits(layout) * (600 + 3 * layout.data.num_coefficients**2) > _LONG else None
+
+
+def pace_particles(layout: Layout, stage: str, size: int, tick: Progress) -> Progress | None:
+    """The `progress` argument for a stage with `size` particles: `tick` if it is long work."""
+    per_visit = _PASSES[stage] * size * (1 + layout.data.num_coefficients / 20)
+    return tick if _visits(layout) * per_visit > _LONG else None
 
 
 @contextmanager

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from pslib_jax.analysis.engine import EFFECT_SD
+from pslib_jax.analysis.resolution import EFFECT_SD
 
 _MIN_PATHS = 100
 _MIN_STAGE = 20

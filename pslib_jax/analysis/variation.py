@@ -11,9 +11,9 @@ from scipy.special import expit, logsumexp
 
 from pslib_jax import inference
 from pslib_jax._errors import InferenceWarning
-from pslib_jax.analysis.engine import Initial, random_walk, step_scales, stepwise
 from pslib_jax.analysis.layout import lay_out
-from pslib_jax.analysis.progress import stage_bar
+from pslib_jax.analysis.progress import pace_gaussian, stage_bar
+from pslib_jax.analysis.resolution import Initial, random_walk, step_scales
 from pslib_jax.analysis.scaling import congruent
 from pslib_jax.analysis.settings import varying_columns
 
@@ -51,7 +51,7 @@ def time_variation(fit: "Fit") -> pd.DataFrame:
         initial = Initial(
             matrix @ np.asarray(fit.prior.mean), congruent(matrix, np.asarray(fit.prior.cov[0]))
         )
-        scales, progress = step_scales(layout), stepwise(layout, "gaussian", 2000, tick)
+        scales, progress = step_scales(layout), pace_gaussian(layout, tick)
         learned = inference.learn_prior(data, *initial, scales * varying[order], progress=progress)
 
         for term, columns in study.schema.terms.items():

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -20,7 +20,7 @@ from pslib_jax.data.spelling import (
 )
 from pslib_jax.data.table import Table
 
-Values = np.ndarray | pd.Categorical  # float64 with NaN for missing, or levels
+Values: TypeAlias = np.ndarray | pd.Categorical  # float64 with NaN for missing, or levels
 
 _MOST_CODES = 20  # text with more distinct numbers than this is a measurement, not a set of codes
 _BOUND = re.compile(r"[<>\u2264\u2265]=?\s*-?[\d.,]+")

@@ -9,7 +9,7 @@ from scipy import integrate, stats
 import pslib_jax as ps
 from experiments.calibration import draw_table
 from experiments.support import harness, studies
-from pslib_jax.analysis import engine, variation
+from pslib_jax.analysis import progress, resolution, variation
 
 CUTS = np.array([0.25, 0.5, 1.0, 1.5])
 STEADY = np.tile([-0.5, 0.5, -0.5], (5, 1))
@@ -95,7 +95,7 @@ def test_the_seed_and_nothing_else_sets_the_draws():
 
 def test_long_work_shows_progress_can_be_interrupted_and_gives_the_same_fit(monkeypatch, capsys):
     whole = fit()
-    monkeypatch.setattr(engine, "_LONG", 0)
+    monkeypatch.setattr(progress, "_LONG", 0)
     stepped = fit(progress=True)
     assert "twisted filter" in capsys.readouterr().err
     np.testing.assert_allclose(stepped.mean, whole.mean, atol=1e-5)
@@ -151,7 +151,7 @@ class TestWarnings:
             fit(data, evolution=ps.Discount(0.2))
 
     def test_an_optimiser_that_did_not_settle(self, monkeypatch):
-        monkeypatch.setattr(engine, "_PROPOSAL_GAP", -1.0)
+        monkeypatch.setattr(resolution, "_PROPOSAL_GAP", -1.0)
         with pytest.warns(ps.InferenceWarning, match="did not settle"):
             assert not fit(evolution=ps.RandomWalk(0.1)).diagnostics.converged
 

@@ -1,0 +1,71 @@
+"""From a user's choice of prior to the random walk that the sampler sees."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from pslib_jax import inference
+from pslib_jax.analysis.layout import Layout
+from pslib_jax.analysis.priors import Discount, Learned, Normal, full_cov, full_mean
+from pslib_jax.analysis.progress import pace_gaussian
+from pslib_jax.analysis.scaling import congruent
+from pslib_jax.analysis.settings import Settings
+from pslib_jax.model import Prior
+from pslib_jax.smc.loops import Progress
+
+# Default priors, in log hazard per sd of a covariate, or between the values of a binary one.
+# The intercept's are for the average subject, around the crude event rate.
+EFFECT_SD, BASELINE_SD = 2.5, 5.0
+EFFECT_DRIFT, BASELINE_DRIFT = 0.5, 2.0  # half-Cauchy scales for the drift over all intervals
+
+_PROPOSAL_GAP = 3e-3  # adds about this much to the variance of the log-weights
+
+PriorAndFit = tuple[Prior, inference.GaussianFit]
+
+
+class Initial(NamedTuple):
+    mean: np.ndarray
+    cov: np.ndarray
+
+
+def initial_distribution(layout: Layout, given: Normal | None, names: tuple[str, ...]) -> Initial:
+    if given is not None:
+        matrix = layout.scaling.to_sampler
+        return Initial(matrix @ full_mean(given, names), congruent(matrix, full_cov(given, names)))
+    rest = len(names) - 1
+    sd = np.array([BASELINE_SD] + [EFFECT_SD] * rest)
+    return Initial(np.array([math.log(layout.crude_rate)] + [0.0] * rest), np.diag(sd**2))
+
+
+def step_scales(layout: Layout) -> np.ndarray:
+    """The hyperprior's scale for one step of each coefficient."""
+    drift = np.array([BASELINE_DRIFT] + [EFFECT_DRIFT] * (layout.data.num_coefficients - 1))
+    return drift / math.sqrt(max(layout.num_intervals - 1, 1))
+
+
+def random_walk(layout: Layout, initial: Initial, step_cov: np.ndarray) -> Prior:
+    steps = np.tile(step_cov, (layout.data.num_intervals - 1, 1, 1))
+    return jax.device_put(Prior._make((initial.mean, np.concatenate([initial.cov[None], steps]))))
+
+
+def resolve_prior(
+    layout: Layout, settings: Settings, names: tuple[str, ...], varying: np.ndarray, tick: Progress
+) -> PriorAndFit:
+    """The prior, and the Gaussian fit under it."""
+    data, evolution = layout.data, settings.evolution
+    initial = initial_distribution(layout, settings.initial, names)
+    progress = pace_gaussian(layout, tick)
+    mask = varying[layout.scaling.order]
+    if isinstance(evolution, Learned):
+        scales = step_scales(layout) * mask
+        learned = inference.learn_prior(data, *initial, scales, progress=progress)
+        return learned.prior, learned.gaussian
+    if isinstance(evolution, Discount):
+        only, factor = None if mask.all() else mask, evolution.factor
+        prior = inference.discount_prior(data, *initial, factor, varying=only, progress=progress)
+    else:
+        step_cov = full_cov(evolution, names) * np.outer(varying, varying)
+        prior = random_walk(layout, initial, congruent(layout.scaling.to_sampler, step_cov))
+    return prior, inference.gaussian_fit(data, prior, tolerance=_PROPOSAL_GAP, progress=progress)

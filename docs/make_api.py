@@ -14,7 +14,15 @@ HEADER = """# API reference
 These names are the public interface. `docs/make_api.py` writes this page from the docstrings.
 J is the number of intervals, p of coefficients, K of particles and n of rows.
 """
-CONSTRUCTED = ("Discount", "EqualEvents", "EqualWidth", "Normal", "Prior", "RandomWalk", "SurvivalEstimator")
+CONSTRUCTED = (
+    "Discount",
+    "EqualEvents",
+    "EqualWidth",
+    "Normal",
+    "Prior",
+    "RandomWalk",
+    "SurvivalEstimator",
+)
 
 
 def _call(name: str, function: Any) -> str:

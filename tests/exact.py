@@ -9,10 +9,13 @@ from scipy import stats
 from pslib_jax.model import Prior, risk_sets
 
 EDGES = np.array([0, 0.4, 1.0, 2.5])
-PRIOR = Prior(
-    np.array([-0.3, 0.1]),
-    np.array([[[1.0, 0.2], [0.2, 0.8]], [[0.3, -0.05], [-0.05, 0.2]], [[0.15, 0.0], [0.0, 0.25]]]),
-)
+
+
+def small_prior():
+    """Fresh arrays each time: JAX fails on a NumPy array that it has captured in one precision
+    and then meets in the other."""
+    cov = [[[1.0, 0.2], [0.2, 0.8]], [[0.3, -0.05], [-0.05, 0.2]], [[0.15, 0.0], [0.0, 0.25]]]
+    return Prior(np.array([-0.3, 0.1]), np.array(cov))
 
 
 def small_rows(seed=0, size=24):
@@ -31,7 +34,7 @@ def small_rows(seed=0, size=24):
 
 
 def small_data(rows=None):
-    return risk_sets(**(rows or small_rows()), edges=EDGES, tile_size=8)
+    return risk_sets(**(rows or small_rows()), edges=EDGES.copy(), tile_size=8)
 
 
 def expand(rows, edges=EDGES):
@@ -52,14 +55,14 @@ def log_likelihoods(rows, points):
 @cache
 def quadrature():
     """Forward-backward recursions on a grid."""
-    axis = np.linspace(-4, 4, 49)
+    prior, axis = small_prior(), np.linspace(-4, 4, 49)
     points = np.stack(np.meshgrid(axis, axis, indexing="ij"), axis=-1).reshape(-1, 2)
     cell = (axis[1] - axis[0]) ** 2
     likelihood = np.exp(log_likelihoods(small_rows(), points))
     steps = points[None] - points[:, None]
-    kernels = [cell * stats.multivariate_normal(cov=cov).pdf(steps) for cov in PRIOR.cov[1:]]
+    kernels = [cell * stats.multivariate_normal(cov=cov).pdf(steps) for cov in prior.cov[1:]]
     forward = [
-        cell * stats.multivariate_normal(PRIOR.mean, PRIOR.cov[0]).pdf(points) * likelihood[0]
+        cell * stats.multivariate_normal(prior.mean, prior.cov[0]).pdf(points) * likelihood[0]
     ]
     for kernel, factor in zip(kernels, likelihood[1:], strict=True):
         forward.append(forward[-1] @ kernel * factor)

@@ -32,7 +32,7 @@ def dense_model(fit: ps.Fit) -> Dense:
     ending = np.maximum(np.searchsorted(edges, rows.exit * (1 - 1e-12)) - 1, 0)
     events = np.eye(len(edges) - 1)[ending] * rows.event[:, None]
     weights = rows.weights[:, None]
-    mean, cov = map(np.asarray, fit.prior)
+    mean, cov = map(np.array, fit.prior)
     return Dense(rows.design, weights * np.maximum(overlap, 0), weights * events, mean, cov)
 
 

@@ -6,13 +6,15 @@ import jax
 import numpy as np
 
 from pslib_jax.inference import replicate
-from tests.exact import PRIOR, small_data
+from tests.exact import small_data, small_prior
 
 
 def replications(**options):
     with jax.enable_x64(True):
         keys = jax.random.split(jax.random.key(3), 7)
-        return replicate(keys, small_data(), PRIOR, 64, num_paths=2, resample_below=0.0, **options)
+        return replicate(
+            keys, small_data(), small_prior(), 64, num_paths=2, resample_below=0.0, **options
+        )
 
 
 if __name__ == "__main__":

@@ -5,7 +5,7 @@ from scipy import linalg, optimize
 
 from pslib_jax.inference import discount_prior, gaussian_evidence, gaussian_fit, learn_prior
 from pslib_jax.model import Prior, random_walk_prior
-from tests.exact import PRIOR, expand, quadrature, small_data, small_rows
+from tests.exact import expand, quadrature, small_data, small_prior, small_rows
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -34,9 +34,11 @@ def best_gaussian(design, exposure, events, mean, cov):
 
 def test_the_fit_is_the_best_gaussian_and_bounds_the_evidence():
     rows, walk = small_rows(), np.kron(np.tri(3), np.eye(2))
-    joint = walk @ linalg.block_diag(*PRIOR.cov) @ walk.T
-    mean, cov, bound = best_gaussian(rows["design"], *expand(rows), np.tile(PRIOR.mean, 3), joint)
-    fit = gaussian_fit(small_data(), PRIOR, tolerance=1e-10)
+    joint = walk @ linalg.block_diag(*small_prior().cov) @ walk.T
+    mean, cov, bound = best_gaussian(
+        rows["design"], *expand(rows), np.tile(small_prior().mean, 3), joint
+    )
+    fit = gaussian_fit(small_data(), small_prior(), tolerance=1e-10)
     assert fit.converged
     np.testing.assert_allclose(fit.mean.ravel(), mean, atol=1e-4)
     np.testing.assert_allclose(fit.cov, np.einsum("jpjq->jpq", cov.reshape(3, 2, 3, 2)), atol=1e-4)
@@ -58,7 +60,7 @@ def test_the_fit_settles_under_separation_in_any_unit_of_time(unit):
 
 
 def test_discounting_inflates_each_filtered_covariance():
-    rows, (mean, cov) = small_rows(), (PRIOR.mean, PRIOR.cov[0])
+    rows, (mean, cov) = small_rows(), (small_prior().mean, small_prior().cov[0])
     exposure, events = expand(rows)
     discounts = np.array([0.4, 0.0, 1.5])
     priors = jax.vmap(lambda phi: discount_prior(small_data(), mean, cov, phi))(discounts)
@@ -78,7 +80,7 @@ def test_evidence_gradients_match_finite_differences():
             small_data({**rows, "design": design}), Prior(mean, root @ root.mT)
         )
 
-    point = [rows["design"], PRIOR.mean, np.linalg.cholesky(PRIOR.cov)]
+    point = [rows["design"], small_prior().mean, np.linalg.cholesky(small_prior().cov)]
     evaluate = jax.jit(jax.value_and_grad(evidence, (0, 1, 2)))
     for index, gradient in enumerate(evaluate(*point)[1]):
         direction = rng.normal(size=gradient.shape)
@@ -95,13 +97,13 @@ def test_learned_variances_maximise_the_penalised_evidence():
 
     def loss(log_sd):
         sd = np.exp(log_sd)
-        prior = random_walk_prior(PRIOR.mean, PRIOR.cov[0], sd**2, 3)
+        prior = random_walk_prior(small_prior().mean, small_prior().cov[0], sd**2, 3)
         bound = gaussian_fit(data, prior, tolerance=1e-10).log_evidence
         return -float(bound) - (log_sd - np.log1p((sd / scale) ** 2)).sum()
 
     best = optimize.minimize(loss, np.log(scale), method="Nelder-Mead")
-    learned = learn_prior(data, PRIOR.mean, PRIOR.cov[0], scale)
+    learned = learn_prior(data, small_prior().mean, small_prior().cov[0], scale)
     assert learned.gaussian.converged
     assert loss(np.log(learned.step_sd)) < best.fun + 1e-3
-    held = learn_prior(data, PRIOR.mean, PRIOR.cov[0], np.array([1.0, 0]))
+    held = learn_prior(data, small_prior().mean, small_prior().cov[0], np.array([1.0, 0]))
     assert held.gaussian.converged and not held.prior.cov[1:, 1].any()

@@ -13,12 +13,12 @@ from pslib_jax.inference import (
     two_filter_combination,
 )
 from tests.exact import (
-    PRIOR,
     assert_agrees,
     assert_exact_posterior,
     expand,
     quadrature,
     small_data,
+    small_prior,
     small_rows,
 )
 
@@ -36,9 +36,11 @@ def test_recursion_matches_the_papers_loop(precision):
     exposure, events = expand(rows)
     starts = np.random.default_rng(0).normal(size=(3, 2))
     for j in range(3):
-        means, cov = linear_bayes_update(small_data(rows), j, jnp.asarray(starts), PRIOR.cov[j])
+        means, cov = linear_bayes_update(
+            small_data(rows), j, jnp.asarray(starts), small_prior().cov[j]
+        )
         for start, result in zip(starts, means, strict=True):
-            m, c = start, PRIOR.cov[j]
+            m, c = start, small_prior().cov[j]
             for i in np.lexsort((rows["design"][:, 1], rows["time"])):
                 z, t, d = rows["design"][i], exposure[i, j], events[i, j]
                 a, q = c @ z, z @ c @ z
@@ -50,14 +52,14 @@ def test_recursion_matches_the_papers_loop(precision):
 
 def test_smoother_paths_and_evidence_match_quadrature(precision):
     data = small_data()
-    result = runs(lambda key: pslib_smoother(key, data, PRIOR, 2000))
+    result = runs(lambda key: pslib_smoother(key, data, small_prior(), 2000))
     assert result.mean.dtype == result.paths.dtype == precision
     assert_exact_posterior(result)
 
 
 def test_forward_filter_matches_quadrature(precision):
     data = small_data()
-    result = runs(lambda key: forward_filter(key, data, PRIOR, 2000))
+    result = runs(lambda key: forward_filter(key, data, small_prior(), 2000))
     assert_agrees(weighted_means(result), quadrature().filter_mean, 0.05)
     assert_agrees(np.exp(result.log_increments.sum(axis=1) - quadrature().log_evidence), 1, 0.1)
 
@@ -68,11 +70,11 @@ def test_the_papers_variants_and_both_combinations_match_quadrature():
     def run(key):
         keys = jax.random.split(key, 3)
         forward = forward_filter(
-            keys[0], data, PRIOR, 2000, proposal="bootstrap", lookahead="paper"
+            keys[0], data, small_prior(), 2000, proposal="bootstrap", lookahead="paper"
         )
-        backward = backward_filter(keys[1], data, PRIOR, forward, lookahead="paper")
-        linear = smoothing_step(keys[2], data, PRIOR, forward, backward, smoothing_ratio=3)
-        return forward, backward, linear, two_filter_combination(PRIOR, forward, backward)
+        backward = backward_filter(keys[1], data, small_prior(), forward, lookahead="paper")
+        linear = smoothing_step(keys[2], data, small_prior(), forward, backward, smoothing_ratio=3)
+        return forward, backward, linear, two_filter_combination(small_prior(), forward, backward)
 
     forward, backward, linear, quadratic = runs(run, 24)
     assert linear.particles.shape == (24, 3, 6000, 2)
@@ -82,8 +84,8 @@ def test_the_papers_variants_and_both_combinations_match_quadrature():
 
     guide = jax.tree.map(lambda array: np.asarray(array[0]), forward.guide)
     means, covs = (
-        [PRIOR.mean, *guide.mean[:-1]],
-        PRIOR.cov + np.array([0 * guide.cov[0], *guide.cov[:-1]]),
+        [small_prior().mean, *guide.mean[:-1]],
+        small_prior().cov + np.array([0 * guide.cov[0], *guide.cov[:-1]]),
     )
     gamma = [
         stats.multivariate_normal(*pair).pdf(truth.points) for pair in zip(means, covs, strict=True)
@@ -95,4 +97,4 @@ def test_the_papers_variants_and_both_combinations_match_quadrature():
 @pytest.mark.parametrize("option", ["proposal", "lookahead", "combination"])
 def test_unknown_options_are_named(option):
     with pytest.raises(ValueError, match=option):
-        pslib_smoother(jax.random.key(0), small_data(), PRIOR, **{option: "other"})
+        pslib_smoother(jax.random.key(0), small_data(), small_prior(), **{option: "other"})

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from pslib_jax.inference import pslib_smoother, replicate, replication_ess, twisted_smoother
-from tests.exact import PRIOR, small_data, small_rows
+from tests.exact import small_data, small_prior, small_rows
 from tests.inference.replicate_worker import replications
 
 ROOT = Path(__file__).parents[2]
@@ -53,7 +53,7 @@ def assert_same(path, reference, devices):
 
 def test_each_run_is_the_smoothers_own_whatever_the_batches(float64, reference):
     key = jax.random.split(jax.random.key(3), 7)[5]
-    alone = twisted_smoother(key, small_data(), PRIOR, 64, resample_below=0.0)
+    alone = twisted_smoother(key, small_data(), small_prior(), 64, resample_below=0.0)
     np.testing.assert_allclose(reference.mean[5], alone.mean, rtol=1e-9)
     calls = []
     batched = replications(memory_budget=220_000, progress=lambda *call: calls.append(call[1:]))
@@ -64,7 +64,7 @@ def test_each_run_is_the_smoothers_own_whatever_the_batches(float64, reference):
 def test_stacked_data_and_priors(float64):
     keys = jax.random.split(jax.random.key(0), 2)
     datasets = [small_data(small_rows(seed)) for seed in range(2)]
-    priors = [PRIOR._replace(cov=PRIOR.cov * scale) for scale in (0.5, 1)]
+    priors = [small_prior()._replace(cov=small_prior().cov * scale) for scale in (0.5, 1)]
     data, prior = (jax.tree.map(lambda *x: jnp.stack(x), *trees) for trees in (datasets, priors))
     result = replicate(jax.random.key_data(keys), data, prior, 64, method="pslib")
     for m in range(2):

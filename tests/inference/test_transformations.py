@@ -9,14 +9,14 @@ import numpy as np
 import pytest
 
 from pslib_jax import inference, model
-from tests.exact import EDGES, PRIOR, small_data, small_rows
+from tests.exact import EDGES, small_data, small_prior, small_rows
 
 
 @pytest.mark.parametrize("smoother", [inference.twisted_smoother, inference.pslib_smoother])
 def test_vmap_over_keys_priors_and_data_equals_separate_runs(float64, smoother):
     keys = jax.random.split(jax.random.key(0), 3)
     datasets = [small_data(small_rows(seed)) for seed in range(3)]
-    priors = [PRIOR._replace(cov=PRIOR.cov * scale) for scale in (0.5, 1, 2)]
+    priors = [small_prior()._replace(cov=small_prior().cov * scale) for scale in (0.5, 1, 2)]
     stacked = [jax.tree.map(lambda *x: jnp.stack(x), *trees) for trees in (datasets, priors)]
     # Legacy keys on one side, typed keys on the other.
     together = jax.vmap(lambda *args: smoother(*args, 64))(jax.random.key_data(keys), *stacked)
@@ -27,7 +27,7 @@ def test_vmap_over_keys_priors_and_data_equals_separate_runs(float64, smoother):
 
 def everything(key, design, time, event):
     """Every compiled entry point, in one program."""
-    data = model.risk_sets(design, time, event, jnp.asarray(EDGES))
+    data = model.risk_sets(design, time, event, jnp.array(EDGES.tolist()))
     prior = inference.discount_prior(data, jnp.zeros(2), 1.0, 0.5, varying=jnp.ones(2))
     learned = inference.learn_prior(data, jnp.zeros(2), 1.0, 0.1)
     twisted = inference.twisted_smoother(key, data, prior, 16)
@@ -40,7 +40,7 @@ def everything(key, design, time, event):
         jax.grad(model.log_likelihood, 1)(data, path),
         model.interval_log_likelihood(data, 0, path),
         model.log_prior(prior, path),
-        model.expected_discrimination(design, path, twisted.paths, jnp.asarray(EDGES)),
+        model.expected_discrimination(design, path, twisted.paths, jnp.array(EDGES.tolist())),
         model.simulate(key, 10, 2),
     )
 

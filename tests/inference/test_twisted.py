@@ -7,11 +7,11 @@ import pytest
 from pslib_jax.inference import gaussian_fit, rejuvenate, twisted_smoother
 from pslib_jax.model import Prior, risk_sets
 from tests.exact import (
-    PRIOR,
     assert_agrees,
     assert_exact_posterior,
     log_likelihoods,
     small_data,
+    small_prior,
     small_rows,
 )
 
@@ -31,7 +31,9 @@ def run_all(data, prior, gaussian, **options):
 @pytest.mark.parametrize("threshold", [0.0, 1.0], ids=["never resample", "always resample"])
 def test_matches_quadrature_with_honest_errors(precision, threshold):
     data = small_data()
-    result = run_all(data, PRIOR, gaussian_fit(data, PRIOR), resample_below=threshold)
+    result = run_all(
+        data, small_prior(), gaussian_fit(data, small_prior()), resample_below=threshold
+    )
     assert result.mean.dtype == result.paths.dtype == precision
     assert_exact_posterior(result, power=0.02)
     # With 40 runs an sd is known to 11%, so a factor of 1.6 is four standard errors.
@@ -43,7 +45,7 @@ def test_matches_quadrature_with_honest_errors(precision, threshold):
 
 
 def test_constant_effects_stay_exactly_constant_and_match_quadrature():
-    prior = Prior(PRIOR.mean, PRIOR.cov * np.array([1, 0, 0])[:, None, None])
+    prior = Prior(small_prior().mean, small_prior().cov * np.array([1, 0, 0])[:, None, None])
     axis = np.linspace(-3, 3, 121)
     points = np.stack(np.meshgrid(axis, axis), axis=-1).reshape(-1, 2)
     offsets = points - prior.mean
@@ -58,8 +60,8 @@ def test_constant_effects_stay_exactly_constant_and_match_quadrature():
 
 def test_moves_recover_the_posterior_from_a_single_path():
     data = small_data()
-    gaussian = gaussian_fit(data, PRIOR)
-    start = run_all(data, PRIOR, gaussian, resample_below=0.0)
+    gaussian = gaussian_fit(data, small_prior())
+    start = run_all(data, small_prior(), gaussian, resample_below=0.0)
     collapsed = start._replace(
         paths=jnp.broadcast_to(start.paths[:, :1], start.paths.shape),
         diagnostics=start.diagnostics._replace(ess={"paths": jnp.ones((KEYS, 3))}),
@@ -72,7 +74,7 @@ def test_moves_recover_the_posterior_from_a_single_path():
 
 def test_failure_is_a_value():
     data = small_data()
-    broken = Prior(PRIOR.mean, -PRIOR.cov)
+    broken = Prior(small_prior().mean, -small_prior().cov)
     report = run_all(data, broken, gaussian_fit(data, broken), resample_below=0.0).diagnostics
     assert not report.finite.any() and not report.converged.any()
 
@@ -80,9 +82,9 @@ def test_failure_is_a_value():
 def test_stepping_from_the_host_reports_progress_and_changes_nothing():
     data, key, calls = small_data(), keys()[0], []
     stepped = twisted_smoother(
-        key, data, PRIOR, resample_below=0.0, progress=lambda *call: calls.append(call)
+        key, data, small_prior(), resample_below=0.0, progress=lambda *call: calls.append(call)
     )
-    whole = run_all(data, PRIOR, gaussian_fit(data, PRIOR), resample_below=0.0)
+    whole = run_all(data, small_prior(), gaussian_fit(data, small_prior()), resample_below=0.0)
     chex.assert_trees_all_close(stepped.mean, whole.mean[0], atol=1e-5)
     assert calls[0] == ("Gaussian fit", 0, None)
     assert calls[-3:] == [("twisted filter", done, 3) for done in (1, 2, 3)]

@@ -40,7 +40,7 @@ class TestVariants(chex.TestCase):
 
         @self.variant
         def evaluate(rows):
-            return log_likelihood(risk_sets(**rows, edges=EDGES, tile_size=8), PATH)
+            return log_likelihood(risk_sets(**rows, edges=EDGES.copy(), tile_size=8), PATH.copy())
 
         expected = np.trace(log_likelihoods(rows, PATH))
         np.testing.assert_allclose(evaluate(jax.tree.map(jnp.asarray, rows)), expected, rtol=1e-5)
@@ -50,7 +50,9 @@ def test_gradients_in_covariates_and_particles_match_the_closed_form(float64):
     rows = small_rows()
     exposure, events = expand(rows)
     residuals = events - exposure * np.exp(rows["design"] @ PATH.T)
-    gradient = jax.jit(jax.grad(lambda z: log_likelihood(small_data({**rows, "design": z}), PATH)))
+    gradient = jax.jit(
+        jax.grad(lambda z: log_likelihood(small_data({**rows, "design": z}), PATH.copy()))
+    )
     np.testing.assert_allclose(gradient(rows["design"]), residuals @ PATH, atol=1e-12)
 
     centre = np.array([0.2, -0.1])

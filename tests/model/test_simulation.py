@@ -11,7 +11,7 @@ from pslib_jax.model import (
     sample_times,
     simulate,
 )
-from tests.exact import EDGES, PRIOR, assert_agrees
+from tests.exact import EDGES, assert_agrees, small_prior
 
 PATH = np.array([[-0.4, 0.5], [0.6, 0.2], [-0.8, -0.3]])
 
@@ -46,14 +46,17 @@ def test_the_papers_censoring_scales_the_hazard_and_independent_censoring_does_n
 
 
 def test_prior_density_and_draws():
-    steps = np.diff(PATH, axis=0, prepend=PRIOR.mean[None])
+    steps = np.diff(PATH, axis=0, prepend=small_prior().mean[None])
     expected = sum(
-        stats.multivariate_normal(cov=c).logpdf(x) for c, x in zip(PRIOR.cov, steps, strict=True)
+        stats.multivariate_normal(cov=c).logpdf(x)
+        for c, x in zip(small_prior().cov, steps, strict=True)
     )
-    np.testing.assert_allclose(log_prior(PRIOR, PATH), expected, rtol=1e-5)
-    draws = jax.vmap(sample_prior, (0, None))(jax.random.split(jax.random.key(0), 20_000), PRIOR)
-    last = np.asarray(draws[:, -1]) - PRIOR.mean
-    assert_agrees(last[:, :, None] * last[:, None], PRIOR.cov.sum(axis=0), 0.1)
+    np.testing.assert_allclose(log_prior(small_prior(), PATH), expected, rtol=1e-5)
+    draws = jax.vmap(sample_prior, (0, None))(
+        jax.random.split(jax.random.key(0), 20_000), small_prior()
+    )
+    last = np.asarray(draws[:, -1]) - small_prior().mean
+    assert_agrees(last[:, :, None] * last[:, None], small_prior().cov.sum(axis=0), 0.1)
     with pytest.raises(ValueError, match="covariance"):
         random_walk_prior(np.zeros(2), np.ones(3), 1.0, 4)
 

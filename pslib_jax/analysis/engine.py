@@ -23,6 +23,8 @@ from pslib_jax.smc.loops import Progress
 
 # Shares of the particles. With fewer lineages, or a lower ESS for any mean, the paths are moved.
 _RESAMPLE_BELOW, _MIN_LINEAGES, _MIN_MEAN_ESS = 0.3, 0.2, 0.05
+_HOPELESS_SD = 100  # a posterior this wide, against the likelihood's wall, is beyond any move
+_MOVE_BUDGET, _MOVE_PASSES = 2e7, (30, 600)  # rows that a particle may visit, within these passes
 _WITNESS_SLACK = 0.2
 _DIFFUSE = 1e4
 
@@ -39,11 +41,13 @@ def _for_pslib(prior: Prior, count: int) -> Prior:
     return prior._replace(cov=jax.device_put(cov))
 
 
-def _is_healthy(posterior: inference.Posterior) -> bool:
+def _needs_moves(posterior: inference.Posterior, gaussian: inference.GaussianFit) -> bool:
     report = posterior.diagnostics
     ess, error, sd = jax.device_get((report.ess["paths"], report.mc_error, posterior.sd))
     size = posterior.paths.shape[0]
-    return ess.min() >= _MIN_LINEAGES * size and (error**2 * _MIN_MEAN_ESS * size <= sd**2).all()
+    if ess.min() >= _MIN_LINEAGES * size and (error**2 * _MIN_MEAN_ESS * size <= sd**2).all():
+        return False
+    return bool(report.finite) and np.asarray(gaussian.cov).max() < _HOPELESS_SD**2
 
 
 def _twisted(
@@ -73,11 +77,18 @@ def _twisted(
     posterior = run(data, prior, gaussian)
     if np.min(np.asarray(posterior.diagnostics.ess["filter"])) < _RESAMPLE_BELOW * size:
         posterior = run(data, prior, gaussian, _RESAMPLE_BELOW)
-    if _is_healthy(posterior) or not posterior.diagnostics.finite:
+    if not _needs_moves(posterior, gaussian):
         return prior, posterior
+    passes = int(np.clip(_MOVE_BUDGET / max(layout.visits, 1), *_MOVE_PASSES))
     steps = pace_particles(layout, "moves", size, tick)
     return prior, inference.rejuvenate(
-        keys[1], data, gaussian, posterior, particle_dtype="float32", progress=steps
+        keys[1],
+        data,
+        gaussian,
+        posterior,
+        max_passes=passes,
+        particle_dtype="float32",
+        progress=steps,
     )
 
 

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from pslib_jax import inference
+from pslib_jax._errors import DataError
 from pslib_jax.analysis.layout import Layout
 from pslib_jax.analysis.priors import Discount, Learned, Normal, full_cov, full_mean
 from pslib_jax.analysis.progress import pace_gaussian
@@ -20,6 +21,7 @@ from pslib_jax.smc.loops import Progress
 EFFECT_SD, BASELINE_SD = 2.5, 5.0
 EFFECT_DRIFT, BASELINE_DRIFT = 0.5, 2.0  # half-Cauchy scales for the drift over all intervals
 
+_MAX_SWING = 1e6
 _PROPOSAL_GAP = 3e-3  # adds about this much to the variance of the log-weights
 
 PriorAndFit = tuple[Prior, inference.GaussianFit]
@@ -30,10 +32,24 @@ class Initial(NamedTuple):
     cov: np.ndarray
 
 
+def _for_sampler(layout: Layout, cov: np.ndarray, names: tuple[str, ...]) -> np.ndarray:
+    """A user's covariance in the sampler's coordinates, unless rounding would change it."""
+    scaling, sd = layout.scaling, np.sqrt(np.diag(cov))
+    swing = np.abs(scaling.centre) * sd[scaling.order]
+    if sd[0] > 0 and swing.max() > _MAX_SWING * sd[0]:
+        name = names[scaling.order[swing.argmax()]]
+        raise DataError(
+            f"The prior for {name!r} does not suit its units: at its mean, it gives the log hazard "
+            f"an sd of {swing.max():.2g}, beside which the intercept's is lost in rounding. Centre "
+            "and scale that column, give it a smaller variance, or use the default priors."
+        )
+    return congruent(scaling.to_sampler, cov)
+
+
 def initial_distribution(layout: Layout, given: Normal | None, names: tuple[str, ...]) -> Initial:
     if given is not None:
-        matrix = layout.scaling.to_sampler
-        return Initial(matrix @ full_mean(given, names), congruent(matrix, full_cov(given, names)))
+        mean = layout.scaling.to_sampler @ full_mean(given, names)
+        return Initial(mean, _for_sampler(layout, full_cov(given, names), names))
     rest = len(names) - 1
     sd = np.array([BASELINE_SD] + [EFFECT_SD] * rest)
     return Initial(np.array([math.log(layout.crude_rate)] + [0.0] * rest), np.diag(sd**2))
@@ -67,5 +83,5 @@ def resolve_prior(
         prior = inference.discount_prior(data, *initial, factor, varying=only, progress=progress)
     else:
         step_cov = full_cov(evolution, names) * np.outer(varying, varying)
-        prior = random_walk(layout, initial, congruent(layout.scaling.to_sampler, step_cov))
+        prior = random_walk(layout, initial, _for_sampler(layout, step_cov, names))
     return prior, inference.gaussian_fit(data, prior, tolerance=_PROPOSAL_GAP, progress=progress)

@@ -27,6 +27,7 @@ _TARGET_ACCEPTANCE = 0.75
 _TRAJECTORY = math.pi / 2  # a quarter turn gives an independent draw from a Gaussian
 _MAX_LEAPS = 16
 _MIN_MOVES = 3
+_PATIENCE, _STUCK = 8, 0.9  # give up if so many moves leave a correlation above this
 
 
 class _Point(NamedTuple):
@@ -36,11 +37,24 @@ class _Point(NamedTuple):
     force: Array  # (J, K, p), the gradient times the Gaussian's covariance
 
 
+class _Flight(NamedTuple):
+    """A trajectory under way."""
+
+    point: _Point
+    velocity: Array
+    energy: Array  # (K,), kinetic energy gained
+    angle: Array  # (1, K, 1), each path's step size
+    uniform: Array
+    leaps_left: Array
+
+
 class _State(NamedTuple):
     point: _Point
+    flight: _Flight
     step_size: Array
     memory: Array  # (J, p), the correlation left with the starting paths
     num_moves: Array
+    num_passes: Array
     done: Array
 
 
@@ -62,28 +76,29 @@ def _kick(point: _Point, velocity: Array, time: Array) -> tuple[Array, Array]:
     return velocity + change, (time * point.gradient * (velocity + change / 2)).sum(axis=(0, 2))
 
 
-def _move(inputs: tuple, state: _State) -> _State:
-    key, data, gaussian, forgotten, max_moves = inputs
+def _launch(key: Array, gaussian: GaussianFit, state: _State) -> _Flight:
     velocity_key, uniform_key = jax.random.split(jax.random.fold_in(key, state.num_moves))
-    start = state.point
-    shape, dtype = start.deviations.shape, start.deviations.dtype
+    shape, dtype = state.point.deviations.shape, state.point.deviations.dtype
     jitter, uniform = jax.random.uniform(uniform_key, (2, shape[1]), dtype)
-    num_leaps = jnp.minimum(jnp.ceil(_TRAJECTORY / state.step_size), _MAX_LEAPS)
+    leaps = jnp.minimum(jnp.ceil(_TRAJECTORY / state.step_size), _MAX_LEAPS)
     # Each path gets its own step size, so that none stays stuck where the posterior is steep.
-    angle = (jnp.minimum(state.step_size, _TRAJECTORY / num_leaps) * (0.5 + jitter))[None, :, None]
-
-    def leap(_: Array, carry: tuple[_Point, Array, Array]) -> tuple[_Point, Array, Array]:
-        point, velocity, energy = carry
-        velocity, before = _kick(point, velocity, angle / 2)
-        deviations = jnp.cos(angle) * point.deviations + jnp.sin(angle) * velocity
-        velocity = jnp.cos(angle) * velocity - jnp.sin(angle) * point.deviations
-        point = _evaluate(data, gaussian, deviations)
-        velocity, after = _kick(point, velocity, angle / 2)
-        return point, velocity, energy + before + after
-
+    angle = (jnp.minimum(state.step_size, _TRAJECTORY / leaps) * (0.5 + jitter))[None, :, None]
     velocity = color(gaussian.chain, standard_normal(velocity_key, shape, dtype))
-    carry = start, velocity, jnp.zeros_like(uniform)
-    end, _, energy = lax.fori_loop(0, num_leaps.astype(jnp.int32), leap, carry)
+    return _Flight(state.point, velocity, 0 * uniform, angle, uniform, leaps.astype(jnp.int32))
+
+
+def _leap(data: RiskSets, gaussian: GaussianFit, flight: _Flight) -> _Flight:
+    position, angle = flight.point.deviations, flight.angle
+    velocity, before = _kick(flight.point, flight.velocity, angle / 2)
+    point = _evaluate(data, gaussian, jnp.cos(angle) * position + jnp.sin(angle) * velocity)
+    velocity, after = _kick(point, jnp.cos(angle) * velocity - jnp.sin(angle) * position, angle / 2)
+    energy = flight.energy + before + after
+    return _Flight(point, velocity, energy, angle, flight.uniform, flight.leaps_left - 1)
+
+
+def _land(gaussian: GaussianFit, state: _State, forgotten: Array, max_passes: Array) -> _State:
+    """Accept or reject each path's trajectory, tune the step size and decide whether to go on."""
+    start, (end, _, energy, _, uniform, _) = state.point, state.flight
     log_ratio = end.log_weight - start.log_weight - energy
     accept = jnp.isfinite(log_ratio) & (jnp.log(uniform) < log_ratio)
     point = jax.tree.map(
@@ -97,11 +112,24 @@ def _move(inputs: tuple, state: _State) -> _State:
     fixed = jnp.diagonal(gaussian.cov, axis1=1, axis2=2) == 0
     correlation = jnp.where(spread > 0, 1 - jump / spread, 1)
     memory = jnp.where(fixed, 0, state.memory * jnp.clip(correlation, 0, 1))
-    rate = accept.astype(dtype).mean()
+    rate = accept.astype(uniform.dtype).mean()
     step_size = jnp.minimum(state.step_size * jnp.exp(1.5 * (rate - _TARGET_ACCEPTANCE)), 1)
     count = state.num_moves + 1
-    done = ((memory.max() < forgotten) & (count >= _MIN_MOVES)) | (count >= max_moves)
-    return _State(point, step_size, memory, count, done)
+    mixed = (memory.max() < forgotten) & (count >= _MIN_MOVES)
+    hopeless = (memory.max() > _STUCK) & (count >= _PATIENCE)
+    done = mixed | hopeless | (state.num_passes >= max_passes)
+    return _State(point, state.flight, step_size, memory, count, state.num_passes, done)
+
+
+def _step(inputs: tuple, state: _State) -> _State:
+    """One pass over the data, so that a caller who steps from the host never waits longer."""
+    key, data, gaussian, *limits = inputs
+    idle = state.flight.leaps_left == 0
+    flight = lax.cond(idle, lambda: _launch(key, gaussian, state), lambda: state.flight)
+    state = state._replace(flight=_leap(data, gaussian, flight), num_passes=state.num_passes + 1)
+    return lax.cond(
+        state.flight.leaps_left == 0, lambda: _land(gaussian, state, *limits), lambda: state
+    )
 
 
 @compiled()
@@ -130,30 +158,35 @@ def rejuvenate(
     gaussian: GaussianFit,
     posterior: Posterior,
     *,
-    max_moves: int | Array = 40,
+    max_passes: int | Array = 600,
     particle_dtype: DTypeLike | None = None,
     progress: Progress | None = None,
 ) -> Posterior:
     """Move every path until the paths have forgotten their common ancestors.
 
-    A move costs several passes of the particles over the data. The log evidence stays as it was.
+    A move costs 2 to 16 passes of the particles over the data. The log evidence stays as it was.
 
     Args:
         gaussian: the `gaussian_fit` of this data under the posterior's prior.
         posterior: the result of either smoother.
-        max_moves: give up after so many. The diagnostics' "paths" ESS then stays low.
+        max_passes: start no move after so many passes, nor if the paths hardly move. The
+            diagnostics' "paths" ESS then stays low.
         particle_dtype, progress: see `twisted_smoother`.
     """
     dtype = data.widths.dtype if particle_dtype is None else particle_dtype
     deviations = (posterior.paths - gaussian.mean[None]).swapaxes(0, 1).astype(dtype)
     forgotten = jnp.sqrt(posterior.diagnostics.ess["paths"].min() / len(posterior.paths)) / 4
+    point, zero = _evaluate(data, gaussian, deviations), jnp.zeros((), jnp.int32)
+    blank = jnp.zeros_like(point.log_weight)
     state = _State(
-        _evaluate(data, gaussian, deviations),
+        point,
+        _Flight(point, deviations, blank, blank[None, :, None], blank, zero),
         jnp.full((), 0.55, dtype),
         jnp.ones(posterior.mean.shape, dtype),
-        jnp.zeros((), jnp.int32),
-        jnp.asarray(max_moves) < 1,
+        zero,
+        zero,
+        jnp.asarray(max_passes) < 1,
     )
-    inputs = key, data, gaussian, forgotten, max_moves
-    state = repeat_steps(_move, inputs, state, stage="moving the paths", progress=progress)
+    inputs = key, data, gaussian, forgotten, max_passes
+    state = repeat_steps(_step, inputs, state, stage="moving the paths", progress=progress)
     return _finish(posterior, gaussian, state)

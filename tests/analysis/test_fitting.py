@@ -173,6 +173,7 @@ class TestWarnings:
         (lambda: ps.RandomWalk([[1, 0.5], [0, 1]]), "symmetric"),
         (lambda: ps.Normal(np.inf, 1), "finite"),
         (lambda: fit(initial=ps.Normal([0, 0], 1)), "Intercept, x, rare"),
+        (lambda: fit(table().eval("x = x + 1e9"), initial=ps.Normal(0, 100)), "'x'.*units"),
         (lambda: fit(evolution=0.5), "Discount"),
         (lambda: fit(static=["y"]), "'y'.*x, rare"),
         (lambda: fit(method="nuts"), "twisted"),

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from pslib_jax.inference.posterior import checked_prior
-from pslib_jax.model.likelihood import expected_moments
+from pslib_jax.model.moments import expected_moments
 from pslib_jax.model.prior import Prior
 from pslib_jax.model.risk import RiskSets
 from pslib_jax.smc.ascent import Ascent, Evaluation, ascend
@@ -62,14 +62,10 @@ class Problem(NamedTuple):
 @compiled()
 def starting_sites(data: RiskSets, intervals: Array) -> Sites:
     """Sites that pull every row's hazard to its interval's crude rate, whatever the time unit."""
-    origin = jnp.zeros_like(data.event_sums[0])
-
-    def one(j: Array) -> Sites:
-        time, first, second = expected_moments(data, j, origin, jnp.diag(origin))
-        rate = (data.event_counts[j] + 0.5) / jnp.where(time > 0, time, 1)
-        return Sites(rate * jnp.log(rate) * first, rate * second)
-
-    return lax.map(one, intervals)
+    zeros = jnp.zeros((len(intervals), *(data.num_coefficients,) * 2), data.widths.dtype)
+    time, first, second = expected_moments(data, intervals, zeros[:, 0], zeros)
+    rate = (data.event_counts[intervals] + 0.5) / jnp.where(time > 0, time, 1)
+    return Sites((rate * jnp.log(rate))[:, None] * first, rate[:, None, None] * second)
 
 
 @compiled()
@@ -78,17 +74,16 @@ def evaluate_sites(problem: Problem, sites: Sites) -> Evaluation:
     data, intervals = problem.data, problem.intervals
     chain = smooth(problem.initial_mean, problem.step_roots, sites)
 
-    def one(inputs: tuple[Array, Array, Array, Sites]) -> tuple[Array, Sites, Array]:
-        j, mean, cov, site = inputs
-        total, first, precision = expected_moments(data, j, mean, cov)
-        gradient = data.event_sums[j] - first
-        residual = gradient - (site.shift - site.precision @ mean)
-        stretch = (precision - site.precision) @ cov
-        gap = residual @ cov @ residual + (stretch * stretch.T).sum() / 2
-        return mean @ data.event_sums[j] - total, Sites(gradient + precision @ mean, precision), gap
+    total, first, precision = expected_moments(data, intervals, chain.mean, chain.cov)
+    sums = data.event_sums[intervals]
+    target = Sites(sums - first + jnp.einsum("jpq,jq->jp", precision, chain.mean), precision)
 
-    values, target, gaps = lax.map(one, (intervals, chain.mean, chain.cov, sites))
-    return Evaluation(values.sum() - chain.divergence, target, gaps.sum(), chain)
+    change = precision - sites.precision
+    residual = target.shift - sites.shift - jnp.einsum("jpq,jq->jp", change, chain.mean)
+    stretch = change @ chain.cov
+    gap = (residual[:, :, None] * chain.cov * residual[:, None] + stretch * stretch.mT / 2).sum()
+    value = ((chain.mean * sums).sum(axis=1) - total).sum() - chain.divergence
+    return Evaluation(value, target, gap, chain)
 
 
 def as_fit(result: Ascent, sites: Sites, log_evidence: Array) -> GaussianFit:

@@ -9,7 +9,7 @@ from pslib_jax.model.risk import RiskSets, Rows, exposure, fold_risk_set
 from pslib_jax.smc.loops import compiled
 
 # The cap on z'Vz / 2 in E exp(z'beta). It keeps a very diffuse Gaussian from overflowing.
-_MAX_HALF_VARIANCE = 20.0
+MAX_HALF_VARIANCE = 20.0
 
 
 @compiled()
@@ -31,14 +31,14 @@ def expected_log_likelihood(data: RiskSets, mean: Array, cov: Array | None) -> A
         times = jax.vmap(exposure, (None, 0, 0))(tile, intervals, data.widths)
         log_rates = mean @ tile.design
         if cov is not None:
-            log_rates += jax.vmap(_half_variance, (0, None))(cov, tile.design)
+            log_rates += jax.vmap(half_variance, (0, None))(cov, tile.design)
         return (times * jnp.exp(jnp.where(times > 0, log_rates, 0))).sum()
 
     return (mean * data.event_sums).sum() - lax.map(expected_events, data.rows, batch_size=16).sum()
 
 
-def _half_variance(cov: Array, design: Array) -> Array:
-    return jnp.minimum(((cov @ design) * design).sum(axis=0) / 2, _MAX_HALF_VARIANCE)
+def half_variance(cov: Array, design: Array) -> Array:
+    return jnp.minimum(((cov @ design) * design).sum(axis=0) / 2, MAX_HALF_VARIANCE)
 
 
 @compiled()
@@ -110,18 +110,3 @@ def centred_log_likelihood_and_gradient(
     sums = data.event_sums[interval]
     score = sums - fold_risk_set(at_centre, jnp.zeros_like(centre), data, interval)
     return deviations @ sums.astype(dtype) - change[:, 0], score.astype(dtype)[None] - change[:, 1:]
-
-
-def expected_moments(
-    data: RiskSets, interval: Array, mean: Array, cov: Array
-) -> tuple[Array, Array, Array]:
-    """Sums of r, r z and r z z' over the risk set, with r = t E exp(z'beta) under a Gaussian."""
-
-    def visit(total: Array, design: Array, times: Array, _: Array) -> Array:
-        rates = times * jnp.exp(mean @ design + _half_variance(cov, design))
-        extended = jnp.concatenate([jnp.ones_like(rates)[None], design])
-        return total + (extended * rates[None]) @ extended.T
-
-    size = data.num_coefficients + 1
-    total = fold_risk_set(visit, jnp.zeros((size, size), mean.dtype), data, interval)
-    return total[0, 0], total[0, 1:], total[1:, 1:]

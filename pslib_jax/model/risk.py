@@ -1,5 +1,6 @@
 """Rows of follow-up, sorted and cut into tiles so that an interval visits only its risk set."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -87,9 +88,11 @@ def risk_sets(
     last_exposure = weight * (stop - xp.maximum(start, ends[last]))
     died = weight * died
 
-    # Rising exit time is the order in which the linear Bayes recursion works well.
+    # Rising exit time is the order in which the linear Bayes recursion works well. One
+    # projection of the covariates breaks ties, which is much faster than sorting by each.
     unused = weight == 0
-    order = xp.lexsort((weight, start, *z.T, -died, stop, first, last, unused))
+    ties = sum(math.sqrt(index + math.pi) * column for index, column in enumerate(z.T)) + start
+    order = xp.lexsort((weight, ties, -died, stop, first, xp.where(unused, count, last)))
     counts, sums = (_sum_by(xp, last[order], v[order], count) for v in (died, died[:, None] * z))
     first = xp.where(unused, count, first).astype(np.int32)
     last = xp.where(unused, -1, last).astype(np.int32)

@@ -116,6 +116,10 @@ def main() -> None:
         ranking = pd.DataFrame(np.reshape(scores, (len(subsets), -1)), labels, list(methods))
         run.report("subsets", ranking.sort_values("twisted"))
 
+        rivals = {"best": subsets[int(np.argmin(ranking["twisted"]))], "paper's": factors[:4]}
+        pair = {name: search.fit("twisted", 0.5, 30, terms) for name, terms in rivals.items()}
+        run.report("best_and_papers", ps.compare(pair, search.test))
+
         fits = {method: study.fit(method=method, num_particles=size) for method in methods}
     run.report(
         "effects",

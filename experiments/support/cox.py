@@ -29,7 +29,10 @@ def independent_columns(table: pd.DataFrame) -> list[str]:
 
 
 def fit_cox(table: pd.DataFrame) -> CoxPHFitter:
-    """With no penalty, or the least with which lifelines reports that its optimiser converged."""
+    """With no penalty, or the least with which lifelines reports that its optimiser converged.
+
+    Its default Newton step diverges on flchain, so the steps are shorter.
+    """
     entry = "entry" if table["entry"].any() else None
     columns = [*independent_columns(table), "exit", "event", *([entry] if entry else [])]
     for penalizer in (0, 1e-5, 1e-4, 1e-3, 1e-2):
@@ -38,7 +41,11 @@ def fit_cox(table: pd.DataFrame) -> CoxPHFitter:
             warnings.filterwarnings("error", message="Newton-Raphson")
             try:
                 return CoxPHFitter(penalizer=penalizer).fit(
-                    table[columns], "exit", "event", entry_col=entry
+                    table[columns],
+                    "exit",
+                    "event",
+                    entry_col=entry,
+                    fit_options={"step_size": 0.25},
                 )
             except (ConvergenceError, Warning):
                 continue

@@ -1,6 +1,13 @@
 import jax
 import pytest
 
+from pslib_jax.analysis.compilation import release_if_crowded
+
+
+@pytest.fixture(autouse=True, scope="module")
+def room_for_compiled_code():
+    release_if_crowded()
+
 
 @pytest.fixture(params=["float32", "float64"])
 def precision(request):

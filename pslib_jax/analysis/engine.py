@@ -10,6 +10,7 @@ import numpy as np
 
 from pslib_jax import inference
 from pslib_jax._errors import DataError
+from pslib_jax.analysis.compilation import compiling, prepare
 from pslib_jax.analysis.layout import Layout
 from pslib_jax.analysis.priors import (
     correlation_eigenvalues,
@@ -17,7 +18,6 @@ from pslib_jax.analysis.priors import (
 from pslib_jax.analysis.progress import pace_particles
 from pslib_jax.analysis.resolution import PriorAndFit, resolve_prior
 from pslib_jax.analysis.settings import Settings
-from pslib_jax.analysis.warmup import compiling
 from pslib_jax.model import Prior, RiskSets
 from pslib_jax.smc.loops import Progress
 
@@ -72,7 +72,8 @@ def _twisted(
             progress=progress,
         )
 
-    with compiling(run, data, size) if progress is None else nullcontext():
+    is_new = prepare(data, "twisted", size)
+    with compiling(run, data) if is_new and progress is None else nullcontext():
         prior, gaussian = find_prior()
     posterior = run(data, prior, gaussian)
     if np.min(np.asarray(posterior.diagnostics.ess["filter"])) < _RESAMPLE_BELOW * size:
@@ -95,6 +96,7 @@ def _twisted(
 def _pslib(
     keys: list, layout: Layout, size: int, find_prior: Callable[[], PriorAndFit], tick: Progress
 ) -> tuple[Prior, inference.Posterior]:
+    prepare(layout.data, "pslib", size)
     prior, gaussian = find_prior()
     prior = _for_pslib(prior, layout.num_intervals)
     progress = pace_particles(layout, "pslib", size, tick)

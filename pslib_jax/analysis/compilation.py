@@ -1,4 +1,4 @@
-"""Managing compilation: doing it on two cores, and not keeping more of it than the system allows."""
+"""Managing compilation: doing it on two cores, and keeping no more than the system allows."""
 
 import gc
 from collections.abc import Callable, Iterator

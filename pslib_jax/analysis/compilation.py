@@ -14,6 +14,7 @@ from pslib_jax.inference import GaussianFit
 from pslib_jax.model import Prior, RiskSets
 from pslib_jax.smc.kalman import Chain, Sites
 
+_MAPPING_LIMIT = Path("/proc/sys/vm/max_map_count")
 _seen: set[tuple] = set()
 
 
@@ -24,7 +25,7 @@ def release_if_crowded() -> None:
     would otherwise abort inside the compiler.
     """
     try:
-        limit = int(Path("/proc/sys/vm/max_map_count").read_text())
+        limit = int(_MAPPING_LIMIT.read_text())
         used = Path("/proc/self/maps").read_bytes().count(b"\n")
     except OSError:
         return

@@ -170,4 +170,4 @@ def _parse_dates(table: Table, column: pd.Series, day_first: bool) -> pd.Series:
             f"{listing(cells[i] for i in bad)} in {table.where(np.isin(codes, bad))}. Write them "
             "as year-month-day (2024-02-01)."
         )
-    return pd.Series(np.append(dates.to_numpy(), np.datetime64("NaT"))[codes])
+    return pd.Series(np.append(dates.to_numpy(), np.datetime64("NaT", "s"))[codes])

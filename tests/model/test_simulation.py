@@ -42,7 +42,7 @@ def test_the_papers_censoring_scales_the_hazard_and_independent_censoring_does_n
     assert study.time.min() > 0 and study.time.max() == 520
     np.testing.assert_allclose(study.coefficients[:, 0], np.log(np.arange(1, 27)) - 11, rtol=1e-6)
     steps = np.diff(study.coefficients[:, 1:], axis=0, prepend=0)
-    assert stats.kstest(steps.ravel(), "norm", (0, 0.5)).pvalue > 1e-4
+    assert stats.kstest(steps.ravel(), stats.norm(0, 0.5).cdf).pvalue > 1e-4
 
 
 def test_prior_density_and_draws():

@@ -1,6 +1,6 @@
 """Replication ESS per CPU second on TRACE, and the gain over a dense float64 PSLiB."""
 
-import time
+from functools import partial
 from typing import Any
 
 import jax
@@ -33,13 +33,10 @@ def _rates(means: np.ndarray, draws: np.ndarray, seconds: float) -> dict[str, fl
 
 def of_fit(study: studies.Study, method: str, num_runs: int) -> dict[str, float]:
     """The whole warm `ps.fit` call, from the data frame on."""
-    study.fit(method=method)
-    before = time.process_time()
-    fits = [study.fit(method=method, seed=seed) for seed in range(num_runs)]
-    seconds = (time.process_time() - before) / num_runs
-    return _rates(
-        np.stack([fit.mean for fit in fits]), np.stack([fit.paths for fit in fits]), seconds
-    )
+    runs = [partial(study.fit, method=method, seed=seed) for seed in range(num_runs)]
+    fits, seconds = zip(*map(harness.warm_cpu_time, runs), strict=True)
+    means, paths = np.stack([fit.mean for fit in fits]), np.stack([fit.paths for fit in fits])
+    return _rates(means, paths, float(np.mean(seconds)))
 
 
 def of_nuts(

@@ -41,6 +41,11 @@ def _for_pslib(prior: Prior, count: int) -> Prior:
     return prior._replace(cov=jax.device_put(cov))
 
 
+def _needs_resampling(posterior: inference.Posterior) -> bool:
+    ess = np.asarray(posterior.diagnostics.ess["filter"])
+    return bool(ess.min() < _RESAMPLE_BELOW * posterior.paths.shape[0])
+
+
 def _needs_moves(posterior: inference.Posterior, gaussian: inference.GaussianFit) -> bool:
     report = posterior.diagnostics
     ess, error, sd = jax.device_get((report.ess["paths"], report.mc_error, posterior.sd))
@@ -56,13 +61,16 @@ def _twisted(
     """Spend no more than the problem needs.
 
     Most fits never reach the resampling threshold. Trying first without the resampling and
-    backward sampling code gives them the same result for half the compilation.
+    backward sampling code gives them the same result for half the compilation. One rare draw can
+    spoil an easy problem's weights, so fresh draws come before any code that must be compiled.
     """
     data, progress = layout.data, pace_particles(layout, "twisted", size, tick)
 
-    def run(data: RiskSets, prior: Prior, gaussian: Any, below: float = 0.0) -> inference.Posterior:
+    def run(
+        data: RiskSets, prior: Prior, gaussian: Any, key: Any = keys[0], below: float = 0.0
+    ) -> inference.Posterior:
         return inference.twisted_smoother(
-            keys[0],
+            key,
             data,
             prior,
             size,
@@ -76,8 +84,10 @@ def _twisted(
     with compiling(run, data) if is_new and progress is None else nullcontext():
         prior, gaussian = find_prior()
     posterior = run(data, prior, gaussian)
-    if np.min(np.asarray(posterior.diagnostics.ess["filter"])) < _RESAMPLE_BELOW * size:
-        posterior = run(data, prior, gaussian, _RESAMPLE_BELOW)
+    if _needs_resampling(posterior) or _needs_moves(posterior, gaussian):
+        posterior = run(data, prior, gaussian, keys[2])
+    if _needs_resampling(posterior):
+        posterior = run(data, prior, gaussian, below=_RESAMPLE_BELOW)
     if not _needs_moves(posterior, gaussian):
         return prior, posterior
     passes = int(np.clip(_MOVE_BUDGET / max(layout.visits, 1), *_MOVE_PASSES))
@@ -117,7 +127,7 @@ def sample(
     layout: Layout, settings: Settings, names: tuple[str, ...], varying: np.ndarray, tick: Progress
 ) -> tuple[Prior, inference.Posterior]:
     """Run the method, with float64 algebra and float32 particles. Needs 64-bit JAX."""
-    words: Any = np.random.SeedSequence(settings.seed).generate_state(4).reshape(2, 2)
+    words: Any = np.random.SeedSequence(settings.seed).generate_state(6).reshape(3, 2)
     keys = [jax.random.wrap_key_data(pair, impl="threefry2x32") for pair in words]
     find_prior = functools.partial(resolve_prior, layout, settings, names, varying, tick)
     method = _twisted if settings.method == "twisted" else _pslib

@@ -88,6 +88,24 @@ def test_a_refit_compiles_nothing():
     assert not compiled
 
 
+def test_one_unlucky_draw_is_repeated_with_the_code_at_hand(monkeypatch):
+    smoother, results = ps.inference.twisted_smoother, []
+
+    def unlucky_once(*args, **kwargs):
+        results.append(posterior := smoother(*args, **kwargs))
+        if len(results) > 1:
+            return posterior
+        ess = {stage: np.ones(values.shape) for stage, values in posterior.diagnostics.ess.items()}
+        return posterior._replace(diagnostics=posterior.diagnostics._replace(ess=ess))
+
+    usual = fit()
+    monkeypatch.setattr(ps.inference, "twisted_smoother", unlucky_once)
+    with harness.compilations() as compiled:
+        again = fit()
+    assert len(results) == 2 and not np.array_equal(again.mean, usual.mean)
+    assert again.diagnostics.ess.min(axis=None) > 1000 and not compiled
+
+
 def test_the_seed_and_nothing_else_sets_the_draws():
     np.testing.assert_array_equal(fit().paths, fit(table().sample(frac=1, random_state=0)).paths)
     assert not np.allclose(fit().paths, fit(seed=1).paths)

@@ -31,9 +31,10 @@ def compare(
         np.savez(model, *nuts.dense_model(study.fit()))
         command = "fit", table, "--duration", "time", "--event", "event"
         formula = "--formula", study.arguments["formula"]
-        repeats = 3 if draws > 100 else 1
-        ours = float(
-            np.median([_seconds("pslib_jax.cli", *command, *formula) for _ in range(repeats)])
-        )
-        theirs = _seconds("experiments.support.plain_nuts", model, parametrisation, warmup, draws)
+        script = "experiments.support.plain_nuts", model, parametrisation, warmup, draws
+        pairs = [
+            (_seconds("pslib_jax.cli", *command, *formula), _seconds(*script))
+            for _ in range(5 if draws > 100 else 1)
+        ]
+    ours, theirs = np.median(pairs, axis=0)
     return {"pslib_fit": ours, "nuts_script": theirs, "ratio": ours / theirs}

@@ -1,8 +1,6 @@
 """`python -m pslib_jax.cli` is the same as `pslib`."""
 
-import sys
-
-from pslib_jax.cli import main
+from pslib_jax.cli.process import run
 
 if __name__ == "__main__":
-    sys.exit(main())
+    run()

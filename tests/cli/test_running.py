@@ -7,6 +7,7 @@ import pytest
 
 import pslib_jax as ps
 from pslib_jax.cli.interrupts import finish_first
+from pslib_jax.cli.process import xla_flags
 
 STUDY = "study.csv --duration time --event dead"
 COMMAND = [sys.executable, "-m", "pslib_jax.cli"]
@@ -113,6 +114,13 @@ def test_ctrl_c_waits_for_a_file_to_be_finished():
 
 
 @posix
+def test_the_compiler_flag_is_set_only_where_it_exists_and_yields_to_the_users():
+    assert xla_flags("--a=1", "0.10.2") == "--a=1 --xla_cpu_use_fusion_emitters=false"
+    assert xla_flags("--a=1", "0.12.1") == "--a=1"
+    for given in ("--xla_cpu_use_fusion_emitters=true", "flags.txt"):
+        assert xla_flags(given, "0.10.2") == given
+
+
 def test_compiled_code_is_kept_only_on_request(tmp_path):
     script = """
 import os, jax

@@ -1,0 +1,32 @@
+"""Process-wide settings that suit one short run, and that a library must not impose."""
+
+import gc
+import os
+import sys
+from importlib.metadata import version
+
+from pslib_jax.cli.running import main
+
+_OLDER_EMITTERS = "xla_cpu_use_fusion_emitters"
+
+
+def xla_flags(given: str, jaxlib: str) -> str:
+    """The user's flags, and XLA's older CPU code generator where that release still has it.
+
+    It compiles in 60% of the time and runs a few percent slower. An unknown flag aborts XLA.
+    """
+    if not jaxlib.startswith("0.10.") or _OLDER_EMITTERS in given:
+        return given
+    if given.strip() and not given.lstrip().startswith("--"):  # the name of a file of flags
+        return given
+    return f"{given} --{_OLDER_EMITTERS}=false".strip()
+
+
+def run() -> None:
+    """The `pslib` executable."""
+    os.environ["XLA_FLAGS"] = xla_flags(os.environ.get("XLA_FLAGS", ""), version("jaxlib"))
+    # Importing and tracing make many objects and little garbage.
+    gc.set_threshold(200_000)
+    status = main()
+    gc.freeze()  # or Python searches them all for cycles on its way out
+    sys.exit(status)

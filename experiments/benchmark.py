@@ -20,10 +20,10 @@ PARTS = ("ess", "dense", "kernel", "first", "rows", "settings")
 
 
 def ess(run: harness.Run, trace: studies.Study, quick: bool) -> pd.DataFrame:
-    count, warmup = (3, 10) if quick else (40, 1000)
+    count, warmup, draws = (3, 10, 5) if quick else (40, 1000, 50)
     methods, kinds = ["twisted", "pslib"], plain_nuts.PARAMETRISATIONS[: 1 if quick else 2]
     rows = run.each(methods, lambda method: efficiency.of_fit(trace, method, count))
-    rows += run.each(kinds, lambda kind: efficiency.of_nuts(trace, kind, count, warmup))
+    rows += run.each(kinds, lambda kind: efficiency.of_nuts(trace, kind, count, warmup, draws))
     table = pd.DataFrame(rows, [*methods, *kinds])
     rates = table.filter(regex="^(median|worst|quantile_.*)$")
     ratios = rates.loc[methods] / rates.loc[list(kinds)].max()

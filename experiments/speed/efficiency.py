@@ -9,8 +9,6 @@ import numpy as np
 from experiments.support import dense_pslib, harness, nuts, plain_nuts, studies
 from pslib_jax.inference import replication_ess
 
-NUTS_DRAWS = 50  # in each of its runs
-
 
 def _rates(means: np.ndarray, draws: np.ndarray, seconds: float) -> dict[str, float]:
     """`means` is (runs, J, p) and `draws` is (runs, draws, J, p).
@@ -40,10 +38,10 @@ def of_fit(study: studies.Study, method: str, num_runs: int) -> dict[str, float]
 
 
 def of_nuts(
-    study: studies.Study, parametrisation: str, num_runs: int, warmup: int
+    study: studies.Study, parametrisation: str, num_runs: int, warmup: int, num_draws: int
 ) -> dict[str, float]:
     model = nuts.dense_model(study.fit())
-    draws, seconds = plain_nuts.timed_runs(model, parametrisation, warmup, num_runs, NUTS_DRAWS)
+    draws, seconds = plain_nuts.timed_runs(model, parametrisation, warmup, num_runs, num_draws)
     return _rates(draws.mean(axis=1), draws, seconds)
 
 

@@ -13,6 +13,7 @@ from pslib_jax.data.design import Inputs, Recipe
 from pslib_jax.data.formula import Term
 from pslib_jax.data.limits import check_design
 from pslib_jax.data.messages import listing, show, warn
+from pslib_jax.data.spelling import loosely
 from pslib_jax.data.table import Table
 
 _ID_NAME = re.compile(
@@ -80,12 +81,12 @@ def check_columns(recipe: Recipe, design: np.ndarray) -> None:
     for name, levels in dict.fromkeys(pair for f in recipe.factors for pair in f.inputs):
         spellings: dict[str, list[object]] = {}
         for level in levels or ():
-            spellings.setdefault("".join(str(level).casefold().split()), []).append(level)
+            spellings.setdefault(loosely(str(level)), []).append(level)
         if alike := [level for group in spellings.values() if len(group) > 1 for level in group]:
             warn(
-                f"Column {show(name)} has levels that differ only in letter case or spacing: "
-                f"{listing(alike, 8)}. They count as different levels; if they are not, spell "
-                "them alike."
+                f"Column {show(name)} has levels that differ only in case, spacing, character "
+                f"width or a final stop: {listing(alike, 8)}. They count as different levels; if "
+                "they are not, spell them alike."
             )
 
 

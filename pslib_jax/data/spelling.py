@@ -35,6 +35,11 @@ def tidy(text: str) -> str:
     return unicodedata.normalize("NFC", visible).strip()
 
 
+def loosely(text: str) -> str:
+    """Text without case, spaces, character width or a final stop. "A+" and "A-" stay apart."""
+    return "".join(unicodedata.normalize("NFKC", text).casefold().split()).rstrip(".,;")
+
+
 def plain(value: Any) -> str | int | float | bool:
     """A cell as a Python value that JSON can hold."""
     if isinstance(value, np.number | np.bool_) and not isinstance(value, np.timedelta64):

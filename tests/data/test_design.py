@@ -84,10 +84,12 @@ def test_levels_keep_their_order_and_unused_ones_vanish(table):
     assert load(table, formula="city").schema.names[1:] == ("city[T.New York]", "city[T.Malmö]")
 
 
-def test_padded_levels_merge_and_levels_alike_but_for_case_are_reported(table):
+@pytest.mark.parametrize("typed", ["MALMÖ", "Malmö.", "\uff2dalmö"])
+def test_padded_levels_merge_and_levels_that_look_alike_are_reported(table, typed):
     assert_same(load(with_cell(table, "city", 0, table.city[0] + " ")), load(table))
-    with pytest.warns(DataWarning, match="'MALMÖ', 'Malmö'"):
-        load(with_cell(table, "city", 0, "MALMÖ"))
+    with pytest.warns(DataWarning, match="differ only") as caught:
+        load(with_cell(table, "city", 0, typed))
+    assert all(repr(level) in str(caught[0].message) for level in (typed, "Malmö"))
 
 
 @pytest.mark.filterwarnings("ignore:.*numbers as text")

@@ -79,8 +79,17 @@ def _batch_runner(
     sharded = jax.shard_map(
         jax.vmap(one, axes), mesh=mesh, in_specs=specs, out_specs=specs[0], check_vma=False
     )
-    # Replicating the output hands every process all of the results.
-    return jax.jit(sharded, out_shardings=NamedSharding(mesh, PartitionSpec()))
+    return jax.jit(sharded)
+
+
+def _gather(mesh: Mesh, array: Array) -> np.ndarray:
+    """Hand every process a whole array, and wait for it.
+
+    One program with a collective for each result can deadlock, as they are free to run at once.
+    """
+    if not array.is_fully_addressable:
+        array = jax.device_put(array, NamedSharding(mesh, PartitionSpec()))
+    return np.asarray(jax.block_until_ready(array))
 
 
 def _place(mesh: Mesh, tree: Any, rows: np.ndarray | None) -> Any:
@@ -165,7 +174,8 @@ def replicate(
             for argument, copy in zip(arguments, shared, strict=True)
         ]
         with jax.set_mesh(mesh):
-            batches.append(jax.tree.map(np.asarray, run(*placed)))
+            batch = run(*placed)
+        batches.append(jax.tree.map(functools.partial(_gather, mesh), batch))
         if progress is not None:
             progress("replications", min(start + batch_size, total), total)
     return Replications(*jax.tree.map(lambda *parts: np.concatenate(parts)[:total], *batches))

@@ -113,7 +113,6 @@ def test_ctrl_c_waits_for_a_file_to_be_finished():
     assert steps == ["written", "interrupted"]
 
 
-@posix
 def test_the_compiler_flag_is_set_only_where_it_exists_and_yields_to_the_users():
     assert xla_flags("--a=1", "0.10.2") == "--a=1 --xla_cpu_use_fusion_emitters=false"
     assert xla_flags("--a=1", "0.12.1") == "--a=1"
@@ -121,6 +120,7 @@ def test_the_compiler_flag_is_set_only_where_it_exists_and_yields_to_the_users()
         assert xla_flags(given, "0.10.2") == given
 
 
+@posix
 def test_compiled_code_is_kept_only_on_request(tmp_path):
     script = """
 import os, jax

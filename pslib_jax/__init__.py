@@ -15,36 +15,35 @@ from pslib_jax._version import __version__
 if TYPE_CHECKING:
     from pslib_jax import inference as inference
     from pslib_jax import model as model
-    from pslib_jax.analysis.comparison import compare
-    from pslib_jax.analysis.diagnostics import Diagnostics
-    from pslib_jax.analysis.estimator import SurvivalEstimator
+    from pslib_jax.analysis.adapters.estimator import SurvivalEstimator
     from pslib_jax.analysis.fitting import fit
-    from pslib_jax.analysis.priors import Discount, Learned, Normal, RandomWalk
-    from pslib_jax.analysis.result import Fit
-    from pslib_jax.analysis.saving import load
-    from pslib_jax.analysis.selection import Selection, select
-    from pslib_jax.analysis.validation import cross_validate
-    from pslib_jax.data.partition import AtEvents, EqualEvents, EqualWidth
-    from pslib_jax.data.reading import read_table
+    from pslib_jax.analysis.record import Diagnostics
+    from pslib_jax.analysis.result import Fit, load
+    from pslib_jax.analysis.sampling.priors import Discount, Learned, Normal, RandomWalk
+    from pslib_jax.analysis.selection.comparison import compare
+    from pslib_jax.analysis.selection.search import Selection, select
+    from pslib_jax.analysis.selection.validation import cross_validate
+    from pslib_jax.data.files.reading import read_table
+    from pslib_jax.data.study.partition import AtEvents, EqualEvents, EqualWidth
 
 _HOMES = {
-    "AtEvents": "data.partition",
-    "EqualEvents": "data.partition",
-    "EqualWidth": "data.partition",
-    "Discount": "analysis.priors",
-    "Learned": "analysis.priors",
-    "Normal": "analysis.priors",
-    "RandomWalk": "analysis.priors",
+    "AtEvents": "data.study.partition",
+    "EqualEvents": "data.study.partition",
+    "EqualWidth": "data.study.partition",
+    "Discount": "analysis.sampling.priors",
+    "Learned": "analysis.sampling.priors",
+    "Normal": "analysis.sampling.priors",
+    "RandomWalk": "analysis.sampling.priors",
     "Fit": "analysis.result",
     "fit": "analysis.fitting",
-    "Diagnostics": "analysis.diagnostics",
-    "Selection": "analysis.selection",
-    "SurvivalEstimator": "analysis.estimator",
-    "compare": "analysis.comparison",
-    "cross_validate": "analysis.validation",
-    "load": "analysis.saving",
-    "read_table": "data.reading",
-    "select": "analysis.selection",
+    "Diagnostics": "analysis.record",
+    "Selection": "analysis.selection.search",
+    "SurvivalEstimator": "analysis.adapters.estimator",
+    "compare": "analysis.selection.comparison",
+    "cross_validate": "analysis.selection.validation",
+    "load": "analysis.result",
+    "read_table": "data.files.reading",
+    "select": "analysis.selection.search",
 }
 
 __all__ = [

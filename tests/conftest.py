@@ -1,7 +1,7 @@
 import jax
 import pytest
 
-from pslib_jax.analysis.compilation import release_if_crowded
+from pslib_jax.analysis.sampling.compilation import release_if_crowded
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -15,7 +15,7 @@ from jax.scipy.stats import multivariate_normal
 
 import pslib_jax as ps
 from experiments.support.nuts import dense_model
-from pslib_jax.inference.gaussian_filter import gaussian_filter
+from pslib_jax.inference.twisted.gaussian_filter import gaussian_filter
 from pslib_jax.smc.resampling import systematic
 
 

@@ -1,36 +1,18 @@
 """The result of a fit. Each method is a function of the module that does that job."""
 
-from __future__ import annotations
+import os
+from dataclasses import dataclass
 
-from copy import deepcopy
-from dataclasses import dataclass, fields, replace
-from typing import TYPE_CHECKING, Any
-
-import numpy as np
-import pandas as pd
-
-from pslib_jax.analysis import (
-    contrasts,
-    curves,
-    histories,
-    inference_data,
-    kaplan_meier,
-    lifetimes,
-    plots,
-    printing,
-    saving,
-    scores,
-)
-from pslib_jax.analysis.summary import summary
-
-if TYPE_CHECKING:
-    from pslib_jax.analysis.diagnostics import Diagnostics
-    from pslib_jax.data.study import Study
-    from pslib_jax.model import Prior
+from pslib_jax.analysis.assessment import scores, variation
+from pslib_jax.analysis.prediction import contrasts, curves, histories, lifetimes
+from pslib_jax.analysis.record import FitRecord
+from pslib_jax.analysis.reporting import inference_data, kaplan_meier, plots, printing
+from pslib_jax.analysis.reporting.summary import summary
+from pslib_jax.analysis.storage import saving
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Fit:
+class Fit(FitRecord):
     """A fitted model, as `fit` and `load` return it. Immutable, and on the scale of the data.
 
     With J intervals and p coefficients, the hazard of covariates z in interval j, that is in
@@ -49,37 +31,6 @@ class Fit:
         method: the name of the sampler.
     """
 
-    names: tuple[str, ...]
-    edges: np.ndarray
-    mean: np.ndarray
-    sd: np.ndarray
-    paths: np.ndarray
-    prior: Prior
-    log_evidence: float
-    diagnostics: Diagnostics
-    method: str
-    _study: Study
-    _settings: dict[str, Any]
-
-    def __post_init__(self) -> None:
-        owned = {
-            "names": tuple(self.names),
-            "prior": type(self.prior)(*map(_frozen, self.prior)),
-            "log_evidence": float(self.log_evidence),
-            "diagnostics": replace(self.diagnostics, mc_error=_frozen(self.diagnostics.mc_error)),
-            "_settings": deepcopy(self._settings),
-            **{name: _frozen(getattr(self, name)) for name in ("edges", "mean", "sd", "paths")},
-        }
-        for name, value in owned.items():
-            object.__setattr__(self, name, value)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state)
-        self.__post_init__()  # pickle forgets that an array was read-only
-
     __repr__ = printing.as_text
     _repr_html_ = printing.as_html
     summary = summary
@@ -95,6 +46,7 @@ class Fit:
 
     log_predictive_density = scores.log_predictive_density
     waic = scores.waic
+    time_variation = variation.time_variation
 
     plot = plots.plot
     plot_survival = plots.plot_survival
@@ -104,20 +56,11 @@ class Fit:
     save = saving.save
     to_arviz = inference_data.to_arviz
 
-    def time_variation(self) -> pd.DataFrame:
-        """Weigh, for each term, the evidence that its effect changes over time.
 
-        Returns:
-            A frame indexed by term, with the columns `log_bayes_factor` (varying against
-            constant), `probability_varying`, `drift_sd` and `verdict`.
-        """
-        from pslib_jax.analysis.variation import time_variation
+def load(path: str | os.PathLike[str]) -> Fit:
+    """Read a fit that `Fit.save` or `pslib fit --out` wrote. Nothing in the file is run as code.
 
-        return time_variation(self)
-
-
-def _frozen(values: Any) -> Any:
-    """A read-only float64 copy."""
-    array = np.array(values, dtype=np.float64, order="C")
-    array.flags.writeable = False
-    return array
+    Raises:
+        DataError: if the file is missing, cut short, not a saved fit, or of a newer format.
+    """
+    return Fit(**vars(saving.read_record(path)))

@@ -32,14 +32,13 @@ def run(args: argparse.Namespace) -> None:
     keep_compiled_code(args.cache)
 
     from pslib_jax.analysis.fitting import fit
-    from pslib_jax.analysis.printing import heading
+    from pslib_jax.analysis.reporting.printing import heading
 
     result = fit(
         table,
         formula=args.formula[0] if args.formula else None,
         breakpoints=options.partitions(args)[0],
         evolution=options.evolutions(args)[0],
-        **options.column_arguments(args),
         **options.fixed_arguments(args),
     )
     summary = result.summary(args.level).drop(columns=["hazard_ratio_lower", "hazard_ratio_upper"])

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from pslib_jax._errors import DataError
+from pslib_jax._options import FIELDS
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -27,7 +28,7 @@ def add_file_options(parser: argparse.ArgumentParser) -> None:
 
 
 def read_file(path: Path, args: argparse.Namespace) -> pd.DataFrame:
-    from pslib_jax.data.reading import read_table
+    from pslib_jax.data.files.reading import read_table
 
     sep = "\t" if args.sep in ("tab", r"\t") else args.sep
     return read_table(path, sep=sep, decimal=args.decimal, encoding=args.encoding, sheet=args.sheet)
@@ -35,34 +36,15 @@ def read_file(path: Path, args: argparse.Namespace) -> pd.DataFrame:
 
 def add_column_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", type=Path, metavar="FILE", help="CSV, .xlsx, .parquet or .dta")
-    add = parser.add_argument_group("columns").add_argument
-    add("--duration", required=True, metavar="COL", help="the time of the event or of censoring")
-    add("--event", required=True, metavar="COL", help="whether the event happened")
-    add("--event-value", metavar="VALUE", help="the value that marks an event, if not 1 or yes")
-    add("--entry", metavar="COL", help="the time of entry, or the start of (start, stop] rows")
-    add("--id", metavar="COL", help="the subject, if one can have several rows")
-    add("--weights", metavar="COL", help="how many times each row counts")
-    add("--origin", metavar="COL", help="the date at which time starts, if the times are dates")
-    add("--time-unit", metavar="UNIT", help="the unit to count dates in, such as days or years")
-    add(
-        "--missing",
-        choices=["error", "drop"],
-        help="drop rows with missing values (default: error)",
-    )
+    _add_declared(parser.add_argument_group("columns"))
 
 
-def column_arguments(args: argparse.Namespace) -> dict[str, Any]:
-    return _given(
-        duration_col=args.duration,
-        event_col=args.event,
-        event_value=args.event_value,
-        entry_col=args.entry,
-        id_col=args.id,
-        weights_col=args.weights,
-        origin_col=args.origin,
-        time_unit=args.time_unit,
-        missing=args.missing,
-    )
+def _add_declared(group: argparse._ArgumentGroup) -> None:
+    """A flag for each option that is declared in this group."""
+    for name, option in FIELDS.items():
+        argument = dict(option.metadata)
+        if argument.pop("group", None) == group.title:
+            group.add_argument(argument.pop("flag"), dest=name, **argument)
 
 
 def add_model_options(parser: argparse.ArgumentParser, several: bool) -> None:
@@ -70,9 +52,10 @@ def add_model_options(parser: argparse.ArgumentParser, several: bool) -> None:
     listed: dict[str, Any] = {"nargs": "+", "action": "extend"} if several else {"nargs": 1}
     numbers: dict[str, Any] = {"type": float, "nargs": "+"}
 
-    add = parser.add_argument_group("terms").add_argument
+    group = parser.add_argument_group("terms")
+    add = group.add_argument
     add("--formula", metavar="F", help="such as 'age + sex' (default: all other columns)", **listed)
-    add("--static", nargs="+", action="extend", metavar="TERM", help="effects that do not change")
+    _add_declared(group)
 
     group = parser.add_argument_group("intervals (default: chosen from the data)")
     add = (group if several else group.add_mutually_exclusive_group()).add_argument
@@ -91,16 +74,15 @@ def add_model_options(parser: argparse.ArgumentParser, several: bool) -> None:
     add("--initial-variance", metavar="VAR", help="one, or one a coefficient", **numbers)
     add("--initial-mean", metavar="MEAN", help="one, or one a coefficient (default: 0)", **numbers)
 
-    add = parser.add_argument_group("sampler").add_argument
-    add("--method", choices=["twisted", "pslib"], help="'pslib' is the paper's (default: twisted)")
-    add("--num-particles", type=int, metavar="K", help="(default: 2000)")
-    add("--seed", type=int, metavar="N", help="(default: 0)")
+    group = parser.add_argument_group("sampler")
+    _add_declared(group)
+    add = group.add_argument
     add("--cache", action="store_true", help="keep compiled code between runs; or PSLIB_CACHE=1")
     add("--no-progress", action="store_true", help="show no progress bar")
 
 
 def partitions(args: argparse.Namespace) -> list[Any]:
-    from pslib_jax.data.partition import AtEvents, EqualEvents, EqualWidth
+    from pslib_jax.data.study.partition import AtEvents, EqualEvents, EqualWidth
 
     return [
         *map(EqualEvents, args.equal_events or ()),
@@ -111,7 +93,7 @@ def partitions(args: argparse.Namespace) -> list[Any]:
 
 
 def evolutions(args: argparse.Namespace) -> list[Any]:
-    from pslib_jax.analysis.priors import Discount, Learned, RandomWalk
+    from pslib_jax.analysis.sampling.priors import Discount, Learned, RandomWalk
 
     return [
         *([Learned()] if args.learned else ()),
@@ -121,8 +103,8 @@ def evolutions(args: argparse.Namespace) -> list[Any]:
 
 
 def fixed_arguments(args: argparse.Namespace) -> dict[str, Any]:
-    """The model's arguments that a search does not vary."""
-    from pslib_jax.analysis.priors import Normal
+    """The arguments of `fit` that a search does not vary."""
+    from pslib_jax.analysis.sampling.priors import Normal
 
     initial = None
     if args.initial_variance:
@@ -132,10 +114,7 @@ def fixed_arguments(args: argparse.Namespace) -> dict[str, Any]:
         raise DataError("--initial-mean needs --initial-variance.")
     return _given(
         initial=initial,
-        static=args.static,
-        method=args.method,
-        num_particles=args.num_particles,
-        seed=args.seed,
+        **{name: getattr(args, name) for name, option in FIELDS.items() if option.metadata},
         progress=False if args.no_progress else None,
     )
 

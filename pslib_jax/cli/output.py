@@ -66,8 +66,8 @@ def fit_files() -> list[str]:
 
 def write_fit(fit: Fit, folder: Path, level: float) -> None:
     """Write the `fit_files`."""
-    from pslib_jax.analysis.notices import warn
-    from pslib_jax.analysis.plots import MAX_PANELS
+    from pslib_jax._errors import warn
+    from pslib_jax.analysis.reporting.plots import MAX_PANELS
 
     saved, summary, plot = (folder / name for name in fit_files())
     write_csv(fit.summary(level), summary)

@@ -54,9 +54,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     import pandas as pd
 
-    from pslib_jax.analysis.plots import MAX_CURVES
-    from pslib_jax.analysis.saving import load
-    from pslib_jax.data.table import Table
+    from pslib_jax.analysis.reporting.plots import MAX_CURVES
+    from pslib_jax.analysis.result import load
+    from pslib_jax.data.columns.table import Table
 
     if args.quantity == "median" and args.times:
         raise DataError("--times does not apply to --quantity median.")
@@ -74,7 +74,7 @@ def _predict(fit: Fit, table: pd.DataFrame, args: argparse.Namespace) -> pd.Data
     import numpy as np
     import pandas as pd
 
-    from pslib_jax.analysis.bands import BAND_NAMES
+    from pslib_jax.analysis.prediction.bands import BAND_NAMES
 
     shared = {name: getattr(args, name) for name in ("conditional_after", "level", "num_draws")}
     parts = BAND_NAMES if args.level else BAND_NAMES[:1]

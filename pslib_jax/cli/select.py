@@ -42,7 +42,7 @@ def run(args: argparse.Namespace) -> None:
     output.prepare_folder(args.out, [RANKING, *output.fit_files()], [args.file, args.test])
     keep_compiled_code(args.cache)
 
-    from pslib_jax.analysis.selection import select
+    from pslib_jax.analysis.selection.search import select
 
     result = select(
         table,
@@ -53,7 +53,6 @@ def run(args: argparse.Namespace) -> None:
         test=test,
         folds=args.folds,
         criterion=args.criterion,
-        **options.column_arguments(args),
         **options.fixed_arguments(args),
     )
     warned = [

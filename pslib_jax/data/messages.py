@@ -1,25 +1,10 @@
 """Pieces that the messages about a table share."""
 
-import os
-import sys
-import warnings
 from collections.abc import Iterable
 from itertools import islice
 from typing import Any
 
 import numpy as np
-
-from pslib_jax._errors import DataWarning
-
-_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
-
-
-def warn(message: str) -> None:
-    """Issue a `DataWarning` that points at the user's own call."""
-    frame, level = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, DataWarning, stacklevel=level)
 
 
 def show(value: Any) -> str:

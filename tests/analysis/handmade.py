@@ -7,10 +7,10 @@ import pandas as pd
 from scipy.integrate import quad
 
 from pslib_jax import InferenceWarning
-from pslib_jax.analysis.diagnostics import Diagnostics
+from pslib_jax.analysis.record import Diagnostics
 from pslib_jax.analysis.result import Fit
-from pslib_jax.data.study import load_study
 from pslib_jax.model import Prior
+from tests.data.samples import load_study
 
 EDGES = np.array([0.0, 0.3, 1.0, 2.5, 6.0])
 PROFILES = pd.DataFrame({"x": [-1.0, 0.5, 2.0], "z": [0.3, 0.0, -1.2]}, index=["b", "a", "c"])
@@ -103,7 +103,7 @@ def log_likelihood(fit, table):
     return values
 
 
-def constant_hazard_fit(study, *, evolution=None, **_):
+def constant_hazard_fit(study, options, progress=None):
     """In place of `fit_study`: the Poisson GLM's estimate of constant effects, as one path.
 
     `Discount(0.9)` makes it warn and miss, as a collapsed sampler would.
@@ -118,7 +118,7 @@ def constant_hazard_fit(study, *, evolution=None, **_):
         freq_weights=study.weights,
     )
     estimate = model.fit(tol=1e-12).params
-    if getattr(evolution, "factor", None) == 0.9:
+    if getattr(options.evolution, "factor", None) == 0.9:
         warn("The particles collapsed.", InferenceWarning, stacklevel=2)
         estimate = estimate + 1
     return fit_of(study, np.tile(estimate, (1, len(EDGES) - 1, 1)), EDGES)

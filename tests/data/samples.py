@@ -3,7 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from pslib_jax.data.study import load_study
+from pslib_jax._options import TableOptions
+from pslib_jax.data.study import loading
+from pslib_jax.data.study.new_rows import read_covariates
 
 FORMULA = "age + dose + city"
 CITIES = ["Malmö", "New York", "São Paulo"]
@@ -49,3 +51,13 @@ def split_rows(table, rng):
     middle = table["time"] * rng.uniform(0.1, 0.9, len(table))
     first = table.assign(id=table.index, start=0.0, time=middle, dead=0)
     return pd.concat([first, table.assign(id=table.index, start=middle)], ignore_index=True)
+
+
+def load_study(data, **options):
+    return loading.load_study(data, TableOptions(**options))
+
+
+def encode(schema, X):
+    """The design of new rows, and their labels."""
+    rows, labels = read_covariates(schema, X)
+    return rows.design, labels

@@ -5,14 +5,15 @@ import sys
 import pytest
 
 from pslib_jax import DataError
-from pslib_jax.data import limits, reading
+from pslib_jax.data import limits
+from pslib_jax.data.files import reading
 
 # Each refused design would take gigabytes; the process may grow by only 400 MB.
 CAPPED = """
 import resource
 import numpy as np, pandas as pd, formulaic
 from pslib_jax import DataError
-from pslib_jax.data.study import load_study
+from tests.data.samples import load_study
 
 i = np.arange(1_000_000)
 table = pd.DataFrame({"t": 1.0 + i, "x": np.sin(i), "a": i % 300, "b": i % 301})

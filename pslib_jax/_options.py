@@ -1,0 +1,98 @@
+"""Every option of a fit, declared once.
+
+`fit`, `select`, `cross_validate` and the estimator take these fields as flat keywords, and the
+command makes a flag of each field that describes one. Nothing heavy is imported here.
+"""
+
+from dataclasses import MISSING, dataclass, field, fields
+from typing import Any
+
+
+def _option(default: Any, flag: str, group: str, help: str, **argument: Any) -> Any:
+    """A field with a flag. `argument` goes to argparse."""
+    return field(default=default, metadata={"flag": flag, "group": group, "help": help, **argument})
+
+
+def _column(flag: str, help: str, default: Any = None, **argument: Any) -> Any:
+    return _option(default, flag, "columns", help, **{"metavar": "COL", **argument})
+
+
+@dataclass(frozen=True)
+class TableOptions:
+    """How to read a table: its columns, their coding and the clock."""
+
+    duration_col: str = _column(
+        "--duration", "the time of the event or of censoring", MISSING, required=True
+    )
+    event_col: str | None = _column("--event", "whether the event happened", required=True)
+    formula: str | None = None
+    event_value: Any = _column(
+        "--event-value", "the value that marks an event, if not 1 or yes", metavar="VALUE"
+    )
+    entry_col: str | None = _column(
+        "--entry", "the time of entry, or the start of (start, stop] rows"
+    )
+    id_col: str | None = _column("--id", "the subject, if one can have several rows")
+    weights_col: str | None = _column("--weights", "how many times each row counts")
+    origin_col: str | None = _column(
+        "--origin", "the date at which time starts, if the times are dates"
+    )
+    time_unit: str | None = _column(
+        "--time-unit", "the unit to count dates in, such as days or years", metavar="UNIT"
+    )
+    missing: str = _option(
+        "error",
+        "--missing",
+        "columns",
+        "drop rows with missing values (default: error)",
+        choices=["error", "drop"],
+    )
+
+
+@dataclass(frozen=True)
+class ModelOptions:
+    """The model and the sampler."""
+
+    breakpoints: Any = None
+    evolution: Any = None
+    initial: Any = None
+    static: Any = _option(
+        (),
+        "--static",
+        "terms",
+        "effects that do not change",
+        nargs="+",
+        action="extend",
+        metavar="TERM",
+    )
+    method: str = _option(
+        "twisted",
+        "--method",
+        "sampler",
+        "'pslib' is the paper's (default: twisted)",
+        choices=["twisted", "pslib"],
+    )
+    num_particles: int = _option(
+        2000, "--num-particles", "sampler", "(default: 2000)", type=int, metavar="K"
+    )
+    seed: int = _option(0, "--seed", "sampler", "(default: 0)", type=int, metavar="N")
+
+
+FIELDS = {option.name: option for kind in (TableOptions, ModelOptions) for option in fields(kind)}
+
+# What the estimator's `y` and `sample_weight` settle. It takes every other option.
+OUTCOME_OPTIONS = (
+    *(name for name in FIELDS if name.endswith("_col")),
+    *("event_value", "time_unit", "missing"),
+)
+
+
+def split_options(caller: str, **options: Any) -> tuple[TableOptions, ModelOptions]:
+    """Both objects, from the flat keywords that `caller` was given."""
+    if unknown := [name for name in options if name not in FIELDS]:
+        raise TypeError(f"{caller}() got an unexpected keyword argument {unknown[0]!r}")
+    table = {option.name for option in fields(TableOptions)}
+    return (
+        TableOptions(**{name: value for name, value in options.items() if name in table}),
+        ModelOptions(**{name: value for name, value in options.items() if name not in table}),
+    )

@@ -1,0 +1,1 @@
+"""Curves, lifetimes and contrasts, all over one `log_hazard`."""

@@ -1,0 +1,1 @@
+"""Tables, printing, plots and exports."""

@@ -1,0 +1,82 @@
+"""The checks behind `InferenceWarning`. Each finding says what is wrong and what to do."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from pslib_jax.analysis.sampling.random_walk import EFFECT_SD
+
+_MIN_PATHS = 100
+_MIN_STAGE = 20
+_MAX_ERROR = 0.2  # Monte Carlo error, in posterior sds
+_MAX_PRIOR_SHARE = 0.5
+_MAX_PRIOR_PULL = 0.4
+
+
+def _listed(names: np.ndarray) -> str:
+    shown = ", ".join(repr(str(name)) for name in names[:8])
+    return shown if len(names) <= 8 else f"{shown} and {len(names) - 8} more"
+
+
+def sampler_findings(
+    ess: pd.DataFrame, relative_error: np.ndarray, converged: bool, method: str
+) -> Iterator[str]:
+    """`relative_error` is the Monte Carlo error (J, p) in posterior sds."""
+    remedy = "Raise num_particles"
+    if method == "pslib":
+        remedy = "Use method='twisted', which sees the data ahead, or raise num_particles"
+        floors = [_MIN_PATHS if stage in ("paths", "backward") else _MIN_STAGE for stage in ess]
+    else:
+        # Moves repair the paths after a weak filter, so only the paths are judged.
+        ess, floors = ess[["paths"]], [_MIN_PATHS]
+    shortfall = ess.to_numpy() / floors
+    if shortfall.min() < 1:
+        row, column = divmod(int(shortfall.argmin()), len(floors))
+        yield (
+            f"The effective sample size is low in {(shortfall < 1).any(axis=1).sum()} of "
+            f"{len(ess)} intervals, down to {ess.iloc[row, column]:.0f} ({ess.columns[column]}, "
+            f"interval {row + 1}), so the posterior may be wrong. {remedy}."
+        )
+    elif relative_error.max() > _MAX_ERROR:
+        yield (
+            f"The Monte Carlo error of a mean reaches {relative_error.max():.2f} posterior sd "
+            f"(interval {relative_error.max(axis=1).argmax() + 1}): the effective sample size "
+            f"there is low. {remedy}."
+        )
+    if not converged:
+        yield (
+            "The optimiser behind the Gaussian fit did not settle, so the proposals, and any "
+            "learned variances, may be poor. Use a narrower initial distribution, fewer "
+            "intervals or fewer terms."
+        )
+
+
+def prior_findings(
+    names: np.ndarray, paths: np.ndarray, sd: np.ndarray, mean: np.ndarray, cov: np.ndarray
+) -> Iterator[str]:
+    """All in the sampler's coordinates; `mean` and `cov` are the initial distribution's."""
+    first = paths[:, 0].astype(np.float64)
+    posterior_cov = np.atleast_2d(np.cov(first, rowvar=False))
+    response = posterior_cov @ np.linalg.pinv(cov, hermitian=True)
+    variance = np.where(np.diag(posterior_cov) > 0, np.diag(posterior_cov), np.inf)
+    # How the posterior's variance and its mean, in sds, respond to the log of the prior's variance.
+    share = (response * posterior_cov).sum(axis=1) / variance
+    pull = np.abs(response @ (first.mean(axis=0) - mean)) / np.sqrt(variance)
+    decided = (share > _MAX_PRIOR_SHARE) | (pull > _MAX_PRIOR_PULL)
+    if decided.any():
+        yield (
+            f"The prior decides {_listed(names[decided])}: another initial distribution would "
+            "give another answer. The usual causes are a level with no events or only events "
+            "(separation), columns that determine each other, and too few events. Merge rare "
+            "levels, drop a term, or give an initial=Normal(...) that you believe."
+        )
+    adrift = (sd > EFFECT_SD) & ~decided
+    if adrift.any():
+        yield (
+            f"The prior decides {_listed(names[adrift.any(axis=0)])} in "
+            f"{adrift.any(axis=1).sum()} of {len(sd)} intervals, first in interval "
+            f"{adrift.any(axis=1).argmax() + 1}: the data there say next to nothing, and the "
+            "variance grows with every step. Name the term in static, use fewer intervals, or "
+            "use evolution=Learned() in place of a discount."
+        )

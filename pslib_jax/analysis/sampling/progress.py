@@ -1,0 +1,55 @@
+"""Which stages of a fit are long work, and a progress bar for them."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from pslib_jax.analysis.sampling.problem import Problem
+from pslib_jax.smc.loops import Progress
+
+# Work is counted in likelihood terms, about a nanosecond each. A stage with more than `_LONG` is
+# dispatched step by step; for less, one compiled call is faster.
+_LONG = 3e9
+_PASSES = {"twisted": 1, "pslib": 12, "moves": 50}
+
+
+def _visits(problem: Problem) -> int:
+    """Rows at risk over all intervals, plus the rows that each interval's algebra is worth."""
+    return problem.visits + 10 * problem.data.num_coefficients * problem.num_intervals
+
+
+def pace_gaussian(problem: Problem, tick: Progress) -> Progress | None:
+    """The `progress` argument for a Gaussian fit: `tick` if it is long work."""
+    return tick if _visits(problem) * (600 + 3 * problem.data.num_coefficients**2) > _LONG else None
+
+
+def pace_particles(problem: Problem, stage: str, size: int, tick: Progress) -> Progress | None:
+    """The `progress` argument for a stage with `size` particles: `tick` if it is long work."""
+    per_visit = _PASSES[stage] * size * (1 + problem.data.num_coefficients / 20)
+    return tick if _visits(problem) * per_visit > _LONG else None
+
+
+@contextmanager
+def stage_bar(show: bool | None) -> Iterator[Progress]:
+    """A callback that draws the current stage. With `show=None` it draws only on a terminal."""
+    visible = (sys.stderr is not None and sys.stderr.isatty()) if show is None else show
+    bar: Any = None
+
+    def tick(stage: str, done: int, total: int | None) -> None:
+        nonlocal bar
+        if not visible:
+            return
+        if bar is None or bar.desc != stage or done < bar.n:
+            from tqdm import tqdm
+
+            if bar is not None:
+                bar.close()
+            bar = tqdm(desc=stage, total=total, unit="step", leave=False)
+        bar.update(done - bar.n)
+
+    try:
+        yield tick
+    finally:
+        if bar is not None:
+            bar.close()

@@ -1,0 +1,110 @@
+"""The arguments of a fit that concern the model and the sampler, checked."""
+
+import contextlib
+import os
+import sys
+from collections.abc import Iterable
+from dataclasses import replace
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from pslib_jax._errors import DataError
+from pslib_jax._options import ModelOptions
+from pslib_jax.analysis.sampling.priors import Evolution, Learned, Normal
+from pslib_jax.analysis.sampling.problem import interval_capacity
+from pslib_jax.data.study.study import Study
+from pslib_jax.inference.replication import bytes_per_run
+
+_MAX_BYTES = 32e9
+
+
+def describe(settings: ModelOptions) -> dict[str, Any]:
+    """The settings as JSON values, for printing and saving."""
+    return {
+        "evolution": repr(settings.evolution),
+        "initial": None if settings.initial is None else repr(settings.initial),
+        "static": list(settings.static),
+        "num_particles": settings.num_particles,
+        "seed": settings.seed,
+    }
+
+
+def _whole(name: str, value: Any, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise DataError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def checked(settings: ModelOptions) -> ModelOptions:
+    """The options with their defaults filled in and their types settled."""
+    initial, static, method = settings.initial, settings.static, settings.method
+    evolution = Learned() if settings.evolution is None else settings.evolution
+    if not isinstance(evolution, Evolution):
+        raise DataError(
+            f"evolution must be Learned(), Discount(factor) or RandomWalk(cov), not {evolution!r}."
+        )
+    if not isinstance(initial, Normal | None):
+        raise DataError(f"initial must be Normal(mean, cov) or None, not {initial!r}.")
+    if method not in ("twisted", "pslib"):
+        raise DataError(f"method must be 'twisted' or 'pslib', not {method!r}.")
+    static = [] if static is None else [static] if isinstance(static, str) else static
+    if not isinstance(static, Iterable):
+        raise DataError(f"static must be a list of term names, not {static!r}.")
+    static = tuple(map(str, static))
+    if static and method == "pslib":
+        raise DataError(
+            "method='pslib' cannot hold effects static: its filters need every coefficient to "
+            "move. Use method='twisted'."
+        )
+    return replace(
+        settings,
+        evolution=evolution,
+        static=static,
+        num_particles=_whole("num_particles", settings.num_particles, 2),
+        seed=_whole("seed", settings.seed, 0),
+    )
+
+
+def varying_columns(study: Study, static: Iterable[str]) -> np.ndarray:
+    """Which coefficients may change. `static` holds names of terms or of single coefficients."""
+    schema = study.schema
+    columns: dict[str, tuple[int, ...]] = {
+        name: (index,) for index, name in enumerate(schema.names)
+    }
+    columns |= {text: schema.terms[term] for term, text in schema.term_formulas.items()}
+    columns |= schema.terms
+    varying = np.ones(len(schema.names), bool)
+    for name in static:
+        if name not in columns:
+            raise DataError(
+                f"static names {name!r}, which is not in the model. "
+                f"Its terms are: {', '.join(schema.terms)}."
+            )
+        varying[list(columns[name])] = False
+    return varying
+
+
+def _available_bytes() -> float:
+    limits = [_MAX_BYTES]
+    if sys.platform != "win32":
+        import resource
+
+        with contextlib.suppress(ValueError, OSError):
+            limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+        limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
+    return min(limit for limit in limits if limit > 0)
+
+
+def check_size(settings: ModelOptions, num_intervals: int, num_coefficients: int) -> None:
+    count = settings.num_particles
+    need = bytes_per_run(
+        settings.method, count, interval_capacity(num_intervals), num_coefficients, itemsize=8
+    )
+    if need > (limit := _available_bytes()):
+        raise DataError(
+            f"{count:,} particles x {num_intervals:,} intervals x {num_coefficients:,} "
+            f"coefficients need about {need / 1e9:,.1f} GB, and the limit here is "
+            f"{limit / 1e9:,.1f} GB. Use fewer particles, fewer intervals or fewer terms."
+        )

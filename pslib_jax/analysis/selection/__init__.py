@@ -1,0 +1,1 @@
+"""What calls `fit` many times."""

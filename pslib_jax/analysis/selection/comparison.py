@@ -1,0 +1,105 @@
+"""Ranking models on the same subjects, with standard errors of the differences."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pslib_jax._errors import DataError
+from pslib_jax.analysis.assessment.scores import losses, score_subjects, study_of
+from pslib_jax.analysis.result import Fit
+from pslib_jax.data.files.reading import read_table
+
+CRITERIA = ("waic", "deviance")
+
+
+def compare(
+    models: Mapping[str, Fit] | Mapping[str, pd.DataFrame],
+    data: Any = None,
+    *,
+    criterion: str | None = None,
+) -> pd.DataFrame:
+    """Rank models by how well they predict the same subjects.
+
+    Args:
+        models: by name, either fits or results of `cross_validate`.
+        data: for fits, a test set. Default: the data that they were all fitted to.
+        criterion: "waic", as `Fit.waic`, or "deviance", which is -2 times the held-out log
+            predictive density. Default: "waic" for fits, "deviance" for cross-validation.
+
+    Returns:
+        A frame indexed by name, best (lowest) first: the criterion, its standard error `se`, the
+        `difference` from the best, and `difference_se`. That last is paired by subject, and is
+        the one to judge a difference by.
+    """
+    if not isinstance(models, Mapping) or not models:
+        raise DataError('models must be a dict by name, such as {"small": fit_1, "full": fit_2}.')
+    fits = [model for model in models.values() if isinstance(model, Fit)]
+    scores = [model for model in models.values() if _is_scores(model)]
+    if len(models) not in (len(fits), len(scores)):
+        raise DataError("models must be all fits, or all results of cross_validate.")
+    criterion = choose_criterion(criterion, "waic" if fits else "deviance")
+    if scores and data is not None:
+        raise DataError("Results of cross_validate are already scored; leave out data.")
+    if fits and data is None and criterion == "deviance":
+        raise DataError(
+            "The deviance of the fitted data favours the larger model. Give a test set as data, "
+            'or use criterion="waic".'
+        )
+    if len({fit._study.schema.time_unit for fit in fits}) > 1:
+        raise DataError("The fits count time in different units. Refit with one time_unit.")
+    if fits and data is not None:
+        data = read_table(data)
+    table = rank(scores or [score_subjects(fit, study_of(fit, data)) for fit in fits], criterion)
+    names = list(models)
+    return table.set_axis(pd.Index([names[place] for place in table.index], name="model"))
+
+
+def choose_criterion(criterion: str | None, default: str) -> str:
+    if criterion is not None and criterion not in CRITERIA:
+        raise DataError(f'criterion must be "waic" or "deviance"; got {criterion!r}.')
+    return criterion or default
+
+
+def rank(scores: Sequence[Any], criterion: str) -> pd.DataFrame:
+    """Rank frames from `score_subjects`. The result's index holds their positions."""
+    aligned = [_align(frame, scores[0]) for frame in scores]
+    weights = scores[0]["weight"].to_numpy()
+    if not weights.any():
+        raise DataError("Every subject has weight 0, so there is nothing to score.")
+    loss = np.stack([losses(frame, criterion) for frame in aligned])
+    totals = loss @ weights
+    best = np.argmin(totals)
+    columns = {
+        criterion: totals,
+        "se": _standard_error(loss, weights),
+        "difference": totals - totals[best],
+        "difference_se": _standard_error(loss - loss[best], weights),
+    }
+    return pd.DataFrame(columns).sort_values(criterion, kind="stable")
+
+
+def _is_scores(model: Any) -> bool:
+    return isinstance(model, pd.DataFrame) and {"weight", "log_density", "penalty"} <= set(model)
+
+
+def _align(scores: pd.DataFrame, first: pd.DataFrame) -> pd.DataFrame:
+    same_order = scores.index.equals(first.index)
+    if not same_order and scores.index.is_unique and set(scores.index) == set(first.index):
+        scores = scores.loc[first.index]
+    if not (scores.index.equals(first.index) and np.allclose(scores["weight"], first["weight"])):
+        raise DataError(
+            f"The models were scored on different subjects or weights ({len(first)} and "
+            f"{len(scores)} subjects). Give them the same rows: drop incomplete rows beforehand."
+        )
+    return scores
+
+
+def _standard_error(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Of each row's weighted total, when a subject of weight w stands for w subjects."""
+    centred = values - (values @ weights / weights.sum())[:, None]
+    with np.errstate(over="ignore"):
+        return np.sqrt(centred**2 @ weights)

@@ -1,0 +1,155 @@
+"""One search over terms, evolutions and partitions."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import pandas as pd
+
+from pslib_jax._errors import DataError, DataWarning, InferenceWarning, warn
+from pslib_jax._options import TableOptions, split_options
+from pslib_jax.analysis.assessment.scores import score_subjects
+from pslib_jax.analysis.prediction.queries import warn_beyond
+from pslib_jax.analysis.result import Fit
+from pslib_jax.analysis.selection import candidates, validation
+from pslib_jax.analysis.selection.comparison import choose_criterion, rank
+from pslib_jax.data.files.reading import read_table
+from pslib_jax.data.study.loading import load_study
+from pslib_jax.data.study.new_rows import read_study
+from pslib_jax.data.study.study import Study
+
+
+@dataclass(frozen=True, eq=False)
+class Selection:
+    """The outcome of `select`.
+
+    Attributes:
+        table: a row for each candidate, indexed by rank from 1: its `formula`, `evolution` and
+            `breakpoints`, the columns of `compare`, and the text of its `warnings`.
+        best: the first candidate, fitted to all of `data`.
+    """
+
+    table: pd.DataFrame
+    best: Fit
+
+    def __repr__(self) -> str:
+        warned = ["yes" if text else "" for text in self.table["warnings"]]
+        return self.table.assign(warnings=warned).to_string(float_format="{:.1f}".format)
+
+    def _repr_html_(self) -> str:
+        table = self.table.to_html(float_format="{:.1f}".format, border=0)
+        return f'<div class="tex2jax_ignore mathjax_ignore">{table}</div>'
+
+
+def select(
+    data: Any,
+    duration_col: str,
+    event_col: str | None = None,
+    *,
+    formulas: Sequence[str] | None = None,
+    subsets: bool = False,
+    evolutions: Sequence[Any] | None = None,
+    partitions: Sequence[Any] | None = None,
+    test: Any = None,
+    folds: int | None = None,
+    criterion: str | None = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> Selection:
+    """Fit every combination of the given choices, and rank them on held-out subjects.
+
+    All candidates use the same rows and the same folds. A candidate whose fit warns is ranked
+    like the rest, with the warning in the table; the winner's warnings are also raised.
+
+    Args:
+        data, duration_col, event_col: as for `fit`.
+        formulas: the formulas to try.
+        subsets: try every subset of each formula's terms, of which there may be up to 10.
+        evolutions: the values of `evolution` to try, such as `[Discount(0.5), Learned()]`.
+        partitions: the values of `breakpoints` to try.
+        test: a table to score on. Default: cross-validate, as `cross_validate` does.
+        folds: how many folds, when there is no `test`. Default: 5.
+        criterion: as for `compare`. Default: "waic" with `test`, as in the PSLiB paper, and
+            otherwise "deviance".
+        progress: show a bar. Default: on a terminal.
+        **options: any other arguments of `fit`, the same for all candidates.
+    """
+    if test is not None and folds is not None:
+        raise DataError("Give a test set or a number of folds, not both.")
+    criterion = choose_criterion(criterion, "deviance" if test is None else "waic")
+    reading, model = split_options(
+        "select", duration_col=duration_col, event_col=event_col, **options
+    )
+    formulas = candidates.alternatives(formulas, "formulas", reading.formula, "formula")
+    evolutions = candidates.alternatives(evolutions, "evolutions", model.evolution, "evolution")
+    partitions = candidates.alternatives(partitions, "partitions", model.breakpoints, "breakpoints")
+    with validation.noted() as notes:
+        studies = _load(read_table(data), formulas, subsets, reading)
+        tests = None if test is None else _load_tests(read_table(test), studies)
+    validation.repeat(notes)
+    grid = candidates.combine(studies, evolutions, partitions, model)
+    folds = 5 if folds is None else folds
+
+    def score(candidate: candidates.Candidate, advance: Callable[[], Any]) -> pd.DataFrame:
+        study = studies[candidate.formula]
+        if tests is None:
+            assigned = validation.assign_folds(study, folds, model.seed)
+            return validation.score_folds(study, assigned, candidate.model, advance)
+        fit = validation.quiet_fit(study, candidate.model)
+        advance()
+        return score_subjects(fit, tests[candidate.formula])
+
+    scores, remarks = [], []
+    with validation.progress_bar(len(grid) * (1 if tests else folds) + 1, progress) as bar:
+        for candidate in grid:
+            with validation.noted() as notes:
+                try:
+                    scores.append(score(candidate, bar.update))
+                except DataError as error:
+                    label = ", ".join(f"{k} {v}" for k, v in candidate.describe().items())
+                    raise DataError(f"With {label}: {error}") from error
+            remarks.append(notes)
+        ranked = rank(scores, criterion)
+        winner = grid[ranked.index[0]]
+        with validation.noted() as notes:
+            best = validation.quiet_fit(studies[winner.formula], winner.model)
+    _report(notes, remarks, ranked.index[0])
+    if tests:
+        warn_beyond(best, tests[winner.formula].exit, DataWarning)
+    table = pd.DataFrame([grid[place].describe() for place in ranked.index], ranked.index)
+    table = table.join(ranked).assign(warnings=["\n".join(remarks[k]) for k in ranked.index])
+    return Selection(table.set_axis(pd.RangeIndex(1, len(grid) + 1, name="rank")), best)
+
+
+def _load(
+    table: pd.DataFrame, formulas: Sequence[Any], subsets: bool, reading: TableOptions
+) -> dict[str, Study]:
+    loaded = [load_study(table, replace(reading, formula=formula)) for formula in formulas]
+    studies = {study.schema.formula: study for study in loaded}
+    if subsets:
+        parts = [candidates.subset_formulas(study.schema) for study in loaded]
+        distinct = dict.fromkeys(formula for part in parts for formula in part)
+        studies = {
+            formula: load_study(table, replace(reading, formula=formula)) for formula in distinct
+        }
+    return candidates.on_common_rows(studies)
+
+
+def _load_tests(table: pd.DataFrame, studies: dict[str, Study]) -> dict[str, Study]:
+    tests = {formula: read_study(study.schema, table) for formula, study in studies.items()}
+    return candidates.on_common_rows(tests)
+
+
+def _report(final: validation.Notes, remarks: list[validation.Notes], winner: int) -> None:
+    validation.repeat(final)
+    scoring = {text: kind for text, kind in remarks[winner].items() if text not in final}
+    validation.repeat(scoring, "In cross-validation: ")
+    doubtful = sum(InferenceWarning in notes.values() for notes in remarks)
+    if doubtful > (InferenceWarning in remarks[winner].values()):
+        warn(
+            f"{doubtful} of {len(remarks)} candidates warned, so their ranks may be wrong. "
+            'Read the table\'s "warnings" column.',
+            InferenceWarning,
+        )

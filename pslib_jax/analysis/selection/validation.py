@@ -1,0 +1,128 @@
+"""Cross-validation by subject."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from tqdm import tqdm
+
+from pslib_jax._errors import DataError, warn
+from pslib_jax._options import ModelOptions, split_options
+from pslib_jax.analysis import fitting
+from pslib_jax.analysis.assessment.scores import score_subjects
+from pslib_jax.analysis.result import Fit
+from pslib_jax.data.study.loading import load_study
+from pslib_jax.data.study.study import Study
+
+Notes = dict[str, type[Warning]]
+"""The category of each distinct warning, by its text."""
+
+
+def cross_validate(
+    data: Any,
+    duration_col: str,
+    event_col: str | None = None,
+    *,
+    folds: int = 5,
+    progress: bool | None = None,
+    **options: Any,
+) -> pd.DataFrame:
+    """Score each subject under a fit that did not see it.
+
+    A subject's rows stay in one fold, and the folds get equal shares of the events. They depend
+    on `seed` and the outcomes, not on the model, so results can be paired in `compare`. The
+    formula's encoding comes from the whole table; cut points and priors come from each training
+    set, and its last hazard continues for any longer follow-up.
+
+    Args:
+        data, duration_col, event_col: as for `fit`.
+        folds: how many folds.
+        progress: show a bar. Default: on a terminal.
+        **options: any other arguments of `fit`.
+
+    Returns:
+        A frame indexed by subject: its `fold` (from 1), its `weight`, and for one copy of it the
+        held-out `log_density` and the `penalty` that WAIC would subtract.
+    """
+    table, model = split_options(
+        "cross_validate", duration_col=duration_col, event_col=event_col, **options
+    )
+    study = load_study(data, table)
+    assigned = assign_folds(study, folds, model.seed)
+    with progress_bar(folds, progress) as bar, noted() as notes:
+        scores = score_folds(study, assigned, model, bar.update)
+    repeat(notes, "In cross-validation: ")
+    return scores
+
+
+def assign_folds(study: Study, folds: int, seed: int) -> np.ndarray:
+    """A fold from 1 for each subject, stratified by event, whatever the order of the rows."""
+    count = len(study.subjects)
+    if not (isinstance(folds, Integral) and 2 <= folds <= count):
+        raise DataError(f"folds must be a whole number from 2 to {count} subjects; got {folds!r}.")
+    if not (isinstance(seed, Integral) and seed >= 0):
+        raise DataError(f"seed must be a whole number, not negative; got {seed!r}.")
+    had_event = np.bincount(study.subject, study.event, count) > 0
+    if had_event.sum() < 2:
+        raise DataError("Cross-validation needs at least 2 subjects with an event.")
+    last_seen = np.zeros(count)
+    np.maximum.at(last_seen, study.subject, study.exit)
+    canonical = np.lexsort(([str(label) for label in study.subjects], had_event, last_seen))
+    shuffled = np.random.default_rng(seed).permutation(canonical)
+    dealt = shuffled[np.argsort(had_event[shuffled], kind="stable")]
+    assigned = np.empty(count, dtype=int)
+    assigned[dealt] = np.arange(count) % folds + 1
+    return assigned
+
+
+def score_folds(
+    study: Study, assigned: np.ndarray, model: ModelOptions, advance: Callable[[], Any]
+) -> pd.DataFrame:
+    """The frame of `cross_validate`, given each subject's fold."""
+    scores = np.empty((len(assigned), 3))
+    for fold in np.unique(assigned):
+        held_out = assigned[study.subject] == fold
+        fit = quiet_fit(study.take(np.flatnonzero(~held_out)), model)
+        rows = np.flatnonzero(held_out)
+        test = study.take(rows)
+        part = score_subjects(fit, test)
+        scores[study.subject[rows]] = part.to_numpy()[test.subject]
+        advance()
+    frame = pd.DataFrame(scores, study.subjects, part.columns)
+    frame.insert(0, "fold", assigned)
+    return frame
+
+
+def quiet_fit(study: Study, model: ModelOptions) -> Fit:
+    return fitting.fit_study(study, model, progress=False)
+
+
+def progress_bar(num_fits: int, progress: bool | None) -> tqdm:
+    hidden = None if progress is None else not progress
+    return tqdm(total=num_fits, desc="fitting", unit="fit", leave=False, disable=hidden)
+
+
+@contextmanager
+def noted() -> Iterator[Notes]:
+    """Collect the block's warnings in place of showing them."""
+    notes: Notes = {}
+
+    def note(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
+        notes[str(message)] = category
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", UserWarning)
+        warnings.showwarning = note
+        yield notes
+
+
+def repeat(notes: Notes, prefix: str = "") -> None:
+    """Raise collected warnings, each once."""
+    for message, category in notes.items():
+        warn(prefix + message, category)

@@ -1,0 +1,1 @@
+"""A table's columns, found by name and read as numbers or levels."""

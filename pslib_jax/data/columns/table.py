@@ -1,0 +1,87 @@
+"""A frame whose columns are found by name and whose rows can be named in messages."""
+
+import difflib
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pslib_jax._errors import DataError, warn
+from pslib_jax.data.files.reading import read_table
+from pslib_jax.data.messages import listing, show
+from pslib_jax.data.tokens import tidy
+
+
+class Table:
+    """Anything that `read_table` takes, with at least one row."""
+
+    def __init__(self, source: Any) -> None:
+        self.frame = read_table(source)
+        if isinstance(self.frame.columns, pd.MultiIndex):
+            raise DataError("The table has several levels of column names. Flatten them into one.")
+        if len(self.frame) == 0:
+            raise DataError("The table has no rows.")
+        self.names = [str(label) for label in self.frame.columns]
+        self._positions: dict[str, list[int]] = {}
+        for position, name in enumerate(self.names):
+            self._positions.setdefault(name, []).append(position)
+        self._respelled: dict[str, str] = {}
+
+    def __len__(self) -> int:
+        return len(self.frame)
+
+    def find(self, name: str) -> str | None:
+        """The table's spelling of `name`, which may differ in padding or, failing that, in case."""
+        if name in self._positions or name in self.frame.index.names:
+            return name
+        if name not in self._respelled:
+            wanted = tidy(name)
+            same = [own for own in self._positions if tidy(own) == wanted]
+            alike = [own for own in self._positions if tidy(own).casefold() == wanted.casefold()]
+            if len(same or alike) != 1:
+                return None
+            if not same:
+                warn(f"There is no column {show(name)}, so {show(alike[0])} was used.")
+            self._respelled[name] = (same or alike)[0]
+        return self._respelled[name]
+
+    def require(self, name: str, role: str) -> str:
+        """As `find`, but an error if there is no such column. `role` says who asked for it."""
+        own = self.find(name)
+        if own is not None:
+            return own
+        close = difflib.get_close_matches(name, self.names[:2000], n=1)
+        guess = f" Did you mean {show(close[0])}?" if close else ""
+        if len(self.names) == 1 and name in self.names[0]:
+            guess = ' If these are several, name the separator: read_table(path, sep=";") or --sep.'
+        raise DataError(
+            f"There is no column {show(name)} ({role}). The columns are "
+            f"{listing(self.names, 20)}.{guess}"
+        )
+
+    def column(self, name: str, role: str = "in the formula") -> pd.Series:
+        """The column, or the level of the index, called `name`."""
+        own = self.require(name, role)
+        if own not in self._positions:
+            return self.frame.index.get_level_values(own).to_series()
+        first, *others = self._positions[own]
+        column = self.frame[self.frame.columns[first]]
+        if others:
+            copies = [self.frame.iloc[:, position] for position in (first, *others)]
+            if not all(copy.equals(copies[0]) for copy in copies):
+                raise DataError(
+                    f"{len(copies)} different columns are called {show(own)}. Rename or remove "
+                    "all but one."
+                )
+            return copies[0]
+        return column
+
+    def where(self, rows: np.ndarray) -> str:
+        """Name the first of `rows`, a mask or positions, by their labels in the index."""
+        positions = np.flatnonzero(rows) if rows.dtype == bool else rows
+        index = self.frame.index
+        text = listing(index[positions[:5]], total=len(positions))
+        text = f"row {text}" if len(positions) == 1 else f"rows {text}"
+        if not index.is_unique:
+            return f"{text} (at positions {listing(positions[:5])}, counting from 0)"
+        return f"{text} (counting from 0)" if index.equals(pd.RangeIndex(len(index))) else text

@@ -1,0 +1,118 @@
+"""The design matrix, and the frozen recipe that builds it again for new rows."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from pslib_jax._errors import DataError
+from pslib_jax.data.columns.table import Table
+from pslib_jax.data.columns.values import Values, as_levels, as_numbers, match_levels
+from pslib_jax.data.formula.contrasts import Column, code_terms
+from pslib_jax.data.formula.factors import Factor, apply_factor, learn_factor
+from pslib_jax.data.formula.terms import Term
+from pslib_jax.data.limits import check_design
+from pslib_jax.data.messages import listing, show
+
+Inputs = Mapping[tuple[str, bool], Values]  # by column, and whether it had to be read as levels
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """Each coefficient's column as a product of factors. The intercept is the empty product."""
+
+    names: tuple[str, ...]
+    columns: tuple[Column, ...]
+    factors: tuple[Factor, ...]
+    terms: dict[str, tuple[int, ...]]
+    term_formulas: dict[str, str]
+
+    def read(self, table: Table) -> Inputs:
+        """The columns that the factors use, as the types and levels that they had in the fit."""
+        inputs: dict[tuple[str, bool], Values] = {}
+        wanted = dict.fromkeys(pair for factor in self.factors for pair in factor.inputs)
+        names = {name for name, _ in wanted}
+        for name, levels in wanted:
+            column = table.column(name, "a covariate of the fit")
+            if column.name != name and column.name in names:
+                raise DataError(f"There is no column {show(name)} (a covariate of the fit).")
+            if levels is None:
+                inputs[name, False] = as_numbers(table, column)
+            else:
+                inputs[name, True] = match_levels(as_levels(column), levels, name)
+        return inputs
+
+    def build(self, inputs: Inputs, table: Table, rows: np.ndarray) -> np.ndarray:
+        """The design of `rows` of the table, whose values are `inputs`."""
+        check_design(len(rows), len(self.names))
+        values = [
+            apply_factor(f, [inputs[name, levels is not None] for name, levels in f.inputs])
+            for f in self.factors
+        ]
+        return self.multiply(values, table, rows)
+
+    def multiply(self, values: Sequence[Values], table: Table, rows: np.ndarray) -> np.ndarray:
+        """The design from the values of the factors."""
+        for factor, value in zip(self.factors, values, strict=True):
+            levelled = isinstance(value, pd.Categorical)
+            bad = np.asarray(pd.isna(value)) if levelled else ~np.isfinite(value).all(axis=1)
+            if bad.any():
+                raise DataError(
+                    f"The term {show(factor.name)} is infinite or undefined in "
+                    f"{table.where(rows[bad])}. Correct or remove those rows, or change the term."
+                )
+        design = np.empty((len(rows), len(self.names)))
+        for position, column in enumerate(self.columns):
+            product = np.ones(len(rows))
+            for i, pick in column:
+                value = values[i]
+                if isinstance(value, pd.Categorical):
+                    part = np.asarray(pick)[value.codes]
+                elif isinstance(pick, int) and pick < value.shape[1]:
+                    part = value[:, pick]
+                else:
+                    raise DataError(f"The term {show(self.factors[i].name)} has lost a column.")
+                with np.errstate(over="ignore", invalid="ignore"):
+                    product *= part
+            if (huge := ~(np.abs(product) < 1e150)).any():  # its square must be finite too
+                raise DataError(
+                    f"{show(self.names[position])} is too large to compute with in "
+                    f"{table.where(rows[huge])}. Correct those rows, or rescale the column."
+                )
+            design[:, position] = product
+        return design
+
+
+def learn_design(
+    terms: Sequence[Term], inputs: Inputs, table: Table, rows: np.ndarray
+) -> tuple[Recipe, np.ndarray]:
+    """The recipe and the design for `rows` of the table, whose values are `inputs`."""
+    check_design(len(rows), len(terms) + 1)
+    sources = list(dict.fromkeys(source for term in terms for source in term))
+    learned = [learn_factor(s, [inputs[column] for column in s.columns]) for s in sources]
+    evaluated = [values for _, values in learned]
+    positions = {_term_name(term): tuple(map(sources.index, term)) for term in terms}
+    coded = code_terms(positions, [source.name for source in sources], evaluated, len(rows))
+
+    names: list[str] = ["Intercept"]
+    columns: list[Column] = [()]
+    spans: dict[str, tuple[int, ...]] = {"Intercept": (0,)}
+    for term, its in coded.items():
+        spans[term] = tuple(range(len(names), len(names) + len(its)))
+        names += [name for name, _ in its]
+        columns += [column for _, column in its]
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise DataError(
+            f"Two coefficients would both be called {listing(repeated)}. Rename the column or the "
+            "level."
+        )
+    texts = {_term_name(term): ":".join(source.text for source in term) for term in terms}
+    factors = tuple(factor for factor, _ in learned)
+    recipe = Recipe(tuple(names), tuple(columns), factors, spans, {"Intercept": "1", **texts})
+    return recipe, recipe.multiply([factor.values for factor in evaluated], table, rows)
+
+
+def _term_name(term: Term) -> str:
+    return ":".join(s.text if s.code == "x0" and ":" in s.name else s.name for s in term)

@@ -1,0 +1,1 @@
+"""Times, events and spans."""

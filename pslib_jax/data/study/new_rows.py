@@ -1,0 +1,52 @@
+"""New rows, read as a fit's own were."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pslib_jax._errors import DataError, warn
+from pslib_jax.data.columns.table import Table
+from pslib_jax.data.messages import show
+from pslib_jax.data.outcomes.follow_up import read_outcomes
+from pslib_jax.data.study.schema import Schema
+from pslib_jax.data.study.study import Covariates, Study, assemble
+from pslib_jax.data.study.usable import describe_gaps, find_gaps, usable_rows
+
+
+def read_covariates(schema: Schema, X: Any) -> tuple[Covariates, pd.Index]:
+    """The covariates of new rows, and the rows' labels.
+
+    `X` is a table, or one row as a Series or a dict of scalars.
+    """
+    if isinstance(X, pd.Series):
+        X = _one_column_or_row(schema, X)
+    elif isinstance(X, Mapping) and all(map(pd.api.types.is_scalar, X.values())):
+        X = pd.DataFrame(dict(X), index=pd.RangeIndex(1))
+    table = Table(X)
+    inputs = schema.recipe.read(table)
+    if report := describe_gaps(table, find_gaps(inputs)):
+        raise DataError(f"{report} Fill them in, or leave those rows out.")
+    return Covariates(schema.recipe.build(inputs, table, np.arange(len(table)))), table.frame.index
+
+
+def read_study(schema: Schema, data: Any) -> Study:
+    """New rows with their outcomes, such as a test set, read as the fit's were."""
+    table, roles = Table(data), schema
+    if schema.weights_col is not None and table.find(schema.weights_col) is None:
+        warn(f"There is no column {show(schema.weights_col)}, so every row has weight 1.")
+        roles = replace(schema, weights_col=None)
+    outcomes, _ = read_outcomes(table, roles, fitting=False)
+    inputs = schema.recipe.read(table)
+    rows = usable_rows(table, outcomes, inputs, roles, fitting=False)
+    design = schema.recipe.build({key: v[rows] for key, v in inputs.items()}, table, rows)
+    return assemble(Covariates(design), outcomes, rows, schema)
+
+
+def _one_column_or_row(schema: Schema, series: pd.Series) -> pd.DataFrame:
+    if schema.variables == (series.name,) and series.name not in series.index:
+        return series.to_frame()
+    label = 0 if series.name is None else series.name
+    return pd.DataFrame([series.tolist()], index=pd.Index([label]), columns=series.index)

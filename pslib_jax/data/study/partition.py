@@ -1,0 +1,171 @@
+"""Partitions of time into intervals (a, b]. Time 0 belongs to the first."""
+
+import datetime
+import math
+from dataclasses import dataclass, field
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from pslib_jax._errors import DataError
+from pslib_jax.data.limits import check_intervals
+from pslib_jax.data.messages import listing, show
+from pslib_jax.data.outcomes.times import ROUNDING
+from pslib_jax.data.study.study import Study
+
+_MOST_DEFAULT_INTERVALS = 30
+_NEAR_ZERO = 1e-14  # as a fraction of the last exit: what subtracting equal times can leave
+
+
+@dataclass(frozen=True)
+class EqualEvents:
+    """Cut at event times, after every `events_per_interval` events, counted with their weights.
+
+    A shorter remainder joins the last interval. Tied events are never parted, so ties can give
+    fewer intervals.
+    """
+
+    events_per_interval: float
+
+    def __post_init__(self) -> None:
+        if not _is_positive(self.events_per_interval):
+            raise DataError(
+                "EqualEvents needs a positive number of events per interval, as in "
+                f"EqualEvents(30), not {show(self.events_per_interval)}."
+            )
+
+
+@dataclass(frozen=True)
+class EqualWidth:
+    """Cut the follow-up into `num_intervals` equal parts, or at every multiple of `width`.
+
+    If everyone enters late, as when time is age, follow-up starts at the first entry, and the
+    first interval also reaches back over the unobserved time before it.
+    """
+
+    num_intervals: int | None = None
+    width: float | datetime.timedelta | np.timedelta64 | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        count, width = self.num_intervals, self.width
+        if (count is None) == (width is None):
+            raise DataError("Give one of EqualWidth(num_intervals) and EqualWidth(width=...).")
+        if count is not None:
+            if not (isinstance(count, Integral) and _is_positive(count)):
+                raise DataError(
+                    f"EqualWidth needs a whole number of intervals, at least 1, not {show(count)}. "
+                    "For intervals of a given length, write EqualWidth(width=...)."
+                )
+            check_intervals(count)
+        elif isinstance(width, datetime.timedelta | np.timedelta64):
+            if not np.timedelta64(width) > np.timedelta64(0, "s"):
+                raise DataError(f"EqualWidth needs a positive width, not {show(width)}.")
+        elif not _is_positive(width):
+            raise DataError(f"EqualWidth needs a positive, finite width, not {show(width)}.")
+
+
+@dataclass(frozen=True)
+class AtEvents:
+    """Cut at every distinct event time."""
+
+
+def resolve_edges(breakpoints: Any, study: Study) -> np.ndarray:
+    """The J + 1 strictly increasing ends of the intervals, from 0 to the last exit.
+
+    `breakpoints` is one of the classes above, a sequence of interior cut points, or None for
+    about sqrt(events) intervals of equal events, 30 at most. If cut points lie past the last exit,
+    they are kept, and a last interval as wide as the one before it follows them.
+    """
+    last = float(study.exit.max())
+    if not last > 0:
+        raise DataError("Every time is 0, so there is no time to divide into intervals.")
+    if breakpoints is None or isinstance(breakpoints, EqualEvents):
+        cuts = _equal_events(breakpoints, *_event_times(study))
+    elif isinstance(breakpoints, AtEvents):
+        cuts = _event_times(study)[0]
+    elif isinstance(breakpoints, EqualWidth):
+        cuts = _equal_width(breakpoints, study, last)
+    else:
+        return _given(breakpoints, study, last)
+    cuts = cuts[(cuts > last * _NEAR_ZERO) & (cuts < last * (1 - ROUNDING))]
+    check_intervals(len(cuts) + 1)
+    return np.concatenate([[0.0], cuts, [last]])
+
+
+def snap(times: Any, edges: Any) -> np.ndarray:
+    """`times`, with those within rounding of an edge set exactly to it."""
+    times, edges = np.asarray(times, dtype=np.float64), np.asarray(edges, dtype=np.float64)
+    nearest = edges[np.searchsorted(edges[:-1] + np.diff(edges) / 2, times)]
+    return np.where(np.abs(times - nearest) <= ROUNDING * nearest, nearest, times)
+
+
+def _is_positive(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool) and 0 < float(value) < math.inf
+
+
+def _event_times(study: Study) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct event times, and the weight of the events up to and including each."""
+    counted = study.event & (study.weights > 0)
+    order = np.argsort(study.exit[counted])
+    times, totals = study.exit[counted][order], np.cumsum(study.weights[counted][order])
+    ends_tie = np.diff(times, append=np.inf) > ROUNDING * times
+    return times[ends_tie], totals[ends_tie]
+
+
+def _equal_events(rule: EqualEvents | None, times: np.ndarray, totals: np.ndarray) -> np.ndarray:
+    if len(times) == 0:
+        return times
+    slack = 1 + 1e-9  # sums of fractional weights differ by rounding with their order
+    if rule is None:
+        count = min(max(round(math.sqrt(totals[-1] * slack)), 1), _MOST_DEFAULT_INTERVALS)
+        size = totals[-1] / count
+    else:
+        size = float(rule.events_per_interval)
+    full = np.floor(totals * slack / size)
+    # No cut follows the last full interval, nor the last event.
+    completes = np.diff(np.minimum(full, max(full[-1] - 1, 0)), prepend=0) > 0
+    return times[:-1][completes[:-1]]
+
+
+def _equal_width(rule: EqualWidth, study: Study, last: float) -> np.ndarray:
+    first = float(study.entry.min())
+    if rule.num_intervals is not None:
+        cuts = np.linspace(first, last, rule.num_intervals + 1)[1:-1]
+    else:
+        width = study.schema.times(rule.width)[0]
+        check_intervals(np.ceil((last - first) / width * (1 - ROUNDING)))
+        cuts = width * np.arange(np.floor(first / width), np.ceil(last / width))
+    cuts = cuts[cuts > first * (1 + ROUNDING)]
+    return cuts[np.diff(cuts, prepend=0) > ROUNDING * cuts]
+
+
+def _given(breakpoints: Any, study: Study, last: float) -> np.ndarray:
+    if isinstance(breakpoints, str | bytes | dict | set) or not np.iterable(breakpoints):
+        raise DataError(
+            "breakpoints must be a list of cut points, EqualEvents(events_per_interval), "
+            f"EqualWidth(num_intervals) or AtEvents(), not {show(breakpoints)}."
+        )
+    if not hasattr(breakpoints, "__len__"):
+        breakpoints = list(breakpoints)
+    check_intervals(len(breakpoints) + 1)
+    try:
+        cuts = study.schema.times(breakpoints)
+    except DataError as error:
+        raise DataError(f"The breakpoints cannot be used as cut points. {error}") from None
+    if (cuts == 0).any():
+        raise DataError(
+            "breakpoints are the interior cut points and must be positive: leave out 0."
+        )
+    if (unsorted := np.diff(cuts) <= ROUNDING * cuts[1:]).any():
+        at = int(np.argmax(unsorted))
+        raise DataError(
+            f"breakpoints must be strictly increasing, but have {listing(cuts[at : at + 2])} in "
+            "that order. Sort the cut points and remove repeats."
+        )
+    edges = np.concatenate([[0.0], cuts])
+    if edges[-1] < last * (1 - ROUNDING):
+        return np.append(edges, last)
+    if edges[-1] <= last * (1 + ROUNDING):
+        return np.append(edges[:-1], last)
+    return np.append(edges, 2 * edges[-1] - edges[-2])

@@ -1,0 +1,1 @@
+"""PSLiB: linear Bayes proposals, two filters and their combination."""

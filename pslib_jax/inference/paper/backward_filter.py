@@ -1,0 +1,103 @@
+"""The paper's backward information filter."""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array
+
+from pslib_jax.inference.paper.forward_filter import (
+    Filtered,
+    Lookahead,
+    Step,
+    check_choice,
+    equal_particles,
+    filter_randomness,
+    relative_log_likelihood,
+)
+from pslib_jax.inference.posterior import checked_prior
+from pslib_jax.inference.twisted.gaussian_filter import GaussianFilter
+from pslib_jax.model.prior import Prior
+from pslib_jax.model.risk import RiskSets
+from pslib_jax.smc.gaussian import condition_on_next, draw, factor, log_density
+from pslib_jax.smc.loops import Progress, compiled, scan_steps
+from pslib_jax.smc.resampling import systematic
+from pslib_jax.smc.weights import normalize
+
+
+def log_artificial_prior(prior: Prior, guide: GaussianFilter, j: Array, points: Array) -> Array:
+    """log gamma_j: the Gaussian filter's prediction of beta_j from the intervals before it."""
+    mean = jnp.where(j == 0, prior.mean, guide.mean[j - 1]).astype(points.dtype)
+    cov = prior.cov[j] + jnp.where(j == 0, 0, guide.cov[j - 1])
+    return log_density(points - mean[None], factor(cov, points.dtype))
+
+
+def toward_next(
+    prior: Prior, j: Array, means: Array, cov: Array, next_points: Array
+) -> tuple[Array, Array]:
+    """Condition beta_j ~ N(means, cov) on beta_{j+1}. The last interval has none, and stays."""
+    is_last = j == len(prior.cov) - 1
+    gain, narrowed = condition_on_next(cov, prior.cov[jnp.minimum(j + 1, len(prior.cov) - 1)])
+    gain = jnp.where(is_last, 0, gain).astype(means.dtype)
+    return means + (next_points - means) @ gain.T, jnp.where(is_last, cov, narrowed)
+
+
+def _step(
+    inputs: tuple, state: tuple[Array, Array], j: Array, lookahead: Lookahead
+) -> tuple[tuple[Array, Array], tuple]:
+    (noise, uniforms), data, prior, guide = inputs
+    parents, parent_log_weights = state
+    size, dtype = len(parents), parents.dtype
+
+    look = jnp.zeros_like(parent_log_weights)
+    if lookahead == "paper":
+        look = relative_log_likelihood(data, guide, j, parents)[1]
+    log_nu, log_look_mean = normalize(parent_log_weights + look)
+    ancestors = systematic(log_nu, uniforms[j], size)
+    centre = guide.mean[j].astype(dtype)[None]
+    means, cov = toward_next(prior, j, centre, guide.cov[j], parents)
+    particles, _ = draw(noise[j], means[ancestors], factor(cov, dtype))
+
+    # The proposal is N(mu_j, Sigma_j) p(parent | beta_j) / gamma_{j+1}(parent), so every factor
+    # of the paper's weight that holds the parent cancels, except the look-ahead.
+    base, change = relative_log_likelihood(data, guide, j, particles)
+    target = change + log_artificial_prior(prior, guide, j, particles)
+    log_filter = log_density(particles - centre, factor(guide.cov[j], dtype))
+    log_weights, log_sum = normalize(target - log_filter - look[ancestors])
+    increment = base + (log_look_mean + log_sum - math.log(size)).astype(base.dtype)
+    record = particles, log_weights, ancestors, increment, Step(look, log_nu, means, cov)
+    return (particles, log_weights), record
+
+
+@compiled("lookahead")
+def backward_filter(
+    key: Array,
+    data: RiskSets,
+    prior: Prior,
+    forward: Filtered,
+    *,
+    lookahead: Lookahead = "predictive",
+    progress: Progress | None = None,
+) -> Filtered:
+    """Weighted particles for gamma_j(beta_j) times the likelihood of intervals j to J.
+
+    Args:
+        forward: the `forward_filter`'s result. It supplies the artificial prior gamma, the number
+            of particles and their precision.
+        lookahead: "paper" picks parents by L_j(parent). The "predictive" look-ahead is constant
+            here, because gamma_{j+1} has already seen interval j.
+        progress: see `twisted_smoother`.
+    """
+    check_choice("lookahead", lookahead, "predictive", "paper")
+    guide, particles = forward.guide, forward.particles
+    randomness = filter_randomness(key, data.num_intervals, particles[0])
+    _, record = scan_steps(
+        _step,
+        (randomness, data, checked_prior(data, prior), guide),
+        equal_particles(guide.mean[-1], particles.shape[1], particles.dtype),
+        data.num_intervals,
+        stage="backward filter",
+        progress=progress,
+        reverse=True,
+        lookahead=lookahead,
+    )
+    return Filtered._make((*record, guide))

@@ -1,0 +1,125 @@
+"""Combining the forward and the backward filter into smoothing marginals."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.nn import logsumexp
+
+from pslib_jax.inference.paper.backward_filter import log_artificial_prior, toward_next
+from pslib_jax.inference.paper.forward_filter import Filtered, relative_log_likelihood
+from pslib_jax.inference.posterior import check_count, checked_prior
+from pslib_jax.model.prior import Prior
+from pslib_jax.model.risk import RiskSets
+from pslib_jax.smc.gaussian import balanced_normal, draw, factor, log_density
+from pslib_jax.smc.loops import Progress, compiled, scan_steps
+from pslib_jax.smc.resampling import shuffled_systematic, systematic
+from pslib_jax.smc.weights import normalize
+
+
+class Marginals(NamedTuple):
+    """Weighted particles for each beta_j given all the data.
+
+    Particle s of one interval and particle s of the next are not one path.
+
+    Attributes:
+        particles: (J, S, p).
+        log_weights: (J, S), normalised.
+    """
+
+    particles: Array
+    log_weights: Array
+
+
+def _earlier_particles(prior: Prior, forward: Filtered, j: Array) -> Array:
+    """The forward particles of interval j - 1; before the first, the prior mean."""
+    particles = forward.particles[j - 1]
+    return jnp.where(j == 0, prior.mean.astype(particles.dtype)[None], particles)
+
+
+def _step(inputs: tuple, _: None, j: Array, size: int) -> tuple[None, Marginals]:
+    keys, data, prior, forward, backward = inputs
+    ahead, behind = jax.tree.map(lambda array: array[j], (forward.steps, backward.steps))
+    dtype, guide = forward.particles.dtype, forward.guide
+
+    uniforms = jax.random.uniform(keys[j, 0], (size + 2,), dtype)
+    noise = balanced_normal(keys[j, 1], (size, data.num_coefficients), dtype)
+    left = systematic(ahead.log_parent_weights, uniforms[0], size)
+    # Systematic draws come sorted, and would pair neighbours with neighbours.
+    right = shuffled_systematic(behind.log_parent_weights, uniforms[1:])
+    following = jnp.minimum(j + 1, data.num_intervals - 1)
+    before, after = (
+        _earlier_particles(prior, forward, j)[left],
+        backward.particles[following][right],
+    )
+    means, cov = toward_next(prior, j, ahead.means[left], ahead.cov, after)
+    particles, log_proposal = draw(noise, means, factor(cov, dtype))
+
+    log_future = log_density(after - particles, factor(prior.cov[following], dtype))
+    log_future -= log_artificial_prior(prior, guide, following, after) + behind.log_lookahead[right]
+    log_weights = (
+        log_density(particles - before, factor(prior.cov[j], dtype))
+        + relative_log_likelihood(data, guide, j, particles)[1]
+        + jnp.where(following == j, 0, log_future)
+        - log_proposal
+        - ahead.log_lookahead[left]
+    )
+    return None, Marginals(particles, normalize(log_weights)[0])
+
+
+@compiled("smoothing_ratio")
+def smoothing_step(
+    key: Array,
+    data: RiskSets,
+    prior: Prior,
+    forward: Filtered,
+    backward: Filtered,
+    *,
+    smoothing_ratio: int = 2,
+    progress: Progress | None = None,
+) -> Marginals:
+    """The paper's linear-cost smoother: pair a forward particle at j - 1 with a backward one at
+    j + 1, and draw a new particle between them.
+
+    Args:
+        smoothing_ratio: R. Each interval gets S = R K particles.
+        progress: see `twisted_smoother`.
+    """
+    check_count("smoothing_ratio", smoothing_ratio)
+    return scan_steps(
+        _step,
+        (
+            jax.random.split(key, (data.num_intervals, 2)),
+            data,
+            checked_prior(data, prior),
+            forward,
+            backward,
+        ),
+        None,
+        data.num_intervals,
+        stage="smoothing",
+        progress=progress,
+        size=smoothing_ratio * forward.particles.shape[1],
+    )[1]
+
+
+@compiled()
+def two_filter_combination(prior: Prior, forward: Filtered, backward: Filtered) -> Marginals:
+    """The O(K^2) alternative: reweight each backward particle by the forward filter's whole
+    predictive mixture over the artificial prior."""
+
+    def one(j: Array) -> Array:
+        points, before = backward.particles[j], _earlier_particles(prior, forward, j)
+        transition = factor(prior.cov[j], points.dtype)
+
+        def log_predictive(point: Array) -> Array:
+            # In the first interval all parents are equal, so any normalised weights serve.
+            log_terms = forward.log_weights[j - 1] + log_density(point[None] - before, transition)
+            return logsumexp(log_terms)
+
+        ratio = lax.map(log_predictive, points, batch_size=64)
+        ratio -= log_artificial_prior(prior, forward.guide, j, points)
+        return normalize(backward.log_weights[j] + ratio)[0]
+
+    return Marginals(backward.particles, lax.map(one, jnp.arange(len(prior.cov))))

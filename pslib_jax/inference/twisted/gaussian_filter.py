@@ -1,0 +1,96 @@
+"""A deterministic Gaussian filter, and the discount prior that it defines."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from pslib_jax.inference.posterior import checked_prior
+from pslib_jax.inference.twisted.variational import Problem, solve
+from pslib_jax.model.prior import Prior, random_walk_prior
+from pslib_jax.model.risk import RiskSets
+from pslib_jax.smc.gaussian import psd_root, whitener
+from pslib_jax.smc.loops import Progress, compiled, scan_steps
+
+
+class GaussianFilter(NamedTuple):
+    """beta_j given the data up to interval j: the paper's mu_j and Sigma_j."""
+
+    mean: Array  # (J, p)
+    cov: Array  # (J, p, p)
+    step_cov: Array  # (J, p, p), the prior's, with any discounting added
+    converged: Array  # (J,)
+
+
+def _varying_part(cov: Array, varying: Array) -> Array:
+    """The covariance of the varying coefficients given the static ones, with zeros for those.
+
+    Unlike the marginal block, it does not depend on how static covariates are centred.
+    """
+    explained = whitener(cov * jnp.outer(1 - varying, 1 - varying))[0] * (1 - varying)[None] @ cov
+    return (cov - explained.T @ explained) * jnp.outer(varying, varying)
+
+
+def _step(inputs: tuple, state: tuple[Array, Array], j: Array) -> tuple[tuple, GaussianFilter]:
+    data, prior, inflation, varying = inputs
+    mean, cov = state
+    step_cov = prior.cov[j] + inflation * (cov if varying is None else _varying_part(cov, varying))
+    interval = jnp.asarray(j, jnp.int32)[None]
+    fit = solve(Problem(data, interval, mean, psd_root(cov + step_cov)[None]))
+    return (fit.mean[0], fit.cov[0]), GaussianFilter(
+        fit.mean[0], fit.cov[0], (step_cov + step_cov.T) / 2, fit.converged
+    )
+
+
+@compiled()
+def gaussian_filter(
+    data: RiskSets,
+    prior: Prior,
+    inflation: float | Array = 0.0,
+    varying: Array | None = None,
+    *,
+    progress: Progress | None = None,
+) -> GaussianFilter:
+    """Fit a Gaussian to one interval after the other, adding `inflation` times each covariance to
+    the next step's."""
+    prior = checked_prior(data, prior)
+    return scan_steps(
+        _step,
+        (data, prior, inflation, varying),
+        (prior.mean, jnp.zeros_like(prior.cov[0])),
+        data.num_intervals,
+        stage="Gaussian filter",
+        progress=progress,
+    )[1]
+
+
+@compiled()
+def discount_prior(
+    data: RiskSets,
+    mean: ArrayLike,
+    initial_cov: ArrayLike,
+    discount: float | Array,
+    *,
+    varying: ArrayLike | None = None,
+    progress: Progress | None = None,
+) -> Prior:
+    """The paper's prior, with U_j = (1 / phi - 1) Sigma_{j-1}.
+
+    Sigma comes from a deterministic Gaussian filter, so the prior does not depend on a seed.
+
+    Args:
+        mean: (p,) mean of beta_1.
+        initial_cov: its covariance: a scalar, a diagonal or a matrix.
+        discount: phi, in (0, 1). Values outside (0, 1] give NaN.
+        varying: (p,) false for the effects to hold constant.
+        progress: see `twisted_smoother`.
+    """
+    dtype = data.widths.dtype
+    base = random_walk_prior(jnp.asarray(mean, dtype), initial_cov, 0.0, data.num_intervals)
+    discount = jnp.asarray(discount, dtype)
+    inflation = jnp.where((discount > 0) & (discount <= 1), 1 / discount - 1, jnp.nan)
+    mask = None if varying is None else jnp.asarray(varying, dtype)
+    return Prior(
+        base.mean, gaussian_filter(data, base, inflation, mask, progress=progress).step_cov
+    )

@@ -13,6 +13,10 @@ def _option(default: Any, flag: str, group: str, help: str, **argument: Any) -> 
     return field(default=default, metadata={"flag": flag, "group": group, "help": help, **argument})
 
 
+def _tick(text: str) -> str | float:
+    return text if text == "auto" else float(text)
+
+
 def _column(flag: str, help: str, default: Any = None, **argument: Any) -> Any:
     return _option(default, flag, "columns", help, **{"metavar": "COL", **argument})
 
@@ -40,6 +44,16 @@ class TableOptions:
     time_unit: str | None = _column(
         "--time-unit", "the unit to count dates in, such as days or years", metavar="UNIT"
     )
+    lower_col: str | None = _column("--lower", "an event lies between this time and --duration")
+    strata: Any = _column("--strata", "a baseline for each level, or combination", nargs="+")
+    frailty: str | None = _column("--frailty", "the groups that share a gamma frailty")
+    resolution: Any = _column(
+        "--resolution",
+        "the tick of the clock, or 0 for exact times (default: auto)",
+        "auto",
+        metavar="R",
+        type=_tick,
+    )
     missing: str = _option(
         "error",
         "--missing",
@@ -60,8 +74,8 @@ class ModelOptions:
         (),
         "--static",
         "terms",
-        "effects that do not change",
-        nargs="+",
+        "effects that do not change; with no TERM, every covariate's",
+        nargs="*",
         action="extend",
         metavar="TERM",
     )

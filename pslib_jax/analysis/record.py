@@ -1,7 +1,8 @@
 """What a fit holds: fields only. Prediction, assessment and reporting are functions of it."""
 
+import math
 from copy import deepcopy
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,10 @@ import pandas as pd
 
 from pslib_jax.data.study.study import Study
 from pslib_jax.model import Prior
+
+FRAILTY_VARIANCE = "frailty variance"
+NORMAL_SCORES = np.linspace(-2.6, 2.6, 27)
+OPTIONAL = ("_curves", "_strata", "_quantiles", "_quantile_error")
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +28,9 @@ class Diagnostics:
         converged: whether the Gaussian fit, and the learning of the variances, settled.
         num_moves: how many Hamiltonian moves were spent on the paths.
         warnings: the text of each `InferenceWarning` that the fit raised.
+        pareto_k: the tail shape of the importance weights. Above 0.7 they are not to be trusted
+            without moves. NaN for a method or a saved fit that has none.
+        notes: what the fit assumed that needs no warning, in sentences.
     """
 
     ess: pd.DataFrame
@@ -31,6 +39,8 @@ class Diagnostics:
     converged: bool
     num_moves: int
     warnings: tuple[str, ...]
+    pareto_k: float = math.nan
+    notes: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -48,6 +58,14 @@ class FitRecord:
     method: str
     _study: Study
     _settings: dict[str, Any]
+    # Draw k of each of these belongs with path k.
+    _curves: np.ndarray | None = None  # (draws, q), the coefficients of the study's `basis`
+    _strata: np.ndarray | None = None  # (draws, J, strata), added to the log baseline hazard
+    _hyperparameters: dict[str, np.ndarray] = field(default_factory=dict)  # each (draws,)
+    # (len(NORMAL_SCORES), J, p): quantiles of the paths with less Monte Carlo error than theirs,
+    # and (J, p): the larger error of the two ends of a 95% interval.
+    _quantiles: np.ndarray | None = None
+    _quantile_error: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         owned = {
@@ -57,12 +75,14 @@ class FitRecord:
             "diagnostics": replace(self.diagnostics, mc_error=_frozen(self.diagnostics.mc_error)),
             "_settings": deepcopy(self._settings),
             **{name: _frozen(getattr(self, name)) for name in ("edges", "mean", "sd", "paths")},
+            **{name: _frozen(it) for name in OPTIONAL if (it := getattr(self, name)) is not None},
+            "_hyperparameters": {name: _frozen(it) for name, it in self._hyperparameters.items()},
         }
         for name, value in owned.items():
             object.__setattr__(self, name, value)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
+        return {it.name: getattr(self, it.name) for it in fields(self)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)

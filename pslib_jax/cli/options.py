@@ -112,9 +112,12 @@ def fixed_arguments(args: argparse.Namespace) -> dict[str, Any]:
         initial = Normal(mean, _scalar_or_list(args.initial_variance))
     elif args.initial_mean:
         raise DataError("--initial-mean needs --initial-variance.")
+    declared = {name: getattr(args, name) for name, option in FIELDS.items() if option.metadata}
+    if args.static == []:
+        declared["static"] = True
     return _given(
         initial=initial,
-        **{name: getattr(args, name) for name, option in FIELDS.items() if option.metadata},
+        **declared,
         progress=False if args.no_progress else None,
     )
 

@@ -1,5 +1,6 @@
 """The log hazard of rows under the posterior draws. Every prediction, score and plot uses it."""
 
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -9,13 +10,22 @@ from pslib_jax.data.study.study import Covariates
 
 ALL = slice(None)
 
-_coefficients: WeakKeyDictionary[FitRecord, np.ndarray] = WeakKeyDictionary()
+_coefficients: WeakKeyDictionary[FitRecord, list[Any]] = WeakKeyDictionary()
 
 
 def log_hazard(
     fit: FitRecord, rows: Covariates, intervals: slice = ALL, draws: slice = ALL
 ) -> np.ndarray:
-    """A new array (intervals, rows, draws). Callers bound its size by passing rows in blocks."""
+    """A new array (intervals, rows, draws), at a frailty of 1. Pass many rows in blocks."""
     if fit not in _coefficients:  # callers come back for each block, so transpose once
-        _coefficients[fit] = np.ascontiguousarray(fit.paths.transpose(1, 2, 0))
-    return rows.design @ _coefficients[fit][intervals, :, draws]
+        parts = fit.paths, fit._curves, fit._strata
+        _coefficients[fit] = [it if it is None else np.moveaxis(it, 0, -1).copy() for it in parts]
+    paths, curves, strata = _coefficients[fit]
+    total = rows.design @ paths[intervals, :, draws]
+    if curves is not None:
+        total += rows.basis @ curves[:, draws]
+    if strata is not None:
+        total += strata[intervals, :, draws][:, rows.stratum]
+    if rows.offset.any():
+        total += rows.offset[:, None]
+    return total

@@ -1,6 +1,6 @@
 """How a user states the prior: the initial distribution, and how coefficients evolve."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from numbers import Real
 from typing import Any
 
@@ -71,7 +71,29 @@ class Normal:
 
 @dataclass(frozen=True)
 class Learned:
-    """Learn how fast each coefficient changes, from the marginal likelihood and a mild prior."""
+    """Learn how fast each coefficient changes, under a mild prior.
+
+    Args:
+        order: 1 for a random walk, 2 for a walk whose slope walks, which gives smoother paths.
+        integrate: average over the uncertainty in the variances. False plugs in their mode.
+        widths: let a step grow with the time that it spans. By default all steps are alike, so
+            effects may change fastest where events are densest.
+    """
+
+    order: int = 1
+    integrate: bool = True
+    widths: bool = False
+
+    def __post_init__(self) -> None:
+        if isinstance(self.order, bool) or self.order not in (1, 2):
+            raise DataError(f"The order of Learned must be 1 or 2, not {self.order!r}.")
+        for name in ("integrate", "widths"):
+            if not isinstance(value := getattr(self, name), bool | np.bool_):
+                raise DataError(f"{name} must be True or False, not {value!r}.")
+
+    def __repr__(self) -> str:
+        changed = [it.name for it in fields(self) if getattr(self, it.name) != it.default]
+        return f"Learned({', '.join(f'{name}={getattr(self, name)}' for name in changed)})"
 
 
 @dataclass(frozen=True)

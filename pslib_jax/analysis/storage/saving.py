@@ -11,7 +11,7 @@ import pandas as pd
 from pslib_jax.analysis.record import Diagnostics, FitRecord
 from pslib_jax.analysis.storage.archive import damage_reported, read_archive, write_archive
 from pslib_jax.data.study.schema import Schema
-from pslib_jax.data.study.study import Study
+from pslib_jax.data.study.study import Covariates, Study
 from pslib_jax.model import Prior
 
 POSTERIOR = ("edges", "mean", "sd", "paths")
@@ -69,7 +69,14 @@ def read_record(path: str | os.PathLike[str]) -> FitRecord:
             log_evidence=header["log_evidence"],
             diagnostics=Diagnostics(**diagnostics),
             method=str(header["method"]),
-            _study=Study(subjects=subjects, schema=schema, **{name: arrays[name] for name in ROWS}),
+            _study=Study(
+                subjects=subjects,
+                schema=schema,
+                lower=arrays["exit"],
+                group=np.zeros_like(arrays["rows"]),
+                groups=pd.Index([]),
+                **vars(Covariates.plain(arrays["design"])) | {name: arrays[name] for name in ROWS},
+            ),
             _settings=dict(header["settings"]),
             **{name: arrays[name] for name in POSTERIOR},
         )

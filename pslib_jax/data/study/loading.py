@@ -52,7 +52,10 @@ def load_study(data: Any, options: TableOptions) -> Study:
     recipe, design = learn_design(terms, inputs, table, rows)
     screening.check_columns(recipe, design)
     return assemble(
-        Covariates(design), outcomes, rows, Schema(**vars(roles), formula=formula, recipe=recipe)
+        Covariates.plain(design),
+        outcomes,
+        rows,
+        Schema(**vars(roles), formula=formula, recipe=recipe),
     )
 
 

@@ -29,7 +29,9 @@ def read_covariates(schema: Schema, X: Any) -> tuple[Covariates, pd.Index]:
     inputs = schema.recipe.read(table)
     if report := describe_gaps(table, find_gaps(inputs)):
         raise DataError(f"{report} Fill them in, or leave those rows out.")
-    return Covariates(schema.recipe.build(inputs, table, np.arange(len(table)))), table.frame.index
+    return Covariates.plain(
+        schema.recipe.build(inputs, table, np.arange(len(table)))
+    ), table.frame.index
 
 
 def read_study(schema: Schema, data: Any) -> Study:
@@ -42,7 +44,7 @@ def read_study(schema: Schema, data: Any) -> Study:
     inputs = schema.recipe.read(table)
     rows = usable_rows(table, outcomes, inputs, roles, fitting=False)
     design = schema.recipe.build({key: v[rows] for key, v in inputs.items()}, table, rows)
-    return assemble(Covariates(design), outcomes, rows, schema)
+    return assemble(Covariates.plain(design), outcomes, rows, schema)
 
 
 def _one_column_or_row(schema: Schema, series: pd.Series) -> pd.DataFrame:

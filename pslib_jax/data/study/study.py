@@ -15,6 +15,14 @@ class Covariates:
     """All that the hazard of some rows depends on."""
 
     design: np.ndarray  # (rows, coefficients), the intercept's ones first
+    basis: np.ndarray  # (rows, q), the penalised columns of all smooths
+    offset: np.ndarray  # (rows,), a known part of the log hazard
+    stratum: np.ndarray  # (rows,), positions among the schema's strata; 0 where it has none
+
+    @classmethod
+    def plain(cls, design: np.ndarray) -> "Covariates":
+        """Rows with no smooth, offset or stratum."""
+        return cls(design, design[:, :0], np.zeros(len(design)), np.zeros(len(design), int))
 
     def __len__(self) -> int:
         return len(self.design)
@@ -34,10 +42,13 @@ class Study(Covariates):
 
     entry: np.ndarray
     exit: np.ndarray
+    lower: np.ndarray  # an event lies in (lower, exit]; equal to exit if exact, or censored
     event: np.ndarray  # bool
     weights: np.ndarray  # frequency weights
     subject: np.ndarray  # positions in `subjects`
     subjects: pd.Index  # the values of id_col, or else each row's label in the table
+    group: np.ndarray  # positions in `groups`; 0 where there are none
+    groups: pd.Index  # those who share a frailty; empty without one
     rows: np.ndarray  # positions in the table
     schema: Schema
 
@@ -45,7 +56,7 @@ class Study(Covariates):
         """The study of some rows, given as positions or a mask, with only their subjects."""
         at = np.arange(len(self.exit))[positions]
         subject, subjects = _recode(self.subject[at], self.subjects, self.schema)
-        arrays = ("entry", "exit", "event", "weights", "rows")
+        arrays = ("entry", "exit", "lower", "group", "event", "weights", "rows")
         taken = {name: getattr(self, name)[at] for name in arrays}
         return replace(self, subject=subject, subjects=subjects, **taken, **vars(self.at(at)))
 
@@ -58,6 +69,9 @@ def assemble(covariates: Covariates, outcomes: Outcomes, rows: np.ndarray, schem
         **vars(covariates),
         entry=entry,
         exit=exit,
+        lower=exit,
+        group=np.zeros(len(rows), int),
+        groups=pd.Index([]),
         event=event == 1,
         weights=weights,
         subject=subject,

@@ -13,7 +13,8 @@ CAPPED = """
 import resource
 import numpy as np, pandas as pd, formulaic
 from pslib_jax import DataError
-from tests.data.samples import load_study
+from pslib_jax._options import TableOptions
+from pslib_jax.data.study.loading import load_study
 
 i = np.arange(1_000_000)
 table = pd.DataFrame({"t": 1.0 + i, "x": np.sin(i), "a": i % 300, "b": i % 301})
@@ -23,7 +24,7 @@ with open("/proc/self/statm") as status:
 resource.setrlimit(resource.RLIMIT_AS, (cap, cap))
 for formula in (None, "C(a) * C(b)", "bs(x, df=9000)", "poly(x, 400)", "C(a)", "x + a + b"):
     try:
-        print(load_study(table, duration_col="t", event_col=None, formula=formula).design.shape)
+        print(load_study(table, TableOptions("t", formula=formula)).design.shape)
     except DataError as error:
         print(error)
 """

@@ -9,12 +9,9 @@ import jax
 import numpy as np
 
 from pslib_jax import inference
-from pslib_jax._errors import DataError
 from pslib_jax._options import ModelOptions
 from pslib_jax.analysis.sampling.compilation import compiling, prepare
-from pslib_jax.analysis.sampling.priors import (
-    correlation_eigenvalues,
-)
+from pslib_jax.analysis.sampling.paper_run import run_pslib
 from pslib_jax.analysis.sampling.problem import Problem
 from pslib_jax.analysis.sampling.progress import pace_particles
 from pslib_jax.analysis.sampling.random_walk import PriorAndFit, resolve_prior
@@ -25,20 +22,6 @@ from pslib_jax.smc.loops import Progress
 _RESAMPLE_BELOW, _MIN_LINEAGES, _MIN_MEAN_ESS = 0.3, 0.2, 0.05
 _HOPELESS_SD = 100  # a posterior this wide, against the likelihood's wall, is beyond any move
 _MOVE_BUDGET, _MOVE_PASSES = 2e7, (30, 600)  # rows that a particle may visit, within these passes
-_WITNESS_SLACK = 0.2
-_DIFFUSE = 1e4
-
-
-def _for_pslib(prior: Prior, count: int) -> Prior:
-    """Refuse a singular prior, and cut the padding loose from the real intervals."""
-    cov = np.array(prior.cov)
-    if np.isfinite(cov).all() and any(correlation_eigenvalues(c)[0] < 1e-14 for c in cov[:count]):
-        raise DataError(
-            "method='pslib' needs positive definite covariances, but this prior holds some "
-            "combination of the coefficients fixed. Use method='twisted'."
-        )
-    cov[count:] = _DIFFUSE * np.eye(cov.shape[-1])
-    return prior._replace(cov=jax.device_put(cov))
 
 
 def _needs_resampling(posterior: inference.Posterior) -> bool:
@@ -103,26 +86,6 @@ def _twisted(
     )
 
 
-def _pslib(
-    keys: list, problem: Problem, size: int, find_prior: Callable[[], PriorAndFit], tick: Progress
-) -> tuple[Prior, inference.Posterior]:
-    prepare(problem.data, "pslib", size)
-    prior, gaussian = find_prior()
-    prior = _for_pslib(prior, problem.num_intervals)
-    progress = pace_particles(problem, "pslib", size, tick)
-    posterior = inference.pslib_smoother(
-        keys[0], problem.data, prior, size, particle_dtype="float32", progress=progress
-    )
-    # All three filters can lag behind the posterior together, with no sign in any ESS. The
-    # Gaussian fit is an independent witness, and its mean is good to about a tenth of an sd.
-    posterior, witness = jax.device_get((posterior, gaussian))
-    report, distance = posterior.diagnostics, np.abs(posterior.mean - witness.mean)
-    far = distance > _WITNESS_SLACK * np.sqrt(np.einsum("jpp->jp", witness.cov))
-    error = np.maximum(report.mc_error, np.where(far, distance, 0))
-    report = report._replace(mc_error=error, converged=report.converged & witness.converged)
-    return prior, posterior._replace(diagnostics=report)
-
-
 def sample(
     problem: Problem,
     settings: ModelOptions,
@@ -134,5 +97,5 @@ def sample(
     words: Any = np.random.SeedSequence(settings.seed).generate_state(6).reshape(3, 2)
     keys = [jax.random.wrap_key_data(pair, impl="threefry2x32") for pair in words]
     find_prior = functools.partial(resolve_prior, problem, settings, names, varying, tick)
-    method = _twisted if settings.method == "twisted" else _pslib
+    method = _twisted if settings.method == "twisted" else run_pslib
     return method(keys, problem, settings.num_particles, find_prior, tick)

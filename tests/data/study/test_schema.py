@@ -34,8 +34,8 @@ def test_a_fresh_process_encodes_identically_without_jax(table, tmp_path):
     table.to_csv(tmp_path / "new.csv")
     script = (
         "import json, sys; from pslib_jax.data.study.schema import Schema\n"
-        "from tests.data.samples import encode\n"
-        "design, _ = encode(Schema.from_dict(json.load(sys.stdin)), sys.argv[1])\n"
+        "from pslib_jax.data.study.new_rows import read_covariates\n"
+        "design = read_covariates(Schema.from_dict(json.load(sys.stdin)), sys.argv[1])[0].design\n"
         "assert 'jax' not in sys.modules; print(json.dumps(design.tolist()))"
     )
     command = [sys.executable, "-c", script, tmp_path / "new.csv"]

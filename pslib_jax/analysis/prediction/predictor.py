@@ -20,7 +20,17 @@ def log_hazard(
     if fit not in _coefficients:  # callers come back for each block, so transpose once
         parts = fit.paths, fit._curves, fit._strata
         _coefficients[fit] = [it if it is None else np.moveaxis(it, 0, -1).copy() for it in parts]
-    paths, curves, strata = _coefficients[fit]
+    return _combine(_coefficients[fit], rows, intervals, draws)
+
+
+def mean_log_hazard(fit: FitRecord, rows: Covariates) -> np.ndarray:
+    """(J, rows) the posterior mean of `log_hazard`."""
+    rest = (it if it is None else it.mean(axis=0)[..., None] for it in (fit._curves, fit._strata))
+    return _combine([fit.mean[..., None], *rest], rows, ALL, ALL)[..., 0]
+
+
+def _combine(parts: list[Any], rows: Covariates, intervals: slice, draws: slice) -> np.ndarray:
+    paths, curves, strata = parts
     total = rows.design @ paths[intervals, :, draws]
     if curves is not None:
         total += rows.basis @ curves[:, draws]

@@ -1,0 +1,41 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from pslib_jax.analysis.assessment.misfit import misfit_findings
+from tests.analysis.handmade import make_fit
+
+EDGES = np.array([0.0, 0.2, 6.0])
+TRUE = np.array([[[1.0, 0.5], [-1.5, 0.5]]])
+
+
+def spike(count, seed):
+    """A hazard that falls twelvefold at time 0.2."""
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=count)
+    early, late = rng.exponential(np.exp(-TRUE[0, :, :1] - 0.5 * x))
+    death = np.where(early < 0.2, early, 0.2 + late)
+    return pd.DataFrame({"time": np.minimum(death, 6), "dead": death < 6, "x": x})
+
+
+def findings(table, paths, **reading):
+    return list(misfit_findings(make_fit(table, paths=paths, edges=EDGES, formula="x", **reading)))
+
+
+@pytest.mark.parametrize("count", [300, 3000, 60_000])
+def test_a_flat_hazard_is_told_from_a_spike(count):
+    table = spike(count, 0)
+    assert not findings(table, TRUE)
+    (message,) = findings(table, np.array([[[-1.0, 0.5], [-1.0, 0.5]]]))
+    assert "between times 0 and 0.1" in message or "between times 0 and 0.2" in message
+
+
+def test_the_true_model_is_left_alone_with_entry_and_weights():
+    for seed in range(40):
+        rng, table = np.random.default_rng(seed), spike(400, seed)
+        table = table.assign(start=rng.uniform(0, 0.5, 400), w=rng.exponential(30, 400))
+        assert not findings(table.query("start < time"), TRUE, entry_col="start", weights_col="w")
+
+
+def test_a_certain_but_slight_error_is_no_finding():
+    assert not findings(spike(20_000, 1), TRUE + [[0.12, 0], [0, 0]])

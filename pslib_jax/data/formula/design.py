@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -11,12 +11,15 @@ from pslib_jax._errors import DataError
 from pslib_jax.data.columns.table import Table
 from pslib_jax.data.columns.values import Values, as_levels, as_numbers, match_levels
 from pslib_jax.data.formula.contrasts import Column, code_terms
-from pslib_jax.data.formula.factors import Factor, apply_factor, learn_factor
-from pslib_jax.data.formula.terms import Term
+from pslib_jax.data.formula.factors import Evaluated, Factor, apply_factor, learn_factor
+from pslib_jax.data.formula.smooths import Smooth, learn_smooth
+from pslib_jax.data.formula.sources import Source, Term
+from pslib_jax.data.formula.specials import Parsed
 from pslib_jax.data.limits import check_design
 from pslib_jax.data.messages import listing, show
 
 Inputs = Mapping[tuple[str, bool], Values]  # by column, and whether it had to be read as levels
+Encoded = tuple[np.ndarray, np.ndarray, np.ndarray]  # the design, the basis and the offset
 
 
 @dataclass(frozen=True)
@@ -28,6 +31,8 @@ class Recipe:
     factors: tuple[Factor, ...]
     terms: dict[str, tuple[int, ...]]
     term_formulas: dict[str, str]
+    smooths: tuple[Smooth, ...] = ()
+    offsets: dict[str, int] = field(default_factory=dict)  # by its text, each one's factor
 
     def read(self, table: Table) -> Inputs:
         """The columns that the factors use, as the types and levels that they had in the fit."""
@@ -44,14 +49,31 @@ class Recipe:
                 inputs[name, True] = match_levels(as_levels(column), levels, name)
         return inputs
 
-    def build(self, inputs: Inputs, table: Table, rows: np.ndarray) -> np.ndarray:
-        """The design of `rows` of the table, whose values are `inputs`."""
-        check_design(len(rows), len(self.names))
+    def build(self, inputs: Inputs, table: Table, rows: np.ndarray) -> Encoded:
+        """The encoding of `rows` of the table, whose values are `inputs`."""
+        check_design(len(rows), len(self.names) + self.basis_width)
         values = [
             apply_factor(f, [inputs[name, levels is not None] for name, levels in f.inputs])
             for f in self.factors
         ]
-        return self.multiply(values, table, rows)
+        design = self.multiply(values, table, rows)
+        return design, self.basis(design), self.offset(values, len(rows))
+
+    @property
+    def basis_width(self) -> int:
+        """The number of penalised columns."""
+        return self.smooths[-1].columns.stop if self.smooths else 0
+
+    def basis(self, design: np.ndarray) -> np.ndarray:
+        """The penalised columns of the rows of a design."""
+        basis = np.empty((len(design), self.basis_width))
+        for smooth in self.smooths:
+            basis[:, smooth.columns] = smooth.evaluate(design[:, list(smooth.linear)])
+        return basis
+
+    def offset(self, values: Sequence[Values], count: int) -> np.ndarray:
+        """The sum of the offsets in `count` rows, from the values of the factors."""
+        return sum((np.asarray(values[i])[:, 0] for i in self.offsets.values()), np.zeros(count))
 
     def multiply(self, values: Sequence[Values], table: Table, rows: np.ndarray) -> np.ndarray:
         """The design from the values of the factors."""
@@ -86,13 +108,14 @@ class Recipe:
 
 
 def learn_design(
-    terms: Sequence[Term], inputs: Inputs, table: Table, rows: np.ndarray
-) -> tuple[Recipe, np.ndarray]:
-    """The recipe and the design for `rows` of the table, whose values are `inputs`."""
+    parsed: Parsed, inputs: Inputs, table: Table, rows: np.ndarray, weights: np.ndarray
+) -> tuple[Recipe, Encoded]:
+    """The recipe and the encoding of `rows` of the table, whose values are `inputs`."""
+    terms, sources = parsed.terms, parsed.sources()
     check_design(len(rows), len(terms) + 1)
-    sources = list(dict.fromkeys(source for term in terms for source in term))
     learned = [learn_factor(s, [inputs[column] for column in s.columns]) for s in sources]
     evaluated = [values for _, values in learned]
+    _check_numeric(parsed, dict(zip(sources, evaluated, strict=True)))
     positions = {_term_name(term): tuple(map(sources.index, term)) for term in terms}
     coded = code_terms(positions, [source.name for source in sources], evaluated, len(rows))
 
@@ -110,8 +133,29 @@ def learn_design(
         )
     texts = {_term_name(term): ":".join(source.text for source in term) for term in terms}
     factors = tuple(factor for factor, _ in learned)
-    recipe = Recipe(tuple(names), tuple(columns), factors, spans, {"Intercept": "1", **texts})
-    return recipe, recipe.multiply([factor.values for factor in evaluated], table, rows)
+    offsets = {f"offset({source.inner})": sources.index(source) for source in parsed.offsets}
+    texts = {"Intercept": "1", **texts}
+    recipe = Recipe(tuple(names), tuple(columns), factors, spans, texts, (), offsets)
+    check_design(len(rows), len(names) + sum(curve.size for curve in parsed.curves))
+    values = [factor.values for factor in evaluated]
+    design = recipe.multiply(values, table, rows)
+    for name, text, arguments, size in parsed.curves:
+        linear = {source.name: spans[_term_name((source,))][0] for source in arguments}
+        smooth = learn_smooth(name, text, linear, size, recipe.basis_width, design, weights)
+        recipe = replace(recipe, smooths=(*recipe.smooths, smooth))
+    return recipe, (design, recipe.basis(design), recipe.offset(values, len(rows)))
+
+
+def _check_numeric(parsed: Parsed, evaluated: Mapping[Source, Evaluated]) -> None:
+    uses = [(curve.name, source) for curve in parsed.curves for source in curve.arguments]
+    for term, source in (*uses, *((f"offset({s.name})", s) for s in parsed.offsets)):
+        values = evaluated[source].values
+        if isinstance(values, pd.Categorical) or values.shape[1] != 1:
+            held = "levels" if isinstance(values, pd.Categorical) else "several columns"
+            raise DataError(
+                f"{term} needs one number for each row, but {show(source.name)} has {held}. "
+                "Write it as a term of its own."
+            )
 
 
 def _term_name(term: Term) -> str:

@@ -11,7 +11,7 @@ import pandas as pd
 from pslib_jax._errors import DataError
 from pslib_jax.data.columns.values import Values, as_levels, match_levels
 from pslib_jax.data.formula.interpreter import interpret, outside_language
-from pslib_jax.data.formula.terms import Source
+from pslib_jax.data.formula.sources import Source
 from pslib_jax.data.formula.transforms import Marked, lookup
 from pslib_jax.data.messages import show
 from pslib_jax.data.tokens import plain

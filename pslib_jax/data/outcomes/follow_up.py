@@ -1,6 +1,6 @@
 """Each row's entry, exit, event, weight and subject, read and checked."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,53 +11,55 @@ from pslib_jax.data.columns.table import Table
 from pslib_jax.data.columns.values import as_numbers, distinct
 from pslib_jax.data.limits import MAX_WEIGHT
 from pslib_jax.data.messages import counted, listing, show
-from pslib_jax.data.outcomes.events import EventCoding, read_events
+from pslib_jax.data.outcomes.events import read_events
+from pslib_jax.data.outcomes.roles import Roles
+from pslib_jax.data.outcomes.spans import close_open_ends, lower_ends
 from pslib_jax.data.outcomes.times import ROUNDING, in_unit, read_times
 from pslib_jax.data.tokens import tidy
 
-ROLES = ("duration_col", "event_col", "entry_col", "origin_col", "id_col", "weights_col")
-
-
-@dataclass(frozen=True)
-class Roles:
-    """The columns that are not covariates, and how to read them."""
-
-    duration_col: str
-    event_col: str | None
-    entry_col: str | None
-    origin_col: str | None
-    id_col: str | None
-    weights_col: str | None
-    time_unit: str | None
-    coding: EventCoding | None
-    missing: str
-
-    def columns(self) -> dict[str, str]:
-        """The column in each role that has one."""
-        return {role: name for role in ROLES if (name := getattr(self, role)) is not None}
+_TIMES = ("duration_col", "entry_col", "origin_col", "lower_col")
 
 
 class Outcomes(NamedTuple):
-    """One value for each row of the table, with NaN (in `subject`, -1) where it is missing."""
+    """One value for each row of the table, with NaN (in codes, -1) where it is missing."""
 
     entry: np.ndarray
     exit: np.ndarray
+    lower: np.ndarray
     event: np.ndarray
     weights: np.ndarray
     subject: np.ndarray
+    group: np.ndarray
     subjects: pd.Index
+    groups: pd.Index
     missing: dict[str, np.ndarray]  # by column, the rows that lack a value
+    notes: list[str]
+
+    def at(self, rows: np.ndarray) -> "Outcomes":
+        """The outcomes of some rows."""
+        arrays = {k: v[rows] for k, v in self._asdict().items() if isinstance(v, np.ndarray)}
+        return self._replace(missing={}, **arrays)
 
 
-def read_outcomes(table: Table, roles: Roles, *, fitting: bool) -> tuple[Outcomes, Roles]:
-    """The outcomes, and `roles` with the unit of time settled."""
-    columns = {role: table.column(name, role) for role, name in roles.columns().items()}
+def read_outcomes(
+    table: Table, roles: Roles, *, fitting: bool, whole: bool = False
+) -> tuple[Outcomes, Roles]:
+    """The outcomes, and `roles` with the unit of time settled.
+
+    The events' lower ends and the frailty's groups are read only if `whole`.
+    """
+    wanted = roles if whole else replace(roles, lower_col=None, frailty=None)
+    columns = {role: table.column(name, role) for role, name in wanted.columns().items()}
     read: dict[str, np.ndarray] = {}
     subject, subjects = np.arange(len(table)), table.frame.index
+    group, groups = np.zeros(len(table), int), pd.Index([])
     if "id_col" in columns:
         subject, subjects = _subjects(columns["id_col"])
         read["id_col"] = np.where(subject < 0, np.nan, 0.0)
-    timed = [role for role in ("duration_col", "entry_col", "origin_col") if role in columns]
+    if "frailty" in columns:
+        group, groups = _subjects(columns["frailty"])
+        read["frailty"] = np.where(group < 0, np.nan, 0.0)
+    timed = [role for role in _TIMES if role in columns]
     read.update(zip(timed, read_times(table, [columns[role] for role in timed]), strict=True))
     if "event_col" in columns:
         read["event_col"] = read_events(columns["event_col"], roles.coding)
@@ -69,15 +71,20 @@ def read_outcomes(table: Table, roles: Roles, *, fitting: bool) -> tuple[Outcome
                 f"Column {show(roles.weights_col)} has a weight above {MAX_WEIGHT:.0e} in "
                 f"{table.where(heavy)}. A weight is the number of times that a row occurs."
             )
-    missing = {getattr(roles, role): np.isnan(values) for role, values in read.items()}
+    _match_kinds(read, roles)
+    notes = close_open_ends(table, read, roles) if "lower_col" in read else []
+    needed = {role: name for role, name in wanted.columns().items() if role != "lower_col"}
+    missing = {name: np.isnan(read[role]) for role, name in needed.items()}
 
-    entry, exit = _elapsed(read, subject, roles, fitting)
-    if exit.dtype.kind == "m":
+    times = _elapsed(read, subject, roles, fitting)
+    if times["duration_col"].dtype.kind == "m":
         roles = _settle_unit(roles, fitting)
-        entry, exit = (in_unit(spans, str(roles.time_unit)) for spans in (entry, exit))
+        times = {role: in_unit(spans, str(roles.time_unit)) for role, spans in times.items()}
     elif fitting and roles.time_unit is not None:
         warn(f"time_unit has no effect: column {show(roles.duration_col)} holds plain numbers.")
         roles = replace(roles, time_unit=None)
+    exit = lower = times["duration_col"]
+    entry = times["entry_col"] if "entry_col" in times else np.zeros(len(table))
     origin = f", measured from {show(roles.origin_col)}," if roles.origin_col else ""
     _check_range(table, exit, f"Column {show(roles.duration_col)}{origin}", "time")
     _check_range(table, entry, f"Column {show(roles.entry_col)}{origin}", "time")
@@ -87,8 +94,14 @@ def read_outcomes(table: Table, roles: Roles, *, fitting: bool) -> tuple[Outcome
             f"{table.where(late)}. Both are measured from the same time 0, so the exit is not the "
             "time since entry. Correct or remove those rows."
         )
-    event, weights = (read.get(role, np.ones(len(table))) for role in ("event_col", "weights_col"))
-    return Outcomes(entry, exit, event, weights, subject, subjects, missing), roles
+    event, weights = (
+        read[role] if role in read else np.ones(len(table)) for role in ("event_col", "weights_col")
+    )
+    if "lower_col" in times:
+        lower, assumed = lower_ends(table, times["lower_col"], entry, exit, event, roles)
+        notes += assumed
+    arrays = entry, exit, lower, event, weights, subject, group
+    return Outcomes(*arrays, subjects, groups, missing, notes), roles
 
 
 def drop_instants(table: Table, outcomes: Outcomes, roles: Roles, keep: np.ndarray) -> np.ndarray:
@@ -134,19 +147,27 @@ def _subjects(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
     return np.append(merged, -1)[codes], pd.Index(subjects, name=column.name)
 
 
-def _elapsed(
-    read: dict[str, np.ndarray], subject: np.ndarray, roles: Roles, fitting: bool
-) -> tuple[np.ndarray, np.ndarray]:
-    """Entry and exit since the origin, as numbers or as time spans."""
-    exit, entry, origin = read["duration_col"], read.get("entry_col"), read.get("origin_col")
-    kinds = {"f": "numbers", "m": "time spans", "M": "dates"}
-    for role, other in (("entry_col", entry), ("origin_col", origin)):
-        if other is not None and other.dtype.kind != exit.dtype.kind:
+def _match_kinds(read: dict[str, np.ndarray], roles: Roles) -> None:
+    """Check that the times are all numbers, all spans or all dates. An empty column is any."""
+    exit, kinds = read["duration_col"], {"f": "numbers", "m": "time spans", "M": "dates"}
+    for role in _TIMES[1:]:
+        if role not in read or read[role].dtype.kind == exit.dtype.kind:
+            continue
+        if not np.isnan(read[role]).all():
             raise DataError(
                 f"Column {show(roles.duration_col)} holds {kinds[exit.dtype.kind]}, but "
-                f"{show(getattr(roles, role))} ({role}) holds {kinds[other.dtype.kind]}. Give both "
-                "in the same way."
+                f"{show(getattr(roles, role))} ({role}) holds {kinds[read[role].dtype.kind]}. Give "
+                "both in the same way."
             )
+        read[role] = np.full(len(exit), None, exit.dtype)
+
+
+def _elapsed(
+    read: dict[str, np.ndarray], subject: np.ndarray, roles: Roles, fitting: bool
+) -> dict[str, np.ndarray]:
+    """By role, each time since the origin, as numbers or as time spans."""
+    times = {role: read[role] for role in _TIMES if role in read}
+    exit, entry, origin = read["duration_col"], read.get("entry_col"), times.pop("origin_col", None)
     if origin is None and exit.dtype.kind == "M":
         if entry is None:
             raise DataError(
@@ -165,8 +186,8 @@ def _elapsed(
                 f"Column {show(roles.origin_col)} holds dates written as numbers, such as "
                 f"{np.nanmax(origin):.0f}, which cannot be subtracted. Write them as 2024-02-01."
             )
-        exit, entry = exit - origin, None if entry is None else entry - origin
-    return np.zeros_like(exit) if entry is None else entry, exit
+        return {role: values - origin for role, values in times.items()}
+    return times
 
 
 def _is_packed_date(numbers: np.ndarray) -> bool:

@@ -10,90 +10,123 @@ from pslib_jax._options import TableOptions
 from pslib_jax.data.columns.table import Table
 from pslib_jax.data.columns.values import Values, as_covariate, as_levels
 from pslib_jax.data.formula.design import Inputs, learn_design
-from pslib_jax.data.formula.terms import Term, column_term, parse_formula
+from pslib_jax.data.formula.sources import column_term
+from pslib_jax.data.formula.specials import Parsed
+from pslib_jax.data.formula.terms import parse_formula
 from pslib_jax.data.limits import check_design
 from pslib_jax.data.messages import show
+from pslib_jax.data.outcomes.clock import learn_clock
 from pslib_jax.data.outcomes.events import learn_coding
-from pslib_jax.data.outcomes.follow_up import ROLES, Outcomes, Roles, read_outcomes
+from pslib_jax.data.outcomes.follow_up import Outcomes, read_outcomes
+from pslib_jax.data.outcomes.roles import ROLES, Roles
 from pslib_jax.data.outcomes.times import unit_name
 from pslib_jax.data.study import screening
 from pslib_jax.data.study.schema import Schema
+from pslib_jax.data.study.strata import learn_strata, read_strata
 from pslib_jax.data.study.study import Covariates, Study, assemble
 from pslib_jax.data.study.usable import usable_rows
 
+_MAY_SHARE = ({"entry_col", "origin_col"}, {"entry_col", "lower_col"}, {"id_col", "frailty"})
 
-def load_study(data: Any, options: TableOptions) -> Study:
-    """Read, check and encode a table."""
+
+def load_study(data: Any, options: TableOptions, exact: bool = False) -> Study:
+    """Read, check and encode a table. If `exact`, coarse times get a warning and no clock."""
     formula, missing = options.formula, options.missing
     if not isinstance(missing, str) or missing not in ("error", "drop"):
         raise DataError(f'missing must be "error" or "drop", not {show(missing)}.')
     unit = None if options.time_unit is None else unit_name(options.time_unit)
     table = Table(data)
-    columns = _role_columns(table, {role: getattr(options, role) for role in ROLES})
+    columns = _role_columns(table, options)
     coding = None
     if options.event_value is not None:
         if options.event_col is None:
             raise DataError("event_value needs event_col, the column that holds that value.")
         coding = learn_coding(table.column(columns["event_col"]), options.event_value)
     roles = Roles(**columns, time_unit=unit, coding=coding, missing=missing)
-    outcomes, roles = read_outcomes(table, roles, fitting=True)
+    outcomes, roles = read_outcomes(table, roles, fitting=True, whole=True)
 
-    terms, inputs = _read_covariates(table, roles, formula)
+    parsed, inputs = _read_covariates(table, roles, formula)
+    inputs = {**inputs, **read_strata(table, roles.strata_cols)}
     rows = usable_rows(table, outcomes, inputs, roles, fitting=True)
-    _check_informative(outcomes, rows, roles)
+    outcomes = outcomes.at(rows)
+    _check_informative(outcomes, roles)
     if len(rows) < len(table):
         inputs = {key: _subset(values, rows) for key, values in inputs.items()}
     if formula is None:
-        known = {roles.duration_col: outcomes.exit[rows]}
+        known = {roles.duration_col: outcomes.exit}
         if roles.event_col is not None:
-            known[roles.event_col] = outcomes.event[rows]
-        terms = screening.prune(terms, inputs, known)
-        formula = " + ".join(term[0].text for term in terms) or "1"
-    recipe, design = learn_design(terms, inputs, table, rows)
-    screening.check_columns(recipe, design)
-    return assemble(
-        Covariates.plain(design),
-        outcomes,
-        rows,
-        Schema(**vars(roles), formula=formula, recipe=recipe),
+            known[roles.event_col] = outcomes.event
+        parsed = Parsed(screening.prune(parsed.terms, inputs, known))
+        formula = " + ".join(term[0].text for term in parsed.terms) or "1"
+    recipe, encoded = learn_design(parsed, inputs, table, rows, outcomes.weights)
+    screening.check_columns(recipe, encoded[0])
+    strata, stratum = learn_strata(roles.strata_cols, inputs, len(rows))
+    clock, notes = learn_clock(options.resolution, outcomes, table, rows, roles, exact)
+    schema = Schema(
+        **vars(roles),
+        formula=formula,
+        recipe=recipe,
+        stratification=strata,
+        clock=clock,
+        notes=(*outcomes.notes, *notes),
     )
+    return assemble(Covariates(*encoded, stratum), clock.apply(outcomes), rows, schema)
 
 
-def _role_columns(table: Table, named: dict[str, Any]) -> dict[str, Any]:
-    columns: dict[str, Any] = dict.fromkeys(named)
+def _role_columns(table: Table, options: TableOptions) -> dict[str, Any]:
+    strata = options.strata
+    if isinstance(strata, str) or not np.iterable(strata):
+        strata = [] if strata is None else [strata]
+    elif isinstance(strata, pd.Series):
+        strata = [strata]
+    named = [(role, getattr(options, role)) for role in ROLES]
+    named = [(role, name) for role, name in named if name is not None or role == "duration_col"]
+    columns: dict[str, Any] = {**dict.fromkeys(ROLES), "strata_cols": ()}
     used: dict[str, str] = {}
-    for role, name in named.items():
-        if name is None and role != "duration_col":
-            continue
-        if not isinstance(name, str | int | np.integer):
+    for role, name in (*named, *(("strata", name) for name in strata)):
+        if not isinstance(name, str | int | np.integer) or isinstance(name, bool):
             raise DataError(f"{role} must be the name of a column, not {type(name).__name__}.")
-        columns[role] = str(name)
+        if role != "strata":
+            columns[role] = str(name)
+        elif str(name) not in columns["strata_cols"]:
+            columns["strata_cols"] += (str(name),)
         other = used.setdefault(table.require(str(name), role), role)
-        if other != role and {other, role} != {"entry_col", "origin_col"}:
+        if other != role and {other, role} not in _MAY_SHARE:
             raise DataError(
                 f"{other} and {role} both name {show(name)}. Each needs its own column."
             )
     return columns
 
 
-def _read_covariates(table: Table, roles: Roles, formula: str | None) -> tuple[list[Term], Inputs]:
-    taken = {table.require(name, role): role for role, name in roles.columns().items()}
+def _read_covariates(table: Table, roles: Roles, formula: str | None) -> tuple[Parsed, Inputs]:
+    named = (*roles.columns().items(), *(("strata", name) for name in roles.strata_cols))
+    taken = {table.require(name, role): role for role, name in named}
     if formula is None:
         chosen = screening.default_covariates(table, taken)
-        return [column_term(n) for n in chosen], {(n, False): v for n, v in chosen.items()}
-    terms = parse_formula(formula, table, [name for name in table.names if name not in taken])
-    check_design(0, len(terms) + 1)
+        return Parsed([column_term(n) for n in chosen]), {(n, False): v for n, v in chosen.items()}
+    parsed = parse_formula(formula, table, [name for name in table.names if name not in taken])
+    check_design(0, len(parsed.terms) + 1)
     inputs = {}
-    for name, levelled in dict.fromkeys(c for term in terms for s in term for c in s.columns):
+    for name, levelled in dict.fromkeys(c for s in parsed.sources() for c in s.columns):
         role = taken.get(table.require(name, "in the formula"))
-        if role in ("duration_col", "event_col"):
+        if role in ("duration_col", "event_col", "lower_col") and name != roles.entry_col:
             raise DataError(
                 f"The formula uses {show(name)}, which is the outcome ({role}). Remove it: every "
                 "effect can already change over time."
             )
         column = table.column(name)
         inputs[name, levelled] = as_levels(column) if levelled else as_covariate(table, column)
-    return terms, inputs
+    for term in parsed.terms:
+        used = [column for source in term for column in source.columns]
+        given = {taken.get(table.require(name, "in the formula")) for name, _ in used}
+        levelled = all(isinstance(inputs[column], pd.Categorical) for column in used)
+        if given == {"strata"} or (given == {"frailty"} and levelled):
+            raise DataError(
+                f"The term {show(':'.join(source.name for source in term))} is already accounted "
+                f"for by {given.pop()}=, so its effect cannot be estimated. Remove it from the "
+                "formula; its interactions with other covariates can stay."
+            )
+    return parsed, inputs
 
 
 def _subset(values: Values, rows: np.ndarray) -> Values:
@@ -102,14 +135,14 @@ def _subset(values: Values, rows: np.ndarray) -> Values:
     return values[rows]
 
 
-def _check_informative(outcomes: Outcomes, rows: np.ndarray, roles: Roles) -> None:
-    if not outcomes.event[rows].any():
+def _check_informative(outcomes: Outcomes, roles: Roles) -> None:
+    if not outcomes.event.any():
         raise DataError(
             f"There are no events: column {show(roles.event_col)} marks every usable row as "
             "censored. Check the column, or name the event's value with event_value "
             "(--event-value)."
         )
-    if not outcomes.exit[rows].any():
+    if not outcomes.exit.any():
         raise DataError(
             f"Every time in {show(roles.duration_col)} is 0, so there is no time at risk. Check "
             "the column."

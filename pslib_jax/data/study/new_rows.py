@@ -9,9 +9,11 @@ import pandas as pd
 
 from pslib_jax._errors import DataError, warn
 from pslib_jax.data.columns.table import Table
+from pslib_jax.data.formula.design import Inputs
 from pslib_jax.data.messages import show
 from pslib_jax.data.outcomes.follow_up import read_outcomes
 from pslib_jax.data.study.schema import Schema
+from pslib_jax.data.study.strata import read_strata
 from pslib_jax.data.study.study import Covariates, Study, assemble
 from pslib_jax.data.study.usable import describe_gaps, find_gaps, usable_rows
 
@@ -26,12 +28,10 @@ def read_covariates(schema: Schema, X: Any) -> tuple[Covariates, pd.Index]:
     elif isinstance(X, Mapping) and all(map(pd.api.types.is_scalar, X.values())):
         X = pd.DataFrame(dict(X), index=pd.RangeIndex(1))
     table = Table(X)
-    inputs = schema.recipe.read(table)
+    inputs = _read(schema, table)
     if report := describe_gaps(table, find_gaps(inputs)):
         raise DataError(f"{report} Fill them in, or leave those rows out.")
-    return Covariates.plain(
-        schema.recipe.build(inputs, table, np.arange(len(table)))
-    ), table.frame.index
+    return _encode(schema, inputs, table, np.arange(len(table))), table.frame.index
 
 
 def read_study(schema: Schema, data: Any) -> Study:
@@ -40,15 +40,37 @@ def read_study(schema: Schema, data: Any) -> Study:
     if schema.weights_col is not None and table.find(schema.weights_col) is None:
         warn(f"There is no column {show(schema.weights_col)}, so every row has weight 1.")
         roles = replace(schema, weights_col=None)
-    outcomes, _ = read_outcomes(table, roles, fitting=False)
-    inputs = schema.recipe.read(table)
+    if schema.lower_col is not None and table.find(schema.lower_col) is None:
+        warn(f"There is no column {show(schema.lower_col)}, so every event is taken at its time.")
+        roles = replace(roles, lower_col=None)
+    outcomes, _ = read_outcomes(table, roles, fitting=False, whole=True)
+    inputs = _read(schema, table)
     rows = usable_rows(table, outcomes, inputs, roles, fitting=False)
-    design = schema.recipe.build({key: v[rows] for key, v in inputs.items()}, table, rows)
-    return assemble(Covariates.plain(design), outcomes, rows, schema)
+    covariates = _encode(schema, {key: v[rows] for key, v in inputs.items()}, table, rows)
+    outcomes = outcomes.at(rows)
+    if schema.resolution and (strays := schema.clock.strays(outcomes)).any():
+        warn(
+            f"The fit's times are in steps of {schema.resolution:.6g}, but "
+            f"{show(schema.duration_col)} lies between steps in {table.where(rows[strays])}. Each "
+            "of those events was taken to lie within one step before its time."
+        )
+    return assemble(covariates, schema.clock.apply(outcomes), rows, schema)
+
+
+def _read(schema: Schema, table: Table) -> Inputs:
+    return {**read_strata(table, schema.strata_cols), **schema.recipe.read(table)}
+
+
+def _encode(schema: Schema, inputs: Inputs, table: Table, rows: np.ndarray) -> Covariates:
+    stratum = schema.stratification.locate(schema.strata_cols, inputs, len(rows))
+    return Covariates(*schema.recipe.build(inputs, table, rows), stratum)
 
 
 def _one_column_or_row(schema: Schema, series: pd.Series) -> pd.DataFrame:
-    if schema.variables == (series.name,) and series.name not in series.index:
+    needed = {*schema.variables, *schema.strata_cols}
+    if needed == {
+        series.name
+    } and series.name not in series.index:
         return series.to_frame()
     label = 0 if series.name is None else series.name
     return pd.DataFrame([series.tolist()], index=pd.Index([label]), columns=series.index)

@@ -6,9 +6,12 @@ from typing import Any
 import numpy as np
 
 from pslib_jax.data.formula.design import Recipe
-from pslib_jax.data.outcomes.follow_up import Roles
+from pslib_jax.data.formula.smooths import Smooth
+from pslib_jax.data.outcomes.clock import Clock
+from pslib_jax.data.outcomes.roles import Roles
 from pslib_jax.data.outcomes.times import given_times
 from pslib_jax.data.study import serialisation
+from pslib_jax.data.study.strata import Strata
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -17,6 +20,9 @@ class Schema(Roles):
 
     formula: str
     recipe: Recipe
+    stratification: Strata
+    clock: Clock
+    notes: tuple[str, ...]  # what was assumed in reading the table, in sentences
 
     def __repr__(self) -> str:
         return f"Schema(formula={self.formula!r}, names={self.names!r})"
@@ -34,13 +40,43 @@ class Schema(Roles):
 
     @property
     def terms(self) -> dict[str, tuple[int, ...]]:
-        """Each term's positions among the coefficients."""
-        return dict(self.recipe.terms)
+        """Each term's positions among the coefficients. A smooth has its linear columns."""
+        terms = {}
+        for term, at in self.recipe.terms.items():
+            smooths = {s.name: s.linear for s in self.smooths if set(at) & set(s.linear)}
+            terms.update(smooths or {term: at})
+        return terms
 
     @property
     def term_formulas(self) -> dict[str, str]:
         """Each term as text that " + " joins into a formula. The intercept's is "1"."""
-        return dict(self.recipe.term_formulas)
+        texts = self.recipe.term_formulas | {smooth.name: smooth.text for smooth in self.smooths}
+        return {term: texts[term] for term in self.terms}
+
+    @property
+    def offset_formulas(self) -> tuple[str, ...]:
+        """Each offset as text. They are not among the terms."""
+        return tuple(self.recipe.offsets)
+
+    @property
+    def smooths(self) -> tuple[Smooth, ...]:
+        """The penalised curves and surfaces, in the order of their columns in the basis."""
+        return self.recipe.smooths
+
+    @property
+    def strata(self) -> tuple[str, ...]:
+        """The label of each stratum."""
+        return self.stratification.labels
+
+    @property
+    def resolution(self) -> float:
+        """The tick of the clock, or 0 for exact times."""
+        return self.clock.tick
+
+    @property
+    def rounded_down(self) -> bool:
+        """Whether a recorded time stands for the tick that starts there."""
+        return self.clock.rounded_down
 
     @property
     def variables(self) -> tuple[str, ...]:
@@ -53,10 +89,9 @@ class Schema(Roles):
 
     def to_dict(self) -> dict[str, Any]:
         """The schema as plain JSON values."""
-        return serialisation.dump(self, self.formula, self.recipe)
+        return serialisation.dump(**vars(self))
 
     @classmethod
     def from_dict(cls, saved: Any) -> "Schema":
         """The schema that `to_dict` described. Nothing in `saved` can run as code, now or later."""
-        roles, formula, recipe = serialisation.restore(saved)
-        return cls(**vars(roles), formula=formula, recipe=recipe)
+        return cls(**serialisation.restore(saved))

@@ -11,7 +11,7 @@ from pslib_jax._errors import DataError, warn
 from pslib_jax.data.columns.table import Table
 from pslib_jax.data.columns.values import Values, as_covariate, is_temporal
 from pslib_jax.data.formula.design import Inputs, Recipe
-from pslib_jax.data.formula.terms import Term
+from pslib_jax.data.formula.sources import Term
 from pslib_jax.data.limits import check_design
 from pslib_jax.data.messages import listing, show
 from pslib_jax.data.tokens import loosely

@@ -1,6 +1,7 @@
 """A schema as JSON values, and back. What comes back is checked as a stranger's file would be."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,20 +11,30 @@ from pslib_jax.data.formula.contrasts import Column
 from pslib_jax.data.formula.design import Recipe
 from pslib_jax.data.formula.factors import Factor, Levels
 from pslib_jax.data.formula.interpreter import outside_language
+from pslib_jax.data.formula.smooths import Smooth
 from pslib_jax.data.limits import MAX_COEFFICIENTS
 from pslib_jax.data.messages import show
+from pslib_jax.data.outcomes.clock import Clock
 from pslib_jax.data.outcomes.events import EventCoding
-from pslib_jax.data.outcomes.follow_up import ROLES, Roles
+from pslib_jax.data.outcomes.roles import ROLES
 from pslib_jax.data.outcomes.times import SECONDS
+from pslib_jax.data.study.strata import Strata
 
 
-def dump(roles: Roles, formula: str, recipe: Recipe) -> dict[str, Any]:
-    """Lists, dicts, text and finite numbers. No order of a dict's keys is relied on."""
-    coding = roles.coding
+def dump(
+    recipe: Recipe, coding: EventCoding | None, stratification: Strata, clock: Clock, **plain: Any
+) -> dict[str, Any]:
+    """A schema's fields as lists, dicts, text and finite numbers, in no order that is relied on."""
     return {
-        **{field: getattr(roles, field) for field in (*ROLES, "time_unit", "missing")},
+        **{name: list(it) if isinstance(it, tuple) else it for name, it in plain.items()},
         "coding": coding and {"events": list(coding.events), "censored": list(coding.censored)},
-        "formula": formula,
+        "strata": [list(member) for member in stratification.members],
+        "clock": dict(vars(clock)),
+        "smooths": [
+            {name: np.asarray(it).tolist() for name, it in vars(smooth).items()}
+            for smooth in recipe.smooths
+        ],
+        "offsets": [[text, factor] for text, factor in recipe.offsets.items()],
         "names": list(recipe.names),
         "terms": [[t, recipe.term_formulas[t], list(at)] for t, at in recipe.terms.items()],
         "columns": [
@@ -34,10 +45,17 @@ def dump(roles: Roles, formula: str, recipe: Recipe) -> dict[str, Any]:
     }
 
 
-def restore(saved: Any) -> tuple[Roles, str, Recipe]:
+def restore(saved: Any) -> dict[str, Any]:
     """The inverse of `dump`."""
     try:
-        return _roles(saved), _typed(saved["formula"], str), _recipe(saved)
+        return {
+            **_roles(saved),
+            "formula": _typed(saved["formula"], str),
+            "recipe": _with_specials(_recipe(saved), saved),
+            "stratification": _strata(saved),
+            "clock": _clock(saved["clock"]),
+            "notes": _texts(saved["notes"]),
+        }
     except DataError:
         raise
     except (LookupError, TypeError, ValueError, ArithmeticError, RecursionError) as error:
@@ -104,7 +122,7 @@ def _levels(saved: Any) -> Levels | None:
     return levels
 
 
-def _roles(saved: Any) -> Roles:
+def _roles(saved: Any) -> dict[str, Any]:
     columns = {role: _typed(saved[role], str, type(None)) for role in ROLES}
     _typed(columns["duration_col"], str)
     _require(saved["time_unit"] in (None, *SECONDS), "unknown unit of time")
@@ -113,7 +131,29 @@ def _roles(saved: Any) -> Roles:
     if coding is not None:
         groups = (_typed(coding[group], list) for group in ("events", "censored"))
         coding = EventCoding(*(tuple(_typed(k, str, float, int) for k in g) for g in groups))
-    return Roles(**columns, time_unit=saved["time_unit"], coding=coding, missing=saved["missing"])
+    rules = {name: saved[name] for name in ("time_unit", "missing")}
+    return {**columns, **rules, "coding": coding, "strata_cols": _texts(saved["strata_cols"])}
+
+
+def _texts(saved: Any) -> tuple[str, ...]:
+    return tuple(_typed(text, str) for text in _typed(saved, list))
+
+
+def _strata(saved: Any) -> Strata:
+    members = tuple(
+        tuple(_typed(level, str, int, float, bool) for level in _typed(member, list))
+        for member in _typed(saved["strata"], list)
+    )
+    width = len(saved["strata_cols"])
+    _require({len(m) for m in members} == ({width} if width else set()), "strata lack columns")
+    _require(len(set(members)) == len(members), "strata are repeated")
+    return Strata(members)
+
+
+def _clock(saved: Any) -> Clock:
+    tick, slack = (float(_typed(saved[name], int, float)) for name in ("tick", "slack"))
+    _require(0 <= slack <= tick, "the clock's tick is out of range")
+    return Clock(tick, _typed(saved["rounded_down"], bool), slack)
 
 
 def _factor(saved: Any) -> Factor:
@@ -155,3 +195,31 @@ def _recipe(saved: Any) -> Recipe:
     _require(covered == list(range(len(names))), "the terms do not match the columns")
     texts = {term: _typed(text, str) for term, text, _ in saved["terms"]}
     return Recipe(names, columns, factors, terms, texts)
+
+
+def _with_specials(recipe: Recipe, saved: Any) -> Recipe:
+    offsets = {_typed(text, str): _typed(i, int) for text, i in saved["offsets"]}
+    numeric = {i for i, factor in enumerate(recipe.factors) if factor.levels is None}
+    _require(numeric.issuperset(offsets.values()), "an offset is not a numeric factor")
+    for smooth in _typed(saved["smooths"], list):
+        recipe = replace(recipe, smooths=(*recipe.smooths, _smooth(smooth, recipe)))
+    _require(recipe.basis_width <= MAX_COEFFICIENTS, "the smooths have too many columns")
+    return replace(recipe, offsets=offsets)
+
+
+def _smooth(saved: Any, before: Recipe) -> Smooth:
+    arrays = [np.array(saved[k], np.float64) for k in ("bounds", "scale", "knots", "loadings")]
+    bounds, scale, knots, loadings = arrays
+    variables, linear = _texts(saved["variables"]), tuple(_typed(i, int) for i in saved["linear"])
+    d = len(variables)
+    _require(d in (1, 2) and len(linear) == d, "a smooth has the wrong number of arguments")
+    _require(all(0 < i < len(before.names) for i in linear), "a smooth uses an unknown column")
+    _require(_typed(saved["start"], int) == before.basis_width, "the smooths' columns overlap")
+    functions = len(knots) + (0 if d == 1 else 3)
+    shapes = [(2, d), (d,), (len(knots), d), (functions, max(loadings.shape[-1], 1))]
+    _require([array.shape for array in arrays] == shapes, "a smooth has the wrong shape")
+    _require(all(np.isfinite(array).all() for array in arrays), "a smooth is not finite")
+    in_order = d == 2 or (np.diff(knots[:, 0]) > 0).all()
+    _require(bool(in_order and (scale > 0).all()), "a smooth's knots are out of order")
+    name, text = _typed(saved["name"], str), _typed(saved["text"], str)
+    return Smooth(name, text, variables, linear, saved["start"], bounds, scale, knots, loadings)

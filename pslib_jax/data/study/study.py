@@ -9,6 +9,8 @@ import pandas as pd
 from pslib_jax.data.outcomes.follow_up import Outcomes
 from pslib_jax.data.study.schema import Schema
 
+_TIMES = ("entry", "exit", "lower")
+
 
 @dataclass(frozen=True, eq=False)
 class Covariates:
@@ -55,34 +57,36 @@ class Study(Covariates):
     def take(self, positions: Any) -> "Study":
         """The study of some rows, given as positions or a mask, with only their subjects."""
         at = np.arange(len(self.exit))[positions]
-        subject, subjects = _recode(self.subject[at], self.subjects, self.schema)
-        arrays = ("entry", "exit", "lower", "group", "event", "weights", "rows")
-        taken = {name: getattr(self, name)[at] for name in arrays}
-        return replace(self, subject=subject, subjects=subjects, **taken, **vars(self.at(at)))
+        taken = {name: getattr(self, name)[at] for name in (*_TIMES, "event", "weights", "rows")}
+        labels = _labels(self.subject[at], self.subjects, self.group[at], self.groups, self.schema)
+        return replace(self, **labels, **taken, **vars(self.at(at)))
 
 
 def assemble(covariates: Covariates, outcomes: Outcomes, rows: np.ndarray, schema: Schema) -> Study:
-    """The study of `rows` of a table, whose covariates are given."""
-    entry, exit, event, weights, subject = (values[rows] for values in outcomes[:5])
-    subject, subjects = _recode(subject, outcomes.subjects, schema)
+    """The study of `rows` of a table, whose covariates and outcomes are given."""
     return Study(
         **vars(covariates),
-        entry=entry,
-        exit=exit,
-        lower=exit,
-        group=np.zeros(len(rows), int),
-        groups=pd.Index([]),
-        event=event == 1,
-        weights=weights,
-        subject=subject,
-        subjects=subjects,
+        **{name: getattr(outcomes, name) for name in (*_TIMES, "weights")},
+        **_labels(outcomes.subject, outcomes.subjects, outcomes.group, outcomes.groups, schema),
+        event=outcomes.event == 1,
         rows=rows,
         schema=schema,
     )
 
 
-def _recode(subject: np.ndarray, subjects: pd.Index, schema: Schema) -> tuple[np.ndarray, pd.Index]:
+def _labels(
+    subject: np.ndarray, subjects: pd.Index, group: np.ndarray, groups: pd.Index, schema: Schema
+) -> dict[str, Any]:
+    """The subjects and groups that are present, numbered as they first appear."""
     if schema.id_col is None:
-        return np.arange(len(subject)), subjects[subject]
-    codes, present = pd.factorize(subject)
-    return codes, subjects[present]
+        subject, subjects = np.arange(len(subject)), subjects[subject]
+    else:
+        subject, subjects = _recode(subject, subjects)
+    if len(groups):
+        group, groups = _recode(group, groups)
+    return {"subject": subject, "subjects": subjects, "group": group, "groups": groups}
+
+
+def _recode(codes: np.ndarray, labels: pd.Index) -> tuple[np.ndarray, pd.Index]:
+    codes, present = pd.factorize(codes)
+    return codes, labels[present]

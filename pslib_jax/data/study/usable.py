@@ -8,8 +8,9 @@ import pandas as pd
 from pslib_jax._errors import DataError, warn
 from pslib_jax.data.columns.table import Table
 from pslib_jax.data.formula.design import Inputs
-from pslib_jax.data.messages import counted, show
-from pslib_jax.data.outcomes.follow_up import Outcomes, Roles, check_overlap, drop_instants
+from pslib_jax.data.messages import counted, listing, show
+from pslib_jax.data.outcomes.follow_up import Outcomes, check_overlap, drop_instants
+from pslib_jax.data.outcomes.roles import Roles
 
 _DROP = 'Fill them in, or drop those rows with missing="drop" (--missing drop).'
 
@@ -37,7 +38,23 @@ def usable_rows(
     if len(rows) == 0:
         raise DataError("No rows are left: each has weight 0 or no time at risk.")
     check_overlap(table, outcomes, roles, rows)
+    _check_groups(table, outcomes, roles, rows)
     return rows
+
+
+def _check_groups(table: Table, outcomes: Outcomes, roles: Roles, rows: np.ndarray) -> None:
+    if roles.frailty is None or roles.id_col is None:
+        return
+    subject, group = outcomes.subject[rows], outcomes.group[rows]
+    own = np.zeros(len(outcomes.subjects), int)
+    own[subject] = group
+    if len(moved := np.unique(subject[own[subject] != group])):
+        raise DataError(
+            f"A subject must lie in one group of the frailty {show(roles.frailty)}, but "
+            f"{show(roles.id_col)} = {listing(outcomes.subjects[moved])} has several, in "
+            f"{table.where(rows[np.isin(subject, moved)])}. If the numbering starts again in each "
+            "group, give each subject an identifier of its own."
+        )
 
 
 def find_gaps(inputs: Inputs) -> dict[str, np.ndarray]:

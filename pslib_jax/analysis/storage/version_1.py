@@ -1,0 +1,29 @@
+"""Format 1: exact times, one baseline, and no smooth, offset or frailty."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from pslib_jax.analysis.record import FitRecord
+from pslib_jax.analysis.storage import version_2
+from pslib_jax.data.study.study import Covariates
+
+_SCHEMA: dict[str, Any] = {
+    **dict.fromkeys(("lower_col", "frailty")),
+    **{name: [] for name in ("strata_cols", "strata", "smooths", "offsets", "notes")},
+    "clock": {"tick": 0.0, "rounded_down": False, "slack": 0.0},
+}
+
+
+def read(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> FitRecord:
+    """The record, with what format 2 added at the values that leave the model as it was."""
+    added = {
+        "schema": header["schema"] | _SCHEMA,
+        "diagnostics": header["diagnostics"] | {"pareto_k": math.nan, "notes": []},
+        "groups": [{"name": None, "values": []}],
+        "optional": [],
+        "hyperparameters": [],
+    }
+    rows = {"lower": arrays["exit"], "group": np.zeros_like(arrays["rows"])}
+    return version_2.read(header | added, arrays | rows | vars(Covariates.plain(arrays["design"])))

@@ -1,0 +1,110 @@
+"""Format 2, which `save` writes. What is read is checked as a stranger's file would be."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pslib_jax.analysis.record import NORMAL_SCORES, OPTIONAL, Diagnostics, FitRecord
+from pslib_jax.analysis.storage.labels import unpack_labels
+from pslib_jax.data.study.schema import Schema
+from pslib_jax.data.study.study import Study
+from pslib_jax.model import Prior
+
+POSTERIOR = ("edges", "mean", "sd", "paths")
+_CODES = ("stratum", "subject", "group", "rows")
+ROWS = ("design", "basis", "offset", "entry", "exit", "lower", "event", "weights", *_CODES)
+_ERRORS = ("mc_error", "quantile_error")  # estimates that a degenerate run can leave undefined
+
+
+def read(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> FitRecord:
+    """The record that a header and its arrays describe."""
+    schema = Schema.from_dict(header["schema"])
+    if tuple(header["names"]) != schema.names:
+        raise ValueError("the coefficients do not match the formula")
+    subjects, groups, intervals, stages = (
+        unpack_labels(header[key], key, arrays)
+        for key in ("subjects", "groups", "ess_intervals", "ess_stages")
+    )
+    drawn = {str(name): f"hyperparameter_{i}" for i, name in enumerate(header["hyperparameters"])}
+    optional: dict[str, Any] = {
+        name: arrays[name[1:]] for name in OPTIONAL if name[1:] in header["optional"]
+    }
+    _check_shapes(arrays, schema, header["optional"], list(drawn.values()))
+    study = Study(
+        subjects=subjects, groups=groups, schema=schema, **{name: arrays[name] for name in ROWS}
+    )
+    _check_rows(study)
+    saved = header["diagnostics"]
+    diagnostics = {
+        **saved,
+        **{name: tuple(map(str, saved[name])) for name in ("warnings", "notes")},
+        **{name: float(saved[name]) for name in ("log_evidence_error", "pareto_k")},
+        "ess": pd.DataFrame(arrays["ess"], intervals, stages),
+        "mc_error": arrays["mc_error"],
+    }
+    return FitRecord(
+        names=schema.names,
+        prior=Prior._make([arrays["prior_mean"], arrays["prior_cov"]]),
+        log_evidence=header["log_evidence"],
+        diagnostics=Diagnostics(**diagnostics),
+        method=str(header["method"]),
+        _study=study,
+        _settings=dict(header["settings"]),
+        _hyperparameters={name: arrays[key] for name, key in drawn.items()},
+        **optional,
+        **{name: arrays[name] for name in POSTERIOR},
+    )
+
+
+def _check_shapes(
+    arrays: dict[str, np.ndarray], schema: Schema, optional: list[str], drawn: list[str]
+) -> None:
+    draws, rows, width = len(arrays["paths"]), len(arrays["design"]), schema.recipe.basis_width
+    intervals, terms = path = len(arrays["edges"]) - 1, len(schema.names)
+    if min(draws, rows, intervals) < 1:
+        raise ValueError("it has no draws, no rows or no intervals")
+    extras = {
+        "curves": (draws, width),
+        "strata": (draws, intervals, len(schema.strata)),
+        "quantiles": (len(NORMAL_SCORES), *path),
+        "quantile_error": path,
+    }
+    needed = ["curves"] * bool(width) + ["strata"] * (len(schema.strata) > 1)
+    if lacking := set(needed).difference(optional):
+        raise ValueError(f"the draws of its {lacking.pop()} are missing")
+    shapes: dict[str, tuple[int, ...]] = {
+        **dict.fromkeys(ROWS, (rows,)),
+        **dict.fromkeys(("mean", "sd", "mc_error"), path),
+        **dict.fromkeys(drawn, (draws,)),
+        **{name: extras[name] for name in optional},
+        "design": (rows, terms),
+        "basis": (rows, width),
+        "edges": (intervals + 1,),
+        "paths": (draws, *path),
+        "prior_mean": (terms,),
+        "prior_cov": (*path, terms),
+    }
+    for name, shape in shapes.items():
+        array, kind = arrays[name], "b" if name == "event" else "i" if name in _CODES else "f"
+        if array.shape != shape or array.dtype.kind != kind:
+            raise ValueError(f"{name} has the wrong shape or type")
+        if name not in _ERRORS and not np.isfinite(array).all():
+            raise ValueError(f"{name} is not finite")
+    if not (np.diff(arrays["edges"]) > 0).all():
+        raise ValueError("the intervals are inconsistent")
+
+
+def _check_rows(study: Study) -> None:
+    for name, codes, count in (
+        ("subjects", study.subject, len(study.subjects)),
+        ("groups", study.group, max(len(study.groups), 1)),
+    ):
+        if not np.array_equal(np.unique(codes), np.arange(count)):
+            raise ValueError(f"the rows do not match the {name}")
+    if (study.schema.frailty is None) != study.groups.empty:
+        raise ValueError("the groups do not match the frailty")
+    if study.stratum.min() < 0 or study.stratum.max() >= max(len(study.schema.strata), 1):
+        raise ValueError("the rows do not match the strata")
+    if ((study.lower > study.exit) | (study.lower < study.entry)).any():
+        raise ValueError("an event's span lies outside its row")

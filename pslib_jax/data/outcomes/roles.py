@@ -1,0 +1,32 @@
+"""The columns that are not covariates."""
+
+from dataclasses import dataclass
+
+from pslib_jax.data.outcomes.events import EventCoding
+
+ROLES = (
+    *("duration_col", "event_col", "entry_col", "origin_col", "id_col", "weights_col"),
+    *("lower_col", "frailty"),
+)
+
+
+@dataclass(frozen=True)
+class Roles:
+    """The columns that are not covariates, and how to read them."""
+
+    duration_col: str
+    event_col: str | None
+    entry_col: str | None
+    origin_col: str | None
+    id_col: str | None
+    weights_col: str | None
+    lower_col: str | None
+    frailty: str | None
+    strata_cols: tuple[str, ...]
+    time_unit: str | None
+    coding: EventCoding | None
+    missing: str
+
+    def columns(self) -> dict[str, str]:
+        """The column in each role that has one, other than the strata."""
+        return {role: name for role in ROLES if (name := getattr(self, role)) is not None}

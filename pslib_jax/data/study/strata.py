@@ -1,0 +1,75 @@
+"""Strata: the combinations of some columns' levels that occur in a study."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from pslib_jax._errors import DataError
+from pslib_jax.data.columns.table import Table
+from pslib_jax.data.columns.values import as_levels, match_levels
+from pslib_jax.data.formula.design import Inputs
+from pslib_jax.data.formula.factors import Levels
+from pslib_jax.data.messages import listing, show
+
+
+@dataclass(frozen=True)
+class Strata:
+    """Each stratum's level in each of the columns."""
+
+    members: tuple[Levels, ...] = ()
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        return tuple(map(_label, self.members))
+
+    def locate(self, columns: Sequence[str], inputs: Inputs, count: int) -> np.ndarray:
+        """The stratum of each of `count` rows. One that the fit never saw is an error."""
+        if not columns:
+            return np.zeros(count, int)
+        matched = []
+        for name, own in zip(columns, zip(*self.members, strict=True), strict=True):
+            values = pd.Categorical(inputs[name, True]).remove_unused_categories()
+            try:
+                matched.append(match_levels(values, list(dict.fromkeys(own)), name))
+            except DataError as error:
+                raise DataError(f"There is a stratum that the fit never saw. {error}") from None
+        codes, present = _combinations(matched)
+        positions = {member: i for i, member in enumerate(self.members)}
+        if unseen := [_label(member) for member in present if member not in positions]:
+            raise DataError(
+                f"The fit has no stratum {listing(unseen)} of {listing(columns)}. Its strata are "
+                f"{listing(self.labels, 20)}. Correct those rows, or fit a model that includes it."
+            )
+        return np.array([positions[member] for member in present])[codes]
+
+
+def read_strata(table: Table, columns: Sequence[str]) -> Inputs:
+    """The columns as levels."""
+    return {(name, True): as_levels(table.column(name, "strata")) for name in columns}
+
+
+def learn_strata(columns: Sequence[str], inputs: Inputs, count: int) -> tuple[Strata, np.ndarray]:
+    """The strata of `count` rows, in the order of their levels, and each row's."""
+    if not columns:
+        return Strata(), np.zeros(count, int)
+    codes, members = _combinations([pd.Categorical(inputs[name, True]) for name in columns])
+    strata = Strata(tuple(members))
+    if len(set(strata.labels)) < len(members):
+        raise DataError(f"Two strata of {listing(columns)} have the same label. Rename a level.")
+    return strata, codes
+
+
+def _combinations(columns: Sequence[pd.Categorical]) -> tuple[np.ndarray, list[Levels]]:
+    codes = np.zeros(len(columns[0]), int)
+    members: list[Levels] = [()]
+    for column in columns:
+        levels = list(column.categories)
+        codes, present = pd.factorize(codes * len(levels) + column.codes, sort=True)
+        members = [(*members[i // len(levels)], levels[i % len(levels)]) for i in present]
+    return codes, members
+
+
+def _label(member: Levels) -> str:
+    return ", ".join(level if isinstance(level, str) else show(level) for level in member)

@@ -1,5 +1,6 @@
 """Posterior inference as pure JAX functions: key first, pytrees in and out, no global state."""
 
+from pslib_jax.inference.dense.smoother import DensePosterior, dense_smoother
 from pslib_jax.inference.paper.backward_filter import backward_filter
 from pslib_jax.inference.paper.combination import Marginals, smoothing_step, two_filter_combination
 from pslib_jax.inference.paper.forward_filter import Filtered, forward_filter
@@ -15,6 +16,7 @@ from pslib_jax.inference.twisted.smoother import twisted_smoother
 from pslib_jax.inference.twisted.variational import GaussianFit, gaussian_fit
 
 __all__ = [
+    "DensePosterior",
     "Filtered",
     "GaussianFit",
     "LearnedPrior",
@@ -23,6 +25,7 @@ __all__ = [
     "Replications",
     "SmootherDiagnostics",
     "backward_filter",
+    "dense_smoother",
     "discount_prior",
     "forward_filter",
     "gaussian_evidence",

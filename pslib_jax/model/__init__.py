@@ -1,15 +1,21 @@
 """The piecewise exponential model as pure JAX functions: data, likelihood, prior, simulation."""
 
+from pslib_jax.model.blocks import BlockPrior, block, block_prior, walk
 from pslib_jax.model.discrimination import expected_discrimination
 from pslib_jax.model.likelihood import interval_log_likelihood, log_likelihood
 from pslib_jax.model.prior import Prior, log_prior, random_walk_prior, sample_prior
 from pslib_jax.model.risk import RiskSets, risk_sets
 from pslib_jax.model.simulation import Simulation, sample_times, simulate
+from pslib_jax.model.survival import SurvivalData, survival_data
 
 __all__ = [
+    "BlockPrior",
     "Prior",
     "RiskSets",
     "Simulation",
+    "SurvivalData",
+    "block",
+    "block_prior",
     "expected_discrimination",
     "interval_log_likelihood",
     "log_likelihood",
@@ -19,4 +25,6 @@ __all__ = [
     "sample_prior",
     "sample_times",
     "simulate",
+    "survival_data",
+    "walk",
 ]

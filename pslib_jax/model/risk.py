@@ -10,6 +10,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from pslib_jax.smc.arrays import namespace, segment_sum
+
 Carry = TypeVar("Carry")
 
 
@@ -74,26 +76,43 @@ def risk_sets(
             shape and share compiled code. The padding is never visited.
     """
     given = design, time, event, edges, entry, weights
-    xp: Any = jnp if any(isinstance(array, Array) for array in given) else np
+    xp = namespace(given)
     dtype = np.float64 if xp is np else jnp.result_type(float, xp.asarray(design))
     z, stop, died, ends = (xp.asarray(array, dtype) for array in given[:4])
     start = xp.full_like(stop, ends[0]) if entry is None else xp.asarray(entry, dtype)
     weight = xp.ones_like(stop) if weights is None else xp.asarray(weights, dtype)
-    _check_shapes(z, ends, time=stop, event=died, entry=start, weights=weight)
+    check_shapes(z, ends, time=stop, event=died, entry=start, weights=weight)
+    rows = z, start, stop, weight * died, weight
+    return jax.device_put(tile_rows(*rows, ends, tile_size, capacity)[0])
 
+
+def tile_rows(
+    z: Any,
+    start: Any,
+    stop: Any,
+    died: Any,
+    weight: Any,
+    ends: Any,
+    tile_size: int,
+    capacity: int = 0,
+) -> tuple[RiskSets, Callable[[Any], Any]]:
+    """The risk sets, and a function that lays any other column out in the same tiles.
+
+    `died` is already weighted, and `weight` multiplies the exposures alone.
+    """
+    xp = namespace(z, ends)
     count = ends.shape[0] - 1
     last = xp.clip(xp.searchsorted(ends, stop, side="left") - 1, 0, count - 1)
     first = xp.clip(xp.searchsorted(ends, start, side="right") - 1, 0, last)
     first_exposure = weight * (xp.where(first == last, stop, ends[first + 1]) - start)
     last_exposure = weight * (stop - xp.maximum(start, ends[last]))
-    died = weight * died
 
     # Rising exit time is the order in which the linear Bayes recursion works well. One
     # projection of the covariates breaks ties, which is much faster than sorting by each.
     unused = weight == 0
     ties = sum(math.sqrt(index + math.pi) * column for index, column in enumerate(z.T)) + start
     order = xp.lexsort((weight, ties, -died, stop, first, xp.where(unused, count, last)))
-    counts, sums = (_sum_by(xp, last[order], v[order], count) for v in (died, died[:, None] * z))
+    counts, sums = (segment_sum(v[order], last[order], count) for v in (died, died[:, None] * z))
     first = xp.where(unused, count, first).astype(np.int32)
     last = xp.where(unused, -1, last).astype(np.int32)
 
@@ -111,10 +130,10 @@ def risk_sets(
         *map(tiled, (first_exposure, last_exposure, weight, died)),
     )
     span = xp.stack([rows.first.min(axis=1), rows.last.max(axis=1)], axis=1)
-    return jax.device_put(RiskSets(rows, span, xp.diff(ends), counts, sums))
+    return RiskSets(rows, span, xp.diff(ends), counts, sums), tiled
 
 
-def _check_shapes(design: Any, edges: Any, **columns: Any) -> None:
+def check_shapes(design: Any, edges: Any, **columns: Any) -> None:
     if design.ndim != 2 or 0 in design.shape:
         raise ValueError(f"design must have shape (rows, coefficients), not {design.shape}")
     if edges.ndim != 1 or edges.shape[0] < 2:
@@ -126,20 +145,13 @@ def _check_shapes(design: Any, edges: Any, **columns: Any) -> None:
             raise ValueError(f"{name} must have shape {design.shape[:1]}, not {column.shape}")
 
 
-def _sum_by(xp: Any, groups: Any, values: Any, count: int) -> Any:
-    if xp is jnp:
-        return jax.ops.segment_sum(values, groups, count)
-    sums = np.zeros((count, *values.shape[1:]))
-    np.add.at(sums, groups, values)
-    return sums
-
-
 def exposure(tile: Rows, interval: Array, width: Array) -> Array:
     """t_ij: the weighted time that each row of a tile spends in an interval of that width."""
+    xp = namespace(tile, interval)
     through = (tile.first < interval) & (interval < tile.last)
-    inner = jnp.where(through, tile.weight * width, 0)
-    ending = jnp.where(interval == tile.last, tile.last_exposure, inner)
-    return jnp.where(interval == tile.first, tile.first_exposure, ending)
+    inner = xp.where(through, tile.weight * width, 0)
+    ending = xp.where(interval == tile.last, tile.last_exposure, inner)
+    return xp.where(interval == tile.first, tile.first_exposure, ending)
 
 
 def fold_risk_set(

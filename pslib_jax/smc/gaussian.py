@@ -1,13 +1,15 @@
 """Gaussian densities, draws and square roots."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 from jax.typing import DTypeLike
+
+from pslib_jax.smc.arrays import namespace
 
 
 class Factored(NamedTuple):
@@ -61,22 +63,23 @@ def condition_on_next(cov: Array, step_cov: Array) -> tuple[Array, Array]:
     return gain, rest @ cov @ rest.T + gain @ step_cov @ gain.T
 
 
-def _correlation_spectrum(cov: Array) -> tuple[Array, Array, Array]:
+def _correlation_spectrum(cov: Any) -> tuple[Array, Array, Array]:
     """Standard deviations, and the eigenvalues and vectors of the correlation matrix."""
-    sd = jnp.sqrt(jnp.diag(cov))
-    safe = jnp.where(sd == 0, 1, sd)
-    values, vectors = jnp.linalg.eigh(cov / jnp.outer(safe, safe))
-    noise = 8 * cov.shape[-1] * jnp.finfo(cov.dtype).eps
-    return sd, jnp.where(jnp.abs(values) <= noise, 0, values), vectors
+    xp = namespace(cov)
+    sd = xp.sqrt(xp.diag(cov))
+    safe = xp.where(sd == 0, 1, sd)
+    values, vectors = xp.linalg.eigh(cov / xp.outer(safe, safe))
+    noise = 8 * cov.shape[-1] * xp.finfo(cov.dtype).eps
+    return sd, xp.where(xp.abs(values) <= noise, 0, values), vectors
 
 
-def psd_root(cov: Array) -> Array:
+def psd_root(cov: Any) -> Any:
     """R with R R' = cov, for a covariance that may be singular. A zero variance gives a row of
     exact zeros, and a matrix that is not positive semi-definite gives NaN."""
-    sd, values, vectors = _correlation_spectrum(cov)
-    slack = jnp.sqrt(jnp.finfo(cov.dtype).eps)
-    values = jnp.where(values > -slack, jnp.maximum(values, 0), values)
-    return sd[:, None] * (vectors * jnp.sqrt(values)[None]) @ vectors.T
+    xp, (sd, values, vectors) = namespace(cov), _correlation_spectrum(cov)
+    slack = xp.sqrt(xp.finfo(cov.dtype).eps)
+    values = xp.where(values > -slack, xp.maximum(values, 0), values)
+    return sd[:, None] * (vectors * xp.sqrt(values)[None]) @ vectors.T
 
 
 def whitener(cov: Array) -> tuple[Array, Array]:

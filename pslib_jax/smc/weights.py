@@ -1,7 +1,8 @@
 """Importance weights, kept as logarithms."""
 
 import jax.numpy as jnp
-from jax import Array
+
+from pslib_jax.smc.arrays import Array, namespace
 
 
 def normalize(log_weights: Array) -> tuple[Array, Array]:
@@ -10,16 +11,17 @@ def normalize(log_weights: Array) -> tuple[Array, Array]:
     A NaN or infinite weight counts as zero. If none is left the result is uniform and the log sum
     is -inf, so that the failure reaches the evidence and no NaN spreads.
     """
-    log_weights = jnp.where(jnp.isfinite(log_weights), log_weights, -jnp.inf)
+    xp = namespace(log_weights)
+    log_weights = xp.where(xp.isfinite(log_weights), log_weights, -xp.inf)
     top = log_weights.max()
-    shifted = jnp.where(jnp.isfinite(top), log_weights - top, 0.0)
-    log_sum = jnp.log(jnp.exp(shifted).sum())
+    shifted = xp.where(xp.isfinite(top), log_weights - top, 0.0)
+    log_sum = xp.log(xp.exp(shifted).sum())
     return shifted - log_sum, top + log_sum
 
 
 def effective_size(log_weights: Array) -> Array:
     """1 / sum(w^2) of normalised log-weights, along the last axis."""
-    return 1 / jnp.exp(2 * log_weights).sum(axis=-1)
+    return 1 / namespace(log_weights).exp(2 * log_weights).sum(axis=-1)
 
 
 def weighted_moments(particles: Array, log_weights: Array) -> tuple[Array, Array]:

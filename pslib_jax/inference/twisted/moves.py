@@ -6,7 +6,6 @@ the Gaussian fit are a rotation, solved exactly; only the likelihood over the si
 numerically (Beskos et al. 2011), so a few long steps suffice and singular priors need no care.
 """
 
-import math
 from typing import NamedTuple
 
 import jax
@@ -20,14 +19,16 @@ from pslib_jax.inference.twisted.variational import GaussianFit
 from pslib_jax.model.likelihood import centred_log_likelihood_and_gradient
 from pslib_jax.model.risk import RiskSets
 from pslib_jax.smc.gaussian import standard_normal
+from pslib_jax.smc.hamiltonian import (
+    FIRST_STEP,
+    MAX_LEAPS,
+    TRAJECTORY,
+    correlation,
+    is_finished,
+    tuned,
+)
 from pslib_jax.smc.kalman import color, times_covariance
 from pslib_jax.smc.loops import Progress, compiled, repeat_steps
-
-_TARGET_ACCEPTANCE = 0.75
-_TRAJECTORY = math.pi / 2  # a quarter turn gives an independent draw from a Gaussian
-_MAX_LEAPS = 16
-_MIN_MOVES = 3
-_PATIENCE, _STUCK = 8, 0.9  # give up if so many moves leave a correlation above this
 
 
 class _Point(NamedTuple):
@@ -80,9 +81,9 @@ def _launch(key: Array, gaussian: GaussianFit, state: _State) -> _Flight:
     velocity_key, uniform_key = jax.random.split(jax.random.fold_in(key, state.num_moves))
     shape, dtype = state.point.deviations.shape, state.point.deviations.dtype
     jitter, uniform = jax.random.uniform(uniform_key, (2, shape[1]), dtype)
-    leaps = jnp.minimum(jnp.ceil(_TRAJECTORY / state.step_size), _MAX_LEAPS)
+    leaps = jnp.minimum(jnp.ceil(TRAJECTORY / state.step_size), MAX_LEAPS)
     # Each path gets its own step size, so that none stays stuck where the posterior is steep.
-    angle = (jnp.minimum(state.step_size, _TRAJECTORY / leaps) * (0.5 + jitter))[None, :, None]
+    angle = (jnp.minimum(state.step_size, TRAJECTORY / leaps) * (0.5 + jitter))[None, :, None]
     velocity = color(gaussian.chain, standard_normal(velocity_key, shape, dtype))
     return _Flight(state.point, velocity, 0 * uniform, angle, uniform, leaps.astype(jnp.int32))
 
@@ -107,17 +108,10 @@ def _land(gaussian: GaussianFit, state: _State, forgotten: Array, max_passes: Ar
         start,
     )
 
-    jump = ((point.deviations - start.deviations) ** 2).mean(axis=1)
-    spread = point.deviations.var(axis=1) + start.deviations.var(axis=1)
     fixed = jnp.diagonal(gaussian.cov, axis1=1, axis2=2) == 0
-    correlation = jnp.where(spread > 0, 1 - jump / spread, 1)
-    memory = jnp.where(fixed, 0, state.memory * jnp.clip(correlation, 0, 1))
-    rate = accept.astype(uniform.dtype).mean()
-    step_size = jnp.minimum(state.step_size * jnp.exp(1.5 * (rate - _TARGET_ACCEPTANCE)), 1)
-    count = state.num_moves + 1
-    mixed = (memory.max() < forgotten) & (count >= _MIN_MOVES)
-    hopeless = (memory.max() > _STUCK) & (count >= _PATIENCE)
-    done = mixed | hopeless | (state.num_passes >= max_passes)
+    memory = jnp.where(fixed, 0, state.memory * correlation(start.deviations, point.deviations))
+    step_size, count = tuned(state.step_size, accept), state.num_moves + 1
+    done = is_finished(memory, count, forgotten) | (state.num_passes >= max_passes)
     return _State(point, state.flight, step_size, memory, count, state.num_passes, done)
 
 
@@ -181,7 +175,7 @@ def rejuvenate(
     state = _State(
         point,
         _Flight(point, deviations, blank, blank[None, :, None], blank, zero),
-        jnp.full((), 0.55, dtype),
+        jnp.full((), FIRST_STEP, dtype),
         jnp.ones(posterior.mean.shape, dtype),
         zero,
         zero,

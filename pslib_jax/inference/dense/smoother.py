@@ -1,0 +1,248 @@
+"""The dense smoother: weighted draws from the proposal, and moves where the weights are uneven."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import lax
+from jax.typing import DTypeLike
+
+from pslib_jax.inference.dense.gaussian import dense_gaussian, num_leading
+from pslib_jax.inference.dense.target import Target, build_target, weigh, weigh_with_gradient
+from pslib_jax.inference.dense.transport import Transport, build_transport, deviations, push
+from pslib_jax.inference.posterior import SmootherDiagnostics, check_count
+from pslib_jax.model.blocks import BlockPrior
+from pslib_jax.model.families import frailty_variance
+from pslib_jax.model.survival import SurvivalData
+from pslib_jax.smc import hamiltonian
+from pslib_jax.smc.arrays import (
+    Array,
+    Key,
+    fold_in,
+    in_threads,
+    is_eager,
+    namespace,
+    normal,
+    uniform,
+)
+from pslib_jax.smc.loops import Progress, compiled
+from pslib_jax.smc.resampling import shuffled_systematic
+from pslib_jax.smc.tails import pareto_k
+from pslib_jax.smc.weights import effective_size, normalize
+
+_CACHED, _HELD = 2**16, 2**24  # numbers in a cell's temporaries, and in all rows' hazards
+
+
+class DensePosterior(NamedTuple):
+    """What `dense_smoother` returns: the fields of a `Posterior`, and three more.
+
+    Attributes:
+        scales: (K, C) the scales that belong with each path, in the order of the learned blocks.
+        frailty_variance: (K,), or None without groups.
+        pareto_k: the tail shape of the importance weights. Above 0.7, ask for moves.
+    """
+
+    mean: Array
+    sd: Array
+    paths: Array
+    log_evidence: Array
+    diagnostics: SmootherDiagnostics
+    scales: Array
+    frailty_variance: Array
+    pareto_k: Array
+
+
+class Draws(NamedTuple):
+    """Particles, on the last axis of each field."""
+
+    noise: Array
+    log_weights: Array
+    paths: Array  # (J, p, K), from the centre
+    gaussian: Array  # the same, where the Gaussian fit itself leads from that noise
+    log_scales: Array
+    leading: Array
+
+
+def joined(parts: list[Any]) -> Any:
+    """Several batches of particles as one."""
+    xp = namespace(parts)
+    return jax.tree.map(lambda *it: xp.concatenate(it, axis=-1), *parts) if parts[1:] else parts[0]
+
+
+def _by_batch(target: Target, function: Callable[[Array], Any], noise: Array) -> Any:
+    """`function(noise)`, for as many particles at a time as keep its temporaries small."""
+    tiles, _, width = target.survived.cells.design.shape
+    rows = (target.data.groups is not None) * tiles * width
+    rows += 0 if target.data.spans is None else 8 * target.data.spans.weights.size
+    on_cpu = is_eager(target) or jax.default_backend() == "cpu"
+    most = min(
+        _CACHED // width if on_cpu else math.inf, (_HELD if on_cpu else 16 * _HELD) // max(rows, 1)
+    )
+    total = noise.shape[1]
+    count = math.ceil(total / max(most, 16))
+    if is_eager(noise):
+        apply = in_threads if is_eager(target) else lambda f, parts: [f(part) for part in parts]
+        results = apply(function, map(np.ascontiguousarray, np.array_split(noise, count, axis=1)))
+        return joined(results)
+    xp = namespace(noise)
+    batches = xp.pad(noise, ((0, 0), (0, -total % count))).reshape(len(noise), count, -1)
+
+    def join(array: Array) -> Array:
+        return xp.moveaxis(array, 0, -2).reshape(*array.shape[1:-1], batches[0].size)[..., :total]
+
+    return jax.tree.map(join, lax.map(function, batches.swapaxes(0, 1)))
+
+
+def draw(
+    key: Key, target: Target, count: int, steps: int = 1, progress: Progress | None = None
+) -> Draws:
+    """Weighted particles. Their noise sums to zero, which cancels most of the error in a mean."""
+    transport = target.transport
+    noise = normal(key, (transport.size, count), transport.mean.dtype)
+    if count > 1:
+        noise = (noise - noise.mean(axis=1, keepdims=True)) * math.sqrt(count / (count - 1))
+
+    def batch(noise: Array) -> tuple:
+        log_weights, paths, pushed = weigh(target, noise)
+        gaussian = paths
+        if transport.blocks or len(transport.leading):
+            gaussian = deviations(transport, noise[: len(transport.mean)])
+        return log_weights, paths, gaussian, pushed.log_scales, pushed.leading
+
+    parts = []
+    for part in namespace(noise).array_split(noise, steps, axis=1):
+        if progress is not None:
+            progress("weighing the draws", len(parts), steps)
+        parts.append(_by_batch(target, batch, part))
+    return Draws(noise, *joined(parts))
+
+
+def _resampled(key: Key, log_weights: Array, count: int) -> Array:
+    return shuffled_systematic(log_weights, uniform(key, (count + 1,), log_weights.dtype))
+
+
+def _posterior(
+    transport: Transport, draws: Draws, picks: Array, moments: tuple, ess: Array, converged: Array
+) -> DensePosterior:
+    """`moments` are the mean deviation, the sd and the mean's Monte Carlo error."""
+    xp, centre, dtype = namespace(draws), transport.centre, transport.centre.dtype
+    # Rounding in a matrix product varies by row, and a constant effect must stay exactly so.
+    steady = xp.abs(transport.to_path - transport.to_path[:1]).max(axis=(0, 2)) <= 1e-6 * xp.abs(
+        transport.to_path[0]
+    ).max(axis=1)
+    shift, sd, error = (xp.where(steady[None], it[:1], it).astype(dtype) for it in moments)
+    centre = xp.where(steady[None], centre[:1], centre)
+    paths = xp.moveaxis(draws.paths, 2, 0)[picks]
+    paths = centre[None] + xp.where(steady[None, None], paths[:, :1], paths)
+    log_weights, log_sum = normalize(draws.log_weights)
+    size, even = len(log_weights), effective_size(log_weights)
+    diagnostics = SmootherDiagnostics(
+        ess={"filter": xp.full(len(centre), even), "paths": xp.full(len(centre), ess)},
+        mc_error=error,
+        log_evidence_error=xp.sqrt(xp.maximum(1 / even - 1 / size, 0)),
+        converged=converged,
+        finite=xp.isfinite(log_sum + shift.sum() + sd.sum()),
+        num_moves=xp.zeros((), xp.int32),
+    )
+    variance = (
+        frailty_variance(draws.leading[0, picks].astype(dtype)) if len(draws.leading) else None
+    )
+    scales = xp.exp(draws.log_scales[:, picks].T.astype(dtype))
+    summary = centre + shift, sd, paths, log_sum - math.log(size), diagnostics
+    return DensePosterior(*summary, scales, variance, pareto_k(log_weights))
+
+
+def from_weights(
+    key: Key, transport: Transport, draws: Draws, count: int, converged: Array
+) -> DensePosterior:
+    """The posterior that the weights give, with `count` equally weighted paths."""
+    xp, log_weights = namespace(draws), normalize(draws.log_weights)[0]
+    weights = xp.exp(log_weights).astype(draws.paths.dtype)
+    shift = draws.paths @ weights
+    centred = draws.paths - shift[..., None]
+    # The Gaussian's own draws sum to zero, so only what differs from them is error.
+    errors = centred * weights - draws.gaussian / len(weights)
+    moments = (
+        shift,
+        xp.sqrt(centred**2 @ weights),
+        xp.sqrt(xp.einsum("jpk,jpk->jp", errors, errors)),
+    )
+    ess = xp.minimum(effective_size(log_weights), count)
+    return _posterior(
+        transport, draws, _resampled(key, log_weights, count), moments, ess, converged
+    )
+
+
+def from_moves(
+    key: Key,
+    target: Target,
+    draws: Draws,
+    count: int,
+    converged: Array,
+    max_passes: Any,
+    progress: Progress | None = None,
+) -> DensePosterior:
+    """Resample `count` particles, and move them until they have forgotten their ancestors."""
+    xp, transport, log_weights = namespace(draws), target.transport, normalize(draws.log_weights)[0]
+    lineages = xp.minimum(effective_size(log_weights), count)
+    moved = hamiltonian.move(
+        fold_in(key, 0),
+        lambda noise: _by_batch(target, lambda part: weigh_with_gradient(target, part), noise),
+        draws.noise[:, _resampled(fold_in(key, 1), log_weights, count)],
+        xp.sqrt(lineages / count) / 4,
+        max_passes,
+        progress,
+    )
+    pushed = push(transport, moved.point.position)
+    paths = deviations(transport, pushed.innovations)
+    share = 1 / count + moved.memory.max() ** 2 * (1 / lineages - 1 / count)
+    moments = paths.mean(axis=2), paths.std(axis=2), paths.std(axis=2) * xp.sqrt(share)
+    draws = draws._replace(paths=paths, log_scales=pushed.log_scales, leading=pushed.leading)
+    result = _posterior(transport, draws, xp.arange(count), moments, 1 / share, converged)
+    return result._replace(diagnostics=result.diagnostics._replace(num_moves=moved.num_moves))
+
+
+@compiled("num_particles", "integrate", "max_passes", "particle_dtype")
+def dense_smoother(
+    key: Key,
+    data: SurvivalData,
+    prior: BlockPrior,
+    num_particles: int = 2000,
+    *,
+    integrate: bool = True,
+    max_passes: int = 0,
+    particle_dtype: DTypeLike | None = None,
+) -> DensePosterior:
+    """Joint draws of the path, its scales and the frailty's variance, and the log evidence.
+
+    The cost grows with the cube of the number of unknowns, so it suits up to about 2,000. The
+    diagnostics' `ess` has "filter", the weights' ESS, and "paths".
+
+    Args:
+        data: from `survival_data`.
+        prior: from `block_prior`.
+        num_particles: K. Static under `jit`, like the options below.
+        integrate: False holds the scales at their mode. The frailty's variance is always drawn.
+        max_passes: if above 0, follow with Hamiltonian moves, and start none after so many passes
+            over the data. Use some hundreds where the ESS is low or `pareto_k` above 0.7.
+        particle_dtype: see `twisted_smoother`.
+    """
+    check_count("num_particles", num_particles)
+    shape, dtype = data.survived.event_sums.shape, data.constant.dtype
+    if prior.fixed.shape[:2] != shape or prior.mean.shape != shape[1:]:
+        raise ValueError(
+            f"the prior must be for the data's (J, p) = {shape}, not {prior.fixed.shape[:2]}"
+        )
+    prior = jax.tree.map(lambda array: array.astype(dtype), prior)
+    with jax.numpy_rank_promotion("allow"):
+        gaussian = dense_gaussian(data, prior)
+        transport = build_transport(
+            gaussian, prior, num_leading(data), integrate, particle_dtype or dtype
+        )
+        target, last = build_target(data, transport), fold_in(key, 1)
+        draws = draw(fold_in(key, 0), target, num_particles)
+        if max_passes > 0:
+            return from_moves(last, target, draws, num_particles, gaussian.converged, max_passes)
+        return from_weights(last, transport, draws, num_particles, gaussian.converged)

@@ -1,0 +1,208 @@
+"""The proposal: a map from standard normal noise to the scales and the path.
+
+Each scale is drawn from its posterior under the Gaussian stand-in, with the others at their mode.
+The blocks then follow one by one, each from its Gaussian given its own scale and the blocks before
+it. In a block's principal axes a new scale changes only a diagonal, so every particle has scales
+of its own and nothing is factored again. The map's Jacobian is known, so the weights are exact.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pslib_jax.inference.dense.gaussian import DenseGaussian
+from pslib_jax.model.blocks import BlockPrior, block_indices, log_scale_prior, whole_basis
+from pslib_jax.smc import monotone
+from pslib_jax.smc.arrays import Array, add_at, cholesky, namespace, scan
+
+GRID = 0.15 * np.sinh(np.linspace(-5.1, 4.3, 161))  # of log(scale / its mode)
+_TEMPER = 0.9  # widens the scales' proposals
+_STRETCH = 0.4  # lengthens the tails of the proposal for the likelihood's own unknowns
+
+
+class Transport(NamedTuple):
+    """With e the D innovations, the path is `centre + to_path @ e`, and the unknowns, over their
+    modal scales and in their blocks' axes, are `mean + coupling @ e`."""
+
+    centre: Array  # (J, p), in the data's precision like `log_det`
+    log_det: Array
+    to_path: Array  # (J, p, D)
+    mean: Array  # (D,)
+    coupling: Array  # (D, D), lower triangular
+    leading: Array  # (L,), the places of the likelihood's own unknowns
+    blocks: tuple[Array, ...]  # (C, B) places, for each basis whose scales are integrated over
+    ratios: monotone.Monotone | None  # from noise to log(scale / its mode)
+    log_scales: Array  # (C,), at the mode
+    tail: Array
+
+    @property
+    def size(self) -> int:
+        """The length of one particle's noise."""
+        return len(self.mean) + sum(len(places) for places in self.blocks)
+
+
+class Pushed(NamedTuple):
+    """K particles, on the last axis."""
+
+    innovations: Array  # (D, K)
+    leading: Array  # (L, K)
+    log_scales: Array  # (C, K)
+    log_ratio: Array  # (K,), of the prior to the proposal, less `log_det`
+    tape: Any  # what `pull` needs
+
+
+def log_evidence_ratio(mean: Array, variance: Array, log_ratios: Array) -> Array:
+    """(C, grid): what multiplying the scale does to the stand-in's evidence, for blocks with these
+    posterior means and variances (C, B) along their principal axes."""
+    xp = namespace(mean)
+    extra = xp.expm1(-2 * log_ratios)[None, None]
+    precision = 1 + xp.clip(variance, 0, 1)[..., None] * extra
+    terms = xp.log(precision) + mean[..., None] ** 2 * extra / precision
+    return -terms.sum(axis=1) / 2 - mean.shape[1] * log_ratios[None]
+
+
+def build_transport(
+    gaussian: DenseGaussian, prior: BlockPrior, leading: int, integrate: bool, dtype: Any
+) -> Transport:
+    xp, fit, log_scales = namespace(gaussian), gaussian.whitened, gaussian.position.log_scales
+    blocks = block_indices(prior, leading) if integrate else []
+    root, grid, profiles = cholesky(fit.cov), xp.asarray(GRID, fit.mean.dtype), []
+    log_det, coupling, mean = xp.log(xp.diagonal(root)).sum(), root, fit.mean
+
+    def turn(array: Array, places: np.ndarray, axes: Array) -> Array:
+        """Rotate the rows of each block."""
+        inside = (axes.mT @ array[places]).reshape(places.size, -1)
+        return xp.concatenate([array[: places[0, 0]], inside, array[places[-1, -1] + 1 :]])
+
+    for places in blocks:
+        own = places[:, :, None], places[:, None]
+        variance, axes = xp.linalg.eigh(xp.nan_to_num(fit.cov[own]))
+        turned = (fit.mean[places][:, None] @ axes)[:, 0]
+        profiles.append(log_evidence_ratio(turned, variance, grid))
+        left, _, right = xp.linalg.svd(xp.nan_to_num(root[own]))
+        root, coupling = (turn(matrix.T, places, right.mT).T for matrix in (root, coupling))
+        coupling, mean = turn(coupling, places, left), turn(mean[:, None], places, left)[:, 0]
+    ratios = None
+    if blocks:
+        density = (
+            xp.concatenate(profiles) + log_scale_prior(log_scales[:, None] + grid, prior.tail)[0]
+        )
+        ratios = monotone.Monotone(
+            *(it.astype(dtype) for it in monotone.from_density(grid, _TEMPER * density))
+        )
+    basis = whole_basis(prior, leading)
+    to_path = (basis.reshape(-1, len(root)) @ (fit.scales[:, None] * root)).reshape(basis.shape)
+    to_path, mean, coupling, log_scales, tail = (
+        xp.asarray(it, dtype) for it in (to_path, mean, coupling, log_scales, prior.tail)
+    )
+    places_ = xp.arange(leading), tuple(map(xp.asarray, blocks))
+    return Transport(
+        gaussian.marginals.mean,
+        log_det,
+        to_path,
+        mean,
+        coupling,
+        *places_,
+        ratios,
+        log_scales,
+        tail,
+    )
+
+
+def deviations(transport: Transport, innovations: Array) -> Array:
+    """(J, p, K), from the centre."""
+    shape = transport.to_path.shape
+    return (transport.to_path.reshape(-1, shape[2]) @ innovations).reshape(*shape[:2], -1)
+
+
+def _parts(transport: Transport) -> tuple[int, int, int]:
+    """Where the leading unknowns end, where the integrated blocks end, and D."""
+    leading = len(transport.leading)
+    return leading, leading + sum(places.size for places in transport.blocks), len(transport.mean)
+
+
+def push(transport: Transport, noise: Array) -> Pushed:
+    """The particles that noise (size, K) leads to."""
+    xp, (leading, fixed, size) = namespace(transport, noise), _parts(transport)
+    mean, coupling, sds = transport.mean, transport.coupling, xp.diagonal(transport.coupling)
+    stretched = _STRETCH * noise[:leading]
+    parts = xp.sinh(stretched) / _STRETCH, 0 * noise[leading:fixed], noise[fixed:size]
+    innovations = xp.concatenate(parts)
+    log_ratio = (noise**2).sum(axis=0) / 2 + xp.log(xp.cosh(stretched)).sum(axis=0)
+    log_scales, tape, first = transport.log_scales[:, None] + 0 * noise[:1], [], 0
+    if transport.ratios is not None:
+        log_ratios, slopes, _ = monotone.evaluate(transport.ratios, noise[size:])
+        log_scales = log_scales + log_ratios
+        terms = log_scale_prior(log_scales, transport.tail)[0] + xp.log(slopes)
+        log_ratio += (terms + math.log(2 * math.pi) / 2).sum(axis=0)
+
+    for places in transport.blocks:
+
+        def draw(state: tuple, c: Any, places: Array = places, first: int = first) -> tuple:
+            at, own = places[c], log_ratios[first + c]
+            sd, prior = sds[at][:, None], xp.exp(-2 * own)
+            expected = mean[at][:, None] + coupling[at] @ state[0]
+            share = xp.minimum(sd**2, 1)
+            kept = 1 / ((1 - share) + share * prior)  # of the variance
+            wander = noise[at] * xp.sqrt(kept)
+            value = expected * kept + sd * wander
+            innovation = wander - expected * kept * (prior - 1) * (share / sd)
+            term = (xp.log(kept) - prior * value**2).sum(axis=0) / 2 - len(at) * own
+            return (add_at(state[0], at, innovation), state[1] + term), (expected, kept, value)
+
+        (innovations, log_ratio), record = scan(draw, (innovations, log_ratio), len(places))
+        tape.append(record)
+        first += len(places)
+    ends = [
+        mean[at, None] + coupling[at] @ innovations for at in (slice(leading), slice(fixed, size))
+    ]
+    log_ratio -= sum((values**2).sum(axis=0) for values in ends) / 2
+    return Pushed(innovations, ends[0], log_scales, log_ratio, (tape, ends[1]))
+
+
+def pull(
+    transport: Transport, noise: Array, pushed: Pushed, by_path: Array, by_leading: Array
+) -> Array:
+    """The gradient in the noise of `log_ratio` plus a function with these gradients."""
+    xp, (leading, fixed, size) = namespace(transport, noise), _parts(transport)
+    coupling, sds, (tape, last) = transport.coupling, xp.diagonal(transport.coupling), pushed.tape
+    direct = transport.to_path.reshape(-1, size).T @ by_path.reshape(-1, noise.shape[1])
+    # The gradient in each unknown's expected value, filled in from the last to the first.
+    by_mean = xp.concatenate([by_leading - pushed.leading, 0 * noise[leading:fixed], -last])
+    log_ratios = pushed.log_scales - transport.log_scales[:, None]
+    by_noise, by_ratio, first = [], [], len(log_ratios)
+
+    for places, record in zip(transport.blocks[::-1], tape[::-1], strict=True):
+        first -= len(places)
+
+        def back(
+            by_mean: Array,
+            c: Any,
+            places: Array = places,
+            record: tuple = record,
+            first: int = first,
+        ) -> tuple:
+            at, (expected, kept, value) = places[c], (part[c] for part in record)
+            sd, prior = sds[at][:, None], xp.exp(-2 * log_ratios[first + c])
+            later = (direct[at] + coupling[:, at].T @ by_mean) / sd
+            by_value = later - prior * value
+            by_log_kept = by_value * (value + expected * kept) / 2 + 0.5
+            terms = by_log_kept * 2 * xp.minimum(sd**2, 1) * (prior * kept) + prior * value**2 - 1
+            outputs = by_value * sd * xp.sqrt(kept), terms.sum(axis=0)
+            return add_at(by_mean, at, by_value * kept - later), outputs
+
+        by_mean, (own, scales) = scan(back, by_mean, len(places), reverse=True)
+        by_noise.insert(0, own.reshape(places.size, -1))
+        by_ratio.insert(0, scales)
+
+    stretched = _STRETCH * noise[:leading]
+    start, end = (
+        direct[at] + coupling[:, at].T @ by_mean for at in (slice(leading), slice(fixed, size))
+    )
+    parts = [start * xp.cosh(stretched) + _STRETCH * xp.tanh(stretched), *by_noise, end]
+    if transport.ratios is not None:
+        _, slopes, bends = monotone.evaluate(transport.ratios, noise[size:])
+        by_scale = xp.concatenate(by_ratio) + log_scale_prior(pushed.log_scales, transport.tail)[1]
+        parts.append(by_scale * slopes + bends / slopes)
+    return xp.concatenate(parts) + noise

@@ -1,0 +1,104 @@
+"""A Gaussian prior on the coefficient path as a sum of blocks, some with an unknown scale."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax.typing import ArrayLike
+
+from pslib_jax.smc.arrays import Array, namespace, special
+
+
+class BlockPrior(NamedTuple):
+    """path = mean + sum over blocks of scale x basis @ standard normal noise.
+
+    Build it with `block_prior`.
+
+    Attributes:
+        mean: (p,).
+        fixed: (J, p, B), the basis whose scale is 1.
+        learned: bases (J, p, C, B). Each holds C blocks, and each block has a scale of its own.
+        tail: the degrees of freedom of the scales' half-t prior, whose own scale is 1.
+    """
+
+    mean: Array
+    fixed: Array
+    learned: tuple[Array, ...]
+    tail: Array
+
+
+def block_prior(
+    mean: ArrayLike, fixed: Array, learned: Sequence[Array] = (), tail: ArrayLike = 5.0
+) -> BlockPrior:
+    """A prior from results of `block`. The scales of `fixed` are 1, and the others unknown."""
+    xp = namespace(mean, fixed, learned, tail)
+    flat = fixed.reshape(*fixed.shape[:2], -1)
+    kept = tuple(basis for basis in learned if basis.size)
+    if any(basis.ndim != 4 or basis.shape[:2] != flat.shape[:2] for basis in kept):
+        raise ValueError(
+            f"every basis needs the shape (J, p, C, B), with (J, p) = {flat.shape[:2]}"
+        )
+    return BlockPrior(xp.asarray(mean, flat.dtype), flat, kept, xp.asarray(tail, flat.dtype))
+
+
+def block(profiles: ArrayLike, loadings: ArrayLike) -> Array:
+    """A basis (J, p, C, B): every profile in time, times every direction among the coefficients.
+
+    Args:
+        profiles: (J, r). A column of ones gives constant effects, and `walk` changing ones.
+        loadings: (C, m, p), for each of C scales the m directions that share it; or (C, p) for
+            one direction each. Their length is the scale of that scale's prior.
+    """
+    xp = namespace(profiles, loadings)
+    shapes, directions = xp.asarray(profiles), xp.asarray(loadings)
+    if directions.ndim == 2:
+        directions = directions[:, None]
+    product = xp.einsum("jr,cmp->jpcmr", shapes, directions)
+    return product.reshape(*product.shape[:3], product.shape[3] * product.shape[4])
+
+
+def walk(positions: ArrayLike, order: int = 1) -> Array:
+    """The profiles (J, J - 1) of a walk that starts at 0 and ends with variance 1.
+
+    Args:
+        positions: (J,) rising places of the intervals. `arange(J)` makes all steps alike.
+        order: 1, or 2 for a slope that walks. Its first value makes half the final variance.
+    """
+    xp = namespace(positions)
+    gaps = xp.diff(xp.asarray(positions) * 1.0)
+    gaps = gaps / gaps.sum()
+    earlier = xp.tri(len(gaps) + 1, len(gaps), -1, gaps.dtype)
+    if order not in (1, 2):
+        raise ValueError(f"order must be 1 or 2, not {order!r}")
+    if order == 1 or len(gaps) < 2:
+        return earlier * xp.sqrt(gaps)[None]
+    lines = (earlier * gaps[None]) @ earlier[1:]
+    bends = lines[:, 1:] * xp.sqrt(gaps[1:] + gaps[:-1])[None]
+    return (
+        xp.concatenate([lines[:, :1], bends / xp.linalg.norm(bends[-1])], axis=1)
+        / np.sqrt(2).item()
+    )
+
+
+def whole_basis(prior: BlockPrior, leading: int) -> Array:
+    """(J, p, D): some unknowns that the path does not depend on, the learned, then the fixed."""
+    xp, shape = namespace(prior), prior.fixed.shape[:2]
+    learned = (basis.reshape(*shape, -1) for basis in prior.learned)
+    blank = xp.zeros((*shape, leading), prior.fixed.dtype)
+    return xp.concatenate([blank, *learned, prior.fixed], axis=2)
+
+
+def block_indices(prior: BlockPrior, leading: int) -> list[np.ndarray]:
+    """For each learned basis, the places (C, B) of its unknowns in `whole_basis`."""
+    shapes = [basis.shape[2:] for basis in prior.learned]
+    starts = np.cumsum([leading, *map(np.prod, shapes)])
+    return [at + np.arange(np.prod(it)).reshape(it) for at, it in zip(starts, shapes, strict=False)]
+
+
+def log_scale_prior(log_scale: Array, tail: Array) -> tuple[Array, Any]:
+    """The log density of the log of a half-t scale, and its derivative."""
+    xp = namespace(log_scale, tail)
+    gammaln, z = special(xp).gammaln, 2 * log_scale - xp.log(tail)
+    constant = gammaln((tail + 1) / 2) - gammaln(tail / 2) - xp.log(tail * np.pi / 4) / 2
+    density = constant + log_scale - (tail + 1) / 2 * xp.logaddexp(0, z)
+    return density, 1 - (tail + 1) * (1 + xp.tanh(z / 2)) / 2

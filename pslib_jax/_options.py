@@ -90,6 +90,14 @@ class ModelOptions:
         2000, "--num-particles", "sampler", "(default: 2000)", type=int, metavar="K"
     )
     seed: int = _option(0, "--seed", "sampler", "(default: 0)", type=int, metavar="N")
+    subsample: bool = _option(
+        True,
+        "--no-subsample",
+        "sampler",
+        "visit every row of a large study, not a sample of each risk set",
+        action="store_false",
+    )
+    devices: Any = None
 
 
 FIELDS = {option.name: option for kind in (TableOptions, ModelOptions) for option in fields(kind)}

@@ -90,7 +90,7 @@ def test_each_declared_option_reaches_fit_the_estimator_and_the_command():
     assert pslib_jax.SurvivalEstimator().get_params().keys() == FIELDS.keys() - set(OUTCOME_OPTIONS)
     for command in ("fit", "select"):
         args = build_parser().parse_args([command, "f", "--duration", "t", "--event", "e"])
-        assert FIELDS.keys() - vars(args).keys() == {"evolution", "initial"}
+        assert FIELDS.keys() - vars(args).keys() == {"evolution", "initial", "devices"}
 
 
 def test_importing_sets_no_option_creates_no_array_and_loads_nothing_heavy():

@@ -1,10 +1,12 @@
 """`fit`: from a table to a posterior."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Literal
 
 from pslib_jax._errors import InferenceWarning, warn
 from pslib_jax._options import FIELDS, ModelOptions, split_options
+from pslib_jax.analysis.assessment.misfit import misfit_findings
 from pslib_jax.analysis.result import Fit
 from pslib_jax.analysis.sampling.assembly import sample_study
 from pslib_jax.analysis.sampling.priors import Evolution, Normal
@@ -37,6 +39,8 @@ def fit(
     method: Literal["twisted", "pslib"] = "twisted",
     num_particles: int = 2000,
     seed: int = 0,
+    subsample: bool = True,
+    devices: Sequence[Any] | None = None,
     progress: bool | None = None,
 ) -> Fit:
     """Fit a piecewise exponential hazard whose coefficients follow a random walk.
@@ -45,8 +49,8 @@ def fit(
         data: a data frame, or the path of a table.
         duration_col: the time at which each row ends.
         event_col: whether it ends in the event. If left out, every row does.
-        formula: the covariates, as in "age + C(stage)". Every other column by default. A formula
-            is code: take it only from someone you trust.
+        formula: the covariates, as in "s(age) + C(stage) + offset(log(dose))". Every other column
+            by default. A formula is code: take it only from someone you trust.
         entry_col: the time of delayed entry, or the start of (start, stop] rows.
         id_col: the subject, where a subject has several rows.
         weights_col: frequency weights.
@@ -54,14 +58,24 @@ def fit(
         missing: "drop" drops the rows with missing covariates, with a warning.
         origin_col: the date from which time is counted, where the times are dates.
         time_unit: the unit for dates and timedeltas; days by default.
+        lower_col: for interval and left censoring: an event row's event lies after this time, and
+            by `duration_col`.
+        strata: a column, or a list of them, whose levels each get a baseline hazard.
+        frailty: the column of the groups that share a gamma frailty.
+        resolution: the tick of a coarse clock: "auto", its width, or 0 for exact times.
         breakpoints: interior cut points, `EqualEvents`, `EqualWidth` or `AtEvents`. By default,
-            intervals with equal numbers of events: the square root of the events, at most 30.
+            intervals with equal numbers of events: the square root of the events, at most 30,
+            and more where the hazard changes fast.
         evolution: `Learned()`, the default, `Discount(factor)` or `RandomWalk(cov)`.
         initial: the first interval's prior. The default is weak, and follows the data's units.
-        static: terms whose effect is constant in time.
+        static: terms whose effect is constant in time, or True for every covariate.
         method: "twisted", or "pslib" for the paper's three filters.
         num_particles: the number of particles, and of joint paths in the result.
         seed: the same seed gives the same result.
+        subsample: in a large study, correct the Gaussian fit from a sample of each risk set,
+            grown until its error is negligible. False visits every row.
+        devices: the JAX devices that share the rows. By default a large study uses this process's
+            own. Under `jax.distributed`, give `jax.devices()` and make one call in every process.
         progress: whether long work shows a progress bar; by default, on a terminal.
 
     Raises:
@@ -73,12 +87,14 @@ def fit(
     options = {name: value for name, value in locals().items() if name in FIELDS}
     table, model = split_options("fit", **options)
     model = checked(model)
-    return fit_study(load_study(data, table), model, progress)
+    return fit_study(load_study(data, table, exact=model.method == "pslib"), model, progress)
 
 
 def fit_study(study: Study, model: ModelOptions, progress: bool | None = None) -> Fit:
     """`fit` for rows that are already read and encoded."""
-    result = Fit(**vars(sample_study(study, checked(model), progress)))
+    record = sample_study(study, checked(model), progress)
+    findings = (*record.diagnostics.warnings, *misfit_findings(record))
+    result = Fit(**vars(record) | {"diagnostics": replace(record.diagnostics, warnings=findings)})
     for message in result.diagnostics.warnings:
         warn(message, InferenceWarning)
     return result

@@ -31,6 +31,8 @@ class Diagnostics:
         pareto_k: the tail shape of the importance weights. Above 0.7 they are not to be trusted
             without moves. NaN for a method or a saved fit that has none.
         notes: what the fit assumed that needs no warning, in sentences.
+        subsample_error: the sd of the error in a log weight from sampling the risk sets, which
+            bounds that of any mean in posterior sds. 0 if every row was used.
     """
 
     ess: pd.DataFrame
@@ -41,6 +43,7 @@ class Diagnostics:
     warnings: tuple[str, ...]
     pareto_k: float = math.nan
     notes: tuple[str, ...] = ()
+    subsample_error: float = 0.0
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

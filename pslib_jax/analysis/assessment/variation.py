@@ -1,89 +1,226 @@
-"""Does an effect change over time? A Bayes factor for each term, varying against constant."""
+"""Does an effect change over time? A Bayes factor for each term, and the size of the change.
+
+One Gaussian fit, in which every term may change, gives a stand-in for the likelihood. Under it the
+evidence for any drift has a closed form.
+"""
+
+from functools import cache
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import jax
 import numpy as np
 import pandas as pd
-from scipy.interpolate import CubicSpline
-from scipy.special import expit, logsumexp
+from scipy.special import chdtri, expit, logsumexp
 
-from pslib_jax import inference
 from pslib_jax._errors import InferenceWarning, warn
 from pslib_jax.analysis.record import FitRecord
-from pslib_jax.analysis.sampling.problem import pose
-from pslib_jax.analysis.sampling.progress import pace_gaussian, stage_bar
-from pslib_jax.analysis.sampling.random_walk import Initial, random_walk, step_scales
+from pslib_jax.analysis.sampling.dense_run import fit_gaussian
+from pslib_jax.analysis.sampling.placement import choose_placement
+from pslib_jax.analysis.sampling.prior_blocks import Term, dense_prior, learned_terms
+from pslib_jax.analysis.sampling.problem import Problem, pose
+from pslib_jax.analysis.sampling.progress import blas_threads, pace_dense, stage_bar
+from pslib_jax.analysis.sampling.random_walk import BASELINE_DRIFT, BASELINE_SD, EFFECT_SD, Initial
 from pslib_jax.analysis.sampling.scaling import congruent
 from pslib_jax.analysis.sampling.settings import varying_columns
+from pslib_jax.analysis.sampling.term_axes import Axes, term_axes
+from pslib_jax.inference.dense.transport import log_evidence_ratio
+from pslib_jax.model import walk
+from pslib_jax.model.blocks import block_indices, log_scale_prior
+from pslib_jax.smc.arrays import invert
 
-_GRID = np.arange(-6, 4.1, 2 / 3)  # log(step sd / the hyperprior's scale)
-_NEGLIGIBLE = 15.0
+ALL = "all covariates"
+EFFECT_DRIFT = 0.5  # the half-Cauchy's scale
+_GRID = np.linspace(-14, 6, 401)  # log(drift / that scale); its first point stands for none
 _DECISIVE = np.log(3)
+_WIDE = 4.0  # a drift that leaves the size of a change to the data
+_RANK, _BASELINE_RANK, _UNKNOWNS, _BASIS = 12, 48, 1200, 2e7
+
+_tables: WeakKeyDictionary[FitRecord, pd.DataFrame] = WeakKeyDictionary()
 
 
-def _integrate(log_ratios: np.ndarray) -> tuple[float, float]:
-    """Average an evidence ratio, known at the start of the grid, over the half-Cauchy prior.
+class _Spectrum(NamedTuple):
+    """Some unknowns, over a reference scale, along their principal axes."""
 
-    Returns its logarithm, and the posterior median of sd / scale.
-    """
-    grid = _GRID[: len(log_ratios)]
-    bounds = np.linspace(grid[0], grid[-1], 1001)
-    mass = np.diff(2 / np.pi * np.arctan(np.exp(bounds)), prepend=0)
-    points = np.append(bounds[0], (bounds[1:] + bounds[:-1]) / 2)
-    terms = np.log(mass) + CubicSpline(grid, log_ratios)(points)
-    total = logsumexp(terms)
-    return float(total), float(np.exp(np.interp(0.5, np.exp(terms - total).cumsum(), bounds)))
+    axes: np.ndarray
+    mean: np.ndarray
+    variance: np.ndarray
+    scale: float
 
 
 def time_variation(fit: FitRecord) -> pd.DataFrame:
     """Weigh, for each term, the evidence that its effect changes over time.
 
     Returns:
-        A frame indexed by term, with the columns `log_bayes_factor` (varying against
-        constant), `probability_varying`, `drift_sd` and `verdict`.
+        A frame indexed by term, with a last row for all covariates together. `Intercept` is the
+        hazard of the average subject. The columns are `log_bayes_factor` (varying against
+        constant), `probability_varying`, `drift_sd` and `verdict`, and `late_vs_early`: the
+        hazard ratio in the later half of the events over that in the earlier half, with the 95%
+        interval `late_vs_early_lower` to `late_vs_early_upper`.
     """
-    study = fit._study
-    varying = varying_columns(study, fit._settings["static"])
-    rows, unsettled = {}, []
-    with jax.enable_x64(True), stage_bar(None) as tick:
-        problem = pose(study, fit.edges, varying)
-        data, matrix, order = problem.data, problem.scaling.to_sampler, problem.scaling.order
-        initial = Initial(
-            matrix @ np.asarray(fit.prior.mean), congruent(matrix, np.asarray(fit.prior.cov[0]))
+    if fit not in _tables:
+        with jax.enable_x64(True), np.errstate(all="ignore"), blas_threads(0):
+            _tables[fit] = _table(fit)
+    return _tables[fit].copy()
+
+
+def _integrate(log_ratios: np.ndarray) -> tuple[float, float]:
+    """Average an evidence ratio on the grid over the half-Cauchy prior.
+
+    Returns its logarithm, and the posterior median of drift / scale.
+    """
+    log_mass = log_scale_prior(_GRID, np.ones(()))[0] + np.log(step := _GRID[1] - _GRID[0])
+    total = logsumexp(terms := log_mass + log_ratios)
+    return float(total), float(
+        np.exp(np.interp(0.5, np.exp(terms - total).cumsum(), _GRID + step / 2))
+    )
+
+
+def _clock(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
+    """Each interval's place in the order of the events, and its weight in late less early."""
+    columns, count = problem.columns, problem.num_intervals
+    times = (columns["time"] + columns.get("lower", columns["time"])) / 2
+    where = np.searchsorted(problem.edges[1:-1], times)
+    events = np.bincount(where, columns["weights"] * columns["event"], count)
+    events = events / events.sum() + 0.02 / count
+    ends = np.append(0, events.cumsum()) / events.sum()
+    return (ends[1:] + ends[:-1]) / 2, 2 * np.diff(np.abs(ends - 0.5))
+
+
+def _terms(problem: Problem, axes: dict[str, Axes], places: np.ndarray) -> list[Term]:
+    """A walk for each term. Its slowest components are all that the data could show."""
+    profiles = walk(places)
+    profiles -= profiles.mean(axis=0)
+    shapes, sizes, _ = np.linalg.svd(profiles, full_matrices=False)
+    most = min(_UNKNOWNS, _BASIS / (problem.num_intervals * problem.width))
+    rank, terms = int(np.clip(most / len(problem.varying), 1, _RANK)), []
+    for name, own in axes.items():
+        unit, kept = (
+            (BASELINE_DRIFT, _BASELINE_RANK) if name == "Intercept" else (EFFECT_DRIFT, rank)
         )
-        scales, progress = step_scales(problem), pace_gaussian(problem, tick)
-        learned = inference.learn_prior(data, *initial, scales * varying[order], progress=progress)
+        terms.append(
+            Term([name], np.array([unit]), (shapes * sizes)[:, :kept], own.directions[None])
+        )
+    return terms
 
-        for term, columns in study.schema.terms.items():
-            own, gaussian = np.isin(order, columns), learned.gaussian
-            evidence: list[float] = []
-            for ratio in (0, *np.exp(_GRID)):
-                step_sd = np.where(own, ratio * scales, np.asarray(learned.step_sd))
-                prior = random_walk(problem, initial, np.diag(step_sd**2))
-                gaussian = inference.gaussian_fit(data, prior, start=gaussian, progress=progress)
-                evidence.append(float(gaussian.log_evidence))
-                if len(evidence) > 4 and evidence[-1] < max(evidence) - _NEGLIGIBLE:
-                    break
-                if not gaussian.converged and term not in unsettled:
-                    unsettled.append(term)
-            log_factor, median = _integrate(np.array(evidence[1:]) - evidence[0])
-            rows[term] = log_factor, median * scales[own][0] * np.sqrt(problem.num_intervals - 1)
 
-    if unsettled:
+def _initial(fit: FitRecord, problem: Problem, axes: dict[str, Axes]) -> Initial:
+    """The fit's own if the user gave it, and otherwise the default's along the terms' axes."""
+    matrix = problem.scaling.to_sampler
+    mean = matrix @ np.asarray(fit.prior.mean)
+    if fit._settings.get("initial"):
+        return Initial(mean, congruent(matrix, np.asarray(fit.prior.cov[0])))
+    roots = [
+        (BASELINE_SD if name == "Intercept" else EFFECT_SD) * own.directions[:, : len(mean)]
+        for name, own in axes.items()
+    ]
+    return Initial(mean, sum(root.T @ root for root in roots))
+
+
+def _change(
+    spectrum: _Spectrum, term: Term, own: Axes, contrast: np.ndarray, per_unit: float
+) -> np.ndarray:
+    """The log of late against early, and its interval, under a prior too wide to shrink it.
+
+    A term of several columns gives its clearest contrast, with Scheffe's interval.
+    """
+    share, count = np.minimum(spectrum.variance, 1), len(own.columns)
+    kept = 1 / (1 - share + share * (spectrum.scale * term.units[0] / _WIDE) ** 2)
+    loadings = np.kron(np.eye(count), contrast @ term.profiles) @ spectrum.axes
+    loadings *= spectrum.scale * term.units[0]
+    mean, cov = (
+        loadings @ (spectrum.mean * kept),
+        (loadings * spectrum.variance * kept) @ loadings.T,
+    )
+    if count == 1:
+        weights = own.directions[:, own.columns[0]] / per_unit
+    else:
+        best = np.linalg.pinv(cov) @ mean
+        options = (best / np.linalg.norm(best))[None] if own.pairs is None else own.pairs
+        weights = options[
+            np.argmax((options @ mean) ** 2 / ((options @ cov) * options).sum(axis=1))
+        ]
+        weights = weights * np.sign(weights @ mean)
+    return weights @ mean + np.sqrt(chdtri(count, 0.05) * (weights @ cov @ weights)) * np.array(
+        [0, -1, 1]
+    )
+
+
+def _rows(fit: FitRecord, problem: Problem, axes: dict[str, Axes]) -> dict[str, list[float]]:
+    places, contrast = _clock(problem)
+    terms = _terms(problem, axes, places)
+    every = [*terms, *learned_terms(problem, None)]
+    prior = dense_prior(problem, _initial(fit, problem, axes), every, integrate=False)
+    with stage_bar(None) as tick:
+        progress = pace_dense(problem, sum(term.size for term in every), 600, tick)
+        data, gaussian = fit_gaussian(problem, prior, choose_placement(None, 0), progress, 1e-3)
+    if not gaussian.converged:
         warn(
-            f"The Gaussian fit did not settle for {', '.join(unsettled)}, so those Bayes factors "
-            "are rough. Merge rare levels, or use fewer intervals.",
+            "The Gaussian fit did not settle, so the Bayes factors are rough. Merge rare levels, "
+            "or use fewer intervals.",
             InferenceWarning,
         )
-    factors, drifts = np.array(list(rows.values())).T
+    shift, precision, _ = gaussian.position
+    unknowns = {
+        name: at[0]
+        for name, at in zip(axes, block_indices(prior, data.groups is not None), strict=False)
+    }
+    varying = varying_columns(fit._study, fit._settings.get("static", ()))[problem.scaling.order]
+    moving = tuple(name for name, own in axes.items() if varying[own.columns].any())
+
+    @cache
+    def posterior(tested: tuple[str, ...], shared: bool) -> tuple[np.ndarray, ...]:
+        """With the terms that the fit holds static held so here, unless they are tested."""
+        scales = gaussian.whitened.scales.copy()
+        for name, at in unknowns.items():
+            scales[at] = 1 if shared and name in tested else scales[at] * (name in moving + tested)
+        kept = np.flatnonzero(scales)
+        cov = invert(
+            np.eye(len(kept)) + (precision * np.outer(scales, scales))[np.ix_(kept, kept)]
+        )[0]
+        return scales, kept, cov @ (scales * shift)[kept], cov
+
+    def weigh(names: list[str], unit: float) -> tuple[_Spectrum, list[float]]:
+        shared = len(names) > 1
+        scales, kept, mean, cov = posterior(
+            tuple(n for n in names if shared or n not in moving), shared
+        )
+        own = np.concatenate([unknowns[name] for name in names])
+        at, scale = np.searchsorted(kept, own), scales[own[0]]
+        variance, turn = np.linalg.eigh(np.nan_to_num(cov[np.ix_(at, at)]))
+        spectrum = _Spectrum(turn, mean[at] @ turn, variance, scale)
+        ratios = log_evidence_ratio(spectrum.mean[None], variance[None], _GRID - np.log(scale))[0]
+        log_factor, median = _integrate(ratios - ratios[0])
+        return spectrum, [log_factor, unit * median]
+
+    rows = {}
+    for term, (name, own) in zip(terms, axes.items(), strict=True):
+        spectrum, evidence = weigh([name], term.units[0])
+        change = _change(spectrum, term, own, contrast, problem.scaling.scale[own.columns[0]])
+        rows[name] = [*evidence, *np.exp(change)]
+    if len(axes) > 1:
+        rows[ALL] = weigh(list(axes)[1:], EFFECT_DRIFT)[1] + [np.nan] * 3
+    return rows
+
+
+def _table(fit: FitRecord) -> pd.DataFrame:
+    problem = pose(fit._study, fit.edges, np.ones(len(fit.names), bool))
+    axes = term_axes(problem)
+    if problem.num_intervals > 1:
+        rows = _rows(fit, problem, axes)
+    else:  # one interval can show no change
+        rows = {name: [0, 0, np.nan, np.nan, np.nan] for name in [*axes, *[ALL] * (len(axes) > 1)]}
+    factors, drifts, change, lower, upper = np.array(list(rows.values())).T
     verdicts = np.select(
         [factors > _DECISIVE, factors < -_DECISIVE], ["varies", "constant"], "unclear"
     )
-    return pd.DataFrame(
-        {
-            "log_bayes_factor": factors,
-            "probability_varying": expit(factors),
-            "drift_sd": drifts,
-            "verdict": verdicts,
-        },
-        index=pd.Index(list(rows), name="term"),
-    )
+    columns = {
+        "log_bayes_factor": factors,
+        "probability_varying": expit(factors),
+        "drift_sd": drifts,
+        "verdict": verdicts,
+        "late_vs_early": change,
+        "late_vs_early_lower": lower,
+        "late_vs_early_upper": upper,
+    }
+    return pd.DataFrame(columns, index=pd.Index(list(rows), name="term"))

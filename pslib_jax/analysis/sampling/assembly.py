@@ -1,5 +1,8 @@
 """From a study to its record: pose the problem, sample, judge, return to the user's scale."""
 
+from dataclasses import replace
+from typing import Any
+
 import jax
 import numpy as np
 import pandas as pd
@@ -8,83 +11,136 @@ from pslib_jax._errors import DataError
 from pslib_jax._options import ModelOptions
 from pslib_jax.analysis.record import Diagnostics, FitRecord
 from pslib_jax.analysis.sampling.checks import prior_findings, sampler_findings
+from pslib_jax.analysis.sampling.dense_run import Weighted
+from pslib_jax.analysis.sampling.priors import Learned
 from pslib_jax.analysis.sampling.problem import Problem, pose
-from pslib_jax.analysis.sampling.progress import stage_bar
-from pslib_jax.analysis.sampling.run import sample
+from pslib_jax.analysis.sampling.progress import blas_threads, stage_bar
+from pslib_jax.analysis.sampling.quantiles import controlled_quantiles
+from pslib_jax.analysis.sampling.run import Sampled, fits_dense, num_unknowns, sample
 from pslib_jax.analysis.sampling.scaling import congruent
-from pslib_jax.analysis.sampling.settings import check_size, describe, varying_columns
+from pslib_jax.analysis.sampling.settings import check_method, check_size, describe, varying_columns
 from pslib_jax.data.study.partition import resolve_edges
 from pslib_jax.data.study.study import Study
-from pslib_jax.inference import Posterior
 from pslib_jax.model import Prior
+from pslib_jax.smc.weights import normalize
 
 
 def sample_study(study: Study, settings: ModelOptions, progress: bool | None) -> FitRecord:
     """The posterior of a study, under options that are already checked."""
-    names = study.schema.names
+    check_method(settings, study)
     edges = resolve_edges(settings.breakpoints, study)
     varying = varying_columns(study, settings.static)
-    check_size(settings, len(edges) - 1, len(names))
+    problem, findings = _with_clock_if_it_fits(pose(study, edges, varying))
+    check_size(settings, problem.num_intervals, problem.width)
     with jax.enable_x64(True), stage_bar(progress) as tick:
-        problem = pose(study, edges, varying)
-        prior, posterior = jax.device_get(sample(problem, settings, names, varying, tick))
-    return _assemble(study, edges, settings, problem, prior, posterior)
+        sampled = sample(problem, settings, tick)
+    with blas_threads(0):
+        return _assemble(problem, settings, sampled, findings)
+
+
+def _with_clock_if_it_fits(problem: Problem) -> tuple[Problem, list[str]]:
+    """A coarse clock alone does not stop a model that only the chain can hold."""
+    unknowns, schema = num_unknowns(problem), problem.study.schema
+    if "lower" not in problem.columns or schema.lower_col or fits_dense(problem, unknowns):
+        return problem, []
+    exact = replace(problem, columns={k: v for k, v in problem.columns.items() if k != "lower"})
+    return exact, [
+        f"The times are in ticks of {schema.resolution:g}, but with {unknowns:,} unknowns the "
+        "model is too large for the grouped likelihood, so they were taken as exact. That pulls "
+        "effects towards 0. Make more terms static, or use fewer intervals."
+    ]
+
+
+def _interval_ends(problem: Problem, weighted: Weighted) -> dict[str, np.ndarray]:
+    """The record's quantiles, on the user's scale."""
+    transport, draws, matrix = weighted.target.transport, weighted.draws, problem.scaling.to_user
+    shape = problem.num_intervals, len(matrix)
+    own, twins, roots = (
+        (matrix.astype(it.dtype) @ it[:, : shape[1]]).reshape(-1, it.shape[2])
+        for it in (draws.paths, draws.gaussian, transport.to_path)
+    )
+    weights = np.exp(normalize(draws.log_weights)[0])
+    quantiles, error = controlled_quantiles(own, weights, twins, np.linalg.norm(roots, axis=1))
+    quantiles = quantiles.reshape(-1, *shape) + problem.scaling.coefficients(
+        transport.centre[:, : shape[1]]
+    )
+    steady = ~problem.varying  # rounding must not make a constant effect vary
+    return {
+        "_quantiles": np.where(steady, quantiles[:, :1], quantiles),
+        "_quantile_error": error.reshape(shape),
+    }
 
 
 def _assemble(
-    study: Study,
-    edges: np.ndarray,
-    settings: ModelOptions,
-    problem: Problem,
-    prior: Prior,
-    posterior: Posterior,
+    problem: Problem, settings: ModelOptions, sampled: Sampled, findings: list[str]
 ) -> FitRecord:
     """Drop the padding, judge the run and return to the user's scale."""
-    report, count, matrix = posterior.diagnostics, problem.num_intervals, problem.scaling.to_user
+    (prior, posterior, hyperparameters, weighted, notes), study = sampled, problem.study
+    report, count, scaling = posterior.diagnostics, problem.num_intervals, problem.scaling
     if not report.finite:
         raise DataError(
             "The fit broke down: the hazard overflows under this prior. Leave initial at its "
             "default, use a smaller step covariance or a higher discount factor, or look for "
             "extreme covariate values."
         )
-    mean, sd, error, cov = (
-        np.asarray(array[:count])
-        for array in (posterior.mean, posterior.sd, report.mc_error, prior.cov)
+    size, curves = len(scaling.order), study.basis.shape[1]
+    mean, sd, error = (it[:count, :size] for it in (posterior.mean, posterior.sd, report.mc_error))
+    paths, initial_mean, cov = (
+        posterior.paths[:, :count, :size],
+        np.asarray(prior.mean),
+        np.asarray(prior.cov)[:count],
     )
-    paths, initial_mean = np.asarray(posterior.paths[:, :count]), np.asarray(prior.mean)
-    relative_error = error / np.where(sd > 0, sd, np.inf)
     ess = pd.DataFrame(
         {stage: np.asarray(values[:count], np.float64) for stage, values in report.ess.items()},
         index=pd.RangeIndex(1, count + 1, name="interval"),
     )
-    names = np.array(study.schema.names)[problem.scaling.order]
-    findings = (
-        *sampler_findings(ess, relative_error, bool(report.converged), settings.method),
-        *prior_findings(names, paths, sd, initial_mean, cov[0]),
+    names = np.array(study.schema.names)[scaling.order]
+    # A stretch with no events leaves the log hazard vague and the hazard clear: near 0.
+    judged = np.arange(size) >= (
+        isinstance(settings.evolution, Learned) and settings.initial is None
     )
+    findings += sampler_findings(
+        ess, error / np.where(sd > 0, sd, np.inf), bool(report.converged), settings.method
+    )
+    findings += prior_findings(names, paths, sd, initial_mean, cov[0], judged)
 
-    user_paths = problem.scaling.coefficients(paths)
-    user_sd = problem.scaling.sd(sd, user_paths)
-    squares = matrix.T**2
-    user_error = user_sd * np.sqrt(error**2 @ squares / np.maximum(sd**2 @ squares, 1e-300))
+    user_paths = scaling.coefficients(paths)
+    user_sd, squares = scaling.sd(sd, user_paths), scaling.to_user.T**2
     diagnostics = Diagnostics(
         ess=ess,
-        mc_error=user_error,
-        log_evidence_error=float(report.log_evidence_error),
+        mc_error=user_sd * np.sqrt(error**2 @ squares / np.maximum(sd**2 @ squares, 1e-300)),
+        log_evidence_error=float(
+            np.hypot(report.log_evidence_error, weighted.subsample_error if weighted else 0)
+        ),
         converged=bool(report.converged),
         num_moves=int(report.num_moves),
-        warnings=findings,
+        warnings=tuple(findings),
+        pareto_k=float(getattr(posterior, "pareto_k", np.nan)),
+        notes=(*study.schema.notes, *notes),
+        subsample_error=weighted.subsample_error if weighted else 0.0,
     )
+    extras: dict[str, Any] = (
+        _interval_ends(problem, weighted) if weighted and not report.num_moves else {}
+    )
+    if curves:
+        extras["_curves"] = posterior.paths[:, 0, size : size + curves]
+    if problem.num_strata:
+        extras["_strata"] = posterior.paths[..., size + curves :]
+    user_order = {f"{name} drift": place for place, name in enumerate(study.schema.names)}
     return FitRecord(
         names=study.schema.names,
-        edges=edges,
-        mean=problem.scaling.coefficients(mean),
+        edges=problem.edges,
+        mean=scaling.coefficients(mean),
         sd=user_sd,
         paths=user_paths,
-        prior=Prior._make((matrix @ initial_mean, congruent(matrix, cov))),
+        prior=Prior._make((scaling.to_user @ initial_mean, congruent(scaling.to_user, cov))),
         log_evidence=float(posterior.log_evidence),
         diagnostics=diagnostics,
         method=settings.method,
         _study=study,
         _settings=describe(settings),
+        _hyperparameters=dict(
+            sorted(hyperparameters.items(), key=lambda it: user_order.get(it[0], size))
+        ),
+        **extras,
     )

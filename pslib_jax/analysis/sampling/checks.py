@@ -53,7 +53,12 @@ def sampler_findings(
 
 
 def prior_findings(
-    names: np.ndarray, paths: np.ndarray, sd: np.ndarray, mean: np.ndarray, cov: np.ndarray
+    names: np.ndarray,
+    paths: np.ndarray,
+    sd: np.ndarray,
+    mean: np.ndarray,
+    cov: np.ndarray,
+    judged: np.ndarray,
 ) -> Iterator[str]:
     """All in the sampler's coordinates; `mean` and `cov` are the initial distribution's."""
     first = paths[:, 0].astype(np.float64)
@@ -63,7 +68,7 @@ def prior_findings(
     # How the posterior's variance and its mean, in sds, respond to the log of the prior's variance.
     share = (response * posterior_cov).sum(axis=1) / variance
     pull = np.abs(response @ (first.mean(axis=0) - mean)) / np.sqrt(variance)
-    decided = (share > _MAX_PRIOR_SHARE) | (pull > _MAX_PRIOR_PULL)
+    decided = judged & ((share > _MAX_PRIOR_SHARE) | (pull > _MAX_PRIOR_PULL))
     if decided.any():
         yield (
             f"The prior decides {_listed(names[decided])}: another initial distribution would "
@@ -71,7 +76,7 @@ def prior_findings(
             "(separation), columns that determine each other, and too few events. Merge rare "
             "levels, drop a term, or give an initial=Normal(...) that you believe."
         )
-    adrift = (sd > EFFECT_SD) & ~decided
+    adrift = (sd > EFFECT_SD) & judged & ~decided
     if adrift.any():
         yield (
             f"The prior decides {_listed(names[adrift.any(axis=0)])} in "

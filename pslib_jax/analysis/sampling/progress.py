@@ -1,8 +1,9 @@
-"""Which stages of a fit are long work, and a progress bar for them."""
+"""Which stages of a fit are long work, a progress bar for them, and the threads that they use."""
 
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import cache
 from typing import Any
 
 from pslib_jax.analysis.sampling.problem import Problem
@@ -11,23 +12,45 @@ from pslib_jax.smc.loops import Progress
 # Work is counted in likelihood terms, about a nanosecond each. A stage with more than `_LONG` is
 # dispatched step by step; for less, one compiled call is faster.
 _LONG = 3e9
+_LARGE_MATRIX = 600
 _PASSES = {"twisted": 1, "pslib": 12, "moves": 50}
 
 
 def _visits(problem: Problem) -> int:
     """Rows at risk over all intervals, plus the rows that each interval's algebra is worth."""
-    return problem.visits + 10 * problem.data.num_coefficients * problem.num_intervals
+    return problem.visits + 10 * problem.width * problem.num_intervals
 
 
 def pace_gaussian(problem: Problem, tick: Progress) -> Progress | None:
     """The `progress` argument for a Gaussian fit: `tick` if it is long work."""
-    return tick if _visits(problem) * (600 + 3 * problem.data.num_coefficients**2) > _LONG else None
+    return tick if _visits(problem) * (600 + 3 * problem.width**2) > _LONG else None
 
 
 def pace_particles(problem: Problem, stage: str, size: int, tick: Progress) -> Progress | None:
     """The `progress` argument for a stage with `size` particles: `tick` if it is long work."""
-    per_visit = _PASSES[stage] * size * (1 + problem.data.num_coefficients / 20)
+    per_visit = _PASSES[stage] * size * (1 + problem.width / 20)
     return tick if _visits(problem) * per_visit > _LONG else None
+
+
+def pace_dense(problem: Problem, unknowns: int, size: int, tick: Progress) -> Progress | None:
+    """The `progress` argument for the dense sampler: `tick` if it is long work."""
+    return tick if problem.visits * size + unknowns**3 > _LONG else None
+
+
+def blas_threads(size: int) -> AbstractContextManager[Any]:
+    """Keep BLAS to one thread, unless its matrices are large.
+
+    On small ones its threads mostly wait, and they would crowd out the sampler's own.
+    """
+    return _libraries().limit(limits=1, user_api="blas") if size < _LARGE_MATRIX else nullcontext()
+
+
+@cache
+def _libraries() -> Any:
+    import scipy.linalg  # noqa: F401  it brings a BLAS of its own
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
 
 
 @contextmanager

@@ -3,11 +3,13 @@
 import contextlib
 import os
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from numbers import Integral
+from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
 from pslib_jax._errors import DataError
@@ -18,6 +20,8 @@ from pslib_jax.data.study.study import Study
 from pslib_jax.inference.replication import bytes_per_run
 
 _MAX_BYTES = 32e9
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_SURELY_FITS = 1e8  # on any device
 
 
 def describe(settings: ModelOptions) -> dict[str, Any]:
@@ -25,7 +29,7 @@ def describe(settings: ModelOptions) -> dict[str, Any]:
     return {
         "evolution": repr(settings.evolution),
         "initial": None if settings.initial is None else repr(settings.initial),
-        "static": list(settings.static),
+        "static": settings.static is True or list(settings.static),
         "num_particles": settings.num_particles,
         "seed": settings.seed,
     }
@@ -49,10 +53,25 @@ def checked(settings: ModelOptions) -> ModelOptions:
         raise DataError(f"initial must be Normal(mean, cov) or None, not {initial!r}.")
     if method not in ("twisted", "pslib"):
         raise DataError(f"method must be 'twisted' or 'pslib', not {method!r}.")
-    static = [] if static is None else [static] if isinstance(static, str) else static
-    if not isinstance(static, Iterable):
-        raise DataError(f"static must be a list of term names, not {static!r}.")
-    static = tuple(map(str, static))
+    if isinstance(static, bool | np.bool_):
+        static = bool(static) or ()
+    elif isinstance(static, Iterable | None):
+        static = (
+            ()
+            if static is None
+            else (static,)
+            if isinstance(static, str)
+            else tuple(map(str, static))
+        )
+    else:
+        raise DataError(f"static must be a list of term names, or True, not {static!r}.")
+    if not isinstance(settings.subsample, bool | np.bool_):
+        raise DataError(f"subsample must be True or False, not {settings.subsample!r}.")
+    devices = settings.devices
+    if devices is not None and not (
+        isinstance(devices, Sequence) and all(isinstance(it, jax.Device) for it in devices)
+    ):
+        raise DataError(f"devices must be a list such as jax.devices(), not {devices!r}.")
     if static and method == "pslib":
         raise DataError(
             "method='pslib' cannot hold effects static: its filters need every coefficient to "
@@ -67,9 +86,28 @@ def checked(settings: ModelOptions) -> ModelOptions:
     )
 
 
-def varying_columns(study: Study, static: Iterable[str]) -> np.ndarray:
+def check_method(settings: ModelOptions, study: Study) -> None:
+    """Refuse what the paper's method cannot fit."""
+    schema = study.schema
+    wider = {
+        "a frailty": schema.frailty,
+        "strata": schema.strata,
+        "a smooth": schema.smooths,
+        "lower_col or a resolution": (study.lower < study.exit).any(),
+        "Learned(order=2)": getattr(settings.evolution, "order", 1) > 1,
+    }
+    if settings.method == "pslib" and (asked := [name for name, used in wider.items() if used]):
+        raise DataError(
+            f"method='pslib' keeps the paper's model, so it cannot fit {' or '.join(asked)}. Use "
+            "method='twisted'."
+        )
+
+
+def varying_columns(study: Study, static: Iterable[str] | bool) -> np.ndarray:
     """Which coefficients may change. `static` holds names of terms or of single coefficients."""
     schema = study.schema
+    if isinstance(static, bool):
+        return np.arange(len(schema.names)) < (1 if static else np.inf)
     columns: dict[str, tuple[int, ...]] = {
         name: (index,) for index, name in enumerate(schema.names)
     }
@@ -87,14 +125,26 @@ def varying_columns(study: Study, static: Iterable[str]) -> np.ndarray:
 
 
 def _available_bytes() -> float:
+    """The least of the machine's memory and the limits of the process and of its container."""
     limits = [_MAX_BYTES]
     if sys.platform != "win32":
         import resource
 
         with contextlib.suppress(ValueError, OSError):
             limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-        limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
+        if (cap := resource.getrlimit(resource.RLIMIT_AS)[0]) > 0:
+            used = _read_number("/proc/self/statm") * resource.getpagesize()
+            limits.append(max(cap - used, 1))
+        limits += map(_read_number, _CONTAINER_LIMITS)
     return min(limit for limit in limits if limit > 0)
+
+
+def _read_number(path: str) -> int:
+    """The first number in a file of the system, or 0."""
+    try:
+        return int(Path(path).read_text().split()[0])
+    except (OSError, ValueError, IndexError):
+        return 0
 
 
 def check_size(settings: ModelOptions, num_intervals: int, num_coefficients: int) -> None:
@@ -102,7 +152,11 @@ def check_size(settings: ModelOptions, num_intervals: int, num_coefficients: int
     need = bytes_per_run(
         settings.method, count, interval_capacity(num_intervals), num_coefficients, itemsize=8
     )
-    if need > (limit := _available_bytes()):
+    limit = _available_bytes()
+    if need > _SURELY_FITS:
+        stats = (device.memory_stats() or {} for device in jax.local_devices())
+        limit = min(limit, *(it.get("bytes_limit", limit) for it in stats))
+    if need > limit:
         raise DataError(
             f"{count:,} particles x {num_intervals:,} intervals x {num_coefficients:,} "
             f"coefficients need about {need / 1e9:,.1f} GB, and the limit here is "

@@ -1,0 +1,154 @@
+"""NumPyro's NUTS on the joint posterior of a default fit: paths, variances and frailties.
+
+The density follows docs/model.md and shares no code with the samplers. It takes from a fit only
+the encoded rows and the cut points, and it samples the frailties where the package integrates.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from numpyro.diagnostics import effective_sample_size
+from numpyro.infer import MCMC, NUTS, init_to_median
+
+import pslib_jax as ps
+
+
+def _overlap(start: np.ndarray, stop: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    return np.maximum(
+        np.minimum(stop[:, None], edges[1:]) - np.maximum(start[:, None], edges[:-1]), 0
+    )
+
+
+def _walk_cov(edges: np.ndarray, entry: float, evolution: ps.Learned) -> np.ndarray:
+    """The covariance (J, J) of a walk of drift 1."""
+    ends = np.append(min(entry, edges[1]), edges[1:])
+    gaps = np.diff((ends[1:] + ends[:-1]) / 2) if evolution.widths else np.ones(len(edges) - 2)
+    places = np.append(0, np.cumsum(gaps)) / gaps.sum()
+    if evolution.order == 1:
+        return np.minimum.outer(places, places)
+    kinks = np.maximum(places[:, None] - places[1:-1], 0)
+    bends = (kinks * (gaps[1:] + gaps[:-1])) @ kinks.T
+    return (np.outer(places, places) + bends / bends[-1, -1]) / 2
+
+
+def _root(cov: np.ndarray, rank: int) -> np.ndarray:
+    values, vectors = np.linalg.eigh(cov)
+    return (vectors * np.sqrt(np.maximum(values, 0)))[:, ::-1][:, :rank]
+
+
+def joint_model(fit: ps.Fit, evolution: ps.Learned) -> Callable[[], None]:
+    rows, edges, (count, size) = fit._study, fit.edges, fit.mean.shape
+    time, events = rows.weights * (rows.exit - rows.entry), rows.weights * rows.event
+    mass = (time / time.sum() + events / events.sum()) / 2
+    centre = np.append(0, (mass @ rows.design)[1:])
+    binary = np.array([len(np.unique(column)) == 2 for column in rows.design.T])
+    unit = np.where(
+        binary, np.ptp(rows.design, axis=0), np.sqrt(mass @ (rows.design - centre) ** 2)
+    )
+    design, moving = (rows.design - centre) / unit, np.flatnonzero(np.ptp(fit.paths[0], axis=0) > 0)
+    effect_drift = min(1, 1.5 / np.sqrt(max(len(moving) - 1, 1)))
+    drift_scale = np.where(moving == 0, 2, effect_drift)
+    start = np.append(np.log(events.sum() / (time @ np.exp(rows.offset))), np.zeros(size - 1))
+    cov, centring = _walk_cov(edges, rows.entry.min(), evolution), np.eye(count) - 1 / count
+    survived, span = _overlap(rows.entry, rows.lower, edges), _overlap(rows.lower, rows.exit, edges)
+    vague = np.flatnonzero(rows.lower < rows.exit)
+    exact = np.flatnonzero(rows.event & (rows.lower == rows.exit))
+    ending = np.maximum(np.searchsorted(edges, rows.exit * (1 - 1e-12)) - 1, 0)
+
+    def scale(name: str, size: float) -> Any:
+        return numpyro.sample(name, dist.FoldedDistribution(dist.StudentT(5, 0, size)))
+
+    def white(name: str, *shape: int) -> Any:
+        return numpyro.sample(f"_{name}", dist.Normal().expand(shape))
+
+    def model() -> None:
+        drifts = jnp.stack(
+            [scale(f"{fit.names[c]} drift", s) for c, s in zip(moving, drift_scale, strict=True)]
+        )
+        path = jnp.tile(
+            start + np.append(5, np.full(size - 1, 2.5)) * white("first", size), (count, 1)
+        )
+        path = path.at[:, moving].add(
+            _root(cov, count - 1) @ white("steps", count - 1, len(moving)) * drifts
+        )
+        numpyro.deterministic("paths", (path / unit).at[:, 0].add(-path @ (centre / unit)))
+        log_rates = design @ path.T + rows.offset[:, None]
+        if smooths := rows.schema.smooths:
+            parts = [
+                scale(f"{it.name} roughness", 0.5)
+                * white(it.name, rows.basis[:, it.columns].shape[1])
+                for it in smooths
+            ]
+            log_rates += (rows.basis @ numpyro.deterministic("curves", jnp.concatenate(parts)))[
+                :, None
+            ]
+        if (strata := len(rows.schema.strata)) > 1:
+            shapes = _root(centring @ cov @ centring, min(count - 1, max(3, 400 // strata)))
+            own = scale("strata drift", 1) * shapes @ white("shapes", shapes.shape[1], strata)
+            own += scale("strata sd", 1) * white("levels", strata)
+            log_rates += numpyro.deterministic("strata", own - own.mean(axis=1, keepdims=True)).T[
+                rows.stratum
+            ]
+        if len(rows.groups):
+            sd = numpyro.sample("_sd", dist.Exponential(1))
+            shape = 1 / numpyro.deterministic("frailty variance", sd**2)
+            # The log frailties over their sd, which keeps NUTS out of the funnel.
+            logs = sd * (scaled := white("frailties", len(rows.groups)))
+            gamma = dist.Gamma(shape, shape).log_prob(jnp.exp(logs)) + logs + jnp.log(sd)
+            numpyro.factor("gamma", (gamma - dist.Normal().log_prob(scaled)).sum())
+            log_rates += logs[rows.group, None]
+        rates = jnp.exp(log_rates)
+        total = rows.weights[exact] @ log_rates[exact, ending[exact]] - rows.weights @ (
+            survived * rates
+        ).sum(axis=1)
+        total += rows.weights[vague] @ jnp.log(
+            -jnp.expm1(-(span[vague] * rates[vague]).sum(axis=1))
+        )
+        numpyro.factor("likelihood", total)
+
+    return model
+
+
+def sampler(fit: ps.Fit, evolution: ps.Learned, num_draws: int, warmup: int = 500) -> MCMC:
+    kernel = NUTS(joint_model(fit, evolution), target_accept_prob=0.9, init_strategy=init_to_median)
+    return MCMC(kernel, num_warmup=warmup, num_samples=num_draws, progress_bar=False)
+
+
+def quantities(draws: dict[str, Any]) -> dict[str, np.ndarray]:
+    """Each as (draws, numbers). Variances go on a square-root scale, where they are tamer."""
+    flat = {
+        name: np.asarray(it).reshape(len(it), -1)
+        for name, it in draws.items()
+        if it is not None and name[0] != "_"
+    }
+    return {
+        name: it if name in ("paths", "curves", "strata") else np.sqrt(it)
+        for name, it in flat.items()
+    }
+
+
+def draws_of(fit: ps.Fit) -> dict[str, np.ndarray]:
+    return quantities(
+        {"paths": fit.paths, "curves": fit._curves, "strata": fit._strata, **fit._hyperparameters}
+    )
+
+
+def reference(fit: ps.Fit, evolution: ps.Learned, num_draws: int, seed: int = 0) -> dict[str, Any]:
+    """The `mean`, `sd` and `ess` of each quantity, from a float64 run."""
+    with jax.enable_x64(True):
+        mcmc = sampler(fit, evolution, num_draws)
+        mcmc.run(jax.random.key(seed))
+        draws = quantities(mcmc.get_samples())
+    return {
+        name: {
+            "mean": it.mean(axis=0),
+            "sd": it.std(axis=0),
+            "ess": np.minimum(effective_sample_size(it[None]), len(it)),
+        }
+        for name, it in draws.items()
+    }

@@ -42,9 +42,7 @@ def run(args: argparse.Namespace) -> None:
         **options.fixed_arguments(args),
     )
     summary = result.summary(args.level).drop(columns=["hazard_ratio_lower", "hazard_ratio_upper"])
-    try:
-        print(heading(result), end="\n\n")
-        print(summary.to_string(index=False, float_format="{:.4g}".format), flush=True)
-    finally:  # the files are wanted even if the reader of stdout has left
+    text = summary.to_string(index=False, float_format="{:.4g}".format)
+    with output.printed_afterwards(f"{heading(result)}\n\n{text}"):
         if args.out is not None:
             output.write_fit(result, args.out, args.level)

@@ -4,7 +4,7 @@ import os
 import signal
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, suppress
 from typing import Any
 
 INTERRUPTED = 130
@@ -39,5 +39,6 @@ def _handled_by(handler: Callable[[int, Any], None]) -> Iterator[None]:
 
 
 def _exit(*_: Any) -> None:
-    os.write(2, b"\npslib: interrupted\n")
+    with suppress(OSError):
+        os.write(2, b"\npslib: interrupted\n")
     os._exit(INTERRUPTED)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -35,7 +36,9 @@ def read_file(path: Path, args: argparse.Namespace) -> pd.DataFrame:
 
 
 def add_column_options(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", type=Path, metavar="FILE", help="CSV, .xlsx, .parquet or .dta")
+    formats = "CSV, .xlsx, .parquet, .dta, .sav, .sas7bdat or .xpt"
+    file = parser.add_argument("file", type=Path, metavar="FILE", help=formats)
+    file.required = False  # `settle` looks for it further
     _add_declared(parser.add_argument_group("columns"))
 
 
@@ -69,6 +72,10 @@ def add_model_options(parser: argparse.ArgumentParser, several: bool) -> None:
     add("--learned", action="store_true", help="learn a variance for each coefficient")
     add("--discount", type=probability, metavar="PHI", help="a discount factor", **listed)
     add("--random-walk", metavar="VAR", help="step variance: one, or one a coefficient", **numbers)
+    add = parser.add_argument_group("learned change (each implies --learned)").add_argument
+    add("--order", type=int, choices=[1, 2], help="2 gives smoother paths (default: 1)", **listed)
+    add("--no-integrate", action="store_true", help="fix the variances at their mode")
+    add("--widths", action="store_true", help="let a step grow with the time that it spans")
 
     add = parser.add_argument_group("prior of the first interval (default: weak)").add_argument
     add("--initial-variance", metavar="VAR", help="one, or one a coefficient", **numbers)
@@ -79,6 +86,27 @@ def add_model_options(parser: argparse.ArgumentParser, several: bool) -> None:
     add = group.add_argument
     add("--cache", action="store_true", help="keep compiled code between runs; or PSLIB_CACHE=1")
     add("--no-progress", action="store_true", help="show no progress bar")
+
+
+def settle(args: argparse.Namespace, several: bool) -> None:
+    """What argparse cannot: find a FILE that follows a list, and see what implies --learned."""
+    if args.file is None:
+        lists = [args.static, args.strata, args.formula if several else None]
+        found = [(own, item) for own in lists for item in own or () if os.path.isfile(item)]
+        if len(found) != 1:
+            args.parser.error("FILE is missing or not found; put it before the options")
+        own, item = found[0]
+        own.remove(item)
+        args.file = Path(item)
+        if not own and own is not args.static:
+            args.parser.error(f"the option before {item} needs a value")
+    if args.order or args.no_integrate or args.widths:
+        args.learned = True
+        if not several and (args.discount or args.random_walk):
+            args.parser.error(
+                "--order, --no-integrate and --widths are not allowed with --discount or "
+                "--random-walk"
+            )
 
 
 def partitions(args: argparse.Namespace) -> list[Any]:
@@ -95,8 +123,10 @@ def partitions(args: argparse.Namespace) -> list[Any]:
 def evolutions(args: argparse.Namespace) -> list[Any]:
     from pslib_jax.analysis.sampling.priors import Discount, Learned, RandomWalk
 
+    learned = _given(integrate=False if args.no_integrate else None, widths=args.widths or None)
+    orders = (args.order or [None]) if args.learned else []
     return [
-        *([Learned()] if args.learned else ()),
+        *(Learned(**_given(order=order), **learned) for order in orders),
         *map(Discount, args.discount or ()),
         *([RandomWalk(_scalar_or_list(args.random_walk))] if args.random_walk else ()),
     ] or [None]

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import os
 import re
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from pslib_jax._errors import DataError, DataWarning
 from pslib_jax.cli.interrupts import finish_first
+from pslib_jax.cli.streams import flush_results
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -22,15 +25,35 @@ LOOKS_LIKE_FORMULA = re.compile(r"[\t\r]|\s*[=@]|\s*[+-](?![\d.]+$)")
 
 def prepare_folder(folder: Path | None, names: list[str], inputs: list[Any]) -> None:
     """Make the output folder before the work starts, and refuse to write over an input."""
+    sources = [Path(source).expanduser() for source in inputs if source is not None]
+    with suppress(AttributeError, OSError):  # stdout may be closed, or no file at all
+        printed = os.fstat(sys.stdout.fileno())
+        for source in sources:
+            if source.is_file() and os.path.samestat(printed, source.stat()):
+                raise DataError(f"The output is redirected to {source}, which is an input.")
     if folder is None:
         return
     if folder.exists() and not folder.is_dir():
         raise DataError(f"--out must be a folder, but {folder} is a file.")
-    sources = {Path(source).resolve() for source in inputs if source is not None}
-    for name in names:
-        if (folder / name).resolve() in sources:
-            raise DataError(f"The output would replace {folder / name}. Choose another --out.")
     folder.mkdir(parents=True, exist_ok=True)
+    for path in (folder / name for name in names):
+        if path.exists() and any(path.samefile(source) for source in sources):
+            raise DataError(f"The output would replace {path}, an input. Choose another --out.")
+        if path.is_dir() or not os.access(path if path.exists() else folder, os.W_OK):
+            raise DataError(f"Cannot write {path}. Choose another --out.")
+
+
+@contextmanager
+def printed_afterwards(text: str) -> Iterator[None]:
+    """Print once the block has written its files, which must not wait on the reader of stdout."""
+    try:
+        yield
+    except Exception:
+        with suppress(OSError):  # the block's error is the news
+            print(text)
+            flush_results()
+        raise
+    print(text)
 
 
 def as_text(value: Any) -> Any:

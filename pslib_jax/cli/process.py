@@ -6,6 +6,7 @@ import sys
 from importlib.metadata import version
 
 from pslib_jax.cli.running import main
+from pslib_jax.cli.streams import occupy_closed_descriptors
 
 _OLDER_EMITTERS = "xla_cpu_use_fusion_emitters"
 
@@ -24,6 +25,7 @@ def xla_flags(given: str, jaxlib: str) -> str:
 
 def run() -> None:
     """The `pslib` executable."""
+    occupy_closed_descriptors()
     os.environ["XLA_FLAGS"] = xla_flags(os.environ.get("XLA_FLAGS", ""), version("jaxlib"))
     # Importing and tracing make many objects and little garbage.
     gc.set_threshold(200_000)

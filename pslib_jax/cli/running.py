@@ -1,8 +1,6 @@
 """Parse the command line, run a subcommand, and turn its outcome into an exit status."""
 
 import argparse
-import io
-import os
 import sys
 import warnings
 from collections.abc import Sequence
@@ -10,7 +8,7 @@ from typing import Any
 
 from pslib_jax._errors import DataError, DataWarning, InferenceWarning
 from pslib_jax._version import __version__
-from pslib_jax.cli import fit, predict, select, simulate
+from pslib_jax.cli import fit, options, predict, select, simulate, streams
 from pslib_jax.cli.interrupts import exit_on_interrupt
 
 FAILED, BROKEN_PIPE = 1, 141
@@ -36,25 +34,37 @@ def build_parser() -> argparse.ArgumentParser:
             allow_abbrev=False,  # or else each new option could break someone's abbreviation
         )
         module.add_arguments(command)
-        command.set_defaults(run=module.run)
+        command.set_defaults(run=module.run, parser=command)
     return parser
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run `pslib` with these arguments, by default the process's, and return the exit status."""
+    with streams.standard_streams():
+        return _outcome(argv)
+
+
+def _run(argv: Sequence[str] | None) -> None:
     args = build_parser().parse_args(argv)
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")
+    if args.run in (fit.run, select.run):
+        options.settle(args, several=args.run is select.run)
+    streams.decode_arguments(args)
+    if sys.stdout is None and args.out is None:
+        raise DataError("The standard output is closed. Name a folder for the results with --out.")
+    with exit_on_interrupt(), warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        for category in (DataWarning, InferenceWarning):
+            warnings.simplefilter("default", category)
+        args.run(args)
+
+
+def _outcome(argv: Sequence[str] | None) -> int:
     try:
-        with exit_on_interrupt(), warnings.catch_warnings():
-            warnings.showwarning = _show_warning
-            for category in (DataWarning, InferenceWarning):
-                warnings.simplefilter("default", category)
-            args.run(args)
-            sys.stdout.flush()
+        try:
+            _run(argv)
+        finally:
+            streams.flush_results()
     except BrokenPipeError:
-        # Python flushes stdout again at exit, and would complain then.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return BROKEN_PIPE
     except DataError as error:
         return _fail(str(error))

@@ -60,9 +60,7 @@ def run(args: argparse.Namespace) -> None:
         for rank, text in result.table["warnings"].items()
         for line in text.splitlines()
     ]
-    try:
-        print(result, *warned, sep="\n", flush=True)
-    finally:  # the files are wanted even if the reader of stdout has left
+    with output.printed_afterwards("\n".join([str(result), *warned])):
         if args.out is not None:
             output.write_csv(result.table.reset_index(), args.out / RANKING)
             output.write_fit(result.best, args.out, 0.95)

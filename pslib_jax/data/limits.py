@@ -46,3 +46,8 @@ def check_file(name: str, size: int) -> None:
             f"{MAX_FILE_BYTES * 1e-9:.0f} GB. Save only the columns that the model uses, or read "
             "them yourself and pass the data frame."
         )
+
+
+def check_cells(name: str, rows: int, columns: int) -> None:
+    """Refuse a file whose table would pass the limit once each cell is a float64."""
+    check_file(name, 8 * rows * columns)

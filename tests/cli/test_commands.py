@@ -45,7 +45,8 @@ def test_every_argument_of_fit_has_a_flag(pslib, monkeypatch):
     pslib(
         f"fit {STUDY} --formula x --entry a --id b --weights c --origin d --time-unit years "
         "--event-value 2 --missing drop --equal-events 9 --discount 0.4 --initial-mean -1 2 "
-        "--initial-variance 9 --static x --method pslib --num-particles 7 --seed 3 --no-progress"
+        "--initial-variance 9 --static x --method pslib --num-particles 7 --seed 3 --no-progress "
+        "--lower l --strata s t --frailty f --resolution 0.5"
     )
     assert set(given) == accepted - {"data"}
     initial = given.pop("initial")
@@ -56,7 +57,32 @@ def test_every_argument_of_fit_has_a_flag(pslib, monkeypatch):
         **{"event_value": "2", "missing": "drop", "static": ["x"], "method": "pslib"},
         **{"breakpoints": ps.EqualEvents(9), "evolution": ps.Discount(0.4)},
         **{"num_particles": 7, "seed": 3, "progress": False},
+        **{"lower_col": "l", "strata": ["s", "t"], "frailty": "f", "resolution": 0.5},
     }
+
+
+@pytest.mark.parametrize(
+    ("line", "expected"),
+    [
+        ("study.csv --order 2", {"evolution": ps.Learned(order=2)}),
+        ("study.csv --no-integrate --widths", {"evolution": ps.Learned(1, False, True)}),
+        ("study.csv --learned --static", {"evolution": ps.Learned(), "static": True}),
+        ("--static study.csv", {"evolution": None, "static": True}),
+        ("--static x --strata a b study.csv", {"static": ["x"], "strata": ["a", "b"]}),
+        ("study.csv --event-value d\udcc3\udca9c\udcc3\udca8s", {"event_value": "décès"}),
+    ],
+)
+def test_flags_reach_the_fit(pslib, monkeypatch, line, expected):
+    given = {}
+    monkeypatch.setattr(fitting, "fit", lambda data, **options: given.update(options) or make_fit())
+    assert pslib(f"fit {line} --duration time --event dead")[0] == 0
+    assert {name: given[name] for name in expected} == expected
+
+
+def test_select_compares_orders(pslib, monkeypatch):
+    monkeypatch.setattr(fitting, "fit_study", constant_hazard_fit)
+    assert pslib(f"select {STUDY} --order 1 2 --discount 0.5 --folds 2 --out out")[0] == 0
+    assert pd.read_csv("out/ranking.csv")["evolution"].nunique() == 3
 
 
 def test_predict_prints_a_tidy_curve(pslib):

@@ -2,12 +2,16 @@ import os
 import signal
 import subprocess
 import sys
+from contextlib import ExitStack
 
 import pytest
 
 import pslib_jax as ps
+from pslib_jax.analysis import fitting
+from pslib_jax.cli import output
 from pslib_jax.cli.interrupts import finish_first
 from pslib_jax.cli.process import xla_flags
+from tests.analysis.handmade import PROFILES, make_fit
 
 STUDY = "study.csv --duration time --event dead"
 COMMAND = [sys.executable, "-m", "pslib_jax.cli"]
@@ -48,7 +52,11 @@ def test_a_mistake_gives_one_line_and_status_1(pslib, line, message):
 
 @pytest.mark.parametrize(
     "line",
-    ["", "fit study.csv", f"fit {STUDY} --discount 2", f"fit {STUDY} --learned --discount .5"],
+    [
+        *("", "fit study.csv", f"fit {STUDY} --discount 2", f"fit {STUDY} --learned --discount .5"),
+        *(f"fit {STUDY} --order 3", f"fit {STUDY} --widths --discount .5", f"fit --strata {STUDY}"),
+        "fit --duration time --event dead --static x",
+    ],
 )
 def test_bad_usage_gives_status_2(pslib, line):
     status, _, err = pslib(line)
@@ -61,6 +69,47 @@ def test_an_input_is_never_written_over(pslib, folder):
     before = source.read_bytes()
     assert "would replace" in pslib("fit summary.csv --duration time --event dead --out .")[2]
     assert source.read_bytes() == before
+
+
+@posix
+@pytest.mark.parametrize("link", [os.link, os.symlink])
+def test_an_input_is_known_under_another_name(pslib, folder, link):
+    (folder / "out").mkdir()
+    link(folder / "saved.pslib", folder / "out/predictions.csv")
+    before = (folder / "saved.pslib").read_bytes()
+    assert "would replace" in pslib("predict saved.pslib new.csv --out absent/../out")[2]
+    assert (folder / "saved.pslib").read_bytes() == before
+
+
+def test_output_is_not_appended_to_an_input(pslib, monkeypatch):
+    with open("new.csv", "a") as file:
+        monkeypatch.setattr(sys, "stdout", file)
+        assert "redirected to new.csv" in pslib("predict saved.pslib new.csv")[2]
+
+
+@posix
+@pytest.mark.parametrize("gone", ["stdout", "stderr", "stdout stderr"])
+@pytest.mark.parametrize("closed", [False, True])
+def test_the_files_are_written_whoever_has_left(pslib, folder, monkeypatch, gone, closed):
+    monkeypatch.setattr(fitting, "fit", lambda *_, **__: make_fit())
+    monkeypatch.setattr(output, "write_plot", lambda *_: None)  # it is slow
+    with ExitStack() as stack, monkeypatch.context() as patch:
+        for name in gone.split():
+            reader, writer = os.pipe()
+            os.close(reader)
+            pipe = stack.enter_context(open(writer, "w"))
+            patch.setattr(sys, name, None if closed else pipe)
+        status = pslib(f"fit {STUDY} --out out")[0]
+    assert status == (141 if "stdout" in gone and not closed else 0)
+    assert ps.load("out/fit.pslib").names == make_fit().names
+
+
+@posix
+def test_names_and_output_are_utf8_in_any_locale(folder):
+    PROFILES.assign(**{"姓": list("李王张")}).to_csv("new.csv", index=False)
+    env = os.environ | {"LC_ALL": "C", "PYTHONCOERCECLOCALE": "0", "PYTHONUTF8": "0"}
+    command = [*COMMAND, "predict", "saved.pslib", "new.csv", "--id", "姓".encode()]
+    assert "\n李,".encode() in subprocess.check_output(command, env=env)
 
 
 def test_version_and_help(pslib):

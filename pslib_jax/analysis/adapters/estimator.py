@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from inspect import Parameter, Signature
 from typing import Any
 
@@ -10,6 +11,8 @@ import pandas as pd
 
 from pslib_jax._errors import DataError
 from pslib_jax._options import FIELDS, OUTCOME_OPTIONS
+from pslib_jax.analysis.adapters.functions import FrameOfFunctions, functions
+from pslib_jax.analysis.adapters.ranking import weighted_concordance
 from pslib_jax.analysis.assessment.concordance import concordance
 from pslib_jax.data.files.reading import read_table
 
@@ -22,6 +25,7 @@ except ImportError as error:
     ) from error
 
 TIME, EVENT, WEIGHT = "y_time", "y_event", "sample_weight"
+_QUANTILES = (np.arange(32) + 0.5) / 32
 _SIGNATURE = Signature(
     [
         Parameter("self", Parameter.POSITIONAL_OR_KEYWORD),
@@ -39,10 +43,11 @@ class SurvivalEstimator(BaseEstimator):
 
     `X` is a data frame, or an array whose columns are then called `x0`, `x1` and so on. `y` is
     scikit-survival's structured array: a boolean event field, then a time field. The parameters
-    are those of `fit`.
+    are those of `fit`; `strata` and `frailty` name columns of `X`.
 
     Attributes:
         fit_: the `Fit`.
+        unique_times_: the distinct times of the training data.
     """
 
     def __init__(self, **options: Any) -> None:
@@ -60,11 +65,9 @@ class SurvivalEstimator(BaseEstimator):
 
         table = self._table(X, reset=True)
         event, time = _outcome(y, len(table))
-        outcome = {TIME: time, EVENT: event}
+        outcome, weights = {TIME: time, EVENT: event}, _weights(sample_weight, len(table))
         if sample_weight is not None:
-            outcome[WEIGHT] = np.asarray(sample_weight)
-            if outcome[WEIGHT].shape != time.shape:
-                raise DataError(f"sample_weight must hold one weight for each of {len(time)} rows.")
+            outcome[WEIGHT] = weights
         if taken := [name for name in outcome if name in table.columns]:
             raise DataError(f"X has a column {taken[0]!r}, a name kept for the outcome. Rename it.")
         self.fit_ = fit(
@@ -75,23 +78,60 @@ class SurvivalEstimator(BaseEstimator):
             progress=False,
             **self.get_params(deep=False),
         )
+        self.unique_times_ = np.unique(time[weights > 0])
+        self._event_quantiles = np.quantile(
+            time[event], _QUANTILES, weights=weights[event], method="inverted_cdf"
+        )
         return self
 
     def predict(self, X: Any) -> np.ndarray:
-        """A risk score: the expected time lost before the last interval ends. Higher is worse."""
-        check_is_fitted(self, "fit_")
-        lived = self.fit_.predict_restricted_mean(self._table(X, reset=False))
-        return self.fit_.edges[-1] - lived.to_numpy()
+        """A risk score from 0 to 1, on which folds compare. Higher is worse.
 
-    def predict_survival_function(self, X: Any, times: Any = None) -> pd.DataFrame:
-        """A frame of times x subjects, as from `Fit`; not scikit-survival's step functions."""
+        It is the probability of having had the event by the time of a random training event, so
+        neither the unit of time nor the end of follow-up sets its scale.
+        """
         check_is_fitted(self, "fit_")
-        return self.fit_.predict_survival_function(self._table(X, reset=False), times)
+        table = self._table(X, reset=False)
+        survival = self.fit_.predict_survival_function(table, self._event_quantiles)
+        return 1 - survival.to_numpy().mean(axis=0)
 
-    def score(self, X: Any, y: np.ndarray) -> float:
-        """Harrell's concordance index of `predict`."""
+    def predict_survival_function(
+        self, X: Any, times: Any = None, return_array: bool = False
+    ) -> Any:
+        """A frame of times x subjects, as from `Fit`; or with `return_array`, subjects x times.
+
+        Without `times`, the frame is also scikit-survival's sequence of functions: its length is
+        the number of subjects, and iterating gives a function of time for each. The array is then
+        at `unique_times_`.
+        """
+        if isinstance(times, bool):  # scikit-survival's second argument
+            times, return_array = None, times
+        predict, count = self._curves("predict_survival_function", X)
+        if return_array:
+            return predict(self.unique_times_ if times is None else times).to_numpy().T
+        if times is not None:
+            return predict(times)
+        return FrameOfFunctions(predict(None), functions(predict, count, self.unique_times_))
+
+    def predict_cumulative_hazard_function(self, X: Any, return_array: bool = False) -> np.ndarray:
+        """A function of time for each subject, or else an array of subjects x `unique_times_`."""
+        predict, count = self._curves("predict_cumulative_hazard", X)
+        if return_array:
+            return predict(self.unique_times_).to_numpy().T
+        return functions(predict, count, self.unique_times_)
+
+    def score(self, X: Any, y: np.ndarray, sample_weight: Any = None) -> float:
+        """Harrell's concordance index of `predict`. A row counts `sample_weight` times."""
         risk = self.predict(X)
-        return concordance(*_outcome(y, len(risk)), risk)
+        event, time = _outcome(y, len(risk))
+        if sample_weight is None:
+            return concordance(event, time, risk)
+        return weighted_concordance(event, time, risk, _weights(sample_weight, len(risk)))
+
+    def _curves(self, method: str, X: Any) -> tuple[Any, int]:
+        check_is_fitted(self, "fit_")
+        table = self._table(X, reset=False).copy()  # the functions are evaluated later
+        return partial(getattr(self.fit_, method), table), len(table)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -100,6 +140,8 @@ class SurvivalEstimator(BaseEstimator):
         return tags
 
     def _table(self, X: Any, reset: bool) -> pd.DataFrame:
+        if hasattr(X, "column_names"):  # an Arrow table
+            X = read_table(X)
         if hasattr(X, "columns") and all(isinstance(name, str) for name in X.columns):
             if reset:  # afterwards, columns are matched by name, in any order
                 validate_data(self, X, skip_check_array=True)
@@ -125,3 +167,15 @@ def _outcome(y: Any, count: int) -> tuple[np.ndarray, np.ndarray]:
     if not np.isfinite(time).all():
         raise DataError("y has missing or infinite times. Drop those rows.")
     return event, time
+
+
+def _weights(sample_weight: Any, count: int) -> np.ndarray:
+    try:
+        weights = np.asarray(1 if sample_weight is None else sample_weight, dtype=float)
+    except (TypeError, ValueError):
+        raise DataError("sample_weight must hold numbers.") from None
+    if weights.shape not in ((), (count,)):
+        raise DataError(f"sample_weight must hold one weight for each of {count} rows.")
+    if not (np.isfinite(weights) & (weights >= 0)).all():
+        raise DataError("sample_weight must be finite and at least 0.")
+    return np.broadcast_to(weights, count).copy()

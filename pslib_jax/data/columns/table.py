@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pslib_jax._errors import DataError, warn
-from pslib_jax.data.files.reading import read_table
+from pslib_jax.data.files.reading import read_table, with_own_type
 from pslib_jax.data.messages import listing, show
 from pslib_jax.data.tokens import tidy
 
@@ -73,7 +73,10 @@ class Table:
                     f"{len(copies)} different columns are called {show(own)}. Rename or remove "
                     "all but one."
                 )
-            return copies[0]
+            column = copies[0]
+        if isinstance(column.dtype, pd.ArrowDtype) and column.dtype.name.startswith("dictionary"):
+            levels = with_own_type(column.array.__arrow_array__())
+            return pd.Series(levels, column.index, name=column.name)
         return column
 
     def where(self, rows: np.ndarray) -> str:

@@ -39,7 +39,7 @@ def convert(names: Sequence[str], columns: list[Any], decimal: str | None, sep: 
         cells = _blank(text, MISSING_NUMBER)
         marks = [mark for mark in decimal or ".," if _all_match(cells, _pattern(mark))]
         if not marks or (cells.null_count == len(cells) and _has_words(text)):
-            columns[i] = _words(text)
+            columns[i] = words(text)
         elif not pc.any(pc.match_substring_regex(cells, "[.,]")).as_py():
             columns[i] = _numbers(cells, ".")
         else:
@@ -110,13 +110,13 @@ def _numbers(cells: Any, mark: str) -> np.ndarray:
     return np.array(pc.cast(digits, pa.int64()))
 
 
-def _words(text: Any) -> Any:
+def words(text: Any) -> Any:
     """A column of text, or of truth values if it holds nothing else."""
-    cells = _blank(text, MISSING)
+    cells = _blank(pc.utf8_trim_whitespace(text), MISSING)
     distinct = pc.drop_null(pc.unique(cells))
     codes = pc.fill_null(pc.index_in(cells, value_set=distinct), -1).to_numpy()
-    words = [tidy(word) for word in distinct.to_pylist()]
-    if all(word.lower() in TRUTH for word in words):
-        truths = np.array([*(TRUTH[word.lower()] for word in words), False])[codes]
+    levels = [tidy(word) for word in distinct.to_pylist()]
+    if all(word.lower() in TRUTH for word in levels):
+        truths = np.array([*(TRUTH[word.lower()] for word in levels), False])[codes]
         return pd.arrays.BooleanArray(truths, codes < 0) if cells.null_count else truths
-    return np.array([*words, None], dtype=object)[codes]
+    return np.array([*levels, None], dtype=object)[codes]

@@ -4,11 +4,14 @@ import re
 from typing import Any, NamedTuple
 
 import pyarrow as pa
-import pyarrow.compute as pc
 import pyarrow.csv as arrow_csv
 
 from pslib_jax._errors import DataError, warn
+from pslib_jax.data.files import quotes
+from pslib_jax.data.limits import check_cells
 from pslib_jax.data.messages import counted, show
+
+_BLOCK = 1 << 23
 
 
 class Split(NamedTuple):
@@ -29,9 +32,18 @@ def read_body(name: str, text: bytes, split: Split, floats: set[int]) -> list[An
         start = text.find(b"\n", start) + 1 or len(text)
     if not re.compile(rb"\S").search(text, start):
         return [pa.array([], pa.string())] * split.width
-    if (gap := f'{split.sep} "'.encode()) in text:  # Arrow sees a quote only at a cell's start
-        quoted = rb'(?<=[%s\n]) *("(?:[^"]|"")*")' % re.escape(gap[:1])
-        text, start = re.sub(quoted, rb"\1", b"\n" + text[start:]), 0
+    if f'{split.sep} "'.encode() in text:  # Arrow sees a quote only at a cell's start
+        text, start = b"\n" * split.lines + quotes.unpad(text[start:], split.sep), split.lines
+    rows = text.count(b"\n", start)
+    if split.width > 1:  # a line inside a quoted cell is no row
+        rows = min(rows, text.count(split.sep.encode(), start) // (split.width - 1))
+    check_cells(name, rows, split.width)
+    return _parse(name, text, start, split, floats, _BLOCK)
+
+
+def _parse(
+    name: str, text: bytes, start: int, split: Split, floats: set[int], block: int
+) -> list[Any]:
     ragged: list[Any] = []
 
     def on_ragged(row: Any) -> str:
@@ -43,36 +55,28 @@ def read_body(name: str, text: bytes, split: Split, floats: set[int]) -> list[An
     try:
         table = arrow_csv.read_csv(
             pa.BufferReader(pa.py_buffer(text).slice(start)),
-            arrow_csv.ReadOptions(column_names=list(types), use_threads=False, block_size=1 << 23),
+            arrow_csv.ReadOptions(column_names=list(types), use_threads=False, block_size=block),
             arrow_csv.ParseOptions(
                 delimiter=split.sep, newlines_in_values=True, invalid_row_handler=on_ragged
             ),
             arrow_csv.ConvertOptions(column_types=types, null_values=["", "NA"]),
         )
     except pa.ArrowInvalid as error:
+        quotes.refuse_unclosed(name, text, start, split.sep)
         if floats and not ragged:
-            return read_body(name, b"\n" * split.lines + text[start:], split, set())
+            return _parse(name, text, start, split, set(), block)
+        if block < len(text) and not ragged:  # a row must fit in a block
+            return _parse(name, text, start, split, floats, len(text))
         if not ragged:
             raise DataError(f"{name} cannot be split into rows; check its quotes.") from error
         _refuse_ragged(name, text, split, ragged[0])
+    broken = quotes.cells_with_line_breaks(table) if b'"' in text else []
+    if ragged or broken:
+        quotes.refuse_unclosed(name, text, start, split.sep)
     if ragged:
         _skip_notes(name, text, split, ragged)
-    if b'"' in text:
-        _refuse_swallowed_rows(name, split, table.columns)
+    quotes.report_swallowed_rows(name, table, broken, split.sep)
     return list(table.columns)
-
-
-def _refuse_swallowed_rows(name: str, split: Split, columns: list[Any]) -> None:
-    """A quote that is never closed makes one cell of the rows after it."""
-    sep = f"\\x{ord(split.sep):02x}"
-    whole_row = rf"\n([^\n{sep}]*{sep}){{{min(split.width - 1, 100)}}}"
-    for column in (column for column in columns if column.type == pa.string()):
-        cells_with_rows = column.filter(pc.match_substring_regex(column, whole_row))
-        if len(cells_with_rows):
-            raise DataError(
-                f"A quote in {name} is not closed, so the cell {show(cells_with_rows[0].as_py())} "
-                "runs on over other rows. Close or remove the quote."
-            )
 
 
 def _skip_notes(name: str, text: bytes, split: Split, ragged: list[Any]) -> None:

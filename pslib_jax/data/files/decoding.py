@@ -12,6 +12,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
+_PADDING = b"\x1a\0"
 _REMEDY = 'name its encoding, as in read_table(path, encoding="cp1250") or --encoding cp1250'
 
 
@@ -20,7 +21,7 @@ def to_utf8(name: str, raw: bytes, encoding: str | None) -> bytes:
     encoding = encoding or _evident_encoding(raw)
     if encoding is not None:
         raw = _decode(name, raw, encoding).encode(errors="replace")
-    elif not raw.isascii() and b"\0" not in raw:
+    elif not (raw := raw.rstrip(_PADDING)).isascii() and b"\0" not in raw:
         try:
             raw.decode()
         except UnicodeDecodeError as error:
@@ -38,7 +39,7 @@ def to_utf8(name: str, raw: bytes, encoding: str | None) -> bytes:
                 f"{show(nearby)}. If that is garbled, {_REMEDY}."
             )
             raw = text.encode()
-    raw = raw.removeprefix(codecs.BOM_UTF8).rstrip(b"\x1a\0")
+    raw = raw.removeprefix(codecs.BOM_UTF8).rstrip(_PADDING)
     if b"\0" in raw:
         line = raw.count(b"\n", 0, raw.index(b"\0")) + 1
         raise DataError(

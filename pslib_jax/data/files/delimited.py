@@ -8,6 +8,7 @@ from itertools import islice
 from typing import Any
 
 from pslib_jax._errors import DataError, warn
+from pslib_jax.data.files import quotes
 from pslib_jax.data.files.csv_rows import Split, read_body
 from pslib_jax.data.files.header import SAMPLE_ROWS, check_header, filled, find_header
 from pslib_jax.data.limits import MAX_FILE_COLUMNS
@@ -17,6 +18,7 @@ _SEPARATORS = ("\t", ";", "|", ",")  # of two that fit equally well, the earlier
 _NO_SEPARATOR = "\x1f"
 _NAMED = {"\\t": "\t", "tab": "\t", "space": " ", "\\s+": " "}
 _SAMPLE_BYTES = 8_000_000
+_SAMPLE_LINES = 100 * SAMPLE_ROWS  # a row can take many lines
 
 
 def split_text(
@@ -62,18 +64,21 @@ def _complete_header(name: str, header: list[str], body: list[list[str]]) -> lis
 
 def _choose_split(name: str, text: bytes, sep: str | None) -> Split:
     sample = io.BytesIO(text[:_SAMPLE_BYTES])
-    lines = [line.decode(errors="ignore") for line in islice(sample, SAMPLE_ROWS)]
-    if not any(line.strip() for line in lines):
+    lines = [line.decode(errors="ignore") for line in islice(sample, _SAMPLE_LINES)]
+    if not any(line.strip() for line in lines[:SAMPLE_ROWS]):
         raise DataError(f"{name} is empty: it has no header and no rows.")
     if sep is not None:
         sep = _NAMED.get(sep, sep) if isinstance(sep, str) else ""
         if len(sep) != 1 or not sep.isascii() or sep in '"\r\n\0':
             raise DataError('sep (--sep) must be one character, such as ";", or "tab" or "space".')
         options = [_split(lines, sep)]
-    elif _is_one_column_of_numbers(lines):
+    elif _is_one_column_of_numbers(lines[:SAMPLE_ROWS]):
         options = [_split(lines, _NO_SEPARATOR)]
     else:
         options = [s for s in (_split(lines, sep) for sep in _SEPARATORS) if s and s.width > 1]
+        sample_text = "".join(lines[:SAMPLE_ROWS])
+        # Under a wrong separator, the lines of a quoted cell can look like the rows of a table.
+        options = [s for s in options if s and quotes.are_regular(sample_text, s.sep)] or options
         if not options:
             spaced = _split(lines, " ")
             aligned = spaced and spaced.width > 1 and spaced.share > 0.9
@@ -100,7 +105,7 @@ def _split(lines: list[str], sep: str) -> Split | None:
     reader = csv.reader(lines, delimiter=sep, skipinitialspace=True)
     rows, ends = [], []
     try:
-        for row in reader:
+        for row in islice(reader, SAMPLE_ROWS):
             rows.append(row)
             ends.append(reader.line_num)
     except csv.Error:  # a quote that never closes; the rows before it still show the layout

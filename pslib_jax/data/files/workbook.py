@@ -1,62 +1,73 @@
-"""Excel workbooks."""
+"""The table in an Excel workbook. Only text cells are guessed at; the others keep their values."""
 
 import datetime
-import io
-import zipfile
-from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from pslib_jax._errors import DataError, warn
+from pslib_jax._errors import DataError
 from pslib_jax.data.files import cells
 from pslib_jax.data.files.header import SAMPLE_ROWS, assemble, check_header, find_header
-from pslib_jax.data.limits import check_file
-from pslib_jax.data.messages import listing, show
+from pslib_jax.data.files.sheets import read_sheet
 from pslib_jax.data.tokens import MISSING_NUMBER
 
+Cells = dict[int, Any]  # by row
 
-def read_workbook(name: str, raw: bytes, sheet: str | None, decimal: str | None) -> pd.DataFrame:
-    """The table on the named sheet, or else on the one with the most cells."""
-    with zipfile.ZipFile(io.BytesIO(raw)) as archive:
-        check_file(name, sum(member.file_size for member in archive.infolist()))
-    grids = pd.read_excel(
-        io.BytesIO(raw), None, header=None, dtype=object, na_filter=False, engine="openpyxl"
-    )
-    grids = {title: grid for title, grid in grids.items() if grid.size}
-    if not grids:
-        raise DataError(f"{name} is empty: it has no header and no rows.")
-    if sheet is None:
-        sheet = max(grids, key=lambda title: grids[title].size)
-        if len(grids) > 1:
-            warn(
-                f"{name} has the sheets {listing(grids)}; read the largest, {show(sheet)}. Choose "
-                "another with read_table(path, sheet=...) or --sheet."
-            )
-    if sheet not in grids:
-        raise DataError(f"{name} has no sheet {show(sheet)}, only {listing(grids)}.")
-    grid = grids[sheet].to_numpy()
-    rows = [[_text(cell) for cell in row] for row in grid[:SAMPLE_ROWS]]
-    at = find_header(rows, grid.shape[1])
+
+def read_workbook(name: str, raw: bytes, title: str | None, decimal: str | None) -> pd.DataFrame:
+    """The table on the named sheet, or else on the visible one with the most cells."""
+    sheet = read_sheet(name, raw, title)
+    grid = [sheet.columns.get(i, {}) for i in range(max(sheet.columns) + 1)]
+    top = range(min(sheet.height, SAMPLE_ROWS))
+    rows = [[str(column.get(row, "")) for column in grid] for row in top]
+    at = find_header(rows, len(grid))
     if at is None:
         raise DataError(f"Found no header in {name}. Put the column names in its first row.")
     check_header(name, rows, at)
-    columns = [_column(column) for column in grid[at + 1 :].T]
-    cells.convert(rows[at], columns, decimal, None)
+    body = [{row - at - 1: cell for row, cell in column.items() if row > at} for column in grid]
+    height = sheet.height - at - 1
+    texts = [_texts(column) for column in body]
+    guessed = [pa.array(list(text.values()), pa.string()) for text in texts]
+    cells.convert(rows[at], guessed, decimal, None)
+    columns = [_column(*parts, height) for parts in zip(body, texts, guessed, strict=True)]
     return assemble(name, rows[at], columns)
 
 
-def _text(cell: Any) -> str:
-    return "" if pd.isna(cell) else str(cell)
+def _texts(column: Cells) -> Cells:
+    """The text cells, less those that say "missing" beside numbers or dates."""
+    texts = {row: cell for row, cell in column.items() if isinstance(cell, str)}
+    if len(texts) == len(column):
+        return texts
+    return {row: cell for row, cell in texts.items() if cell.strip().lower() not in MISSING_NUMBER}
 
 
-def _column(column: Sequence[Any]) -> Any:
-    """The cells' own type if they share one, and otherwise text for `cells.convert` to judge."""
-    values = [None if _text(cell).strip().lower() in MISSING_NUMBER else cell for cell in column]
-    kinds = {type(value) for value in values if value is not None}
-    if kinds and kinds <= {int, float}:
-        return pd.to_numeric(pd.Series(values))
-    if kinds in ({datetime.datetime}, {datetime.timedelta}):
-        return pd.Series(values)
-    return pa.array([_text(cell) for cell in column], pa.string())
+def _column(column: Cells, texts: Cells, guessed: Any, height: int) -> Any:
+    """One array of the typed cells and of what the text cells were taken for."""
+    values = {row: cell for row, cell in column.items() if not isinstance(cell, str)}
+    values |= {r: v for r, v in zip(texts, guessed.tolist(), strict=True) if not pd.isna(v)}
+    kinds, gaps = set(map(type, values.values())), len(values) < height
+    known: Any = list(values.values())
+    if kinds == {int} and max(map(abs, known)) < 2**63:
+        known = pd.array(known, "Int64") if gaps else np.array(known, np.int64)
+    elif kinds <= {int, float}:
+        known = np.array(known, np.float64)
+    elif kinds == {bool}:
+        known = pd.array(known, "boolean") if gaps else np.array(known)
+    elif kinds <= {datetime.datetime, datetime.date}:
+        known = np.array(known, "datetime64[us]")
+    elif kinds <= {datetime.timedelta, datetime.time}:
+        known = np.array([_span(value) for value in known], "timedelta64[us]")
+    elif kinds == {str}:
+        known = np.array(known, object)
+    else:  # a mixture is text, in which a number is written so that it reads back exactly
+        written = pa.array([str(cell) for cell in column.values()], pa.string())
+        values, known = column, cells.words(written)
+    return pd.Series(known, list(values)).reindex(range(height))
+
+
+def _span(value: datetime.timedelta | datetime.time) -> datetime.timedelta:
+    if isinstance(value, datetime.timedelta):
+        return value
+    return datetime.datetime.combine(datetime.date.min, value) - datetime.datetime.min

@@ -3,6 +3,7 @@ import gzip
 import unicodedata
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from pslib_jax import DataError, DataWarning
@@ -192,3 +193,24 @@ def test_the_separator_can_be_named(table, write):
 def test_impossible_reading_options(table, write, option):
     with pytest.raises(DataError, match=next(iter(option))):
         read_table(write(text(table)), **option)
+
+
+@pytest.mark.parametrize(
+    "note",
+    ["seen\nfever, cough, pain", "a;b;c\n" * 300 + "end", 'said, "no"\n\n# later', "x" * 200_000],
+    ids=["commas", "many lines", "quotes", "long"],
+)
+@pytest.mark.parametrize("row", [0, 2])
+def test_a_quoted_cell_holds_anything(write, note, row):
+    notes = ["ok"] * 3
+    notes[row] = note
+    table = pd.DataFrame({"time": [1, 2, 3], "dead\nor not": [1, 0, 1], "note": notes})
+    expected = {"time": [1, 2, 3], "dead or not": [1, 0, 1], "note": notes}
+    assert read_table(write(text(table))).to_dict("list") == expected
+
+
+def test_stray_quotes_never_swallow_rows_in_silence(write):
+    with pytest.raises(DataError, match="quote on line 3 "):
+        read_table(write('t,d,note\n1,1,ok\n2,0,"open\n3,1,ok\n4,0,"shut"\n5,1,ok\n'))
+    with pytest.warns(DataWarning, match="looks like several rows"):
+        read_table(write('t,d,note\n1,1,ok\n2,0,"\n3,1,"\n4,0,ok\n'))

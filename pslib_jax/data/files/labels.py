@@ -1,0 +1,63 @@
+"""Value labels, which Stata, SPSS and SAS attach to codes."""
+
+import re
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pslib_jax.data.tokens import tidy
+
+_NO_ANSWER = re.compile(
+    r"refus|missing|unknown|declined|n[o'\u2019]t know|no (answer|response|data)|inapplicable"
+    r"|not (applicable|answered|asked|available|done|recorded|stated)|^(n/?a|dk)$",
+    re.IGNORECASE,
+)
+_NINES = re.compile(r"-?9+[6-9]|-?9")
+
+
+def apply_labels(column: pd.Series, labels: Mapping[Any, str]) -> pd.Series:
+    """A factor in the order of its codes if each has a label, and otherwise the codes.
+
+    Among numbers, a code that stands for no answer, such as 999 "refused", becomes its label, so
+    that a model cannot take it for a measurement.
+    """
+    labels = {code: tidy(label) for code, label in labels.items() if tidy(label)}
+    if not labels or column.dtype.kind in "mM":
+        return column
+    codes = sorted(column.dropna().unique().tolist())
+    bare = [code for code in codes if code not in labels]
+    if not bare and len(labels) > 1:
+        uses = Counter(labels[code] for code in codes)
+        levels = [labels[c] if uses[labels[c]] == 1 else f"{labels[c]} ({c})" for c in codes]
+        factor = pd.Categorical.from_codes(pd.Index(codes).get_indexer(column), levels, True)
+        return pd.Series(factor, column.index)
+    if column.dtype.kind not in "iuf":
+        return column
+    absent = [code for code in codes if code in labels and _is_no_answer(code, labels[code], bare)]
+    if not absent:
+        return column
+    cells = column.to_numpy(dtype=object, na_value=np.nan)
+    for code in absent:
+        cells[cells == code] = labels[code]
+    return pd.Series(cells, column.index)
+
+
+def whole_numbers(column: pd.Series) -> pd.Series:
+    """Floats as integers, with gaps if need be, if every one is whole."""
+    known = column.dropna()
+    if known.empty or not ((known.abs() <= 2**53) & (known == known.round())).all():
+        return column
+    return column.astype("int64" if len(known) == len(column) else "Int64")
+
+
+def _is_no_answer(code: float, label: str, measured: list[float]) -> bool:
+    if _NO_ANSWER.search(label):
+        return True
+    if not measured or re.search(r"\d", label):  # as in 99 "99 or older"
+        return False
+    low, high = measured[0], measured[-1]
+    apart = max(code - high, low - code) > max(high - low, 1) / 2 + 1
+    return apart and (code < 0 <= low or bool(_NINES.fullmatch(f"{code:.0f}")))

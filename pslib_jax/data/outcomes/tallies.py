@@ -25,3 +25,28 @@ def weight_from(times: np.ndarray, weights: np.ndarray, at: np.ndarray) -> np.nd
     times, weights = ordered(times, weights)
     later = np.append(np.cumsum(weights[::-1])[::-1], 0.0)
     return later[np.searchsorted(times, at * (1 - ROUNDING))]
+
+
+def time_up_to(times: np.ndarray, weights: np.ndarray, at: np.ndarray) -> np.ndarray:
+    """For each t of `at`, the weighted sum of min(times, t)."""
+    times, weights = ordered(times, weights)
+    ended = np.searchsorted(times, at)
+    spent, gone = (np.append(0.0, np.cumsum(it)) for it in (weights * times, weights))
+    return np.asarray(spent[ended] + at * (gone[-1] - gone[ended]))
+
+
+def spread(
+    lower: np.ndarray, upper: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """As `tally`, with each weight spread evenly over its (lower, upper]. Both ends are times."""
+    wide = upper - lower > 1e-6 * upper  # narrower spans would cost the sums their precision
+    if not wide.any():
+        return tally(upper, weights)
+    exact, totals = tally(upper[~wide], weights[~wide])
+    lower, upper, weights = lower[wide], upper[wide], weights[wide]
+    ends = np.concatenate([exact, np.unique(lower), np.unique(upper)])
+    times = tally(ends, np.ones(len(ends)))[0]
+    density = weights / (upper - lower)
+    passed = time_up_to(upper, density, times) - time_up_to(lower, density, times)
+    passed += np.append(0.0, totals)[np.searchsorted(exact, times, "right")]
+    return times, np.maximum.accumulate(np.maximum(passed, 0.0))

@@ -68,9 +68,7 @@ def _encode(schema: Schema, inputs: Inputs, table: Table, rows: np.ndarray) -> C
 
 def _one_column_or_row(schema: Schema, series: pd.Series) -> pd.DataFrame:
     needed = {*schema.variables, *schema.strata_cols}
-    if needed == {
-        series.name
-    } and series.name not in series.index:
+    if needed == {series.name} and series.name not in series.index:
         return series.to_frame()
     label = 0 if series.name is None else series.name
     return pd.DataFrame([series.tolist()], index=pd.Index([label]), columns=series.index)

@@ -12,6 +12,9 @@ from pslib_jax._errors import DataError
 from pslib_jax.data.limits import check_intervals
 from pslib_jax.data.messages import listing, show
 from pslib_jax.data.outcomes.times import ROUNDING
+from pslib_jax.data.outcomes.tallies import spread, tally
+from pslib_jax.data.outcomes.ticks import multiples
+from pslib_jax.data.study.refinement import refine
 from pslib_jax.data.study.study import Study
 
 _MOST_DEFAULT_INTERVALS = 30
@@ -74,16 +77,20 @@ def resolve_edges(breakpoints: Any, study: Study) -> np.ndarray:
     """The J + 1 strictly increasing ends of the intervals, from 0 to the last exit.
 
     `breakpoints` is one of the classes above, a sequence of interior cut points, or None for
-    about sqrt(events) intervals of equal events, 30 at most. If cut points lie past the last exit,
-    they are kept, and a last interval as wide as the one before it follows them.
+    about sqrt(events) intervals of equal events, 30 at most, which are then refined. If cut points
+    lie past the last exit, they are kept, and a last interval as wide as the one before it follows.
     """
     last = float(study.exit.max())
     if not last > 0:
         raise DataError("Every time is 0, so there is no time to divide into intervals.")
+    counted = study.event & (study.weights > 0)
     if breakpoints is None or isinstance(breakpoints, EqualEvents):
-        cuts = _equal_events(breakpoints, *_event_times(study))
+        times, totals = spread(study.lower[counted], study.exit[counted], study.weights[counted])
+        cuts = _on_grid(_equal_events(breakpoints, times, totals), study)
+        if breakpoints is None and len(times):
+            cuts = refine(cuts, times, totals, study)
     elif isinstance(breakpoints, AtEvents):
-        cuts = _event_times(study)[0]
+        cuts = _on_grid(tally(study.exit[counted], study.weights[counted])[0], study)
     elif isinstance(breakpoints, EqualWidth):
         cuts = _equal_width(breakpoints, study, last)
     else:
@@ -104,13 +111,9 @@ def _is_positive(value: Any) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool) and 0 < float(value) < math.inf
 
 
-def _event_times(study: Study) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct event times, and the weight of the events up to and including each."""
-    counted = study.event & (study.weights > 0)
-    order = np.argsort(study.exit[counted])
-    times, totals = study.exit[counted][order], np.cumsum(study.weights[counted][order])
-    ends_tie = np.diff(times, append=np.inf) > ROUNDING * times
-    return times[ends_tie], totals[ends_tie]
+def _on_grid(cuts: np.ndarray, study: Study) -> np.ndarray:
+    tick = study.schema.resolution
+    return np.unique(multiples(np.round(cuts / tick), tick)) if tick else cuts
 
 
 def _equal_events(rule: EqualEvents | None, times: np.ndarray, totals: np.ndarray) -> np.ndarray:

@@ -16,13 +16,16 @@ if TYPE_CHECKING:
     from pslib_jax import inference as inference
     from pslib_jax import model as model
     from pslib_jax.analysis.adapters.estimator import SurvivalEstimator
+    from pslib_jax.analysis.assessment.forecasts import Forecasts
+    from pslib_jax.analysis.competing import CompetingRisks, load
     from pslib_jax.analysis.fitting import fit
     from pslib_jax.analysis.record import Diagnostics
-    from pslib_jax.analysis.result import Fit, load
+    from pslib_jax.analysis.result import Fit
     from pslib_jax.analysis.sampling.priors import Discount, Learned, Normal, RandomWalk
+    from pslib_jax.analysis.selection.causes import fit_competing
     from pslib_jax.analysis.selection.comparison import compare
     from pslib_jax.analysis.selection.search import Selection, select
-    from pslib_jax.analysis.selection.validation import cross_validate
+    from pslib_jax.analysis.selection.validation import cross_predict, cross_validate
     from pslib_jax.data.files.reading import read_table
     from pslib_jax.data.study.partition import AtEvents, EqualEvents, EqualWidth
 
@@ -41,13 +44,18 @@ _HOMES = {
     "SurvivalEstimator": "analysis.adapters.estimator",
     "compare": "analysis.selection.comparison",
     "cross_validate": "analysis.selection.validation",
-    "load": "analysis.result",
+    "load": "analysis.competing",
+    "CompetingRisks": "analysis.competing",
+    "fit_competing": "analysis.selection.causes",
+    "Forecasts": "analysis.assessment.forecasts",
+    "cross_predict": "analysis.selection.validation",
     "read_table": "data.files.reading",
     "select": "analysis.selection.search",
 }
 
 __all__ = [
     "AtEvents",
+    "CompetingRisks",
     "DataError",
     "DataWarning",
     "Diagnostics",
@@ -55,6 +63,7 @@ __all__ = [
     "EqualEvents",
     "EqualWidth",
     "Fit",
+    "Forecasts",
     "InferenceWarning",
     "Learned",
     "Normal",
@@ -63,8 +72,10 @@ __all__ = [
     "SurvivalEstimator",
     "__version__",
     "compare",
+    "cross_predict",
     "cross_validate",
     "fit",
+    "fit_competing",
     "load",
     "read_table",
     "select",

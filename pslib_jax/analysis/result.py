@@ -3,10 +3,12 @@
 import os
 from dataclasses import dataclass
 
-from pslib_jax.analysis.assessment import scores, variation
+from pslib_jax.analysis.assessment import forecasts, residuals, scores, variation
 from pslib_jax.analysis.prediction import contrasts, curves, histories, lifetimes
 from pslib_jax.analysis.record import FitRecord
-from pslib_jax.analysis.reporting import inference_data, kaplan_meier, plots, printing
+from pslib_jax.analysis.reporting import inference_data, kaplan_meier, plots, printing, variances
+from pslib_jax.analysis.reporting.hazard_ratios import hazard_ratios
+from pslib_jax.analysis.reporting.standardized import standardize
 from pslib_jax.analysis.reporting.summary import summary
 from pslib_jax.analysis.storage import saving
 
@@ -16,7 +18,8 @@ class Fit(FitRecord):
     """A fitted model, as `fit` and `load` return it. Immutable, and on the scale of the data.
 
     With J intervals and p coefficients, the hazard of covariates z in interval j, that is in
-    (`edges[j]`, `edges[j + 1]`], is `exp(z @ beta[j])`.
+    (`edges[j]`, `edges[j + 1]`], is `exp(z @ beta[j])`, times the factors of any smooth, offset,
+    stratum and frailty.
 
     Attributes:
         names: the p coefficient names, `Intercept` first.
@@ -34,6 +37,10 @@ class Fit(FitRecord):
     __repr__ = printing.as_text
     _repr_html_ = printing.as_html
     summary = summary
+    hazard_ratios = hazard_ratios
+    hyperparameters = variances.hyperparameters
+    frailties = variances.frailties
+    standardize = standardize
 
     predict_survival_function = curves.predict_survival_function
     predict_hazard = curves.predict_hazard
@@ -46,6 +53,10 @@ class Fit(FitRecord):
 
     log_predictive_density = scores.log_predictive_density
     waic = scores.waic
+    loo = inference_data.loo
+    residuals = residuals.residuals
+    brier_score = forecasts.brier_score
+    calibration = forecasts.calibration
     time_variation = variation.time_variation
 
     plot = plots.plot

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from pslib_jax._errors import DataWarning
-from pslib_jax.analysis.assessment.pointwise import reduce_log_likelihood, subject_weights
+from pslib_jax.analysis.assessment.pointwise import reduce_log_likelihood
+from pslib_jax.analysis.prediction.likelihood import Units
 from pslib_jax.analysis.prediction.queries import warn_beyond
 from pslib_jax.analysis.record import FitRecord
 from pslib_jax.data.study.new_rows import read_study
@@ -19,6 +20,9 @@ def log_predictive_density(fit: FitRecord, data: Any = None) -> pd.Series:
     The rows of one subject are scored together, and a subject of weight w counts w times, so
     the sum of the result is the score of the whole table. For follow-up beyond the last interval
     the last hazard continues, with a `DataWarning`.
+
+    With a frailty, the rows of a group are scored together, as those of a new group, and the
+    result is indexed by group. So are WAIC, `compare`, `cross_validate` and `loo`.
 
     Args:
         data: a frame or the path of a table, with the columns that the fit used. Default: the
@@ -55,10 +59,11 @@ def study_of(fit: FitRecord, data: Any) -> Study:
 
 
 def score_subjects(fit: FitRecord, study: Study) -> pd.DataFrame:
-    """For each subject its `weight`, and the `log_density` and `penalty` of one copy of it."""
-    log_density, penalty = reduce_log_likelihood(fit, study, _moments).T
-    columns = {"weight": subject_weights(study), "log_density": log_density, "penalty": penalty}
-    return pd.DataFrame(columns, study.subjects)
+    """For each of the `Units` its `weight`, and the `log_density` and `penalty` of one copy."""
+    units = Units(study)
+    log_density, penalty = reduce_log_likelihood(fit, units, _moments).T
+    columns = {"weight": units.weights, "log_density": log_density, "penalty": penalty}
+    return pd.DataFrame(columns, units.labels)
 
 
 def losses(scores: pd.DataFrame, criterion: str) -> np.ndarray:

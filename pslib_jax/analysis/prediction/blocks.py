@@ -1,27 +1,49 @@
 """Work on subjects a block at a time, so that memory does not grow with subjects x draws."""
 
 import os
+import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
+
+from pslib_jax.analysis.sampling.progress import stage_bar
 
 Result = TypeVar("Result")
 
 BLOCK_ELEMENTS = 2**16  # larger temporaries leave the cache, and get mapped afresh for each block
 MAX_THREADS = 8
+MAX_TASKS = 500
+QUIET_SECONDS = 1.0
 
 
-def split(count: int, elements_each: int) -> list[slice]:
-    """Cut `count` items into slices that hold about `BLOCK_ELEMENTS` numbers."""
-    size = max(1, BLOCK_ELEMENTS // max(1, elements_each))
+def split(count: int, elements_each: int, elements: int | None = None) -> list[slice]:
+    """Cut `count` items into slices that hold about `elements` numbers, or `BLOCK_ELEMENTS`."""
+    size = max(1, (elements or BLOCK_ELEMENTS) // max(1, elements_each))
     return [slice(start, min(start + size, count)) for start in range(0, count, size)]
 
 
-def map_blocks(function: Callable[[slice], Result], blocks: Sequence[slice]) -> list[Result]:
-    """Apply a NumPy function to each block, in order, on the cores this process may use."""
+def map_blocks(
+    function: Callable[[slice], Result], blocks: Sequence[slice], label: str = "predicting"
+) -> list[Result]:
+    """Apply a NumPy function to each block, in order, on the cores this process may use.
+
+    Long work shows a progress bar on a terminal.
+    """
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     threads = min(cores or 1, MAX_THREADS, len(blocks) // 4)
-    if threads < 2:
-        return [function(block) for block in blocks]
-    with ThreadPoolExecutor(threads) as pool:
-        return list(pool.map(function, blocks))
+    tasks = split(len(blocks), 1, len(blocks) // MAX_TASKS + 1)
+    results: list[Result] = []
+    began = time.monotonic()
+
+    def run(task: slice) -> list[Result]:
+        return [function(block) for block in blocks[task]]
+
+    with ThreadPoolExecutor(max(threads, 1)) as pool, stage_bar(None) as tick:
+        try:
+            for done, part in enumerate((pool.map if threads > 1 else map)(run, tasks), 1):
+                results += part
+                if time.monotonic() - began > QUIET_SECONDS:
+                    tick(label, done, len(tasks))
+        finally:
+            pool.shutdown(cancel_futures=True)
+    return results

@@ -6,11 +6,10 @@ import numpy as np
 import pandas as pd
 
 from pslib_jax._errors import DataError
-from pslib_jax.analysis.prediction import queries
-from pslib_jax.analysis.prediction.hazards import Hazards, to_rates
-from pslib_jax.analysis.prediction.predictor import log_hazard
+from pslib_jax.analysis.prediction import evaluation
+from pslib_jax.analysis.prediction.hazards import Hazards
+from pslib_jax.analysis.prediction.queries import read_query
 from pslib_jax.analysis.record import FitRecord
-from pslib_jax.data.study.new_rows import read_covariates
 
 CONTRASTS = {
     "survival_difference": (Hazards.survival, np.subtract),
@@ -28,6 +27,7 @@ def predict_contrast(
     quantity: str = "survival_difference",
     level: float | None = None,
     num_draws: int | None = None,
+    frailty: Any = None,
 ) -> pd.DataFrame:
     """Compare profiles with a reference profile over time.
 
@@ -42,6 +42,7 @@ def predict_contrast(
             time) or "hazard_ratio"; always `X` minus, or over, the reference.
         level: the probability inside a pointwise credible band. Default: no band.
         num_draws: use only this many of the paths, for speed. Default: all.
+        frailty: as for `predict_survival_function`.
 
     Returns:
         A frame of times x profiles, laid out as that of `predict_survival_function`.
@@ -49,28 +50,22 @@ def predict_contrast(
     if quantity not in CONTRASTS:
         raise DataError(f"quantity must be one of {', '.join(CONTRASTS)}; got {quantity!r}.")
     measure, compare = CONTRASTS[quantity]
-    rows, labels = read_covariates(fit._study.schema, X)
-    baseline, _ = read_covariates(fit._study.schema, reference)
-    if len(baseline) not in (1, len(rows)):
+    query, labels = read_query(fit, X, None, frailty, num_draws)
+    baseline, others = read_query(fit, reference, None, frailty, num_draws)
+    if len(others) not in (1, len(labels)):
         raise DataError(
-            f"reference has {len(baseline)} rows and X has {len(rows)}. "
+            f"reference has {len(others)} rows and X has {len(labels)}. "
             "Give one reference row, or one for each row of X."
         )
-    grid = fit.edges if times is None else queries.read_times(fit, times, "times")
-    draws = queries.read_draws(num_draws)
-    baseline = baseline.at(np.arange(len(rows)) % len(baseline))
+    grid, partner = query.times(times), np.arange(len(labels)) % len(others)
 
-    def make_curve(at: np.ndarray) -> queries.Curve:
-        first, second = (
-            Hazards(
-                to_rates(log_hazard(fit, side.at(at), draws=draws)), fit.edges, np.zeros(len(at))
-            )
-            for side in (rows, baseline)
-        )
+    def make_curve(at: np.ndarray) -> evaluation.Curve:
+        first, second = query.hazards(at), baseline.hazards(partner[at])
         return lambda span: compare(measure(first, span), measure(second, span))
 
-    pairs = np.hstack([rows.matrix(), baseline.matrix()])
-    median = quantity == "hazard_ratio"
-    values = queries.evaluate(fit, make_curve, pairs, grid, draws, level, median)
-    queries.warn_beyond(fit, grid)
-    return queries.curve_frame(values, grid, labels)
+    pairs = np.hstack([query.keys(), baseline.keys()[partner]])
+    size = evaluation.block_size(len(fit.mean) * query.num_draws)
+    plan = evaluation.Plan(make_curve, pairs, query.num_draws, size)
+    values = evaluation.evaluate(plan, grid, level, median=quantity == "hazard_ratio")
+    query.warn_beyond(grid)
+    return evaluation.noting_start(evaluation.curve_frame(values, grid, labels), query)

@@ -1,15 +1,12 @@
 """Predicted curves over time: survival, hazard and cumulative hazard."""
 
-from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from pslib_jax.analysis.prediction import queries
-from pslib_jax.analysis.prediction.hazards import Hazards
+from pslib_jax.analysis.prediction.evaluation import curve_frame, evaluate, noting_start, plan
+from pslib_jax.analysis.prediction.queries import read_query
 from pslib_jax.analysis.record import FitRecord
-from pslib_jax.data.study.new_rows import read_covariates
 
 
 def predict_survival_function(
@@ -20,25 +17,32 @@ def predict_survival_function(
     conditional_after: Any = None,
     level: float | None = None,
     num_draws: int | None = None,
+    frailty: Any = None,
 ) -> pd.DataFrame:
     """Predict the probability of surviving beyond each time, as a posterior mean.
 
-    Beyond the last interval the last hazard continues, with an `InferenceWarning`.
+    If everyone entered the study late, the curve is for those alive at the first entry, which
+    the result's `attrs["start"]` gives. Beyond the last interval the last hazard continues, with
+    an `InferenceWarning`.
 
     Args:
         X: the covariates, a row for each subject: a frame or the path of a table. Columns are
             matched by name and encoded as they were for the fit.
-        times: a time or a list of times. Default: the interval ends.
+        times: a time or a list of times. Default: the interval ends, as far as the fit has data
+            for every subject.
         conditional_after: the time that the subjects have already survived: one for all, or one
             for each row, in the rows' order. `times` then count from that moment.
         level: the probability inside a pointwise credible band, such as 0.95. Default: no band.
         num_draws: use only this many of the paths, for speed. Default: all.
+        frailty: by default the answer is averaged over any frailty, as for a new group. "fitted"
+            takes what the data say of the group that each row names, and a number, such as 1,
+            fixes it.
 
     Returns:
         A frame of times x subjects, whose columns are the index of `X`. With a `level` it holds
         three such frames: `result["estimate"]`, `result["lower"]` and `result["upper"]`.
     """
-    return _curve(fit, Hazards.survival, X, times, conditional_after, level, num_draws)
+    return _curve(fit, "survival", X, times, conditional_after, level, num_draws, frailty)
 
 
 def predict_hazard(
@@ -49,13 +53,14 @@ def predict_hazard(
     conditional_after: Any = None,
     level: float | None = None,
     num_draws: int | None = None,
+    frailty: Any = None,
 ) -> pd.DataFrame:
     """Predict the hazard at each time, as a posterior mean in events per unit of time.
 
     A time on a cut point belongs to the interval that ends there. The arguments and the result
     are as for `predict_survival_function`.
     """
-    return _curve(fit, Hazards.hazard, X, times, conditional_after, level, num_draws)
+    return _curve(fit, "hazard", X, times, conditional_after, level, num_draws, frailty)
 
 
 def predict_cumulative_hazard(
@@ -66,26 +71,27 @@ def predict_cumulative_hazard(
     conditional_after: Any = None,
     level: float | None = None,
     num_draws: int | None = None,
+    frailty: Any = None,
 ) -> pd.DataFrame:
     """Predict the integral of the hazard up to each time, as a posterior mean.
 
     The arguments and the result are as for `predict_survival_function`.
     """
-    return _curve(fit, Hazards.cumulative_hazard, X, times, conditional_after, level, num_draws)
+    return _curve(fit, "cumulative_hazard", X, times, conditional_after, level, num_draws, frailty)
 
 
 def _curve(
     fit: FitRecord,
-    quantity: Callable[[Hazards, np.ndarray], np.ndarray],
+    quantity: str,
     X: Any,
     times: Any,
     conditional_after: Any,
     level: float | None,
     num_draws: int | None,
+    frailty: Any,
 ) -> pd.DataFrame:
-    rows, labels = read_covariates(fit._study.schema, X)
-    after = queries.read_after(fit, conditional_after, len(rows))
-    grid = fit.edges if times is None else queries.read_times(fit, times, "times")
-    values = queries.predict(fit, quantity, rows, after, grid, level, num_draws)
-    queries.warn_beyond(fit, grid + after.max(initial=0))
-    return queries.curve_frame(values, grid, labels)
+    query, labels = read_query(fit, X, conditional_after, frailty, num_draws)
+    grid = query.times(times)
+    values = evaluate(plan(query, quantity), grid, level)
+    query.warn_beyond(grid)
+    return noting_start(curve_frame(values, grid, labels), query)

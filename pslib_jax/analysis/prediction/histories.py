@@ -7,20 +7,19 @@ import numpy as np
 import pandas as pd
 
 from pslib_jax._errors import DataError
-from pslib_jax.analysis.prediction import queries
 from pslib_jax.analysis.prediction.bands import summarise
 from pslib_jax.analysis.prediction.blocks import map_blocks, split
+from pslib_jax.analysis.prediction.evaluation import curve_frame, refuse_nan
 from pslib_jax.analysis.prediction.hazards import Hazards, to_rates
 from pslib_jax.analysis.prediction.predictor import log_hazard
+from pslib_jax.analysis.prediction.queries import Query, read_query
 from pslib_jax.analysis.record import FitRecord
 from pslib_jax.data.columns.table import Table
 from pslib_jax.data.messages import show
 from pslib_jax.data.outcomes.follow_up import Outcomes, read_outcomes
 from pslib_jax.data.outcomes.times import read_times
-from pslib_jax.data.study.new_rows import read_covariates
 from pslib_jax.data.study.partition import snap
 from pslib_jax.data.study.schema import Schema
-from pslib_jax.data.study.study import Covariates
 from pslib_jax.data.study.usable import describe_gaps
 
 
@@ -33,6 +32,7 @@ def predict_survival_along(
     id_col: str | None = None,
     level: float | None = None,
     num_draws: int | None = None,
+    frailty: Any = None,
 ) -> pd.DataFrame:
     """Predict survival for subjects whose covariates change at known times.
 
@@ -48,17 +48,17 @@ def predict_survival_along(
             none either, the rows are all one subject's, labelled 0.
         level: the probability inside a pointwise credible band. Default: no band.
         num_draws: use only this many of the paths, for speed. Default: all.
+        frailty: as for `predict_survival_function`.
 
     Returns:
         A frame of times x subjects, laid out as that of `predict_survival_function`.
     """
     schema, table = fit._study.schema, Table(history)
     outcomes = _read_starts(schema, table, start_col, id_col or schema.id_col)
-    covariates, _ = read_covariates(schema, table.frame)
-    grid = fit.edges if times is None else queries.read_times(fit, times, "times")
-    draws = queries.read_draws(num_draws)
-    num_draws = len(fit.paths[draws])
+    query, _ = read_query(fit, table.frame, None, frailty, num_draws)
+    grid, num_draws = query.times(times), query.num_draws
     starts, subject = snap(outcomes.entry, fit.edges), outcomes.subject
+    query = replace(query, alive=starts)
     order = np.lexsort((starts, subject))
     same_subject = np.diff(subject[order]) == 0
     if (clashes := order[1:][same_subject & (np.diff(starts[order]) == 0)]).size:
@@ -71,30 +71,28 @@ def predict_survival_along(
 
     def fill(block: slice) -> None:
         for place in range(block.start, block.stop):
-            rows = owned[place]
-            hazards = _along(fit, covariates.at(rows), starts[rows], draws)
-            elapsed = np.maximum(grid - starts[rows[0]], 0)
+            hazards = _along(query, owned[place])
             for span in split(len(grid), num_draws):
-                values[span, place] = summarise(hazards.survival(elapsed[span])[:, 0], level)
+                values[span, place] = summarise(hazards.survival(grid[span])[:, 0], level)
 
     map_blocks(fill, split(len(owned), len(fit.mean) * num_draws))
-    queries.refuse_nan(values)
-    queries.warn_beyond(fit, grid)
-    return queries.curve_frame(values, grid, outcomes.subjects)
+    refuse_nan(values)
+    query.warn_beyond(grid)
+    return curve_frame(values, grid, outcomes.subjects)
 
 
-def _along(fit: FitRecord, rows: Covariates, starts: np.ndarray, draws: slice) -> Hazards:
+def _along(query: Query, rows: np.ndarray) -> Hazards:
     """One subject's hazard, on the pieces of time in which neither row nor interval changes."""
-    edges = fit.edges
+    fit, edges, starts = query.fit, query.fit.edges, query.alive[rows]
     pieces = np.union1d(edges[:-1], starts)
     row = np.maximum(np.searchsorted(starts, pieces, side="right") - 1, 0)
     interval = np.searchsorted(edges[1:-1], pieces, side="right")
     cells = zip(row, interval, strict=True)
     log_rates = np.concatenate(
-        [log_hazard(fit, rows.at([r]), slice(j, j + 1), draws) for r, j in cells]
+        [log_hazard(fit, query.rows.at(rows[[r]]), slice(j, j + 1), query.draws) for r, j in cells]
     )
     end = pieces[-1] + edges[-1]  # any later time will do, since the last hazard continues
-    return Hazards(to_rates(log_rates), np.append(pieces, end), starts[:1])
+    return query.hazards_from(to_rates(log_rates), np.append(pieces, end), rows[:1])
 
 
 def _read_starts(

@@ -6,11 +6,10 @@ import numpy as np
 import pandas as pd
 
 from pslib_jax._errors import DataError
-from pslib_jax.analysis.prediction import queries
 from pslib_jax.analysis.prediction.bands import BAND_NAMES, check_probability
-from pslib_jax.analysis.prediction.hazards import Hazards
+from pslib_jax.analysis.prediction.evaluation import evaluate, noting_start, plan
+from pslib_jax.analysis.prediction.queries import read_query, warn_beyond
 from pslib_jax.analysis.record import FitRecord
-from pslib_jax.data.study.new_rows import read_covariates
 
 
 def predict_percentile(
@@ -21,12 +20,14 @@ def predict_percentile(
     conditional_after: Any = None,
     level: float | None = None,
     num_draws: int | None = None,
+    frailty: Any = None,
 ) -> pd.Series | pd.DataFrame:
     """Predict the time at which survival falls to `p`, as a posterior median.
 
     As in lifelines, `p=0.75` is the time by which a quarter have had the event. Where lifelines
     gives infinity for a time beyond the data, here the last hazard continues, with an
-    `InferenceWarning`.
+    `InferenceWarning`. If everyone entered the study late, it is for those alive at the first
+    entry, and still counts from time 0.
 
     Args:
         X: the covariates, a row for each subject.
@@ -35,19 +36,17 @@ def predict_percentile(
             is then the time that remains.
         level: the probability inside a credible interval. Default: no interval.
         num_draws: use only this many of the paths, for speed. Default: all.
+        frailty: as for `predict_survival_function`.
 
     Returns:
         A series with the index of `X`. With a `level`, a frame with the columns `estimate`,
         `lower` and `upper`.
     """
     check_probability(p, "p")
-    rows, labels = read_covariates(fit._study.schema, X)
-    after = queries.read_after(fit, conditional_after, len(rows))
-    (values,) = queries.predict(
-        fit, Hazards.time_to_survival, rows, after, np.array([p]), level, num_draws, median=True
-    )
-    queries.warn_beyond(fit, values + after[:, None])
-    return _by_subject(values, labels, p)
+    query, labels = read_query(fit, X, conditional_after, frailty, num_draws)
+    (values,) = evaluate(plan(query, "time_to_survival"), np.array([p]), level, median=True)
+    warn_beyond(fit, values + query.zero[:, None])
+    return noting_start(_by_subject(values, labels, p), query)
 
 
 def predict_median(
@@ -57,10 +56,17 @@ def predict_median(
     conditional_after: Any = None,
     level: float | None = None,
     num_draws: int | None = None,
+    frailty: Any = None,
 ) -> pd.Series | pd.DataFrame:
     """Predict the median survival time: `predict_percentile` with `p=0.5`."""
     return predict_percentile(
-        fit, X, 0.5, conditional_after=conditional_after, level=level, num_draws=num_draws
+        fit,
+        X,
+        0.5,
+        conditional_after=conditional_after,
+        level=level,
+        num_draws=num_draws,
+        frailty=frailty,
     )
 
 
@@ -72,6 +78,7 @@ def predict_restricted_mean(
     conditional_after: Any = None,
     level: float | None = None,
     num_draws: int | None = None,
+    frailty: Any = None,
 ) -> pd.Series | pd.DataFrame:
     """Predict the restricted mean survival time: the expected time lived before a horizon.
 
@@ -79,17 +86,16 @@ def predict_restricted_mean(
     `predict_percentile`.
 
     Args:
-        horizon: one time, counted from `conditional_after` if that is given. Default: the end
-            of the last interval.
+        horizon: one time, counted from `conditional_after` if that is given. Default: as far
+            as the fit has data for every subject.
     """
-    limit = fit.edges[-1:] if horizon is None else queries.read_times(fit, horizon, "horizon")
+    query, labels = read_query(fit, X, conditional_after, frailty, num_draws)
+    limit = query.times(None)[-1:] if horizon is None else query.times(horizon, "horizon")
     if len(limit) != 1:
         raise DataError(f"horizon must be one time; got {len(limit)}.")
-    rows, labels = read_covariates(fit._study.schema, X)
-    after = queries.read_after(fit, conditional_after, len(rows))
-    (values,) = queries.predict(fit, Hazards.restricted_mean, rows, after, limit, level, num_draws)
-    queries.warn_beyond(fit, limit + after)
-    return _by_subject(values, labels, "restricted_mean")
+    (values,) = evaluate(plan(query, "restricted_mean"), limit, level)
+    query.warn_beyond(limit)
+    return noting_start(_by_subject(values, labels, "restricted_mean"), query)
 
 
 def _by_subject(values: np.ndarray, labels: pd.Index, name: Any) -> pd.Series | pd.DataFrame:

@@ -1,11 +1,13 @@
 """The log hazard of rows under the posterior draws. Every prediction, score and plot uses it."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from pslib_jax.analysis.record import FitRecord
+from pslib_jax.analysis.record import FRAILTY_VARIANCE, FitRecord
 from pslib_jax.data.study.study import Covariates
 
 ALL = slice(None)
@@ -20,17 +22,7 @@ def log_hazard(
     if fit not in _coefficients:  # callers come back for each block, so transpose once
         parts = fit.paths, fit._curves, fit._strata
         _coefficients[fit] = [it if it is None else np.moveaxis(it, 0, -1).copy() for it in parts]
-    return _combine(_coefficients[fit], rows, intervals, draws)
-
-
-def mean_log_hazard(fit: FitRecord, rows: Covariates) -> np.ndarray:
-    """(J, rows) the posterior mean of `log_hazard`."""
-    rest = (it if it is None else it.mean(axis=0)[..., None] for it in (fit._curves, fit._strata))
-    return _combine([fit.mean[..., None], *rest], rows, ALL, ALL)[..., 0]
-
-
-def _combine(parts: list[Any], rows: Covariates, intervals: slice, draws: slice) -> np.ndarray:
-    paths, curves, strata = parts
+    paths, curves, strata = _coefficients[fit]
     total = rows.design @ paths[intervals, :, draws]
     if curves is not None:
         total += rows.basis @ curves[:, draws]
@@ -39,3 +31,30 @@ def _combine(parts: list[Any], rows: Covariates, intervals: slice, draws: slice)
     if rows.offset.any():
         total += rows.offset[:, None]
     return total
+
+
+def frailty_precision(fit: FitRecord) -> np.ndarray | None:
+    """(draws,) one over the frailty's variance, if there is a frailty."""
+    variance = fit._hyperparameters.get(FRAILTY_VARIANCE)
+    return None if variance is None else 1 / np.maximum(variance, 1e-8)
+
+
+def first_entry(fit: FitRecord) -> float:
+    """The time from which the fit has data, and from which predictions start."""
+    study = fit._study
+    return float(study.entry[study.weights > 0].min())
+
+
+def thinned(fit: FitRecord, pick: Callable[[np.ndarray], np.ndarray]) -> FitRecord:
+    """The record with `pick` applied to every array of draws."""
+    arrays = {name: getattr(fit, name) for name in ("paths", "_curves", "_strata")}
+    return replace(
+        fit,
+        **{name: pick(it) for name, it in arrays.items() if it is not None},
+        _hyperparameters={name: pick(it) for name, it in fit._hyperparameters.items()},
+    )
+
+
+def at_mean(fit: FitRecord) -> FitRecord:
+    """The record whose one draw is the posterior mean."""
+    return thinned(fit, lambda draws: draws.mean(axis=0, keepdims=True))

@@ -1,23 +1,146 @@
-"""What every prediction shares: checking its arguments, running by block, labelling the answer."""
+"""What a prediction is asked: for whom, from when, at what frailty, and with which draws."""
 
-from collections.abc import Callable
-from numbers import Integral
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pslib_jax._errors import DataError, InferenceWarning, warn
-from pslib_jax.analysis.prediction.bands import BAND_NAMES, summarise
-from pslib_jax.analysis.prediction.blocks import map_blocks, split
-from pslib_jax.analysis.prediction.hazards import Hazards, to_rates
-from pslib_jax.analysis.prediction.predictor import log_hazard
+from pslib_jax.analysis.prediction.gamma import Gamma
+from pslib_jax.analysis.prediction.hazards import Hazards, exposure, to_rates
+from pslib_jax.analysis.prediction.likelihood import Units
+from pslib_jax.analysis.prediction.predictor import ALL, first_entry, frailty_precision, log_hazard
 from pslib_jax.analysis.record import FitRecord
+from pslib_jax.data.columns.table import Table
+from pslib_jax.data.columns.values import as_levels, match_levels
+from pslib_jax.data.messages import show
+from pslib_jax.data.study.new_rows import read_covariates
 from pslib_jax.data.study.partition import snap
 from pslib_jax.data.study.study import Covariates
+from pslib_jax.data.tokens import plain
 
-Curve = Callable[[np.ndarray], np.ndarray]
-"""From times (T,) to draws (T, subjects, draws)."""
+
+@dataclass(frozen=True)
+class Query:
+    """Some subjects to predict for. Each array has an entry for each."""
+
+    fit: FitRecord
+    rows: Covariates
+    zero: np.ndarray  # the answer's times count from here
+    alive: np.ndarray  # the subject is known to be alive here
+    enrolled: np.ndarray  # its frailty has the law of `frailty` here, and survival then lowers it
+    group: np.ndarray  # what `frailty` takes
+    frailty: Callable[[np.ndarray], Gamma] | None
+    draws: slice
+
+    @classmethod
+    def of(cls, fit: FitRecord, rows: Covariates, entry: Any = None, draws: slice = ALL) -> "Query":
+        """New subjects who enter at `entry`, or at the study's first entry."""
+        count, precision = len(rows), frailty_precision(fit)
+        alive = np.full(count, first_entry(fit) if entry is None else entry, float)
+        law = None if precision is None else Gamma(precision[draws], precision[draws])
+        frailty = None if law is None else lambda _: law
+        return cls(fit, rows, np.zeros(count), alive, alive, np.zeros(count, int), frailty, draws)
+
+    @property
+    def num_draws(self) -> int:
+        return len(self.fit.paths[self.draws])
+
+    def keys(self) -> np.ndarray:
+        """Subjects whose rows are equal here have one answer."""
+        times = self.zero, self.alive, self.enrolled
+        return np.column_stack([self.group, *times, self.rows.matrix()])
+
+    def hazards(self, at: np.ndarray) -> Hazards:
+        rates = to_rates(log_hazard(self.fit, self.rows.at(at), draws=self.draws))
+        return self.hazards_from(rates, self.fit.edges, at)
+
+    def hazards_from(self, rates: np.ndarray, edges: np.ndarray, at: np.ndarray) -> Hazards:
+        """The hazards of the subjects `at`, given their rates at a frailty of 1."""
+        law = None
+        if self.frailty is not None:
+            spent = exposure(self.enrolled[at], self.alive[at], edges)
+            law = self.frailty(self.group[at]).given(np.einsum("js,jsd->sd", spent, rates))
+        return Hazards(rates, edges, self.alive[at], self.zero[at], law)
+
+    def times(self, given: Any, name: str = "times", edges: Any = None) -> np.ndarray:
+        """The times asked for, or else the interval ends within every subject's follow-up."""
+        edges = self.fit.edges if edges is None else edges
+        zero = self.zero.max(initial=0)
+        if given is None:
+            start = snap([zero if self.zero.any() else self.alive.min(initial=edges[-1])], edges)
+            return np.maximum(np.append(start, edges[edges > start]) - zero, 0)
+        return read_times(self.fit, given, name)
+
+    def warn_beyond(self, times: np.ndarray, edges: Any = None) -> None:
+        warn_beyond(self.fit, times[times > 0] + self.zero.max(initial=0), edges=edges)
+
+
+def read_query(
+    fit: FitRecord,
+    X: Any,
+    conditional_after: Any = None,
+    frailty: Any = None,
+    num_draws: int | None = None,
+) -> tuple[Query, pd.Index]:
+    """The arguments that predictions share, checked, and the subjects' labels."""
+    rows, labels = read_covariates(fit._study.schema, X)
+    query = Query.of(fit, rows, draws=read_draws(num_draws))
+    if conditional_after is not None:
+        after = _read_after(fit, conditional_after, len(rows))
+        query = replace(query, zero=after, alive=after)
+    return with_frailty(query, frailty, X), labels
+
+
+def with_frailty(query: Query, frailty: Any, X: Any) -> Query:
+    """Apply a prediction's `frailty` argument. `X` is the subjects' table."""
+    if frailty is None:
+        return query
+    if isinstance(frailty, Real) and not isinstance(frailty, bool) and 0 < float(frailty) < np.inf:
+        rows = replace(query.rows, offset=query.rows.offset + np.log(float(frailty)))
+        return replace(query, rows=rows, frailty=None)
+    if not (isinstance(frailty, str) and frailty == "fitted"):
+        raise DataError(
+            'frailty must be None to average over it, "fitted" for that of each row\'s group, or '
+            f"a positive number such as 1; got {show(frailty)}."
+        )
+    fit = query.fit
+    units = fitted_groups(fit)
+
+    @lru_cache(256)
+    def posterior(group: int) -> np.ndarray:
+        return np.stack(units.frailty(fit, slice(group, group + 1)))[:, 0, query.draws]
+
+    def law(groups: np.ndarray) -> Gamma:
+        return Gamma(*np.stack([posterior(group) for group in groups], axis=1))
+
+    group = _find_groups(X, str(fit._study.schema.frailty), units.labels)
+    return replace(query, group=group, frailty=law, enrolled=np.full(len(group), np.inf))
+
+
+def fitted_groups(fit: FitRecord) -> Units:
+    if frailty_precision(fit) is None:
+        raise DataError("This fit has no frailty. Name the groups' column with frailty= in fit.")
+    return Units(fit._study)
+
+
+def _find_groups(X: Any, column: str, groups: pd.Index) -> np.ndarray:
+    if isinstance(X, pd.Series | Mapping) and pd.api.types.is_scalar(X.get(column)):
+        X = pd.DataFrame([dict(X)])  # one row
+    values = as_levels(Table(X).column(column, "the frailty's groups")).remove_unused_categories()
+    try:
+        codes = match_levels(values, [plain(label) for label in groups], column).codes
+        if (codes < 0).any():
+            raise DataError(f"Column {show(column)} has a missing value.")
+    except DataError as error:
+        raise DataError(
+            f"{error} For a new group, leave out frailty, to average over it."
+        ) from None
+    return np.asarray(codes)
 
 
 def read_times(fit: FitRecord, values: Any, name: str) -> np.ndarray:
@@ -28,10 +151,8 @@ def read_times(fit: FitRecord, values: Any, name: str) -> np.ndarray:
         raise DataError(f"Cannot use {name}. {error}") from None
 
 
-def read_after(fit: FitRecord, conditional_after: Any, count: int) -> np.ndarray:
+def _read_after(fit: FitRecord, conditional_after: Any, count: int) -> np.ndarray:
     """For each subject, the time at which it is known to be alive."""
-    if conditional_after is None:
-        return np.zeros(count)
     after = read_times(fit, conditional_after, "conditional_after")
     if len(after) not in (1, count):
         raise DataError(
@@ -49,75 +170,14 @@ def read_draws(num_draws: int | None) -> slice:
 
 
 def warn_beyond(
-    fit: FitRecord, times: np.ndarray, category: type[Warning] = InferenceWarning
+    fit: FitRecord, times: np.ndarray, category: type[Warning] = InferenceWarning, edges: Any = None
 ) -> None:
     """Say so if an answer leans on the hazard after the last interval."""
-    latest = np.max(times, initial=0.0)
-    if snap(np.array([latest]), fit.edges)[0] > fit.edges[-1]:
+    latest, edges = np.max(times, initial=0.0), fit.edges if edges is None else edges
+    if snap(np.array([latest]), edges)[0] > edges[-1]:
         warn(
             f"The answer reaches time {latest:.6g}, beyond the last interval, which ends at "
-            f"{fit.edges[-1]:.6g}. The last hazard is assumed to continue; the fit has no data "
+            f"{edges[-1]:.6g}. The last hazard is assumed to continue; the fit has no data "
             "there.",
             category,
         )
-
-
-def evaluate(
-    fit: FitRecord,
-    make_curve: Callable[[np.ndarray], Curve],
-    subjects: np.ndarray,
-    times: np.ndarray,
-    draws: slice,
-    level: float | None,
-    median: bool = False,
-) -> np.ndarray:
-    """Summarise a curve for each row of `subjects`, as (T, rows, 1) or (T, rows, 3).
-
-    `make_curve` takes positions among them. Equal rows are computed once, and
-    neither rows nor times are ever all held against all draws.
-    """
-    _, distinct, inverse = np.unique(subjects, axis=0, return_index=True, return_inverse=True)
-    num_draws, num_intervals, _ = fit.paths[draws].shape
-    values = np.empty((len(times), len(distinct), 1 if level is None else 3))
-
-    def fill(block: slice) -> None:
-        curve = make_curve(distinct[block])
-        for span in split(len(times), (block.stop - block.start) * num_draws):
-            values[span, block] = summarise(curve(times[span]), level, median=median)
-
-    map_blocks(fill, split(len(distinct), num_intervals * num_draws))
-    refuse_nan(values)
-    return values[:, inverse.ravel()]
-
-
-def predict(
-    fit: FitRecord,
-    quantity: Callable[[Hazards, np.ndarray], np.ndarray],
-    rows: Covariates,
-    after: np.ndarray,
-    times: np.ndarray,
-    level: float | None,
-    num_draws: int | None,
-    median: bool = False,
-) -> np.ndarray:
-    """`evaluate` a method of `Hazards` for subjects whose covariates do not change."""
-    draws = read_draws(num_draws)
-
-    def make_curve(at: np.ndarray) -> Curve:
-        hazards = Hazards(to_rates(log_hazard(fit, rows.at(at), draws=draws)), fit.edges, after[at])
-        return lambda span: quantity(hazards, span)
-
-    subjects = np.column_stack([after, rows.matrix()])
-    return evaluate(fit, make_curve, subjects, times, draws, level, median)
-
-
-def refuse_nan(values: np.ndarray) -> None:
-    if np.isnan(values).any():
-        raise DataError("A covariate or a time is too large to compute with. Check its unit.")
-
-
-def curve_frame(values: np.ndarray, times: np.ndarray, labels: pd.Index) -> pd.DataFrame:
-    """Times x subjects; with a band, one such frame under each of `BAND_NAMES`."""
-    index = pd.Index(times, name="time")
-    frames = [pd.DataFrame(part, index, labels) for part in np.moveaxis(values, -1, 0)]
-    return frames[0] if len(frames) == 1 else pd.concat(frames, axis=1, keys=BAND_NAMES)

@@ -45,15 +45,15 @@ def choose_time_scale(fit: FitRecord, time_scale: str) -> str:
     return "sqrt" if np.quantile(fit.edges, 0.25) < 0.05 * fit.edges[-1] else "linear"
 
 
-def time_axis(ax: Axes, fit: FitRecord, scale: str, end: float) -> None:
-    """Scale and label the horizontal axis, from 0 to `end`."""
+def time_axis(ax: Axes, fit: FitRecord, scale: str, end: float, start: float = 0.0) -> None:
+    """Scale and label the horizontal axis, from `start` to `end`."""
     notes = [fit._study.schema.time_unit] if fit._study.schema.time_unit else []
     if scale == "sqrt":
         ax.set_xscale("function", functions=(_root, _square))
         ax.xaxis.set_major_locator(ticker.FixedLocator(_root_ticks(end)))
         ax.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
         notes.append("square-root scale")
-    ax.set_xlim(0, end)
+    ax.set_xlim(start, end)
     ax.set_xlabel(f"time ({', '.join(notes)})" if notes else "time")
     ax.spines[["top", "right"]].set_visible(False)
 

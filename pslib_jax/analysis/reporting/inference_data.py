@@ -6,7 +6,8 @@ import numpy as np
 
 from pslib_jax._errors import DataError
 from pslib_jax._version import __version__
-from pslib_jax.analysis.assessment.pointwise import reduce_log_likelihood, subject_weights
+from pslib_jax.analysis.assessment.pointwise import reduce_log_likelihood
+from pslib_jax.analysis.prediction.likelihood import Units
 from pslib_jax.analysis.record import FitRecord
 
 MAX_LOG_LIKELIHOOD_BYTES = 2 * 10**9
@@ -16,16 +17,19 @@ def to_arviz(fit: FitRecord, *, log_likelihood: bool = True) -> Any:
     """Convert to ArviZ: `InferenceData` before ArviZ 1.0, and a `DataTree` from then on.
 
     The posterior holds the paths as one chain of `beta`, with dimensions (chain, draw, interval,
-    term), and the constant data holds each interval's `start` and `end`. The draws are in random
-    order, so ArviZ's ESS and R-hat say nothing about them: read `diagnostics` for that.
+    term). Where the model has them, it also holds each smooth's penalised coefficients under its
+    name, `strata` (added to the log baseline) and `hyperparameters`. The constant data holds each
+    interval's `start` and `end`. The draws are in random order, so ArviZ's ESS and R-hat say
+    nothing about them: read `diagnostics` for that.
 
     Args:
         log_likelihood: include the log likelihood of the fitted data, as `survival` with
             dimensions (chain, draw, subject), for `arviz.loo`. A subject of weight w has one
             entry, w times its log likelihood. It takes 8 bytes per subject and draw, up to 2 GB.
+            With a frailty the last dimension is `group`.
     """
-    study = fit._study
-    size = 8 * len(study.subjects) * len(fit.paths)
+    units, schema = Units(fit._study), fit._study.schema
+    size = 8 * len(units.labels) * len(fit.paths)
     if log_likelihood and size > MAX_LOG_LIKELIHOOD_BYTES:
         raise DataError(
             f"The pointwise log likelihood would take {size / 1e9:.1f} GB. Pass "
@@ -36,27 +40,31 @@ def to_arviz(fit: FitRecord, *, log_likelihood: bool = True) -> Any:
     except ImportError as error:
         raise ImportError("to_arviz needs ArviZ: pip install 'pslib_jax[arviz]'") from error
 
+    unit = "group" if len(fit._study.groups) else "subject"
+    posterior = {"beta": fit.paths}
+    coords: dict[str, Any] = {"interval": np.arange(1, len(fit.edges)), "term": list(fit.names)}
+    coords[unit] = units.labels.to_numpy()
+    dims = {"beta": ["interval", "term"], "start": ["interval"], "end": ["interval"]}
+    dims["survival"] = [unit]
+    if fit._curves is not None:
+        for smooth in schema.smooths:
+            name = smooth.name.replace("/", "|")  # a slash would part the name into a path
+            posterior[name], dims[name] = fit._curves[:, smooth.columns], [f"{name} basis"]
+    if fit._strata is not None:
+        posterior["strata"], dims["strata"] = fit._strata, ["interval", "stratum"]
+        coords["stratum"] = list(schema.strata)
+    if fit._hyperparameters:
+        posterior["hyperparameters"] = np.column_stack(list(fit._hyperparameters.values()))
+        dims["hyperparameters"], coords["name"] = ["name"], list(fit._hyperparameters)
     groups: dict[str, Any] = {
-        "posterior": {"beta": fit.paths[None].copy()},
+        "posterior": {name: draws[None].copy() for name, draws in posterior.items()},
         "constant_data": {"start": fit.edges[:-1].copy(), "end": fit.edges[1:].copy()},
     }
     if log_likelihood:
-        values = reduce_log_likelihood(fit, study, lambda block: block)
-        values *= subject_weights(study)[:, None]
+        values = reduce_log_likelihood(fit, units, lambda block: block)
+        values *= units.weights[:, None]
         groups["log_likelihood"] = {"survival": values.T[None]}
-    labels: dict[str, Any] = {
-        "coords": {
-            "interval": np.arange(1, len(fit.edges)),
-            "term": list(fit.names),
-            "subject": study.subjects.to_numpy(),
-        },
-        "dims": {
-            "beta": ["interval", "term"],
-            "start": ["interval"],
-            "end": ["interval"],
-            "survival": ["subject"],
-        },
-    }
+    labels: dict[str, Any] = {"coords": coords, "dims": dims}
     convert: Any = arviz.from_dict
     before_one = arviz.__version__.startswith("0.")
     result = convert(**groups, **labels) if before_one else convert(groups, **labels)
@@ -64,3 +72,18 @@ def to_arviz(fit: FitRecord, *, log_likelihood: bool = True) -> Any:
         inference_library="pslib_jax", inference_library_version=__version__
     )
     return result
+
+
+def loo(fit: FitRecord) -> Any:
+    """ArviZ's estimate of leave-one-out cross-validation by Pareto-smoothed importance sampling.
+
+    It leaves out a subject with all its weight, or with a frailty a group. Where ArviZ warns of a
+    high Pareto k, as it does for large groups, use `cross_validate`.
+
+    Returns:
+        ArviZ's `ELPDData`, with the pointwise values and Pareto k.
+    """
+    data = to_arviz(fit)
+    import arviz
+
+    return arviz.loo(data, pointwise=True, reff=1.0)

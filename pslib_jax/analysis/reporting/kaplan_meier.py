@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from pslib_jax._errors import DataError
-from pslib_jax.analysis.assessment.pointwise import exposure
+from pslib_jax.analysis.assessment.plug_in import completed
 from pslib_jax.analysis.assessment.scores import study_of
 from pslib_jax.analysis.prediction.bands import check_probability, summarise
 from pslib_jax.analysis.prediction.blocks import split
-from pslib_jax.analysis.prediction.hazards import interval_of, to_rates
-from pslib_jax.analysis.prediction.predictor import log_hazard
+from pslib_jax.analysis.prediction.hazards import exposure, interval_of, to_rates
+from pslib_jax.analysis.prediction.likelihood import Units
+from pslib_jax.analysis.prediction.predictor import frailty_precision, log_hazard, thinned
 from pslib_jax.analysis.record import FitRecord
 from pslib_jax.analysis.reporting.plots import fine_grid
 from pslib_jax.data.files.reading import read_table
@@ -23,13 +25,14 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 MAX_GROUPS, MAX_DRAWS = 10, 500
+MAX_ROUNDS, SETTLED = 5000, 1e-7
 
 
 def plot_kaplan_meier(
     fit: FitRecord,
     data: Any = None,
     *,
-    by: str | None = None,
+    by: str | Sequence[str] | None = None,
     level: float = 0.95,
     time_scale: str = "linear",
     ax: Axes | None = None,
@@ -38,12 +41,13 @@ def plot_kaplan_meier(
 
     The model's curve accumulates the mean hazard of those at risk at each moment, so the two are
     comparable under delayed entry, weights and covariates that change. Its band, from at most
-    500 draws, shows the uncertainty of the model and not the noise of the estimate.
+    500 draws, shows the uncertainty of the model and not the noise of the estimate. A frailty
+    is averaged over its posterior. With events in spans, the estimate is Turnbull's.
 
     Args:
         data: a table with the columns that the fit used. Default: the data that was fitted.
-        by: a column of `data` with at most 10 values, for a pair of curves each. Without `data`,
-            one of `names`.
+        by: a column of `data`, or a list of them, with at most 10 combinations of values, for a
+            pair of curves each. Without `data`, any of `names` or of the strata's columns.
         level: the probability inside the pointwise band.
         time_scale: as for `plot`.
         ax: the matplotlib axes to draw on, which are returned. Default: a new figure.
@@ -54,69 +58,121 @@ def plot_kaplan_meier(
     scale = axes.choose_time_scale(fit, time_scale)
     table = None if data is None else read_table(data)
     study = study_of(fit, table)
-    groups = {"": study} if by is None else _groups(fit, study, table, by)
+    groups = _groups(fit, study, table, by)
+    few = thinned(fit, lambda draws: draws[:MAX_DRAWS])
+    frailties, exit = _frailties(few, study), _exits(fit, study)
     ax = axes.one_axes(ax)
-    for name, group in groups.items():
-        grid, draws = expected_survival(fit, group)
+    for name, rows in groups.items():
+        group = study.take(rows)
+        grid, draws = expected_survival(few, group, exit[rows], frailties, study.group[rows])
         mean, lower, upper = summarise(draws, level).T
         (model,) = ax.plot(grid, mean, linewidth=2, alpha=0.7)
         ax.fill_between(grid, lower, upper, color=model.get_color(), **axes.BAND_STYLE)
         (steps,) = ax.step(*kaplan_meier(group), where="post", color="0.1", linewidth=0.8)
-        axes.legend(ax, [model], ["model" if by is None else f"model, {by} = {name}"])
-    axes.legend(ax, [steps], ["Kaplan-Meier"])
-    axes.time_axis(ax, fit, scale, study.exit.max() or fit.edges[-1])
+        axes.legend(ax, [model], [name])
+    axes.legend(ax, [steps], ["Kaplan-Meier" if study.schema.lower_col is None else "Turnbull"])
+    axes.time_axis(ax, fit, scale, study.exit.max() or fit.edges[-1], study.entry.min())
     ax.set(ylim=(0, 1.02), ylabel="survival probability")
     return ax
 
 
 def kaplan_meier(study: Study) -> tuple[np.ndarray, np.ndarray]:
-    """Times from 0 and the product-limit estimate at each, for weighted (entry, exit] rows."""
+    """Times from 0 and the product-limit estimate at each, for weighted (entry, exit] rows.
+
+    An event in a span is shared among the exit times in it, until the estimate agrees with itself.
+    """
     times, place = np.unique(study.exit, return_inverse=True)
+    count, spans = len(times), study.lower < study.exit
     joins = np.where(study.entry > 0, np.searchsorted(times, study.entry, side="right"), 0)
-    events = np.bincount(place, study.weights * study.event)
-    joined = np.bincount(joins, study.weights, len(times) + 1)
-    at_risk = np.cumsum(joined - np.bincount(place + 1, study.weights))[:-1]
-    dying = np.divide(events, at_risk, out=np.zeros(len(times)), where=events > 0)
-    return np.append(0, times), np.append(1, np.cumprod(np.maximum(1 - dying, 0)))
+    joined = np.cumsum(np.bincount(joins, study.weights, count + 1))[:-1]
+    exact = np.bincount(place, study.weights * study.event * ~spans)
+    lost = np.bincount(place, study.weights * ~study.event)
+    first = np.searchsorted(times, study.lower[spans], side="right")
+    stop, weights = place[spans] + 1, study.weights[spans]
+    survival = spread = np.linspace(1, 0, count + 1)
+    for _ in range(MAX_ROUNDS if spans.any() else 1):
+        density = weights / np.maximum(spread[first] - spread[stop], 1e-300)
+        covering = np.bincount(first, density, count + 1) - np.bincount(stop, density, count + 1)
+        events = exact - np.diff(spread) * np.maximum(-np.cumsum(covering[::-1])[::-1][1:], 0)
+        at_risk = joined - np.append(0, np.cumsum(events + lost)[:-1])
+        dying = np.divide(events, np.maximum(at_risk, events), np.zeros(count), where=events > 0)
+        previous, survival = survival, np.append(1, np.cumprod(1 - dying))
+        # With delayed entry the estimate can reach 0 early; later spans must keep some chance.
+        spread = np.append(1, np.cumprod(1 - np.minimum(dying, 0.999999)))
+        if np.abs(survival - previous).max() < SETTLED:
+            break
+    return np.append(0, times), survival
 
 
-def expected_survival(fit: FitRecord, study: Study) -> tuple[np.ndarray, np.ndarray]:
+def _frailties(fit: FitRecord, study: Study) -> np.ndarray:
+    """(groups, draws) the mean of each frailty, or one row of ones."""
+    if frailty_precision(fit) is None:
+        return np.ones((1, len(fit.paths)))
+    units = Units(study)
+    return units.each(fit, lambda block: units.frailty(fit, block).mean, "frailties")
+
+
+def _exits(fit: FitRecord, study: Study) -> np.ndarray:
+    return completed(fit, study)[1] if (study.lower < study.exit).any() else study.exit
+
+
+def expected_survival(
+    fit: FitRecord, study: Study, exit: np.ndarray, frailties: np.ndarray, group: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """A grid, and (grid, draws) survival under the mean hazard of those at risk in each cell."""
-    end = study.exit.max()
-    grid = fine_grid(np.append(fit.edges[fit.edges < end], end))
-    num_draws = min(len(fit.paths), MAX_DRAWS)
+    end, num_draws = study.exit.max(), len(fit.paths)
+    grid = fine_grid(np.append(fit.edges[fit.edges < end], end), study.entry.min())
     intervals = interval_of((grid[:-1] + grid[1:]) / 2, fit.edges)
     steps = np.zeros((len(grid), num_draws))
     for interval in np.unique(intervals):
         cells = np.flatnonzero(intervals == interval)
         ends = grid[cells[0] : cells[-1] + 2]
-        present = np.flatnonzero((study.exit > ends[0]) & (study.entry < ends[-1]))
+        present = np.flatnonzero((exit > ends[0]) & (study.entry < ends[-1]))
         at_risk = np.zeros(len(cells))
         for block in split(len(present), num_draws):
             rows = present[block]
-            spent = exposure(study.entry[rows], np.minimum(study.exit[rows], ends[-1]), ends)
+            spent = exposure(study.entry[rows], np.minimum(exit[rows], ends[-1]), ends)
             spent *= study.weights[rows]
-            log_rates = log_hazard(
-                fit, study.at(rows), slice(interval, interval + 1), slice(num_draws)
-            )
-            steps[cells + 1] += spent @ to_rates(log_rates[0])
+            log_rates = log_hazard(fit, study.at(rows), slice(interval, interval + 1))
+            steps[cells + 1] += spent @ (to_rates(log_rates[0]) * frailties[group[rows]])
             at_risk += spent.sum(axis=1)
         steps[cells + 1] *= (np.diff(ends) / np.where(at_risk > 0, at_risk, 1))[:, None]
     return grid, np.exp(-np.cumsum(steps, axis=0))
 
 
-def _groups(fit: FitRecord, study: Study, table: pd.DataFrame | None, by: str) -> dict[Any, Study]:
-    if table is not None and by in table.columns:
-        values = table[by].iloc[study.rows]
-    elif by in fit.names:
-        values = pd.Series(study.design[:, fit.names.index(by)])
-    else:
-        raise DataError(
-            f"by={by!r} is not a column of data, nor one of: {', '.join(fit.names)}. "
-            "To group by another column, pass the table as data."
-        )
-    codes, levels = pd.factorize(values, sort=True, use_na_sentinel=False)
-    if len(levels) > MAX_GROUPS:
-        raise DataError(f"{by!r} has {len(levels)} values. Bin it into at most {MAX_GROUPS}.")
-    names = [f"{level:.12g}" if isinstance(level, float) else level for level in levels]
-    return {name: study.take(np.flatnonzero(codes == code)) for code, name in enumerate(names)}
+def _groups(
+    fit: FitRecord, study: Study, table: pd.DataFrame | None, by: Any
+) -> dict[str, np.ndarray]:
+    """The rows of each curve, by its label."""
+    names = [] if by is None else list(by) if pd.api.types.is_list_like(by) else [by]
+    groups = {"model": np.arange(len(study))}
+    for name in names:
+        values = _values(fit, study, table, name)
+        codes, levels = pd.factorize(values, sort=True, use_na_sentinel=False)
+        if len(levels) > MAX_GROUPS:
+            raise DataError(f"{name!r} has {len(levels)} values. Bin it into at most {MAX_GROUPS}.")
+        texts = [f"{level:.12g}" if isinstance(level, float) else level for level in levels]
+        groups = {
+            f"{label}, {name} = {texts[code]}": rows[codes[rows] == code]
+            for label, rows in groups.items()
+            for code in np.unique(codes[rows])
+        }
+    if len(groups) > MAX_GROUPS:
+        raise DataError(f"by gives {len(groups)} groups. Choose columns with at most {MAX_GROUPS}.")
+    return groups
+
+
+def _values(fit: FitRecord, study: Study, table: pd.DataFrame | None, name: Any) -> pd.Series:
+    schema = study.schema
+    if table is not None and name in list(table.columns):
+        return table[name].iloc[study.rows]
+    if name in fit.names:
+        return pd.Series(study.design[:, fit.names.index(name)])
+    if name in schema.strata_cols:
+        place = schema.strata_cols.index(name)
+        return pd.Series([it[place] for it in schema.stratification.members]).iloc[study.stratum]
+    raise DataError(
+        f"by={name!r} is not a column of data, nor one of: "
+        f"{', '.join((*fit.names, *schema.strata_cols))}. To group by another column, pass the "
+        "table as data."
+    )

@@ -8,11 +8,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pslib_jax._errors import DataError
-from pslib_jax.analysis.prediction.bands import credible_interval
 from pslib_jax.analysis.prediction.curves import predict_survival_function
 from pslib_jax.analysis.prediction.hazards import to_rates
+from pslib_jax.analysis.prediction.predictor import first_entry
 from pslib_jax.analysis.prediction.queries import read_times
 from pslib_jax.analysis.record import FitRecord
+from pslib_jax.analysis.reporting.summary import path_interval
 from pslib_jax.data.study.new_rows import read_covariates
 
 if TYPE_CHECKING:
@@ -47,7 +48,7 @@ def plot(
 
     columns = _columns(fit, terms)
     scale = axes.choose_time_scale(fit, time_scale)
-    curves = np.stack([fit.mean.T[columns], *credible_interval(fit.paths.T[columns], level)], 1)
+    curves = np.stack([fit.mean, *path_interval(fit, level)]).transpose(2, 0, 1)[columns]
     panels = axes.many_axes(ax, len(columns))
     for panel, column, curve in zip(panels, columns, curves, strict=True):
         mean, lower, upper = _steps(to_rates(curve) if hazard_ratio else curve)
@@ -63,7 +64,7 @@ def plot(
         if hazard_ratio:
             axes.log_axis(panel)
         panel.set_title(axes.plain(fit.names[column]))
-        axes.time_axis(panel, fit, scale, fit.edges[-1])
+        axes.time_axis(panel, fit, scale, fit.edges[-1], first_entry(fit))
     return panels
 
 
@@ -91,7 +92,10 @@ def plot_survival(
     _, profiles = read_covariates(fit._study.schema, X)
     if len(profiles) > MAX_CURVES:
         raise DataError(f"X has {len(profiles)} rows; choose at most {MAX_CURVES} profiles.")
-    grid = fine_grid(fit.edges) if times is None else np.sort(read_times(fit, times, "times"))
+    start = first_entry(fit)
+    grid = (
+        fine_grid(fit.edges, start) if times is None else np.sort(read_times(fit, times, "times"))
+    )
     frame = predict_survival_function(fit, X, grid, level=level)
     estimate = frame if level is None else frame["estimate"]
     ax = axes.one_axes(ax)
@@ -102,8 +106,9 @@ def plot_survival(
         ):
             ax.fill_between(grid, lower, upper, color=line.get_color(), **axes.BAND_STYLE)
     axes.legend(ax, lines, list(profiles), profiles.name)
-    axes.time_axis(ax, fit, scale, grid.max(initial=0) or fit.edges[-1])
-    ax.set(ylim=(0, 1.02), ylabel="survival probability")
+    axes.time_axis(ax, fit, scale, grid.max(initial=0) or fit.edges[-1], grid.min(initial=start))
+    given = f", if alive at {start:.4g}" if start else ""
+    ax.set(ylim=(0, 1.02), ylabel=f"survival probability{given}")
     return ax
 
 
@@ -131,9 +136,11 @@ def plot_ess(fit: FitRecord, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def fine_grid(edges: np.ndarray) -> np.ndarray:
-    """The interval ends, and points between them that are closest together near time 0."""
-    return np.union1d(edges, edges[-1] * np.linspace(0, 1, 201) ** 2)
+def fine_grid(edges: np.ndarray, start: float = 0.0) -> np.ndarray:
+    """The interval ends, and points between them that are closest together near the start."""
+    return np.union1d(
+        edges[edges > start], start + (edges[-1] - start) * np.linspace(0, 1, 201)[:-1] ** 2
+    )
 
 
 def _columns(fit: FitRecord, terms: str | Sequence[str] | None) -> list[int]:

@@ -6,6 +6,7 @@ import textwrap
 import numpy as np
 import pandas as pd
 
+from pslib_jax.analysis.prediction.predictor import first_entry
 from pslib_jax.analysis.record import FitRecord
 
 TITLE = "Piecewise exponential model with time-varying effects"
@@ -57,10 +58,15 @@ def _facts(fit: FitRecord) -> dict[str, str]:
         if value not in (None, [], ()) and name != "formula"
     ]
     error = fit.diagnostics.log_evidence_error
+    start = first_entry(fit)
+    late = (
+        {"predictions": f"for those alive at the first entry, {start:.4g}{unit}"} if start else {}
+    )
     return {
         "formula": str(schema.formula),
         "data": data,
         "intervals": f"{len(fit.mean)}, from {fit.edges[0]:.4g} to {fit.edges[-1]:.4g}{unit}",
+        **late,
         "settings": ", ".join(textwrap.shorten(text, 70, placeholder=" ...") for text in shown),
         "log evidence": f"{fit.log_evidence:.2f} (Monte Carlo error {error:.2g})",
         "draws": f"{len(fit.paths):,}, with Monte Carlo error at most {_worst_error(fit):.2g} sd",

@@ -41,7 +41,7 @@ def alternatives(many: Any, many_name: str, one: Any, one_name: str) -> list[Any
 
 
 def subset_formulas(schema: Schema) -> list[str]:
-    """A formula for each subset of the terms, from none to all. The intercept always stays."""
+    """A formula for each subset of the terms, from none to all. The intercept and offsets stay."""
     terms = [text for text in schema.term_formulas.values() if text != "1"]
     if len(terms) > MAX_SUBSET_TERMS:
         raise DataError(
@@ -49,7 +49,8 @@ def subset_formulas(schema: Schema) -> list[str]:
             "terms. Shorten the formula, or list the formulas to try."
         )
     sizes = range(len(terms) + 1)
-    return [" + ".join(subset) or "1" for size in sizes for subset in combinations(terms, size)]
+    subsets = (subset for size in sizes for subset in combinations(terms, size))
+    return [" + ".join((*subset, *schema.offset_formulas)) or "1" for subset in subsets]
 
 
 def on_common_rows(studies: dict[str, Study]) -> dict[str, Study]:
@@ -68,10 +69,14 @@ def combine(
 ) -> list[Candidate]:
     """Every combination. A static term applies to the formulas that have it."""
     given = model.static
-    static = [] if given is None else [given] if isinstance(given, str) else list(given)
+    static = [given] if isinstance(given, str) else list(given) if np.iterable(given) else None
     known = {formula: _names(study.schema) for formula, study in studies.items()}
     # A name that no formula has is passed on, for the fit to resolve or refuse.
     anywhere = set().union(*known.values())
+
+    def applying(static: list[Any], names: set[str]) -> list[Any]:
+        return [name for name in static if name in names or name not in anywhere]
+
     return [
         Candidate(
             formula,
@@ -79,7 +84,7 @@ def combine(
                 model,
                 evolution=evolution,
                 breakpoints=partition,
-                static=[name for name in static if name in names or name not in anywhere],
+                static=given if static is None else applying(static, names),
             ),
         )
         for (formula, names), partition, evolution in product(known.items(), partitions, evolutions)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from pslib_jax._errors import DataError
 from pslib_jax.analysis.assessment.scores import losses, score_subjects, study_of
 from pslib_jax.analysis.result import Fit
 from pslib_jax.data.files.reading import read_table
+from pslib_jax.data.study.study import Study
 
 CRITERIA = ("waic", "deviance")
 
@@ -25,7 +27,8 @@ def compare(
     """Rank models by how well they predict the same subjects.
 
     Args:
-        models: by name, either fits or results of `cross_validate`.
+        models: by name, either fits or results of `cross_validate`. If any fit has a frailty,
+            all are scored by its groups.
         data: for fits, a test set. Default: the data that they were all fitted to.
         criterion: "waic", as `Fit.waic`, or "deviance", which is -2 times the held-out log
             predictive density. Default: "waic" for fits, "deviance" for cross-validation.
@@ -53,9 +56,29 @@ def compare(
         raise DataError("The fits count time in different units. Refit with one time_unit.")
     if fits and data is not None:
         data = read_table(data)
-    table = rank(scores or [score_subjects(fit, study_of(fit, data)) for fit in fits], criterion)
+    table = rank(scores or _score(fits, data), criterion)
     names = list(models)
     return table.set_axis(pd.Index([names[place] for place in table.index], name="model"))
+
+
+def _score(fits: list[Fit], data: Any) -> list[pd.DataFrame]:
+    studies = [study_of(fit, data) for fit in fits]
+    if len({(it.schema.resolution, bool((it.lower < it.exit).any())) for it in studies}) > 1:
+        raise DataError(
+            "The fits read the events' times differently, so their likelihoods are not of the same "
+            "thing. Refit with one resolution and one lower_col."
+        )
+    grouped = [study for study in studies if len(study.groups)]
+    if len({study.schema.frailty for study in grouped}) > 1:
+        raise DataError("The fits have frailties for different groups, so no scores can be paired.")
+    for place, study in enumerate(studies):
+        if grouped and not len(study.groups) and _same_rows(study, grouped[0]):
+            studies[place] = replace(study, group=grouped[0].group, groups=grouped[0].groups)
+    return [score_subjects(fit, study) for fit, study in zip(fits, studies, strict=True)]
+
+
+def _same_rows(one: Study, other: Study) -> bool:
+    return np.array_equal(one.rows, other.rows) and np.array_equal(one.exit, other.exit)
 
 
 def choose_criterion(criterion: str | None, default: str) -> str:
@@ -93,7 +116,8 @@ def _align(scores: pd.DataFrame, first: pd.DataFrame) -> pd.DataFrame:
     if not (scores.index.equals(first.index) and np.allclose(scores["weight"], first["weight"])):
         raise DataError(
             f"The models were scored on different subjects or weights ({len(first)} and "
-            f"{len(scores)} subjects). Give them the same rows: drop incomplete rows beforehand."
+            f"{len(scores)} subjects). Give them the same rows: drop incomplete rows beforehand. "
+            "A frailty makes cross_validate score by group; to weigh one, compare the fits."
         )
     return scores
 

@@ -9,14 +9,13 @@ from typing import Any
 import pandas as pd
 
 from pslib_jax._errors import DataError, DataWarning, InferenceWarning, warn
-from pslib_jax._options import TableOptions, split_options
+from pslib_jax._options import ModelOptions, TableOptions, split_options
 from pslib_jax.analysis.assessment.scores import score_subjects
 from pslib_jax.analysis.prediction.queries import warn_beyond
 from pslib_jax.analysis.result import Fit
 from pslib_jax.analysis.selection import candidates, validation
 from pslib_jax.analysis.selection.comparison import choose_criterion, rank
 from pslib_jax.data.files.reading import read_table
-from pslib_jax.data.study.loading import load_study
 from pslib_jax.data.study.new_rows import read_study
 from pslib_jax.data.study.study import Study
 
@@ -86,7 +85,7 @@ def select(
     evolutions = candidates.alternatives(evolutions, "evolutions", model.evolution, "evolution")
     partitions = candidates.alternatives(partitions, "partitions", model.breakpoints, "breakpoints")
     with validation.noted() as notes:
-        studies = _load(read_table(data), formulas, subsets, reading)
+        studies = _load(read_table(data), formulas, subsets, reading, model)
         tests = None if test is None else _load_tests(read_table(test), studies)
     validation.repeat(notes)
     grid = candidates.combine(studies, evolutions, partitions, model)
@@ -124,16 +123,21 @@ def select(
 
 
 def _load(
-    table: pd.DataFrame, formulas: Sequence[Any], subsets: bool, reading: TableOptions
+    table: pd.DataFrame,
+    formulas: Sequence[Any],
+    subsets: bool,
+    reading: TableOptions,
+    model: ModelOptions,
 ) -> dict[str, Study]:
-    loaded = [load_study(table, replace(reading, formula=formula)) for formula in formulas]
+    def read(formula: str | None) -> Study:
+        return validation.load(table, replace(reading, formula=formula), model)
+
+    loaded = [read(formula) for formula in formulas]
     studies = {study.schema.formula: study for study in loaded}
     if subsets:
         parts = [candidates.subset_formulas(study.schema) for study in loaded]
         distinct = dict.fromkeys(formula for part in parts for formula in part)
-        studies = {
-            formula: load_study(table, replace(reading, formula=formula)) for formula in distinct
-        }
+        studies = {formula: read(formula) for formula in distinct}
     return candidates.on_common_rows(studies)
 
 

@@ -1,0 +1,167 @@
+"""Predicted survival at chosen times, against what happened: Brier score and calibration."""
+
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from pslib_jax._errors import DataError
+from pslib_jax.analysis.assessment.scores import study_of
+from pslib_jax.analysis.prediction.bands import check_probability
+from pslib_jax.analysis.prediction.evaluation import evaluate, plan
+from pslib_jax.analysis.prediction.likelihood import subject_weights
+from pslib_jax.analysis.prediction.queries import Query, read_times
+from pslib_jax.analysis.record import FitRecord
+from pslib_jax.data.outcomes.tallies import weight_from
+from pslib_jax.data.study.study import Study
+
+
+@dataclass(frozen=True, eq=False)
+class Forecasts:
+    """Each subject's predicted survival beside its outcome, as `cross_predict` returns them.
+
+    A forecast is made on entry, from the covariates at that time, and concerns the first event.
+    Those whose fate is known at a time stand in for the censored, by the inverse of Kaplan and
+    Meier's chance of being still followed. An event whose span holds the time counts in part.
+
+    Attributes:
+        survival: a frame of times x subjects.
+    """
+
+    survival: pd.DataFrame
+    _outcomes: pd.DataFrame  # by subject: entry, lower, exit, event, weight
+
+    def brier_score(self) -> pd.Series:
+        """The mean squared error of the predicted survival at each time. Lower is better."""
+        scores = []
+        for time, predicted in zip(self.survival.index, self.survival.to_numpy(), strict=True):
+            dead, weights = _known(self._outcomes, time)
+            errors = dead * predicted**2 + (1 - dead) * (1 - predicted) ** 2
+            scores.append(weights @ errors / weights.sum())
+        return pd.Series(scores, self.survival.index, float, "brier_score")
+
+    def calibration(self, bins: int = 10, level: float = 0.95) -> pd.DataFrame:
+        """Compare predicted and observed risk, in groups of rising predicted risk.
+
+        Args:
+            bins: how many groups of equal size. Equal predictions stay together.
+            level: the confidence of Wilson's interval for the observed risk.
+
+        Returns:
+            A frame indexed by `time` and `bin` (from 1), with `subjects`, the mean `predicted`
+            risk, and the `observed` one (1 - Kaplan-Meier) with its `lower` and `upper` ends.
+            Those three are NaN for a group that nobody follows that far.
+        """
+        check_probability(level, "level")
+        if not (isinstance(bins, Integral) and bins >= 1):
+            raise DataError(f"bins must be a positive whole number; got {bins!r}.")
+        rows = []
+        for time, predicted in zip(self.survival.index, self.survival.to_numpy(), strict=True):
+            _known(self._outcomes, time)
+            kept = (self._outcomes["entry"] < time).to_numpy()
+            outcomes, risk = self._outcomes[kept], 1 - predicted[kept]
+            weights = outcomes["weight"].to_numpy()
+            above = weight_from(risk, weights, risk) / weights.sum()
+            place = np.floor(np.clip((1 - above) * bins + 1e-9, 0, bins - 1))
+            for number, it in enumerate(np.unique(place[weights > 0]), 1):
+                inside = place == it
+                mean = np.average(risk[inside], weights=weights[inside])
+                observed = _observed(outcomes[inside], time, level)
+                rows.append((time, number, weights[inside].sum(), mean, *observed))
+        names = ["time", "bin", "subjects", "predicted", "observed", "lower", "upper"]
+        return pd.DataFrame(rows, columns=names).set_index(names[:2])
+
+
+def brier_score(fit: FitRecord, data: Any = None, *, times: Any) -> pd.Series:
+    """The Brier score at each of `times`, with censoring weights. Lower is better.
+
+    `Forecasts` says how it is computed, and `cross_predict` gives it cross-validated.
+
+    Args:
+        data: a table with the columns that the fit used. Default: the data that was fitted,
+            which flatters the model.
+        times: a time or a list of times.
+    """
+    return _forecasts(fit, data, times).brier_score()
+
+
+def calibration(
+    fit: FitRecord, data: Any = None, *, times: Any, bins: int = 10, level: float = 0.95
+) -> pd.DataFrame:
+    """Compare predicted and observed risk at each of `times`, as `Forecasts.calibration` does.
+
+    `data` and `times` are as for `brier_score`.
+    """
+    return _forecasts(fit, data, times).calibration(bins, level)
+
+
+def _forecasts(fit: FitRecord, data: Any, times: Any) -> Forecasts:
+    grid, study = read_times(fit, times, "times"), study_of(fit, data)
+    return gather(study, grid, forecast(fit, study, grid))
+
+
+def forecast(fit: FitRecord, study: Study, times: np.ndarray) -> np.ndarray:
+    """(T, subjects) the posterior mean of survival from entry."""
+    rows = _pick(study, study.entry)
+    query = Query.of(fit, study.at(rows), study.entry[rows])
+    return evaluate(plan(query, "survival"), times, None)[..., 0]
+
+
+def gather(study: Study, times: np.ndarray, survival: np.ndarray) -> Forecasts:
+    first = _pick(study, study.entry)
+    last = _pick(study, np.where(study.event, study.exit, -study.exit), ~study.event)
+    outcomes = {name: getattr(study, name)[last] for name in ("lower", "exit", "event")}
+    return Forecasts(
+        pd.DataFrame(survival, pd.Index(times, name="time"), study.subjects),
+        pd.DataFrame({"entry": study.entry[first], **outcomes, "weight": subject_weights(study)}),
+    )
+
+
+def _pick(study: Study, *keys: np.ndarray) -> np.ndarray:
+    """For each subject, its first row in the order of the keys, of which the last counts most."""
+    order = np.lexsort((*keys, study.subject))
+    return order[np.flatnonzero(np.diff(study.subject[order], prepend=-1))]
+
+
+def _known(outcomes: pd.DataFrame, time: float) -> tuple[np.ndarray, np.ndarray]:
+    """Whether each subject had the event by `time`, and its weight: 0 if that is not known."""
+    entry, lower, exit, event, weight = (column.to_numpy() for _, column in outcomes.items())
+    if not (weight[entry < time].any() and _reaches(outcomes, time)):
+        raise DataError(
+            f"Nobody is followed at time {time:.6g}. Choose times after {entry.min():.6g} and up "
+            f"to {exit.max():.6g}."
+        )
+    times, place = np.unique(exit, return_inverse=True)
+    late = entry > 0
+    at_risk = weight_from(exit, weight, times) - weight_from(entry[late], weight[late], times)
+    lost = np.bincount(place, weight * ~event)
+    exposed = at_risk - np.bincount(place, weight * event)  # an event comes before a tied loss
+    # If everyone at risk is lost before others enter, nobody is left to stand in for them.
+    staying = 1 - lost / np.where(exposed > lost * (1 + 1e-9), exposed, np.inf)
+    followed = np.append(0, np.log(staying).cumsum())
+    since = followed[np.where(late, np.searchsorted(times, entry, side="right"), 0)]
+    chance = np.exp(followed[np.searchsorted(times, np.minimum(exit, time))] - since)
+    part = np.divide(time - lower, exit - lower, out=1.0 * (exit <= time), where=lower < exit)
+    known = (entry < time) & (event | (exit >= time))
+    return event * np.clip(part, 0, 1), known * weight / chance
+
+
+def _reaches(outcomes: pd.DataFrame, time: float) -> bool:
+    """Whether the risk by `time` can be estimated: follow-up gets there, or ends in events."""
+    counted = outcomes[(outcomes["weight"] > 0) & (outcomes["entry"] < time)]
+    end = counted["exit"].max()
+    return bool(end >= time or counted["event"][counted["exit"] == end].all())
+
+
+def _observed(outcomes: pd.DataFrame, time: float, level: float) -> tuple[float, float, float]:
+    if not _reaches(outcomes, time):
+        return np.nan, np.nan, np.nan
+    dead, weights = _known(outcomes, time)
+    risk, copies = weights @ dead / weights.sum(), outcomes["weight"].to_numpy()
+    size = weights.sum() ** 2 / (weights**2 / np.where(copies > 0, copies, 1)).sum()
+    pull = ndtri((1 + level) / 2) ** 2 / size
+    half = np.sqrt(pull * max(risk * (1 - risk), 0) + pull**2 / 4)
+    return risk, (risk + pull / 2 - half) / (1 + pull), (risk + pull / 2 + half) / (1 + pull)

@@ -1,0 +1,169 @@
+"""Competing risks: a hazard for each cause, and the incidences that follow from them all."""
+
+import os
+import tempfile
+import zipfile
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import reduce
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pslib_jax._errors import DataError
+from pslib_jax.analysis import result
+from pslib_jax.analysis.prediction.evaluation import Plan, curve_frame, evaluate, noting_start
+from pslib_jax.analysis.prediction.incidence import plan_causes
+from pslib_jax.analysis.prediction.queries import Query, read_query
+from pslib_jax.analysis.reporting import standardized
+from pslib_jax.analysis.result import Fit
+from pslib_jax.analysis.storage.archive import damage_reported, read_archive, write_archive
+from pslib_jax.data.messages import listing, show
+from pslib_jax.data.tokens import meaning
+
+QUANTITIES = {"cumulative_incidence": "incidence", **standardized.QUANTITIES}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CompetingRisks:
+    """The fits of competing causes, as `fit_competing` and `load` return them.
+
+    Attributes:
+        fits: by cause, an ordinary `Fit` of that cause's hazard. Its own survival curve is that of
+            a world without the other causes: for probabilities, use the methods here.
+    """
+
+    fits: dict[Any, Fit]
+
+    def __repr__(self) -> str:
+        return "\n\n".join(f"Cause {show(cause)}\n{fit!r}" for cause, fit in self.fits.items())
+
+    def predict_cumulative_incidence(
+        self,
+        X: Any,
+        times: Any = None,
+        cause: Any = None,
+        level: float | None = None,
+        *,
+        conditional_after: Any = None,
+        num_draws: int | None = None,
+        frailty: Any = None,
+    ) -> pd.DataFrame:
+        """Predict the probability that `cause` has come first by each time, as a posterior mean.
+
+        The incidences of all causes and `predict_survival_function` sum to 1. The other arguments
+        and the result are as for `Fit.predict_survival_function`.
+        """
+        asked = conditional_after, frailty, num_draws
+        return self._curve("incidence", self._place(cause), X, times, level, asked)
+
+    def predict_survival_function(
+        self,
+        X: Any,
+        times: Any = None,
+        *,
+        conditional_after: Any = None,
+        level: float | None = None,
+        num_draws: int | None = None,
+        frailty: Any = None,
+    ) -> pd.DataFrame:
+        """Predict the probability of being free of every cause, as `Fit`'s method does for one."""
+        asked = conditional_after, frailty, num_draws
+        return self._curve("survival", None, X, times, level, asked)
+
+    def standardize(
+        self,
+        data: Any = None,
+        at: Mapping[str, Any] | None = None,
+        times: Any = None,
+        quantity: str | None = None,
+        contrast: str | None = None,
+        level: float = 0.95,
+        *,
+        cause: Any = None,
+        num_draws: int | None = None,
+    ) -> pd.DataFrame:
+        """Average a curve over a population under set values, as `Fit.standardize` does.
+
+        With a `cause`, the quantity is its "cumulative_incidence". Without one it is "survival",
+        "risk" or "restricted_mean", of all the causes together.
+        """
+        quantity = quantity or ("survival" if cause is None else "cumulative_incidence")
+        standardized.check_quantity(quantity, QUANTITIES)
+        if cause is not None and quantity == "risk":
+            quantity = "cumulative_incidence"
+        method, fits = QUANTITIES[quantity], list(self.fits.values())
+        if cause is not None and method != "incidence":
+            raise DataError(f"{quantity} concerns all the causes together. Leave out cause.")
+        place = self._place(cause) if method == "incidence" else None
+
+        def make_plan(query: Query) -> Plan:
+            queries = [Query.of(fit, query.rows, draws=query.draws) for fit in fits]
+            return plan_causes(queries, method, place)
+
+        arguments = data, at, times, quantity, contrast, level, num_draws
+        return standardized.averaged_table(fits[0], self._edges, make_plan, *arguments)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write all the fits to one file, which `load` reads, as `Fit.save` does for one."""
+        members = {}
+        with tempfile.TemporaryDirectory() as folder:
+            for place, fit in enumerate(self.fits.values()):
+                fit.save(Path(folder, "fit"))
+                members[f"cause_{place}"] = np.fromfile(Path(folder, "fit"), np.uint8)
+        write_archive(Path(path).expanduser(), {"causes": list(self.fits)}, members)
+
+    @property
+    def _edges(self) -> np.ndarray:
+        return reduce(np.union1d, (fit.edges for fit in self.fits.values()))
+
+    def _place(self, cause: Any) -> int:
+        keys = [meaning(known) for known in self.fits]
+        if cause is None and len(keys) == 1:
+            return 0
+        if cause is None or meaning(cause) not in keys:
+            raise DataError(f"cause must be one of {listing(list(self.fits))}; got {show(cause)}.")
+        return keys.index(meaning(cause))
+
+    def _curve(
+        self, quantity: str, place: int | None, X: Any, times: Any, level: Any, asked: Any
+    ) -> pd.DataFrame:
+        queries, labels = zip(
+            *(read_query(it, X, *asked) for it in self.fits.values()), strict=True
+        )
+        grid = queries[0].times(times, edges=self._edges)
+        values = evaluate(plan_causes(queries, quantity, place), grid, level)
+        queries[0].warn_beyond(grid, self._edges)
+        return noting_start(curve_frame(values, grid, labels[0]), queries[0])
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """Read the `Fit` or `CompetingRisks` that `save` or `pslib fit --out` wrote.
+
+    Nothing in the file is run as code.
+
+    Raises:
+        DataError: if the file is missing, cut short, not a saved fit, or of a newer format.
+    """
+    path = Path(path).expanduser()
+    if not _holds_causes(path):
+        return result.load(path)
+    header, members = read_archive(path)
+    fits = {}
+    with damage_reported(path), tempfile.TemporaryDirectory() as folder:
+        for place, cause in enumerate(header["causes"]):
+            members[f"cause_{place}"].tofile(Path(folder, path.name))
+            fits[cause] = result.load(Path(folder, path.name))
+        if len({(fit.names, len(fit.paths)) for fit in fits.values()}) != 1:
+            raise ValueError("the causes' fits do not belong together")
+    return CompetingRisks(fits)
+
+
+def _holds_causes(path: Path) -> bool:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return "cause_0.npy" in archive.namelist()
+    except Exception:  # the reader of single fits says what is wrong with the file
+        return False

@@ -1,0 +1,109 @@
+"""From a query to its answer, a block of subjects at a time."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from pslib_jax._errors import DataError
+from pslib_jax.analysis.prediction import blocks, bulk
+from pslib_jax.analysis.prediction.bands import BAND_NAMES, check_probability, summarise
+from pslib_jax.analysis.prediction.queries import Query
+
+MAX_PARTIAL_SUMS = 64
+
+Answer = TypeVar("Answer", bound=pd.Series | pd.DataFrame)
+Curve = Callable[[np.ndarray], np.ndarray]
+"""From times (T,) to draws (T, subjects, draws)."""
+
+
+class Plan(NamedTuple):
+    """How to compute a curve for some subjects."""
+
+    make_curve: Callable[[np.ndarray], Curve]  # takes positions among them
+    keys: np.ndarray  # subjects whose rows are equal here are computed once
+    num_draws: int
+    block_size: int  # subjects at once
+    elements: int | None = None  # the most numbers that a curve should be asked for at once
+
+
+def plan(query: Query, quantity: str) -> Plan:
+    """The plan for a method of `Hazards`."""
+    keys, draws = query.keys(), query.num_draws
+    if bulk.suits(query, quantity):
+        return Plan(bulk.curves(query, quantity), keys, draws, bulk.SUBJECTS, bulk.ELEMENTS)
+    size = block_size(len(query.fit.mean) * draws)
+    return Plan(lambda at: getattr(query.hazards(at), quantity), keys, draws, size)
+
+
+def block_size(elements_each: int) -> int:
+    return max(1, blocks.BLOCK_ELEMENTS // elements_each)
+
+
+def evaluate(
+    plan: Plan, times: np.ndarray, level: float | None, median: bool = False
+) -> np.ndarray:
+    """Summarise the curve of each subject, as (T, subjects, 1) or (T, subjects, 3)."""
+    if level is not None:
+        check_probability(level, "level")
+    distinct, inverse = _distinct(plan.keys)
+    values = np.empty((len(times), len(distinct), 1 if level is None else 3))
+
+    def fill(block: slice) -> None:
+        for span, draws in _pieces(plan, distinct[block], times):
+            values[span, block] = summarise(draws, level, median=median)
+
+    blocks.map_blocks(fill, blocks.split(len(distinct), 1, plan.block_size))
+    refuse_nan(values)
+    return values[:, inverse]
+
+
+def average(plan: Plan, times: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """(T, draws) the weighted mean of the subjects' curves."""
+    distinct, inverse = _distinct(plan.keys)
+    shares = np.bincount(inverse, weights) / weights.sum()
+
+    def add(part: slice) -> np.ndarray:
+        total = np.zeros((len(times), plan.num_draws))
+        for block in blocks.split(part.stop - part.start, 1, plan.block_size):
+            for span, draws in _pieces(plan, distinct[part][block], times):
+                total[span] += np.einsum("s,tsd->td", shares[part][block], draws)
+        return total
+
+    size = max(plan.block_size, len(distinct) // MAX_PARTIAL_SUMS + 1)
+    mean = np.asarray(sum(blocks.map_blocks(add, blocks.split(len(distinct), 1, size))))
+    refuse_nan(mean)
+    return mean
+
+
+def _pieces(plan: Plan, at: np.ndarray, times: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+    curve = plan.make_curve(at)
+    for span in blocks.split(len(times), len(at) * plan.num_draws, plan.elements):
+        yield span, curve(times[span])
+
+
+def _distinct(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A position for each distinct row, and each row's place among those. Groups stay together."""
+    rows = np.ascontiguousarray(keys).view(f"V{keys.itemsize * keys.shape[1]}").ravel()
+    _, distinct, inverse = np.unique(rows, return_index=True, return_inverse=True)
+    return distinct, inverse
+
+
+def refuse_nan(values: np.ndarray) -> None:
+    if np.isnan(values).any():
+        raise DataError("A covariate or a time is too large to compute with. Check its unit.")
+
+
+def curve_frame(values: np.ndarray, times: np.ndarray, labels: pd.Index) -> pd.DataFrame:
+    """Times x subjects; with a band, one such frame under each of `BAND_NAMES`."""
+    index = pd.Index(times, name="time")
+    frames = [pd.DataFrame(part, index, labels) for part in np.moveaxis(values, -1, 0)]
+    return frames[0] if len(frames) == 1 else pd.concat(frames, axis=1, keys=BAND_NAMES)
+
+
+def noting_start(answer: Answer, query: Query) -> Answer:
+    """Record in `attrs` that the answer is for those alive at the first entry, if that is late."""
+    if len(query.alive) and (query.alive > query.zero).all():
+        answer.attrs["start"] = float(query.alive.min())
+    return answer

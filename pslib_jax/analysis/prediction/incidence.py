@@ -1,0 +1,75 @@
+"""Competing causes: who is still free of all of them, and who has met which one first."""
+
+from collections.abc import Sequence
+from functools import cached_property, partial, reduce
+
+import numpy as np
+from scipy.special import exprel
+
+from pslib_jax.analysis.prediction.evaluation import Curve, Plan, block_size
+from pslib_jax.analysis.prediction.hazards import Hazards, running_total
+from pslib_jax.analysis.prediction.queries import Query
+
+PIECES = 8  # frailties move the causes' shares within an interval, so it is cut finer
+
+
+class Causes:
+    """The hazards of all causes over one partition. Methods are shaped as those of `Hazards`.
+
+    In each piece, the fall in survival is shared in proportion to the causes' cumulative hazards,
+    so the incidences and survival sum to 1. Without frailties that is exact.
+    """
+
+    def __init__(self, causes: Sequence[Hazards]) -> None:
+        self.causes, self.clock = causes, causes[0]
+
+    def survival(self, times: np.ndarray) -> np.ndarray:
+        return np.exp(-sum(cause.cumulative_hazard(times) for cause in self.causes))
+
+    def incidence(self, cause: int, times: np.ndarray) -> np.ndarray:
+        where, _ = self.clock.locate(times)
+        own, total = self._at_starts[cause], self._total
+        whole = running_total(np.diff(own, axis=0) * self._mean_survival)
+        reached = [it.cumulative_hazard(times) for it in self.causes]
+        rest = (reached[cause] - own[where]) * _mean_survival(total[where], sum(reached))
+        return whole[where] + rest
+
+    def restricted_mean(self, times: np.ndarray) -> np.ndarray:
+        where, elapsed = self.clock.locate(times)
+        whole = running_total(self.clock.widths * self._mean_survival)
+        reached = sum(cause.cumulative_hazard(times) for cause in self.causes)
+        rest = elapsed * _mean_survival(self._total[where], reached)
+        return self.clock.certain(times) + whole[where] + rest
+
+    @cached_property
+    def _at_starts(self) -> np.ndarray:
+        return np.stack([cause.averaged(cause.at_starts) for cause in self.causes])
+
+    @cached_property
+    def _total(self) -> np.ndarray:
+        return self._at_starts.sum(axis=0)
+
+    @cached_property
+    def _mean_survival(self) -> np.ndarray:
+        return _mean_survival(self._total[:-1], self._total[1:])
+
+
+def _mean_survival(start: np.ndarray, end: np.ndarray | int) -> np.ndarray:
+    """Over a piece in which the cumulative hazard rises evenly from `start` to `end`."""
+    return np.exp(-start) * exprel(np.minimum(start - end, 0))
+
+
+def plan_causes(queries: Sequence[Query], quantity: str, cause: int | None = None) -> Plan:
+    """The plan for a method of `Causes`, given the same subjects under each cause's fit."""
+    first = queries[0]
+    edges = reduce(np.union1d, (query.fit.edges for query in queries))
+    if first.frailty is not None and quantity != "survival":
+        places = np.arange((len(edges) - 1) * PIECES + 1) / PIECES
+        edges = np.interp(places, np.arange(len(edges)), edges)
+
+    def make_curve(at: np.ndarray) -> Curve:
+        method = getattr(Causes([query.hazards(at).on(edges) for query in queries]), quantity)
+        return method if cause is None else partial(method, cause)
+
+    size = block_size(len(edges) * first.num_draws)
+    return Plan(make_curve, first.keys(), first.num_draws, size, 2**19)

@@ -1,0 +1,150 @@
+"""A population to average over, with some of its variables set to chosen values.
+
+A fit keeps encoded columns and not its table. So only the columns that depend on those variables
+are computed anew, from what the other columns reveal of their partners in each term.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pslib_jax._errors import DataError
+from pslib_jax.analysis.prediction.likelihood import subject_weights
+from pslib_jax.data.columns.table import Table
+from pslib_jax.data.columns.values import Values, as_levels, as_numbers, match_levels
+from pslib_jax.data.formula.factors import Levels, apply_factor
+from pslib_jax.data.messages import show
+from pslib_jax.data.outcomes.times import read_times
+from pslib_jax.data.study.new_rows import read_covariates
+from pslib_jax.data.study.schema import Schema
+from pslib_jax.data.study.study import Covariates, Study
+
+
+class Population(NamedTuple):
+    under: Callable[[Mapping[str, Any]], Covariates]  # from the variables' values
+    weights: np.ndarray
+
+
+def first_rows(subject: np.ndarray, entry: np.ndarray) -> np.ndarray:
+    """The positions of the rows with which their subjects enter."""
+    earliest = np.full(subject.max() + 1, entry.max())
+    np.minimum.at(earliest, subject, entry)
+    return np.flatnonzero(entry == earliest[subject])
+
+
+def fitted_population(study: Study) -> Population:
+    """The fitted subjects, as they were on entry."""
+    rows = first_rows(study.subject, study.entry)
+    weights, covariates = subject_weights(study)[study.subject[rows]], study.at(rows)
+    return Population(lambda values: _Setter(study.schema, covariates, values).result(), weights)
+
+
+def given_population(schema: Schema, data: Any) -> Population:
+    """The rows of a table, under the fit's weights and one for each subject, if it shows those."""
+    table = Table(data)
+    rows, weights = np.arange(len(table)), np.ones(len(table))
+    has = {role: name for role, name in schema.columns().items() if table.find(name) is not None}
+    if "weights_col" in has:
+        weights = as_numbers(table, table.column(has["weights_col"]))
+        if not ((weights >= 0).all() and 0 < weights.sum() < np.inf):
+            raise DataError(
+                f"Column {show(has['weights_col'])} must hold weights that are present, not "
+                "negative and not all 0. Correct it, or leave it out for equal weights."
+            )
+    if "id_col" in has and "entry_col" in has:
+        (entry,) = read_times(table, [table.column(has["entry_col"])])
+        subject = pd.factorize(table.column(has["id_col"]), use_na_sentinel=False)[0]
+        rows = first_rows(subject, np.unique(entry, return_inverse=True)[1])
+    frame = table.frame.iloc[rows]
+
+    def under(values: Mapping[str, Any]) -> Covariates:
+        columns = {table.find(name) or name: value for name, value in values.items()}
+        return read_covariates(schema, frame.assign(**columns))[0]
+
+    return Population(under, weights[rows])
+
+
+class _Setter:
+    def __init__(self, schema: Schema, rows: Covariates, values: Mapping[str, Any]) -> None:
+        self.schema, self.recipe, self.rows, self.values = schema, schema.recipe, rows, values
+
+    def result(self) -> Covariates:
+        recipe, rows, count = self.recipe, self.rows, len(self.rows)
+        touched = [i for i, f in enumerate(recipe.factors) if self.values.keys() & dict(f.inputs)]
+        fresh = {i: self._computed(i) for i in touched}
+        parts = [[(touched.index(i), p) for i, p in it if i in fresh] for it in recipe.columns]
+        only_those = replace(
+            recipe,
+            factors=tuple(recipe.factors[i] for i in touched),
+            columns=tuple(map(tuple, parts)),
+        )
+        table = Table(pd.DataFrame({"row": np.arange(count)}))
+        design = only_those.multiply(list(fresh.values()), table, np.arange(count))
+        for place, column in enumerate(recipe.columns):
+            design[:, place] *= self._product(tuple(it for it in column if it[0] not in fresh))
+        offset, stratum, columns = rows.offset, rows.stratum, self.schema.strata_cols
+        if fresh.keys() & recipe.offsets.values():
+            offset = sum(np.asarray(self._computed(i))[:, 0] for i in recipe.offsets.values())
+        if self.values.keys() & set(columns):
+            inputs = {(name, True): self._levels(name) for name in columns}
+            stratum = self.schema.stratification.locate(columns, inputs, count)
+        return Covariates(design, recipe.basis(design), offset, stratum)
+
+    def _product(self, parts: tuple[Any, ...]) -> np.ndarray:
+        """The fitted values of a product of factors' columns."""
+        if parts in self.recipe.columns:
+            return self.rows.design[:, self.recipe.columns.index(parts)]
+        if len(parts) > 1:
+            return np.prod([self._product((part,)) for part in parts], axis=0)
+        ((factor, pick),) = parts
+        values = self._decoded(factor)
+        values = self._computed(factor) if values is None else values
+        if isinstance(values, pd.Categorical):
+            return np.asarray(pick)[values.codes]
+        return values[:, pick]
+
+    def _decoded(self, factor: int) -> Values | None:
+        """A factor's levels, or its one number, if its main effect's columns determine them."""
+        columns, levels = self.recipe.columns, self.recipe.factors[factor].levels
+        own = [at for at, it in enumerate(columns) if [i for i, _ in it] == [factor]]
+        if levels is None:
+            plain = own and self.recipe.factors[factor].code == "x0"
+            return self.rows.design[:, own] if plain else None
+        coding = np.array([columns[at][0][1] for at in own], float).reshape(-1, len(levels)).T
+        if not own or len(np.unique(coding, axis=0)) < len(levels):
+            return None
+        nearness = 2 * self.rows.design[:, own] @ coding.T - (coding**2).sum(axis=1)
+        return pd.Categorical.from_codes(nearness.argmax(axis=1), pd.Index(levels, dtype=object))
+
+    def _computed(self, factor: int) -> Values:
+        own = self.recipe.factors[factor]
+        return apply_factor(own, [self._input(name, levels) for name, levels in own.inputs])
+
+    def _input(self, name: str, levels: Levels | None) -> Values:
+        if name in self.values or name in self.schema.strata_cols:
+            if levels is not None:
+                return match_levels(self._levels(name), levels, name)
+            table = Table(self._column(name).to_frame())
+            return as_numbers(table, table.column(name))
+        for place, factor in enumerate(self.recipe.factors):
+            itself = factor.code == "x0" and factor.inputs == ((name, levels),)
+            if itself and (values := self._decoded(place)) is not None:
+                return values if levels is not None else np.asarray(values)[:, 0]
+        raise DataError(
+            f"Setting {', '.join(map(show, self.values))} needs each subject's {show(name)}, which "
+            "the fit does not keep, since it has no term of its own. Pass the table as data."
+        )
+
+    def _levels(self, name: str) -> pd.Categorical:
+        return as_levels(self._column(name))
+
+    def _column(self, name: str) -> pd.Series:
+        """A variable that is set, or that defines the strata."""
+        if name in self.values:
+            return pd.Series(self.values[name], range(len(self.rows)), name=name)
+        place = self.schema.strata_cols.index(name)
+        members = pd.Series([it[place] for it in self.schema.stratification.members], name=name)
+        return members.iloc[self.rows.stratum]

@@ -1,0 +1,107 @@
+"""One hazard ratio for each coefficient: its path, averaged as Cox's estimate would average it."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pslib_jax._errors import DataError
+from pslib_jax.analysis.assessment import variation
+from pslib_jax.analysis.assessment.plug_in import completed, subsample
+from pslib_jax.analysis.prediction.bands import credible_interval
+from pslib_jax.analysis.prediction.hazards import exposure
+from pslib_jax.analysis.prediction.queries import read_times
+from pslib_jax.analysis.record import FitRecord
+from pslib_jax.analysis.reporting.summary import path_interval
+
+
+def hazard_ratios(fit: FitRecord, level: float = 0.95, periods: Any = None) -> pd.DataFrame:
+    """Tabulate one hazard ratio for each coefficient but the intercept.
+
+    Where an effect changes, its log hazard ratio is averaged over time, with each interval
+    weighted by the information that it holds about the coefficient: roughly, its events times the
+    covariate's variance among those at risk. Cox's estimate takes the same average. For `s(x)`
+    the row is the linear part alone.
+
+    Args:
+        level: the probability inside the equal-tailed credible intervals.
+        periods: times that cut follow-up into periods, for an average over each: `[1, 5]` gives
+            up to 1, 1 to 5, and after 5.
+
+    Returns:
+        A frame indexed by coefficient, and then by period if there are any, with `hazard_ratio`
+        (the exponential of the posterior mean), `lower`, `upper`, and `probability_varying`,
+        which `time_variation` gives for the coefficient's term.
+    """
+    refined = path_interval(fit, level)[:, 0, 1:, None]
+    bounds = _read_periods(fit, periods)
+    weights = period_weights(fit, bounds)
+    draws = np.einsum("djk,ajk->kad", fit.paths[..., 1:], weights)
+    mean = np.einsum("jk,ajk->ka", fit.mean[:, 1:], weights)
+    constant = (fit.paths == fit.paths[:, :1]).all(axis=(0, 1))[1:, None]
+    ends = np.where(constant, refined, credible_interval(draws, level))
+    index = pd.Index(fit.names[1:], name="term")
+    if periods is not None:
+        index = pd.MultiIndex.from_product([index, pd.IntervalIndex.from_breaks(bounds)])
+        index = index.set_names(["term", "period"])
+    with np.errstate(over="ignore"):
+        values = np.exp([mean, *ends]).reshape(3, -1).T
+    table = pd.DataFrame(values, index, ["hazard_ratio", "lower", "upper"])
+    return table.assign(probability_varying=np.repeat(_probabilities(fit), len(bounds) - 1))
+
+
+def period_weights(fit: FitRecord, bounds: np.ndarray) -> np.ndarray:
+    """(periods, J, p - 1) each interval's share in a coefficient's average over each period."""
+    grid = np.union1d(fit.edges, bounds)
+    interval = np.searchsorted(fit.edges[1:-1], grid[:-1], side="right")
+    period = np.searchsorted(bounds[1:-1], grid[:-1], side="right")
+    information = _information(fit, grid, interval)
+    weights = np.zeros((len(bounds) - 1, len(fit.mean), len(fit.names) - 1))
+    np.add.at(weights, (period, interval), information)
+    return weights / weights.sum(axis=1, keepdims=True)
+
+
+def _information(fit: FitRecord, grid: np.ndarray, interval: np.ndarray) -> np.ndarray:
+    """(cells, p - 1) each cell's part in the variance of each of Cox's estimates."""
+    study = subsample(fit, len(grid))
+    rates, exit = completed(fit, study)
+    expected = exposure(study.entry, exit, grid) * rates[interval] * study.weights
+    covariates = study.design[:, 1:] - study.design[:, 1:].mean(axis=0)
+    covariates /= np.where(covariates.any(axis=0), covariates.std(axis=0), 1)
+    order = np.argsort(study.stratum, kind="stable")
+    strata = np.split(order, np.flatnonzero(np.diff(study.stratum[order])) + 1)
+
+    def centres(values: np.ndarray) -> np.ndarray:
+        """(strata, cells, columns) each risk set's mean, times the root of its events."""
+        sets = ((expected[:, rows], values[rows]) for rows in strata)
+        return np.stack([it @ own / np.sqrt(it.sum(axis=1) + 1e-300)[:, None] for it, own in sets])
+
+    means = np.concatenate(centres(covariates))
+    total = covariates.T * expected.sum(axis=0) @ covariates - means.T @ means
+    adjusted = covariates @ np.linalg.inv(total + np.eye(len(total)) * 1e-6 * expected.sum())
+    parts = np.maximum(expected @ adjusted**2 - (centres(adjusted) ** 2).sum(axis=0), 0)
+    # Where a period says nothing of a coefficient, its events decide, and failing those its time.
+    fallback = expected.sum(axis=1) / expected.sum() + 1e-6 * np.diff(grid) / grid[-1]
+    return parts / np.maximum(parts.sum(axis=0), 1e-300) + 1e-6 * fallback[:, None]
+
+
+def _read_periods(fit: FitRecord, periods: Any) -> np.ndarray:
+    start, end = fit._study.entry.min(), fit.edges[-1]
+    cuts = np.empty(0) if periods is None else read_times(fit, periods, "periods")
+    inside = cuts[(cuts > start) & (cuts < end)]
+    if (np.diff(cuts) <= 0).any() or len(cuts) - len(inside) > (cuts[:1] <= start).sum() + (
+        cuts[-1:] >= end
+    ).sum():
+        raise DataError(
+            f"periods must be increasing times within the follow-up, {start:.6g} to {end:.6g}."
+        )
+    return np.concatenate([[start], inside, [end]])
+
+
+def _probabilities(fit: FitRecord) -> np.ndarray:
+    result = np.full(len(fit.names), np.nan)
+    if len(fit.names) > 1:
+        by_term = variation.time_variation(fit)["probability_varying"]
+        for term, columns in fit._study.schema.terms.items():
+            result[list(columns)] = by_term.get(term, np.nan)
+    return result[1:]

@@ -1,0 +1,122 @@
+"""Curves averaged over a population whose variables are set to chosen values."""
+
+from collections.abc import Callable, Mapping
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pslib_jax._errors import DataError
+from pslib_jax.analysis.prediction.bands import BAND_NAMES, check_probability, summarise
+from pslib_jax.analysis.prediction.evaluation import Plan, average, noting_start, plan
+from pslib_jax.analysis.prediction.population import fitted_population, given_population
+from pslib_jax.analysis.prediction.queries import Query, read_draws
+from pslib_jax.analysis.record import FitRecord
+from pslib_jax.data.messages import listing, show
+from pslib_jax.data.study.schema import Schema
+
+QUANTITIES = {"survival": "survival", "risk": "survival", "restricted_mean": "restricted_mean"}
+CONTRASTS = {"difference": np.subtract, "ratio": np.divide}
+
+
+def standardize(
+    fit: FitRecord,
+    data: Any = None,
+    at: Mapping[str, Any] | None = None,
+    times: Any = None,
+    quantity: str = "survival",
+    contrast: str | None = None,
+    level: float = 0.95,
+    *,
+    num_draws: int | None = None,
+) -> pd.DataFrame:
+    """Average a curve over a population, as if everyone had the values in `at`.
+
+    These are adjusted curves, by the g-formula. Any frailty is averaged over. The intervals show
+    the uncertainty of the model, for this population: it is not taken as a sample of a larger one.
+
+    Args:
+        data: the population's covariates. Default: the fitted subjects. The fit's weights apply,
+            and a subject with (start, stop] rows counts once, as it was on entry.
+        at: a value or a list of values for each of some columns, as in `{"arm": [0, 1]}`. Several
+            columns give every combination. Default: the population as it is.
+        times: a time or a list of times. Default: the interval ends.
+        quantity: "survival", "risk" (1 - survival) or "restricted_mean" (up to each time).
+        contrast: "difference" or "ratio", of each later value of `at` against the first.
+        level: the probability inside the credible intervals.
+        num_draws: use only this many of the paths, for speed. Default: all.
+
+    Returns:
+        A frame indexed by the columns of `at` and by `time`, with `estimate`, `lower` and
+        `upper`. The estimate is the posterior mean, or for a ratio the median.
+    """
+    check_quantity(quantity, QUANTITIES)
+
+    def make_plan(query: Query) -> Plan:
+        return plan(query, QUANTITIES[quantity])
+
+    arguments = data, at, times, quantity, contrast, level, num_draws
+    return averaged_table(fit, fit.edges, make_plan, *arguments)
+
+
+def check_quantity(quantity: str, known: Mapping[str, str]) -> None:
+    if not isinstance(quantity, str) or quantity not in known:
+        raise DataError(f"quantity must be one of {', '.join(known)}; got {show(quantity)}.")
+
+
+def averaged_table(
+    fit: FitRecord,
+    edges: np.ndarray,
+    make_plan: Callable[[Query], Plan],
+    data: Any,
+    at: Mapping[str, Any] | None,
+    times: Any,
+    quantity: str,
+    contrast: str | None,
+    level: float,
+    num_draws: int | None,
+) -> pd.DataFrame:
+    """The frame of `standardize`, for any curve."""
+    check_probability(level, "level")
+    schema, draws = fit._study.schema, read_draws(num_draws)
+    choices = _read_choices(schema, at)
+    settings = list(product(*choices.values()))
+    if contrast not in (None, *CONTRASTS):
+        raise DataError(f'contrast must be None, "difference" or "ratio"; got {show(contrast)}.')
+    if contrast and len(settings) < 2:
+        raise DataError("A contrast needs two values or more in at, as in at={'arm': [0, 1]}.")
+    under, weights = (
+        fitted_population(fit._study) if data is None else given_population(schema, data)
+    )
+    curves = []
+    for setting in settings:
+        query = Query.of(fit, under(dict(zip(choices, setting, strict=True))), draws=draws)
+        grid = query.times(times, edges=edges)[int(times is None) :]
+        curves.append(average(make_plan(query), grid, weights))
+    query.warn_beyond(grid, edges)
+    values = 1 - np.stack(curves) if quantity == "risk" else np.stack(curves)
+    if contrast:
+        with np.errstate(divide="ignore", invalid="ignore"):  # a risk is 0 at the start
+            values, settings = CONTRASTS[contrast](values[1:], values[0]), settings[1:]
+    labels = pd.DataFrame([(*it, t) for it in settings for t in grid], columns=[*choices, "time"])
+    index = pd.MultiIndex.from_frame(labels) if choices else pd.Index(grid, name="time")
+    table = summarise(values, level, median=contrast == "ratio").reshape(-1, len(BAND_NAMES))
+    return noting_start(pd.DataFrame(table, index, list(BAND_NAMES)), query)
+
+
+def _read_choices(schema: Schema, at: Mapping[str, Any] | None) -> dict[str, list[Any]]:
+    if not isinstance(at, Mapping | None):
+        raise DataError(f"at must be a dict, as in at={{'arm': [0, 1]}}; got {show(at)}.")
+    known, choices = dict.fromkeys((*schema.variables, *schema.strata_cols)), {}
+    for name, given in (at or {}).items():
+        if str(name) not in known:
+            raise DataError(
+                f"at names {show(name)}, which the model does not use. Its columns are: "
+                f"{listing(list(known), 20)}."
+            )
+        values = list(given) if pd.api.types.is_list_like(given) else [given]
+        if not values or not all(pd.api.types.is_scalar(v) and pd.notna(v) for v in values):
+            raise DataError(f"at needs one value or a list of values for {show(name)}.")
+        choices[str(name)] = values
+    return choices

@@ -8,16 +8,13 @@ import numpy as np
 from pslib_jax import inference
 from pslib_jax._errors import DataError
 from pslib_jax.analysis.sampling.compilation import prepare
-from pslib_jax.analysis.sampling.priors import (
-    correlation_eigenvalues,
-)
+from pslib_jax.analysis.sampling.priors import correlation_eigenvalues
 from pslib_jax.analysis.sampling.problem import Problem
 from pslib_jax.analysis.sampling.progress import pace_particles
 from pslib_jax.analysis.sampling.random_walk import PriorAndFit
 from pslib_jax.model import Prior
 from pslib_jax.smc.loops import Progress
 
-_WITNESS_SLACK = 0.2
 _DIFFUSE = 1e4
 
 
@@ -40,14 +37,12 @@ def run_pslib(
     prior, gaussian = find_prior()
     prior = _for_pslib(prior, problem.num_intervals)
     progress = pace_particles(problem, "pslib", size, tick)
-    posterior = inference.pslib_smoother(
-        keys[0], problem.data, prior, size, particle_dtype="float32", progress=progress
+    return prior, inference.pslib_smoother(
+        keys[0],
+        problem.data,
+        prior,
+        size,
+        gaussian=gaussian,
+        particle_dtype="float32",
+        progress=progress,
     )
-    # All three filters can lag behind the posterior together, with no sign in any ESS. The
-    # Gaussian fit is an independent witness, and its mean is good to about a tenth of an sd.
-    posterior, witness = jax.device_get((posterior, gaussian))
-    report, distance = posterior.diagnostics, np.abs(posterior.mean - witness.mean)
-    far = distance > _WITNESS_SLACK * np.sqrt(np.einsum("jpp->jp", witness.cov))
-    error = np.maximum(report.mc_error, np.where(far, distance, 0))
-    report = report._replace(mc_error=error, converged=report.converged & witness.converged)
-    return prior, posterior._replace(diagnostics=report)

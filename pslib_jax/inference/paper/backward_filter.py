@@ -1,6 +1,7 @@
 """The paper's backward information filter."""
 
 import math
+from typing import get_args
 
 import jax.numpy as jnp
 from jax import Array
@@ -12,23 +13,15 @@ from pslib_jax.inference.paper.forward_filter import (
     check_choice,
     equal_particles,
     filter_randomness,
-    relative_log_likelihood,
 )
+from pslib_jax.inference.paper.guide import log_artificial_prior, relative_log_likelihood
 from pslib_jax.inference.posterior import checked_prior
-from pslib_jax.inference.twisted.gaussian_filter import GaussianFilter
 from pslib_jax.model.prior import Prior
 from pslib_jax.model.risk import RiskSets
 from pslib_jax.smc.gaussian import condition_on_next, draw, factor, log_density
 from pslib_jax.smc.loops import Progress, compiled, scan_steps
 from pslib_jax.smc.resampling import systematic
 from pslib_jax.smc.weights import normalize
-
-
-def log_artificial_prior(prior: Prior, guide: GaussianFilter, j: Array, points: Array) -> Array:
-    """log gamma_j: the Gaussian filter's prediction of beta_j from the intervals before it."""
-    mean = jnp.where(j == 0, prior.mean, guide.mean[j - 1]).astype(points.dtype)
-    cov = prior.cov[j] + jnp.where(j == 0, 0, guide.cov[j - 1])
-    return log_density(points - mean[None], factor(cov, points.dtype))
 
 
 def toward_next(
@@ -83,11 +76,11 @@ def backward_filter(
     Args:
         forward: the `forward_filter`'s result. It supplies the artificial prior gamma, the number
             of particles and their precision.
-        lookahead: "paper" picks parents by L_j(parent). The "predictive" look-ahead is constant
+        lookahead: "paper" picks parents by L_j(parent). The other look-aheads are constant
             here, because gamma_{j+1} has already seen interval j.
         progress: see `twisted_smoother`.
     """
-    check_choice("lookahead", lookahead, "predictive", "paper")
+    check_choice("lookahead", lookahead, *get_args(Lookahead))
     guide, particles = forward.guide, forward.particles
     randomness = filter_randomness(key, data.num_intervals, particles[0])
     _, record = scan_steps(

@@ -7,8 +7,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.nn import logsumexp
 
-from pslib_jax.inference.paper.backward_filter import log_artificial_prior, toward_next
-from pslib_jax.inference.paper.forward_filter import Filtered, relative_log_likelihood
+from pslib_jax.inference.paper.backward_filter import toward_next
+from pslib_jax.inference.paper.blocks import bridge_blocks
+from pslib_jax.inference.paper.forward_filter import Filtered
+from pslib_jax.inference.paper.guide import (
+    log_artificial_prior,
+    look_ahead,
+    relative_log_likelihood,
+)
 from pslib_jax.inference.posterior import check_count, checked_prior
 from pslib_jax.model.prior import Prior
 from pslib_jax.model.risk import RiskSets
@@ -82,25 +88,27 @@ def smoothing_step(
     """The paper's linear-cost smoother: pair a forward particle at j - 1 with a backward one at
     j + 1, and draw a new particle between them.
 
+    After a forward filter with `lookahead="future"`, intervals that the random walk ties closely
+    together are drawn as one block, between a pair on either side of it.
+
     Args:
         smoothing_ratio: R. Each interval gets S = R K particles.
         progress: see `twisted_smoother`.
     """
     check_count("smoothing_ratio", smoothing_ratio)
+    prior, future = checked_prior(data, prior), forward.guide.future
+    keys = jax.random.split(key, (data.num_intervals, 2))
+    size = smoothing_ratio * forward.particles.shape[1]
+    if future is not None:
+        return Marginals(*bridge_blocks(keys, data, future.fit, forward, backward, size, progress))
     return scan_steps(
         _step,
-        (
-            jax.random.split(key, (data.num_intervals, 2)),
-            data,
-            checked_prior(data, prior),
-            forward,
-            backward,
-        ),
+        (keys, data, prior, forward, backward),
         None,
         data.num_intervals,
         stage="smoothing",
         progress=progress,
-        size=smoothing_ratio * forward.particles.shape[1],
+        size=size,
     )[1]
 
 
@@ -112,11 +120,11 @@ def two_filter_combination(prior: Prior, forward: Filtered, backward: Filtered) 
     def one(j: Array) -> Array:
         points, before = backward.particles[j], _earlier_particles(prior, forward, j)
         transition = factor(prior.cov[j], points.dtype)
+        # In the first interval all parents are equal, so any normalised weights serve.
+        log_weights = forward.log_weights[j - 1] - look_ahead(forward.guide, j - 1, before)[0]
 
         def log_predictive(point: Array) -> Array:
-            # In the first interval all parents are equal, so any normalised weights serve.
-            log_terms = forward.log_weights[j - 1] + log_density(point[None] - before, transition)
-            return logsumexp(log_terms)
+            return logsumexp(log_weights + log_density(point[None] - before, transition))
 
         ratio = lax.map(log_predictive, points, batch_size=64)
         ratio -= log_artificial_prior(prior, forward.guide, j, points)

@@ -1,17 +1,24 @@
 """The paper's forward auxiliary particle filter."""
 
 import math
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, get_args
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import DTypeLike
 
-from pslib_jax.inference.paper.linear_bayes import linear_bayes_update
+from pslib_jax.inference.paper.guide import (
+    Guide,
+    guide_from_fit,
+    guide_from_past,
+    look_ahead,
+    relative_log_likelihood,
+)
+from pslib_jax.inference.paper.proposals import Proposal, propose
 from pslib_jax.inference.posterior import check_count, checked_prior
-from pslib_jax.inference.twisted.gaussian_filter import GaussianFilter, gaussian_filter
-from pslib_jax.model.likelihood import centred_log_likelihood
+from pslib_jax.inference.twisted.gaussian_filter import gaussian_filter
+from pslib_jax.inference.twisted.variational import GaussianFit, gaussian_fit
 from pslib_jax.model.prior import Prior
 from pslib_jax.model.risk import RiskSets
 from pslib_jax.smc.gaussian import balanced_normal, draw, factor, log_density
@@ -19,11 +26,7 @@ from pslib_jax.smc.loops import Progress, compiled, scan_steps
 from pslib_jax.smc.resampling import systematic
 from pslib_jax.smc.weights import effective_size, normalize
 
-Proposal = Literal["linear_bayes", "bootstrap"]
-Lookahead = Literal["predictive", "paper"]
-
-# The first proposal's covariance, relative to the Gaussian fit of that interval.
-_FIRST_WIDENING = 1.3
+Lookahead = Literal["predictive", "paper", "future"]
 
 
 class Step(NamedTuple):
@@ -50,7 +53,7 @@ class Filtered(NamedTuple):
     ancestors: Array
     log_increments: Array
     steps: Step
-    guide: GaussianFilter
+    guide: Guide
 
     @property
     def ess(self) -> Array:
@@ -68,16 +71,6 @@ def check_choice(name: str, value: str, *choices: str) -> None:
         raise ValueError(f"{name} must be {' or '.join(map(repr, choices))}, not {value!r}")
 
 
-def relative_log_likelihood(
-    data: RiskSets, guide: GaussianFilter, j: Array, particles: Array
-) -> tuple[Array, Array]:
-    """log L_j near the filter's mean, and what each particle adds to that."""
-    centre = guide.mean[j].astype(particles.dtype)
-    return centred_log_likelihood(
-        data, j, centre.astype(guide.mean.dtype), particles - centre[None]
-    )
-
-
 def _step(
     inputs: tuple, state: tuple[Array, Array], j: Array, proposal: Proposal, lookahead: Lookahead
 ) -> tuple[tuple[Array, Array], tuple]:
@@ -85,23 +78,17 @@ def _step(
     parents, parent_log_weights = state
     size, dtype = len(parents), parents.dtype
 
-    def first() -> tuple[Array, Array]:
-        mean = jnp.broadcast_to(guide.mean[0].astype(dtype), parents.shape)
-        return mean, _FIRST_WIDENING * guide.cov[0]
-
-    def later() -> tuple[Array, Array]:
-        if proposal == "bootstrap":
-            return parents, prior.cov[j]
-        return linear_bayes_update(data, j, parents, prior.cov[j])
-
-    means, cov = lax.cond(j == 0, first, later)
+    means, cov = propose(data, prior, guide, j, parents, proposal)
     transition = factor(prior.cov[j], dtype)
 
     def log_target(points: Array, origins: Array) -> tuple[Array, Array]:
         base, change = relative_log_likelihood(data, guide, j, points)
-        return base, change + log_density(points - origins, transition)
+        twist = look_ahead(guide, j, points)[0] - look_ahead(guide, j - 1, origins)[0]
+        return base, change + log_density(points - origins, transition) + twist
 
-    if lookahead == "predictive":
+    if lookahead == "future":
+        look = jnp.zeros_like(parent_log_weights)  # the parents' weights hold it already
+    elif lookahead == "predictive":
         look = log_target(means, parents)[1]
     else:
         look = jnp.where(j == 0, 0, relative_log_likelihood(data, guide, j, parents)[1])
@@ -139,6 +126,7 @@ def forward_filter(
     *,
     proposal: Proposal = "linear_bayes",
     lookahead: Lookahead = "predictive",
+    gaussian: GaussianFit | None = None,
     particle_dtype: DTypeLike | None = None,
     progress: Progress | None = None,
 ) -> Filtered:
@@ -150,13 +138,20 @@ def forward_filter(
         proposal: "linear_bayes", or "bootstrap" to propose from the random walk. Either way the
             first interval is proposed from a Gaussian fit.
         lookahead: parents are picked by "predictive", L_j(m) p(m | parent) at the proposal mean
-            m, or by the "paper"'s L_j(parent), which is too sharp.
-        num_particles, particle_dtype, progress: see `twisted_smoother`.
+            m, or by the "paper"'s L_j(parent), which is too sharp. "future" multiplies the target
+            by a Gaussian fit's likelihood of all later intervals: the particles then follow the
+            posterior given all the data, and no longer the filtering distribution.
+        num_particles, gaussian, particle_dtype, progress: see `twisted_smoother`.
     """
-    check_choice("proposal", proposal, "linear_bayes", "bootstrap")
-    check_choice("lookahead", lookahead, "predictive", "paper")
+    check_choice("proposal", proposal, *get_args(Proposal))
+    check_choice("lookahead", lookahead, *get_args(Lookahead))
     prior = checked_prior(data, prior)
-    guide = gaussian_filter(data, prior, progress=progress)
+    if lookahead != "future":
+        guide = guide_from_past(gaussian_filter(data, prior, progress=progress))
+    elif gaussian is None:
+        guide = guide_from_fit(prior, gaussian_fit(data, prior, progress=progress))
+    else:
+        guide = guide_from_fit(prior, gaussian)
     start = equal_particles(prior.mean, num_particles, particle_dtype)
     _, record = scan_steps(
         _step,

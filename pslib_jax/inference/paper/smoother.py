@@ -1,10 +1,12 @@
 """PSLiB: the paper's three filters in one call, with joint paths added."""
 
+import math
 from typing import Literal
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.nn import logsumexp
 from jax.typing import DTypeLike
 
 from pslib_jax.inference.paper.backward_filter import backward_filter
@@ -12,97 +14,74 @@ from pslib_jax.inference.paper.combination import Marginals, smoothing_step, two
 from pslib_jax.inference.paper.forward_filter import (
     Filtered,
     Lookahead,
-    Proposal,
     check_choice,
     forward_filter,
 )
+from pslib_jax.inference.paper.paths import Paths, simulate_paths
+from pslib_jax.inference.paper.proposals import Proposal
 from pslib_jax.inference.posterior import Posterior, SmootherDiagnostics, all_finite, checked_prior
+from pslib_jax.inference.twisted.variational import GaussianFit
 from pslib_jax.model.prior import Prior
 from pslib_jax.model.risk import RiskSets
-from pslib_jax.smc.backward import sample_backward
-from pslib_jax.smc.gaussian import factor
 from pslib_jax.smc.loops import Progress, compiled
-from pslib_jax.smc.resampling import shuffled_systematic
-from pslib_jax.smc.weights import effective_size, family_size, weighted_moments
-
-_METROPOLIS_STEPS = 4
-
-
-def _simulate_paths(key: Array, backward: Filtered) -> tuple[Array, Array]:
-    """Joint paths (K, J, p), and the effective number (J,) of distinct particles in them.
-
-    This is backward simulation through the backward filter, so it runs forwards in time. That
-    filter's particles have seen all the data, through gamma, whereas the forward filter's can all
-    miss the posterior when the hazard changes fast.
-    """
-    last_key, sampling_key = jax.random.split(key)
-    history = jax.tree.map(lambda array: array[::-1], backward)
-    (count, size, _), dtype = history.particles.shape, history.particles.dtype
-    last = shuffled_systematic(
-        history.log_weights[-1], jax.random.uniform(last_key, (size + 1,), dtype)
-    )
-    indices = sample_backward(
-        sampling_key,
-        history.particles,
-        history.log_weights,
-        history.ancestors,
-        last,
-        kernel_means=history.steps.means,
-        whiteners=jax.vmap(lambda cov: factor(cov, dtype).inverse_root)(history.steps.cov),
-        movable=jnp.ones(count, bool),
-        num_steps=2,
-    )[::-1]
-    paths = jnp.take_along_axis(backward.particles, indices[..., None], axis=1)
-    equal = jnp.full(size, 1 / size, dtype)
-    return paths.swapaxes(0, 1), jax.vmap(lambda row: family_size(row, equal, size))(indices)
+from pslib_jax.smc.weights import effective_size, weighted_moments
 
 
 def _moments(
-    marginals: Marginals, paths: Array, ess: dict[str, Array], pool_paths: bool
+    marginals: Marginals, paths: Paths, ess: dict[str, Array], pool_paths: bool
 ) -> tuple[Array, Array, Array]:
     """The mean, the sd and the mean's Monte Carlo error. Shares are squared errors, in sds."""
     mean, sd = jax.vmap(weighted_moments)(*marginals)
-    path_mean, path_sd = paths.mean(axis=0), paths.std(axis=0)
-    path_share = 1 / ess["paths"] + 1 / ess["backward"]
+    path_mean, path_sd = paths.draws.mean(axis=0), paths.draws.std(axis=0)
     # A forward filter that lags behind the posterior can leave no trace in the ESS, but it does
     # part the smoothing mean from the paths' mean.
     apart = (mean - path_mean) / jnp.maximum(jnp.maximum(sd, path_sd), 1e-15)
     share = 1 / ess["smoothing"] + 1 / ess["forward_ancestors"] + 1 / ess["backward_ancestors"]
-    share = jnp.maximum(share, (apart**2).max(axis=1))
+    share = jnp.maximum(share, (apart**2).max(axis=1))[:, None]
     if pool_paths:
-        trust = (share / (share + path_share))[:, None]
+        trust = share / (share + paths.share)
         mean, sd = mean + trust * (path_mean - mean), sd + trust * (path_sd - sd)
-        share = jnp.minimum(share, path_share)
-    return mean, sd, jnp.maximum(sd, path_sd) * jnp.sqrt(share)[:, None]
+        share = jnp.minimum(share, paths.share)
+    return mean, sd, jnp.maximum(sd, path_sd) * jnp.sqrt(share)
+
+
+def _evidence(forward: Filtered, backward: Filtered) -> tuple[Array, Array]:
+    """The log of the mean estimate of the filters that have seen all the data, and its error."""
+    filters = [backward] if forward.guide.future is None else [forward, backward]
+    estimates = jnp.stack([each.log_increments.sum() for each in filters])
+    size = backward.particles.shape[1]
+    variance = sum((1 / each.ess + 1 / each.ancestor_ess - 2 / size).sum() for each in filters)
+    error = jnp.sqrt(jnp.maximum(variance, 0)) / len(filters)
+    log_mean = logsumexp(estimates) - math.log(len(filters))
+    return log_mean, jnp.maximum(error, estimates.std().astype(error.dtype))
 
 
 @compiled("pool_paths")
 def _finish(
     key: Array, forward: Filtered, backward: Filtered, marginals: Marginals, pool_paths: bool
 ) -> Posterior:
-    paths, paths_ess = _simulate_paths(key, backward)
+    paths = simulate_paths(key, forward, backward)
     ess = {
         "forward": forward.ess,
         "forward_ancestors": forward.ancestor_ess,
         "backward": backward.ess,
         "backward_ancestors": backward.ancestor_ess,
         "smoothing": effective_size(marginals.log_weights),
-        "paths": paths_ess,
+        "paths": paths.ess,
     }
     mean, sd, error = _moments(marginals, paths, ess, pool_paths)
-    log_evidence = backward.log_increments.sum()
-    evidence_variance = (1 / ess["backward"] + 1 / ess["backward_ancestors"] - 2 / len(paths)).sum()
+    log_evidence, log_evidence_error = _evidence(forward, backward)
     dtype = log_evidence.dtype
     diagnostics = SmootherDiagnostics(
         ess=ess,
         mc_error=error.astype(dtype),
-        log_evidence_error=jnp.sqrt(jnp.maximum(evidence_variance, 0)),
-        converged=forward.guide.converged.all(),
+        log_evidence_error=log_evidence_error,
+        converged=forward.guide.converged,
         finite=all_finite(mean, sd, log_evidence, forward.log_increments),
         num_moves=jnp.zeros((), jnp.int32),
     )
-    mean, sd, paths = (array.astype(dtype) for array in (mean, sd, paths))
-    return Posterior(mean, sd, paths, log_evidence, diagnostics)
+    mean, sd, draws = (array.astype(dtype) for array in (mean, sd, paths.draws))
+    return Posterior(mean, sd, draws, log_evidence, diagnostics)
 
 
 @compiled(
@@ -122,25 +101,27 @@ def pslib_smoother(
     *,
     smoothing_ratio: int = 2,
     proposal: Proposal = "linear_bayes",
-    lookahead: Lookahead = "predictive",
+    lookahead: Lookahead = "future",
     combination: Literal["linear", "quadratic"] = "linear",
     pool_paths: bool = True,
+    gaussian: GaussianFit | None = None,
     particle_dtype: DTypeLike | None = None,
     progress: Progress | None = None,
 ) -> Posterior:
     """The particle smoother with linear Bayes proposals.
 
-    The mean and sd come from the smoothing marginals, the paths and the evidence from the
-    backward filter. The prior's covariances must be positive definite. The diagnostics' `ess`
-    has "forward", "forward_ancestors", "backward", "backward_ancestors", "smoothing" and "paths".
+    The mean and sd come from the smoothing marginals. The paths and the evidence come from both
+    filters, or from the backward one alone unless `lookahead` is "future". The prior's covariances
+    must be positive definite. The diagnostics' `ess` has "forward", "forward_ancestors",
+    "backward", "backward_ancestors", "smoothing" and "paths".
 
     Args:
         smoothing_ratio: see `smoothing_step`.
         proposal, lookahead: see `forward_filter`.
         combination: "linear" for `smoothing_step`, "quadratic" for `two_filter_combination`.
-        pool_paths: weigh the marginals' mean and sd with the paths', by their errors. This mends
-            intervals where the forward filter lags. False gives the paper's estimates.
-        num_particles, particle_dtype, progress: see `twisted_smoother`.
+        pool_paths: weigh the marginals' mean and sd with the paths', by their errors. False gives
+            the paper's estimates.
+        num_particles, gaussian, particle_dtype, progress: see `twisted_smoother`.
     """
     check_choice("combination", combination, "linear", "quadratic")
     forward_key, backward_key, smoothing_key, paths_key = jax.random.split(key, 4)
@@ -152,6 +133,7 @@ def pslib_smoother(
         num_particles,
         proposal=proposal,
         lookahead=lookahead,
+        gaussian=gaussian,
         particle_dtype=particle_dtype,
         progress=progress,
     )

@@ -1,0 +1,98 @@
+"""The Gaussians that steer the two filters: the artificial prior and the look-ahead."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from pslib_jax.inference.twisted.gaussian_filter import GaussianFilter
+from pslib_jax.inference.twisted.variational import GaussianFit
+from pslib_jax.model.likelihood import centred_log_likelihood
+from pslib_jax.model.prior import Prior
+from pslib_jax.model.risk import RiskSets
+from pslib_jax.smc.gaussian import factor, log_density, psd_root
+from pslib_jax.smc.kalman import smooth
+from pslib_jax.smc.loops import compiled
+
+
+class Future(NamedTuple):
+    """psi_j(beta_j): what a Gaussian fit of the whole path says of the data after interval j."""
+
+    slope: Array  # (J, p), of log psi_j at the fit's mean
+    precision: Array  # (J, p, p)
+    fit: GaussianFit
+
+
+class Guide(NamedTuple):
+    """beta_j given the data up to interval j, the paper's mu_j and Sigma_j, and any look-ahead."""
+
+    mean: Array  # (J, p)
+    cov: Array  # (J, p, p)
+    converged: Array
+    future: Future | None
+
+    @property
+    def centre(self) -> Array:
+        """(J, p) where the particles lie."""
+        return self.mean if self.future is None else self.future.fit.mean
+
+
+def absorb(matrix: Array, other: Array) -> Array:
+    """(matrix^-1 + other)^-1, for symmetric matrices that may be singular."""
+    result = jnp.linalg.solve(jnp.eye(len(matrix), dtype=matrix.dtype) + matrix @ other, matrix)
+    return (result + result.T) / 2
+
+
+def guide_from_past(filtered: GaussianFilter) -> Guide:
+    return Guide(filtered.mean, filtered.cov, filtered.converged.all(), None)
+
+
+@compiled()
+def guide_from_fit(prior: Prior, fit: GaussianFit) -> Guide:
+    """Split a fit of the whole path into its forward and its backward messages.
+
+    Only its sites are used, so the messages belong to `prior` whatever prior it was fitted under.
+    """
+    chain = smooth(prior.mean, jax.vmap(psd_root)(prior.cov), fit.sites)
+
+    def forward(cov: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
+        cov = absorb(cov + step[0], step[1])
+        return cov, cov
+
+    def backward(precision: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
+        return absorb(precision + step[1], step[0]), precision
+
+    zero, steps = jnp.zeros_like(prior.cov[0]), (prior.cov, fit.sites.precision)
+    cov = lax.scan(forward, zero, steps)[1]
+    precision = lax.scan(backward, zero, steps, reverse=True)[1]
+    slope = jnp.concatenate([chain.score[1:], jnp.zeros_like(chain.score[:1])])
+    mean = chain.mean - jnp.einsum("jpq,jq->jp", cov, slope)
+    return Guide(mean, cov, fit.converged, Future(slope, precision, fit._replace(chain=chain)))
+
+
+def look_ahead(guide: Guide, j: Array, points: Array) -> tuple[Array, Array]:
+    """log psi_j (K,) at points (K, p), and its gradient. It is flat before the first interval."""
+    if guide.future is None:
+        return jnp.zeros_like(points[:, 0]), jnp.zeros_like(points)
+    slope, precision = (jnp.where(j < 0, 0, a[j]).astype(points.dtype) for a in guide.future[:2])
+    deviations = points - guide.centre[j].astype(points.dtype)[None]
+    gradient = slope[None] - deviations @ precision
+    return (deviations * (slope[None] + gradient)).sum(axis=1) / 2, gradient
+
+
+def log_artificial_prior(prior: Prior, guide: Guide, j: Array, points: Array) -> Array:
+    """log gamma_j: the guide's prediction of beta_j from the intervals before it."""
+    mean = jnp.where(j == 0, prior.mean, guide.mean[j - 1]).astype(points.dtype)
+    cov = prior.cov[j] + jnp.where(j == 0, 0, guide.cov[j - 1])
+    return log_density(points - mean[None], factor(cov, points.dtype))
+
+
+def relative_log_likelihood(
+    data: RiskSets, guide: Guide, j: Array, particles: Array
+) -> tuple[Array, Array]:
+    """log L_j at the guide's centre, and what each particle adds to that."""
+    centre = guide.centre[j].astype(particles.dtype)
+    return centred_log_likelihood(
+        data, j, centre.astype(guide.mean.dtype), particles - centre[None]
+    )

@@ -57,6 +57,13 @@ def test_smoother_paths_and_evidence_match_quadrature(precision):
     assert_exact_posterior(result)
 
 
+def test_the_smoother_with_no_view_of_the_future_matches_quadrature():
+    data = small_data()
+    assert_exact_posterior(
+        runs(lambda key: pslib_smoother(key, data, small_prior(), 2000, lookahead="predictive"))
+    )
+
+
 def test_forward_filter_matches_quadrature(precision):
     data = small_data()
     result = runs(lambda key: forward_filter(key, data, small_prior(), 2000))

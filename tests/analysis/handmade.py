@@ -1,13 +1,15 @@
 """A small study, fits with known paths, and plain reference computations."""
 
+from dataclasses import replace
 from warnings import warn
 
 import numpy as np
 import pandas as pd
 from scipy.integrate import quad
+from scipy.special import gammaln
 
 from pslib_jax import InferenceWarning
-from pslib_jax.analysis.record import Diagnostics
+from pslib_jax.analysis.record import FRAILTY_VARIANCE, Diagnostics
 from pslib_jax.analysis.result import Fit
 from pslib_jax.model import Prior
 from tests.data.samples import load_study
@@ -122,3 +124,26 @@ def constant_hazard_fit(study, options, progress=None):
         warn("The particles collapsed.", InferenceWarning, stacklevel=2)
         estimate = estimate + 1
     return fit_of(study, np.tile(estimate, (1, len(EDGES) - 1, 1)), EDGES)
+
+
+def widened(fit, variance=None, seed=2):
+    """The fit with random draws for its smooths, its strata and, given a variance, its frailty."""
+    rng, study, (draws, intervals, _) = np.random.default_rng(seed), fit._study, fit.paths.shape
+    parts = {}
+    if study.basis.shape[1]:
+        parts["_curves"] = rng.normal(0, 0.2 / study.basis.std(), (draws, study.basis.shape[1]))
+    if study.schema.strata_cols:
+        parts["_strata"] = rng.normal(0, 0.3, (draws, intervals, len(study.schema.strata)))
+    if variance is not None:
+        parts["_hyperparameters"] = {FRAILTY_VARIANCE: variance * np.linspace(1, 1.5, draws)}
+    return replace(fit, **parts)
+
+
+def over_frailty(function, variance):
+    """The mean of a function of a gamma frailty, by quadrature over its logarithm."""
+    k = 1 / variance
+
+    def integrand(u):
+        return function(np.exp(u)) * np.exp(k * (np.log(k) + u - np.exp(u)) - gammaln(k))
+
+    return quad(integrand, -40 / min(k, 1), 7, points=[-9, -3, -1, 0, 1, 3], epsabs=0, limit=200)[0]

@@ -111,13 +111,24 @@ class _Setter:
         columns, levels = self.recipe.columns, self.recipe.factors[factor].levels
         own = [at for at, it in enumerate(columns) if [i for i, _ in it] == [factor]]
         if levels is None:
+            own = own or self._shared_out(factor)
             plain = own and self.recipe.factors[factor].code == "x0"
-            return self.rows.design[:, own] if plain else None
+            return self.rows.design[:, own].sum(axis=1, keepdims=True) if plain else None
         coding = np.array([columns[at][0][1] for at in own], float).reshape(-1, len(levels)).T
         if not own or len(np.unique(coding, axis=0)) < len(levels):
             return None
         nearness = 2 * self.rows.design[:, own] @ coding.T - (coding**2).sum(axis=1)
         return pd.Categorical.from_codes(nearness.argmax(axis=1), pd.Index(levels, dtype=object))
+
+    def _shared_out(self, factor: int) -> list[int]:
+        """The columns of a term such as x:arm, which add up to x."""
+        for term in self.recipe.terms.values():
+            parts = [dict(self.recipe.columns[at]) for at in term]
+            if parts and len(parts[0]) == 2 and factor in parts[0]:
+                picks = [pick for it in parts for i, pick in it.items() if i != factor]
+                if np.ndim(picks[0]) and (np.sum(picks, axis=0) == 1).all():
+                    return list(term)
+        return []
 
     def _computed(self, factor: int) -> Values:
         own = self.recipe.factors[factor]

@@ -70,7 +70,11 @@ def fit_competing(
         parts = zip(causes, studies, exits, models, strict=True)
         return {it[0]: _fit(*it, progress, report) for it in parts}
 
-    exits = [(study.lower + study.exit) / 2] * len(causes)
+    # The first round takes each cause's hazard as constant.
+    widths = study.exit - study.lower
+    at_risk = study.weights @ (study.exit - study.entry - widths / 2)
+    crude = [widths * (study.weights @ it.event) / at_risk for it in studies]
+    exits = [study.lower + widths * _share(own, sum(crude)) for own in crude]
     if len(causes) > 1 and (study.lower < study.exit).any():
         exits = _shared_spans(study, list(fit_each(exits, report=False).values()))
     return CompetingRisks(fit_each(exits, report=True))
@@ -132,13 +136,7 @@ def _fit(
 
 
 def _shared_spans(study: Study, fits: list[Fit]) -> list[np.ndarray]:
-    """For each cause, the times at which to censor it in the spans that other causes end.
-
-    A cause's own likelihood places its events in their spans as if nothing competed, which is too
-    late. Censoring it earlier in the others' spans makes up for that: with hazards h and H in a
-    span, for it and for all, the share (g(h) - g(H)) / (H - h) of h, where g is `span_score`, gives
-    the exposure that the joint likelihood expects. For small hazards that is the middle.
-    """
+    """For each cause, the times at which to censor it in the spans that other causes end."""
     spans = np.flatnonzero(study.lower < study.exit)
     means = [at_mean(fit) for fit in fits]
     frailties = [row_frailties(mean, mean._study) for mean in means]
@@ -152,7 +150,17 @@ def _shared_spans(study: Study, fits: list[Fit]) -> list[np.ndarray]:
         ]
         hazards = [(room * rate).sum(axis=0) for room, rate in zip(rooms, rates, strict=True)]
         for exit, own, room, rate in zip(exits, hazards, rooms, rates, strict=True):
-            others = np.maximum(sum(hazards) - own, 1e-6)
-            share = np.clip((span_score(own) - span_score(own + others)) / others, 1e-3, 0.5)
-            exit[rows] = study.lower[rows] + time_to_reach(share * own, room, rate)
+            target = own * _share(own, sum(hazards))
+            exit[rows] = study.lower[rows] + time_to_reach(target, room, rate)
     return exits
+
+
+def _share(own: np.ndarray, total: Any) -> np.ndarray:
+    """How much of its own hazard in a span a cause is exposed to, if another cause ends the span.
+
+    A cause's own likelihood places its events in their spans as if nothing competed, which is too
+    late. This share makes up for that, and gives the exposure that the joint likelihood expects.
+    For small hazards it is a half.
+    """
+    others = np.maximum(total - own, 1e-6)
+    return np.clip((span_score(own) - span_score(own + others)) / others, 1e-3, 0.5)

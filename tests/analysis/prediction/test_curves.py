@@ -140,3 +140,40 @@ def test_memory_is_bounded_for_100_000_subjects():
 def test_bad_arguments_are_named(arguments, message):
     with pytest.raises(ps.DataError, match=message):
         make_fit().predict_survival_function(PROFILES, **arguments)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("after", [0.45, 1.0, [0.0, 2.0, 3.3], 6.0])
+def test_the_default_times_end_with_the_data(after):
+    fit = make_fit()
+    times = fit.predict_survival_function(PROFILES, conditional_after=after).index
+    assert times[0] == 0
+    assert times[-1] + np.max(after) == pytest.approx(6)
+    pd.testing.assert_series_equal(
+        fit.predict_restricted_mean(PROFILES, conditional_after=after),
+        fit.predict_restricted_mean(PROFILES, times[-1], conditional_after=after),
+    )
+
+
+@pytest.mark.filterwarnings("error")
+def test_predictions_start_from_the_first_entry(tmp_path):
+    late = make_fit(make_table().query("time > 0.5").assign(start=0.5), entry_col="start")
+    late.save(tmp_path / "fit")
+    late, whole = ps.load(tmp_path / "fit"), make_fit()
+    result = late.predict_survival_function(PROFILES, [0.2, 0.5, 2.0])
+    expected = whole.predict_survival_function(PROFILES, [0, 0, 1.5], conditional_after=0.5)
+    np.testing.assert_allclose(result, expected)
+    assert result.attrs["start"] == late.predict_hazard(PROFILES).index[0] == 0.5
+    assert "first entry, 0.5" in repr(late)
+    np.testing.assert_allclose(
+        late.predict_percentile(PROFILES, 0.7),
+        0.5 + whole.predict_percentile(PROFILES, 0.7, conditional_after=0.5),
+    )
+    np.testing.assert_allclose(
+        late.predict_restricted_mean(PROFILES, 3),
+        0.5 + whole.predict_restricted_mean(PROFILES, 2.5, conditional_after=0.5),
+    )
+    np.testing.assert_allclose(
+        late.predict_survival_function(PROFILES, conditional_after=0),
+        whole.predict_survival_function(PROFILES),
+    )

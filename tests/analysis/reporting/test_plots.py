@@ -6,7 +6,7 @@ import pytest
 from lifelines import KaplanMeierFitter
 
 import pslib_jax as ps
-from tests.analysis.handmade import EDGES, PROFILES, make_fit, make_table, split_rows
+from tests.analysis.handmade import EDGES, PROFILES, make_fit, make_table, split_rows, widened
 
 
 @pytest.fixture(autouse=True)
@@ -124,3 +124,26 @@ def test_a_long_legend_fits_beside_the_curves():
     box = ax.get_legend().get_window_extent()
     assert box.x0 >= ax.bbox.x1
     assert ax.figure.bbox.contains(box.x1, box.y0)
+
+
+def test_kaplan_meier_takes_several_columns():
+    table = make_table().assign(a=[0, 1] * 60, b=list("xyz") * 40)
+    ax = make_fit(table).plot_kaplan_meier(table, by=["a", "b"])
+    assert ax.get_legend_handles_labels()[1][:2] == ["model, a = 0, b = x", "model, a = 0, b = y"]
+    assert len(ax.lines) == 12
+
+
+def test_the_model_follows_turnbulls_estimate_with_spans_and_a_frailty():
+    rng, count = np.random.default_rng(0), 3000
+    death = rng.exponential(1 / rng.gamma(1.0, 1.0, count // 2).repeat(2))
+    gap = rng.choice([0.5, 0.7, 1.5], count)
+    low = np.floor(death / gap) * gap
+    seen = low + gap < 6
+    table = make_table(count).assign(
+        dead=seen, time=np.where(seen, low + gap, low.clip(max=np.floor(5.99 / gap) * gap)), low=low
+    )
+    table = table.assign(low=table["low"].where(seen), pair=np.arange(count) // 2)
+    fit = make_fit(table, paths=np.zeros((1, 4, 3)), lower_col="low", frailty="pair")
+    for line in widened(fit, 1.0).plot_kaplan_meier().lines:
+        times = np.array([0.5, 1.5, 3.0])
+        np.testing.assert_allclose(np.interp(times, *line.get_data()), 1 / (1 + times), atol=0.03)

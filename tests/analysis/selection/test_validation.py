@@ -60,3 +60,18 @@ def test_bad_arguments_are_named():
             ps.cross_validate(make_table(), "time", "dead", folds=folds)
     with pytest.raises(TypeError, match="particles"):
         ps.cross_validate(make_table(), "time", "dead", particles=10)
+
+
+def test_a_group_stays_in_one_fold_and_is_scored_whole(exact):
+    table = make_table().assign(family=np.arange(120) % 17)
+    result = ps.cross_validate(table, "time", "dead", formula="1", frailty="family", folds=3)
+    for family, (fold, _, score, _) in result.iterrows():
+        train = table[table["family"].map(result["fold"]) != fold]
+        rate, own = train["dead"].sum() / train["time"].sum(), table[table["family"] == family]
+        assert score == pytest.approx(own["dead"].sum() * np.log(rate) - rate * own["time"].sum())
+
+
+def test_subsets_keep_offsets_and_static_may_be_true(exact):
+    options = {"formula": "s(x) + offset(z)", "subsets": True, "static": True, "folds": 2}
+    result = ps.select(make_table(), "time", "dead", **options)
+    assert set(result.table["formula"]) == {"offset(z)", "s(x) + offset(z)"}

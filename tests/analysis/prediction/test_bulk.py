@@ -1,0 +1,36 @@
+import numpy as np
+import pytest
+
+from pslib_jax.analysis.prediction import bulk
+from tests.analysis.handmade import make_fit, make_table, widened
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("variance", [None, 0.7])
+@pytest.mark.parametrize("after", [None, np.linspace(0, 2, 120)])
+def test_single_precision_agrees_with_double(variance, after, monkeypatch):
+    table = make_table().assign(site=list("abc") * 40, family=np.arange(120) // 4)
+    table["year"] = 2000 + table["z"]
+    groups = {} if variance is None else {"frailty": "family"}
+    fit = make_fit(table, formula="s(x) + year + offset(z)", strata="site", **groups)
+    paths = fit.paths.copy()
+    paths[..., 0] -= 2000 * paths[..., 2]
+    fit = make_fit(table, paths=paths, formula="s(x) + year + offset(z)", strata="site", **groups)
+    fit = widened(fit, variance)
+    table.loc[5, "year"] = 1e6
+
+    def answers():
+        ask = {"times": [0, 0.2, 3.0], "conditional_after": after, "level": 0.9}
+        return (
+            fit.predict_survival_function(table, **ask),
+            fit.predict_cumulative_hazard(table, **ask),
+            fit.standardize(at={"x": [0, 1]}),
+        )
+
+    exact = answers()
+    monkeypatch.setattr(bulk, "LEAST_WORK", 0)
+    monkeypatch.setattr(bulk, "COLUMNS", 50)
+    rough = answers()
+    assert not rough[2].equals(exact[2])
+    for result, expected in zip(rough, exact, strict=True):
+        np.testing.assert_allclose(result, expected, rtol=1e-5, atol=1e-6)

@@ -5,12 +5,12 @@ and is integrated out: in closed form, times a quadrature for what its spans add
 last axis of B parameter values.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pslib_jax.model.survival import SurvivalData
-from pslib_jax.smc.arrays import Array, namespace, segment_sum, special
+from pslib_jax.smc.arrays import Array, fold, namespace, scan, segment_sum, special
 
 _NODES, _NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(12)
 _TINY = 1e-25
@@ -100,7 +100,11 @@ def _frailty_posterior(
     rule = xp.asarray(np.log(_NODE_WEIGHTS) + _NODES**2 / 2, spans.dtype)[:, None, None]
     rule = rule + total * (u - xp.expm1(u)) + xp.log(1 - s * (1 / 3 - s / 12))
     nodes = xp.maximum(total / (shape + survived + rate) * xp.exp(u), 1e-10)
-    rest = xp.stack([by_group(xp.log(-xp.expm1(-node[groups] * spans))) for node in nodes])
+
+    def at_node(carry: Array, q: Any) -> tuple[Array, Array]:
+        return carry, by_group(xp.log(-xp.expm1(-nodes[q][groups] * spans)))
+
+    rest = scan(at_node, shape, len(nodes))[1]
     rest += rule + rate * nodes - power * xp.log(nodes)
     top = rest.max(axis=0)
     masses = xp.exp(rest - top)
@@ -137,15 +141,16 @@ def family_slopes(
     if data.spans is None:
         return Cumulative(-mean, None), Curvature(None, Cumulative(sd, None))
     weights, groups, spans = _span_rows(data, hazards.spans)
-    slope = bend = shared = 0
-    for node, mass in zip(nodes, masses, strict=True):
-        frailty = node[groups]
+
+    def add(sums: tuple, q: Any) -> tuple:
+        frailty = nodes[q][groups]
         score = frailty / xp.expm1(frailty * spans)
-        part = weights * mass[groups] * score
-        slope = slope + part
-        if curved:
-            bend, shared = (
-                bend - part * (score + frailty),
-                shared + part * ((mean - node) / sd)[groups],
-            )
-    return Cumulative(-mean, slope), Curvature(bend, Cumulative(sd, shared)) if curved else None
+        part = weights * masses[q][groups] * score
+        if not curved:
+            return (sums[0] + part,)
+        apart = ((mean - nodes[q]) / sd)[groups]
+        return sums[0] + part, sums[1] - part * (score + frailty), sums[2] + part * apart
+
+    sums = fold(add, (0 * spans,) * (3 if curved else 1), len(nodes))
+    curvature = Curvature(sums[1], Cumulative(sd, sums[2])) if curved else None
+    return Cumulative(-mean, sums[0]), curvature

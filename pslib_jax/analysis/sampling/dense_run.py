@@ -9,7 +9,7 @@ from pslib_jax._options import ModelOptions
 from pslib_jax.analysis.sampling.placement import Placement
 from pslib_jax.analysis.sampling.problem import Problem
 from pslib_jax.inference.dense import smoother
-from pslib_jax.inference.dense.gaussian import TOLERANCE, DenseGaussian, dense_gaussian, num_leading
+from pslib_jax.inference.dense.gaussian import TOLERANCE, DenseGaussian, dense_gaussian
 from pslib_jax.inference.dense.subsampling import sample_exposure
 from pslib_jax.inference.dense.target import Target, build_target
 from pslib_jax.inference.dense.transport import build_transport
@@ -77,7 +77,7 @@ def weighted_draws(
     size, key = settings.num_particles, (settings.seed, 1)
     events = problem.columns["weights"] @ problem.columns["event"]
     dtype = np.float32 if events < _FLOAT32_EVENTS else np.float64
-    transport = build_transport(gaussian, prior, num_leading(data), integrate, dtype)
+    transport = build_transport(gaussian, prior, integrate, dtype)
     survived, error = None, 0.0
     large = problem.visits > SAMPLED_FROM * problem.num_intervals
     if settings.subsample and large and data.groups is None:

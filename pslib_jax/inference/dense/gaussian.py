@@ -39,6 +39,7 @@ class DenseGaussian(NamedTuple):
     whitened: Whitened
     marginals: Marginals
     survived: Moments  # under the marginals
+    between: Array  # see `Expansion`
     converged: Array
     num_iterations: Array
 
@@ -118,12 +119,12 @@ def dense_gaussian(
     xp, basis = namespace(prior), whole_basis(prior, num_leading(data))
     owners = xp.asarray(_owners(data, prior, basis.shape[2]), basis.dtype)
 
-    def toward(fit: Whitened) -> tuple[Marginals, Array, Array, Array, Moments]:
+    def toward(fit: Whitened) -> tuple[Marginals, Array, Array, Array, tuple]:
         mean, cov = fit.scales * fit.mean, fit.cov * xp.outer(fit.scales, fit.scales)
         spread = (basis.reshape(-1, len(mean)) @ cov).reshape(basis.shape)
         marginals = Marginals(prior.mean[None] + basis @ mean, spread @ basis.mT)
-        value, gradient, precision, survived = expand(data, basis, marginals, mean, cov)
-        return marginals, value, gradient + precision @ mean, precision, survived
+        value, gradient, precision, *kept = expand(data, basis, marginals, mean, cov)
+        return marginals, value, gradient + precision @ mean, precision, tuple(kept)
 
     def settled(position: Position) -> Position:
         def step(log_scales: Array, _: int) -> Array:
@@ -134,7 +135,7 @@ def dense_gaussian(
 
     def evaluate(_: None, position: Position) -> Evaluation:
         fit = _condition(position, owners)
-        marginals, value, shift, precision, survived = toward(fit)
+        marginals, value, shift, precision, kept = toward(fit)
         change = (precision - position.precision) * xp.outer(fit.scales, fit.scales)
         residual = fit.scales * (shift - position.shift) - change @ fit.mean
         gap = residual @ fit.cov @ residual + ((change * fit.cov).sum(axis=1) ** 2).sum() / 2
@@ -142,7 +143,7 @@ def dense_gaussian(
         # The scales' gradient is the objective's only once the factor is near its optimum.
         target = Position(shift, precision, position.log_scales + step / (1 + gap / information))
         value += log_scale_prior(position.log_scales, prior.tail)[0].sum() - fit.divergence
-        return Evaluation(value, settled(target), gap + scale_gap, (fit, marginals, survived))
+        return Evaluation(value, settled(target), gap + scale_gap, (fit, marginals, *kept))
 
     if start is None:
         first = Position(*_crude_start(data, prior, basis), 0 * owners[:, 0] - 0.5)
@@ -158,6 +159,7 @@ def dense_gaussian(
         stage="Gaussian fit",
         progress=progress,
     )
+    fit, marginals, survived, between = result.evaluation.output
     return DenseGaussian(
-        result.position, *result.evaluation.output, result.converged, result.iteration
+        result.position, fit, marginals, survived, between, result.converged, result.iteration
     )

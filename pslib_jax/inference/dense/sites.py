@@ -32,6 +32,7 @@ class Expansion(NamedTuple):
     gradient: Array  # (D,)
     precision: Array  # (D, D), minus the Hessian
     survived: Moments
+    between: Array = None  # (G, D), a root of the precision that a larger frailty would take away
 
 
 def pull_back(basis: Array, slopes: Array, curvatures: Array) -> tuple[Array, Array]:
@@ -117,4 +118,6 @@ def expand(
     border = xp.outer(unit, bend / 2 * unit - cross)
     precision = precision + by_interval - shared.T @ shared + border + border.T
     gradient = gradient + unit * (high - low) / (2 * step)
-    return Expansion(value + (low + high) / 2, gradient, precision, moments)
+    shrinkage = -tilted(curvature.shared.groups**2 / slopes.groups) / frailty_variance(mean[0])
+    between = shared * xp.sqrt(shrinkage.clip(0, 1))[:, None]
+    return Expansion(value + (low + high) / 2, gradient, precision, moments, between)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jax.typing import DTypeLike
 
-from pslib_jax.inference.dense.gaussian import dense_gaussian, num_leading
+from pslib_jax.inference.dense.gaussian import dense_gaussian
 from pslib_jax.inference.dense.target import Target, build_target, weigh, weigh_with_gradient
 from pslib_jax.inference.dense.transport import Transport, build_transport, deviations, push
 from pslib_jax.inference.posterior import SmootherDiagnostics, check_count
@@ -107,7 +107,7 @@ def draw(
     def batch(noise: Array) -> tuple:
         log_weights, paths, pushed = weigh(target, noise)
         gaussian = paths
-        if transport.blocks or len(transport.leading):
+        if transport.blocks or transport.leading:
             gaussian = deviations(transport, noise[: len(transport.mean)])
         return log_weights, paths, gaussian, pushed.log_scales, pushed.leading
 
@@ -238,9 +238,7 @@ def dense_smoother(
     prior = jax.tree.map(lambda array: array.astype(dtype), prior)
     with jax.numpy_rank_promotion("allow"):
         gaussian = dense_gaussian(data, prior)
-        transport = build_transport(
-            gaussian, prior, num_leading(data), integrate, particle_dtype or dtype
-        )
+        transport = build_transport(gaussian, prior, integrate, particle_dtype or dtype)
         target, last = build_target(data, transport), fold_in(key, 1)
         draws = draw(fold_in(key, 0), target, num_particles)
         if max_passes > 0:

@@ -8,7 +8,7 @@ from pslib_jax.model.families import Cumulative, family_slopes, frailty_variance
 from pslib_jax.model.survival import SurvivalData
 from pslib_jax.smc.arrays import Array, namespace, segment_sum
 
-_NUDGE = 0.02  # for the slope in the frailty's variance; a move stays exact with a rough one
+_NUDGE = 0.05  # for the slope in the frailty's variance; a move stays exact with a rough one
 
 
 class Exposure(NamedTuple):
@@ -53,8 +53,8 @@ def _variance(pushed: Pushed, shift: float = 0.0) -> Any:
     return frailty_variance(pushed.leading[0] + shift) if len(pushed.leading) else None
 
 
-def _log_weight(target: Target, pushed: Pushed, paths: Array) -> tuple[Array, Cumulative, Any]:
-    """The log weights, and the hazards and the family's term behind them."""
+def _log_weight(target: Target, pushed: Pushed, paths: Array) -> tuple[Array, Cumulative]:
+    """The log weights, and the hazards behind them."""
     data, survived, transport = target.data, target.survived, target.transport
     small = pushed.log_ratio + survived.slope.ravel() @ paths.reshape(survived.slope.size, -1)
     if data.groups is None:
@@ -66,7 +66,7 @@ def _log_weight(target: Target, pushed: Pushed, paths: Array) -> tuple[Array, Cu
         family = log_family(data, hazards, _variance(pushed))
     large = survived.constant + data.constant + transport.log_det
     xp, total = namespace(small), small.astype(large.dtype) + (large + family)
-    return xp.where(xp.isfinite(total), total, -xp.inf), hazards, family
+    return xp.where(xp.isfinite(total), total, -xp.inf), hazards
 
 
 def weigh(target: Target, noise: Array) -> tuple[Array, Array, Pushed]:
@@ -79,7 +79,7 @@ def weigh(target: Target, noise: Array) -> tuple[Array, Array, Pushed]:
 def weigh_with_gradient(target: Target, noise: Array) -> tuple[Array, Array]:
     data, survived, pushed = target.data, target.survived, push(target.transport, noise)
     paths = deviations(target.transport, pushed.innovations)
-    log_weights, hazards, family = _log_weight(target, pushed, paths)
+    log_weights, hazards = _log_weight(target, pushed, paths)
     by_path, by_leading = survived.slope[..., None], 0 * pushed.leading
     if survived.curvature is not None:
         by_path = by_path - survived.curvature @ paths
@@ -90,8 +90,8 @@ def weigh_with_gradient(target: Target, noise: Array) -> tuple[Array, Array]:
     else:
         by_row = slopes.groups[data.groups.of_rows.ravel()]
         by_path = by_path + hazard_gradient(survived.cells, paths, by_row)
-        nudged = log_family(data, hazards, _variance(pushed, _NUDGE))
-        by_leading = ((nudged - family) / _NUDGE).astype(noise.dtype)[None]
+        high, low = (log_family(data, hazards, _variance(pushed, it)) for it in (_NUDGE, -_NUDGE))
+        by_leading = ((high - low) / (2 * _NUDGE)).astype(noise.dtype)[None]
     if target.spans is not None:
         by_path = by_path + hazard_gradient(target.spans, paths, slopes.spans)
     return log_weights, pull(target.transport, noise, pushed, by_path, by_leading)

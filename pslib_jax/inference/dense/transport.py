@@ -12,13 +12,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pslib_jax.inference.dense.gaussian import DenseGaussian
+from pslib_jax.inference.dense.widening import Widening, build_widening, widen, widen_gradient
 from pslib_jax.model.blocks import BlockPrior, block_indices, log_scale_prior, whole_basis
 from pslib_jax.smc import monotone
 from pslib_jax.smc.arrays import Array, add_at, cholesky, namespace, scan
 
 GRID = 0.15 * np.sinh(np.linspace(-5.1, 4.3, 161))  # of log(scale / its mode)
 _TEMPER = 0.9  # widens the scales' proposals
-_STRETCH = 0.4  # lengthens the tails of the proposal for the likelihood's own unknowns
 
 
 class Transport(NamedTuple):
@@ -29,12 +29,16 @@ class Transport(NamedTuple):
     log_det: Array
     to_path: Array  # (J, p, D)
     mean: Array  # (D,)
-    coupling: Array  # (D, D), lower triangular
-    leading: Array  # (L,), the places of the likelihood's own unknowns
+    coupling: Array  # (D, D), lower triangular by blocks
+    widening: Widening | None  # with a frailty, whose variance is the first unknown
     blocks: tuple[Array, ...]  # (C, B) places, for each basis whose scales are integrated over
     ratios: monotone.Monotone | None  # from noise to log(scale / its mode)
     log_scales: Array  # (C,), at the mode
     tail: Array
+
+    @property
+    def leading(self) -> int:
+        return int(self.widening is not None)
 
     @property
     def size(self) -> int:
@@ -63,9 +67,10 @@ def log_evidence_ratio(mean: Array, variance: Array, log_ratios: Array) -> Array
 
 
 def build_transport(
-    gaussian: DenseGaussian, prior: BlockPrior, leading: int, integrate: bool, dtype: Any
+    gaussian: DenseGaussian, prior: BlockPrior, integrate: bool, dtype: Any
 ) -> Transport:
     xp, fit, log_scales = namespace(gaussian), gaussian.whitened, gaussian.position.log_scales
+    leading = int(gaussian.between is not None)
     blocks = block_indices(prior, leading) if integrate else []
     root, grid, profiles = cholesky(fit.cov), xp.asarray(GRID, fit.mean.dtype), []
     log_det, coupling, mean = xp.log(xp.diagonal(root)).sum(), root, fit.mean
@@ -83,7 +88,14 @@ def build_transport(
         left, _, right = xp.linalg.svd(xp.nan_to_num(root[own]))
         root, coupling = (turn(matrix.T, places, right.mT).T for matrix in (root, coupling))
         coupling, mean = turn(coupling, places, left), turn(mean[:, None], places, left)[:, 0]
-    ratios = None
+    ratios = widening = None
+    if leading:
+        places = np.arange(sum((it.size for it in blocks), 1), len(root))[None]
+        between = gaussian.between @ (fit.scales[:, None] * root[:, places[0]])
+        shares, axes = xp.linalg.eigh(xp.nan_to_num(between.T @ between))
+        root, coupling = (turn(matrix.T, places, axes[None]).T for matrix in (root, coupling))
+        layer = build_widening(mean[0], root[0, 0], shares, len(between))
+        widening = Widening._make(xp.asarray(it, dtype) for it in layer)
     if blocks:
         density = (
             xp.concatenate(profiles) + log_scale_prior(log_scales[:, None] + grid, prior.tail)[0]
@@ -96,14 +108,14 @@ def build_transport(
     to_path, mean, coupling, log_scales, tail = (
         xp.asarray(it, dtype) for it in (to_path, mean, coupling, log_scales, prior.tail)
     )
-    places_ = xp.arange(leading), tuple(map(xp.asarray, blocks))
+    layout = widening, tuple(map(xp.asarray, blocks))
     return Transport(
         gaussian.marginals.mean,
         log_det,
         to_path,
         mean,
         coupling,
-        *places_,
+        *layout,
         ratios,
         log_scales,
         tail,
@@ -118,18 +130,25 @@ def deviations(transport: Transport, innovations: Array) -> Array:
 
 def _parts(transport: Transport) -> tuple[int, int, int]:
     """Where the leading unknowns end, where the integrated blocks end, and D."""
-    leading = len(transport.leading)
+    leading = transport.leading
     return leading, leading + sum(places.size for places in transport.blocks), len(transport.mean)
+
+
+def _free_rows(transport: Transport) -> np.ndarray:
+    """The rows of the noise that belong to no integrated block."""
+    leading, fixed, size = _parts(transport)
+    return np.r_[:leading, fixed:size]
 
 
 def push(transport: Transport, noise: Array) -> Pushed:
     """The particles that noise (size, K) leads to."""
     xp, (leading, fixed, size) = namespace(transport, noise), _parts(transport)
     mean, coupling, sds = transport.mean, transport.coupling, xp.diagonal(transport.coupling)
-    stretched = _STRETCH * noise[:leading]
-    parts = xp.sinh(stretched) / _STRETCH, 0 * noise[leading:fixed], noise[fixed:size]
-    innovations = xp.concatenate(parts)
-    log_ratio = (noise**2).sum(axis=0) / 2 + xp.log(xp.cosh(stretched)).sum(axis=0)
+    free, log_ratio = noise[_free_rows(transport)], (noise**2).sum(axis=0) / 2
+    if transport.widening is not None:
+        free, log_jacobian = widen(transport.widening, free)
+        log_ratio += log_jacobian
+    innovations = xp.concatenate([free[:leading], 0 * noise[leading:fixed], free[leading:]])
     log_scales, tape, first = transport.log_scales[:, None] + 0 * noise[:1], [], 0
     if transport.ratios is not None:
         log_ratios, slopes, _ = monotone.evaluate(transport.ratios, noise[size:])
@@ -196,11 +215,11 @@ def pull(
         by_noise.insert(0, own.reshape(places.size, -1))
         by_ratio.insert(0, scales)
 
-    stretched = _STRETCH * noise[:leading]
-    start, end = (
-        direct[at] + coupling[:, at].T @ by_mean for at in (slice(leading), slice(fixed, size))
-    )
-    parts = [start * xp.cosh(stretched) + _STRETCH * xp.tanh(stretched), *by_noise, end]
+    at = _free_rows(transport)
+    free = direct[at] + coupling[:, at].T @ by_mean
+    if transport.widening is not None:
+        free = widen_gradient(transport.widening, noise[at], free)
+    parts = [free[:leading], *by_noise, free[leading:]]
     if transport.ratios is not None:
         _, slopes, bends = monotone.evaluate(transport.ratios, noise[size:])
         by_scale = xp.concatenate(by_ratio) + log_scale_prior(pushed.log_scales, transport.tail)[1]

@@ -1,0 +1,200 @@
+"""The dense sampler against quadrature, traced under JAX and eagerly on NumPy arrays."""
+
+from functools import cache
+
+import jax
+import numpy as np
+import pytest
+from scipy import special, stats
+
+from pslib_jax import inference, model
+from pslib_jax.inference.dense import smoother
+from pslib_jax.inference.dense.gaussian import dense_gaussian, num_leading
+from pslib_jax.inference.dense.target import build_target, weigh, weigh_with_gradient
+from pslib_jax.inference.dense.transport import build_transport
+from pslib_jax.model.survival import arrange
+from tests import exact
+
+EDGES, GROUPS, SIZE = np.array([0.0, 1, 3]), 5, 30
+FAMILIES = [(), ("lower",), ("groups",), ("lower", "groups")]
+
+
+def rows(family):
+    """A hazard that falls steeply, with delayed entry, weights and offsets."""
+    rng = np.random.default_rng(1)
+    entry = rng.uniform(0, 0.5, SIZE) * (rng.random(SIZE) < 0.3)
+    time = entry + rng.exponential(size=SIZE) ** 2
+    event, time = time < 3, np.minimum(time, 3)
+    optional = {
+        "lower": np.maximum(time - rng.choice([0, 0.4, 2], SIZE), entry),
+        "groups": np.argsort(time).argsort() // 3 % GROUPS,
+    }
+    given = {"weights": rng.choice([1, 1, 2.0], SIZE), "offset": rng.normal(0, 0.3, SIZE)}
+    return {
+        "time": time,
+        "event": event,
+        "entry": entry,
+        **given,
+        **{k: optional[k] for k in family},
+    }
+
+
+def prior():
+    """The first log hazard is N(0, 1.5^2), and the step to the second has an unknown scale."""
+    one = np.ones((1, 1))
+    return model.block_prior(
+        [0.0], model.block(np.ones((2, 1)), 1.5 * one), [model.block(model.walk([0, 1]), one)]
+    )
+
+
+@cache
+def quadrature(family):
+    """Posterior means of both log hazards, their squares, the scale and the frailty's sd."""
+    data, axis = rows(family), np.linspace(-4.5, 4.5, 61)
+    first, second = (grid.ravel() for grid in np.meshgrid(axis, axis, indexing="ij"))
+    lower = np.where(data["event"], data.get("lower", data["time"]), data["time"])
+
+    def hazard(start, stop):
+        spent = np.minimum(stop[:, None], EDGES[1:]) - np.maximum(start[:, None], EDGES[:-1])
+        return np.exp(data["offset"])[:, None] * (np.maximum(spent, 0) @ np.exp([first, second]))
+
+    survived, span = hazard(data["entry"], lower), hazard(lower, data["time"])
+    at_exit = np.where(data["time"][:, None] <= 1, first, second) + data["offset"][:, None]
+
+    def by_row(w):
+        with np.errstate(divide="ignore"):
+            ending = np.where(span > 0, np.log(-np.expm1(-w * span)), at_exit + np.log(w))
+        return data["weights"][:, None] * (data["event"][:, None] * ending - w * survived)
+
+    likelihood, sds = np.exp(by_row(1.0).sum(axis=0))[None], np.zeros(1)
+    if "groups" in family:
+        sds = stats.expon.ppf((np.arange(60) + 0.5) / 60)
+        logs, member = (
+            np.sinh(np.linspace(-3, 2, 241)),
+            data["groups"] == np.arange(GROUPS)[:, None],
+        )
+        ends = np.exp(np.concatenate([[-np.inf], (logs[1:] + logs[:-1]) / 2, [np.inf]]))
+        masses = np.diff(special.gammainc(sds[:, None] ** -2, ends / sds[:, None] ** 2))
+        groups = np.exp([member @ by_row(w) for w in np.exp(logs)])
+        likelihood = np.tensordot(masses, groups, 1).prod(axis=1) / len(sds)
+    # A step's prior has a peak at 0 that no grid resolves, so integrate it against a hat.
+    scales, width = stats.t(5).ppf(0.5 + (np.arange(400)[:, None] + 0.5) / 800), axis[1] - axis[0]
+    steps = np.arange(-60, 61) * width
+    ramp = [
+        scales * stats.norm.pdf(x / scales) + x * stats.norm.cdf(x / scales)
+        for x in (steps - width, steps, steps + width)
+    ]
+    hats = (ramp[0] - 2 * ramp[1] + ramp[2]) / width
+    hats -= np.diff(np.pad(hats, ((0, 0), (1, 1))), 2) / 12  # a hat also smooths: undo that
+    place = np.round((second - first) / width).astype(int) + 60
+    joint = likelihood * stats.norm(0, 1.5).pdf(first) * width
+    mass, scaled = joint * hats.mean(axis=0)[place], joint * (scales * hats).mean(axis=0)[place]
+    means = [(mass * it).sum() for it in (first, second, first**2, second**2, sds[:, None])]
+    return np.array([*means, scaled.sum()]) / mass.sum(), np.log(mass.sum())
+
+
+def assert_exact(family, runs):
+    truth, log_evidence = quadrature(family)
+    mean, variance = runs.mean[..., 0], runs.frailty_variance
+    exact.assert_agrees(np.hstack([mean, runs.sd[..., 0] ** 2 + mean**2]), truth[:4], 0.04)
+    exact.assert_agrees(runs.paths[..., 0].mean(axis=1), truth[:2], 0.03)
+    exact.assert_agrees(runs.scales.mean(axis=1), truth[5], 0.03)
+    exact.assert_agrees(np.exp(runs.log_evidence - log_evidence), 1, 0.05)
+    if "groups" in family:
+        exact.assert_agrees(np.sqrt(variance).mean(axis=1), truth[4], 0.03)
+
+
+def host_target(data, blocks, dtype):
+    gaussian = dense_gaussian(data, blocks)
+    assert gaussian.converged
+    return build_target(data, build_transport(gaussian, blocks, True, dtype))
+
+
+@pytest.mark.parametrize("moves", [False, True])
+@pytest.mark.parametrize("family", FAMILIES, ids=str)
+def test_eager_runs_match_quadrature(family, moves):
+    runs = []
+    with np.errstate(all="ignore"):
+        data = arrange(np.ones((SIZE, 1)), EDGES, GROUPS, 16, **rows(family))
+        target = host_target(data, prior(), np.float32)
+        for seed in range(24):
+            draws = smoother.draw((seed, 1), target, 2000)
+            if moves:
+                runs.append(smoother.from_moves((seed, 2), target, draws, 1000, True, 100))
+            else:
+                runs.append(smoother.from_weights((seed, 2), target.transport, draws, 2000, True))
+    runs = jax.tree.map(lambda *leaves: np.stack(leaves), *runs)
+    assert_exact(family, runs)
+    if not moves:
+        ratio = runs.mean.std(axis=0, ddof=1) / np.sqrt((runs.diagnostics.mc_error**2).mean(axis=0))
+        low, high = np.sqrt(stats.chi2(23).interval(1 - 1e-4)) / np.sqrt(23)
+        assert ((low < ratio) & (ratio < high)).all()
+
+
+@pytest.mark.parametrize(("family", "max_passes"), [(FAMILIES[3], 0), (FAMILIES[2], 30)], ids=str)
+def test_the_pure_function_matches_quadrature_under_jit_and_vmap(family, max_passes):
+    """In float32, with the data built inside the traced function."""
+
+    def run(key, columns):
+        data = model.survival_data(
+            np.ones((SIZE, 1)), edges=EDGES, num_groups=GROUPS, tile_size=16, **columns
+        )
+        return inference.dense_smoother(key, data, prior(), 1500, max_passes=max_passes)
+
+    stacked = {name: np.tile(values, (24, 1)) for name, values in rows(family).items()}
+    runs = jax.device_get(jax.jit(jax.vmap(run))(jax.random.split(jax.random.key(0), 24), stacked))
+    assert runs.diagnostics.finite.all() and runs.diagnostics.converged.all()
+    assert (runs.diagnostics.num_moves > 0).all() == (max_passes > 0)
+    assert_exact(family, runs)
+
+
+def test_a_given_random_walk_matches_the_chains_quadrature():
+    rows_, walk = exact.small_rows(), exact.small_prior()
+    parts = [
+        model.block(np.arange(3)[:, None] >= j, np.linalg.cholesky(cov).T[None])
+        for j, cov in enumerate(walk.cov)
+    ]
+    blocks = model.block_prior(walk.mean, np.concatenate(parts, axis=3))
+    with np.errstate(all="ignore"):
+        target = host_target(
+            arrange(rows_.pop("design"), exact.EDGES, 0, 8, **rows_), blocks, np.float32
+        )
+        runs = [
+            smoother.from_weights(
+                (k, 2), target.transport, smoother.draw((k, 1), target, 2000), 2000, True
+            )
+            for k in range(24)
+        ]
+    exact.assert_exact_posterior(jax.tree.map(lambda *leaves: np.stack(leaves), *runs))
+
+
+@pytest.mark.parametrize("family", FAMILIES, ids=str)
+def test_the_gradient_is_that_of_the_log_weight(family):
+    """With several blocks of several unknowns, in two bases."""
+    rng = np.random.default_rng(0)
+    design, axes = np.column_stack([np.ones(SIZE), rng.normal(size=(SIZE, 3))]), np.eye(4)
+    learned = [
+        model.block(model.walk(np.arange(4)), axes[:2]),
+        model.block(np.ones((4, 1)), axes[None, 2:]),
+    ]
+    blocks = model.block_prior(np.zeros(4), model.block(np.ones((4, 1)), axes[:2]), learned)
+    with np.errstate(all="ignore"):
+        data = arrange(design, [0, 0.2, 0.5, 1, 3], GROUPS, 16, **rows(family))
+        target = host_target(data, blocks, np.float64)
+        noise = rng.normal(size=(target.transport.size, 1))
+        nudges = 1e-5 * np.eye(len(noise))
+        slopes = (weigh(target, noise + nudges)[0] - weigh(target, noise - nudges)[0]) / 2e-5
+        gradient = weigh_with_gradient(target, noise)[1][:, 0]
+    rough = num_leading(data)  # the frailty's variance has a finite difference
+    np.testing.assert_allclose(
+        gradient[rough:], slopes[rough:], atol=1e-3 if len(family) > 1 else 1e-7
+    )
+    np.testing.assert_allclose(gradient[:rough], slopes[:rough], atol=0.03)
+
+
+def test_shapes_that_do_not_match_are_refused():
+    data = model.survival_data(np.ones((SIZE, 2)), edges=EDGES, **rows(()))
+    with pytest.raises(ValueError, match=r"\(J, p\) = \(2, 2\)"):
+        inference.dense_smoother(jax.random.key(0), data, prior())
+    with pytest.raises(ValueError, match="num_groups"):
+        model.survival_data(np.ones((SIZE, 1)), edges=EDGES, **rows(("groups",)))

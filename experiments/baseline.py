@@ -57,7 +57,7 @@ def public(name: str) -> studies.Study:
 
 
 def band(entry: np.ndarray, exit: np.ndarray, event: np.ndarray) -> pd.DataFrame:
-    """The log-log Greenwood band. Before the first event it is the binomial one; at 0 it has none."""
+    """The log-log Greenwood band. Before the first event, the binomial one. At 0 there is none."""
     times, deaths = np.unique(exit[event], return_counts=True)
     grid = np.union1d(times, np.linspace(entry.min(), exit.max(), 201))
     grid = grid[grid > entry.min()]

@@ -12,6 +12,7 @@ from pslib_jax.data.columns.table import Table
 from pslib_jax.data.columns.values import Values, as_levels, as_numbers, match_levels
 from pslib_jax.data.formula.contrasts import Column, code_terms
 from pslib_jax.data.formula.factors import Evaluated, Factor, apply_factor, learn_factor
+from pslib_jax.data.formula.meaning import settle
 from pslib_jax.data.formula.smooths import Smooth, learn_smooth
 from pslib_jax.data.formula.sources import Source, Term
 from pslib_jax.data.formula.specials import Parsed
@@ -113,7 +114,10 @@ def learn_design(
     """The recipe and the encoding of `rows` of the table, whose values are `inputs`."""
     terms, sources = parsed.terms, parsed.sources()
     check_design(len(rows), len(terms) + 1)
-    learned = [learn_factor(s, [inputs[column] for column in s.columns]) for s in sources]
+    learned = [
+        learn_factor(s._replace(code=settle(s, table)), [inputs[column] for column in s.columns])
+        for s in sources
+    ]
     evaluated = [values for _, values in learned]
     _check_numeric(parsed, dict(zip(sources, evaluated, strict=True)))
     positions = {_term_name(term): tuple(map(sources.index, term)) for term in terms}

@@ -10,7 +10,8 @@ import pandas as pd
 
 from pslib_jax._errors import DataError
 from pslib_jax.data.columns.values import Values, as_levels, match_levels
-from pslib_jax.data.formula.interpreter import interpret, outside_language
+from pslib_jax.data.formula.dialects import advice_on_signs
+from pslib_jax.data.formula.interpreter import UFUNCS, interpret, outside_language
 from pslib_jax.data.formula.sources import Source
 from pslib_jax.data.formula.transforms import Marked, lookup
 from pslib_jax.data.messages import show
@@ -87,6 +88,13 @@ def _evaluate(factor: Factor, inputs: Sequence[Values], state: dict[str, Any]) -
         remedy = "Check the term in the formula."
         if "bound" in str(error):
             remedy = "For values outside the fit's range, give the spline extrapolation='clip'."
+        elif isinstance(error, NameError) and error.name in ("s", "offset"):
+            remedy = f"{error.name}(...) must be a term of its own."
+        elif isinstance(error, NameError):
+            known = f"np.{error.name}" if f"np.{error.name}" in UFUNCS else None
+            remedy = f"Write {known}." if known else "Compute it as a column of the table."
+        elif "ambiguous" in str(error):
+            remedy = advice_on_signs(factor.code) or remedy
         raise DataError(
             f"Cannot compute the term {show(factor.name)}: {str(error).rstrip('.')}. {remedy}"
         ) from error

@@ -29,7 +29,7 @@ _ARITHMETIC: dict[type, Callable[..., Any]] = {
     ast.UAdd: np.positive,
     ast.Invert: np.logical_not,
 }
-_COMPARISONS: dict[type, Callable[..., Any]] = {
+COMPARISONS: dict[type, Callable[..., Any]] = {
     ast.Eq: operator.eq,
     ast.NotEq: operator.ne,
     ast.Lt: operator.lt,
@@ -38,7 +38,7 @@ _COMPARISONS: dict[type, Callable[..., Any]] = {
     ast.GtE: operator.ge,
 }
 _CONSTANTS = {"np.pi": np.pi, "np.e": np.e, "np.inf": np.inf}
-_UFUNCS = {
+UFUNCS = {
     f"np.{name}": function
     for name, function in vars(np).items()
     if isinstance(function, np.ufunc) and function.nout == 1 and function.signature is None
@@ -73,11 +73,11 @@ def interpret(code: str, columns: Mapping[str, Any], state: dict[str, Any]) -> A
                 sides = value(left), value(right)
                 if any(isinstance(side, np.ndarray) and pd.isna(side).any() for side in sides):
                     raise ValueError("it compares values that are undefined in some rows")
-                return np.asarray(_COMPARISONS[type(op)](*sides))
+                return np.asarray(COMPARISONS[type(op)](*sides))
             case ast.Call(func, args, keywords):
                 name = ast.unparse(func)
-                if name in _UFUNCS:
-                    return _UFUNCS[name](*map(number, args))
+                if name in UFUNCS:
+                    return UFUNCS[name](*map(number, args))
                 options = {str(keyword.arg): value(keyword.value) for keyword in keywords}
                 if name in transforms.STATEFUL:
                     options["state"] = state.setdefault(ast.unparse(node), {})
@@ -117,12 +117,12 @@ def _fault(node: ast.expr, columns: set[str]) -> str | None:
             parts = [left, right]
         case ast.UnaryOp(op, operand) if type(op) in _ARITHMETIC:
             parts = [operand]
-        case ast.Compare(left, [op], [right]) if type(op) in _COMPARISONS:
+        case ast.Compare(left, [op], [right]) if type(op) in COMPARISONS:
             parts = [left, right]
         case ast.Call(func, args, keywords):
             name = ast.unparse(func)
-            if name in _UFUNCS:  # a further argument would be an array to overwrite
-                allowed = len(args) == _UFUNCS[name].nin and not keywords
+            if name in UFUNCS:  # a further argument would be an array to overwrite
+                allowed = len(args) == UFUNCS[name].nin and not keywords
             else:
                 named = all(k.arg and k.arg != "state" and k.arg[0] != "_" for k in keywords)
                 allowed = named and name in transforms.NAMES

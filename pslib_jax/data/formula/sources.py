@@ -13,6 +13,7 @@ from pslib_jax.data.formula.transforms import CONTRASTS
 from pslib_jax.data.messages import show
 
 _ALIAS = re.compile(r"_quoted_(\d+)_")
+_TRUTHS = {"TRUE": True, "FALSE": False}  # as R writes them
 _MODULES = ("np", "contr")
 _NOT_COLUMNS = (*_MODULES, *CONTRASTS, "bool", "int", "float", "str")
 
@@ -97,6 +98,8 @@ class _Columns(ast.NodeTransformer):
             # Python normalises identifiers, and so turns the micro sign into a Greek letter.
             same = (own for own in self.table.names if unicodedata.normalize("NFKC", own) == name)
             name = next(same, name)
+        if name in _TRUTHS and name not in self.table.names:
+            return ast.Constant(_TRUTHS[name])
         is_column = name in self.table.names or name not in _NOT_COLUMNS
         return self.mention(name, node) if is_column else node
 

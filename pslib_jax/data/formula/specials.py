@@ -44,6 +44,8 @@ def sort_terms(products: Sequence[Sequence[str]], source: Callable[[str], Source
             terms.append(tuple(map(source, product)))
             continue
         kind = ast.unparse(special.func)
+        if kind == "s" and any(isinstance(it, ast.Constant) for it in special.args[1:]):
+            raise DataError("Give the size of a smooth's basis by name, as in s(age, k=4).")
         arguments = tuple(source(ast.unparse(argument)) for argument in special.args)
         name = f"{kind}({', '.join(argument.name for argument in arguments)})"
         if len(product) > 1:

@@ -1,16 +1,21 @@
 """From the text of a formula to its terms. No column name is ever parsed as code."""
 
+import difflib
 import re
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Sequence
 from typing import Any
 
-from pslib_jax._errors import DataError
+from pslib_jax._errors import DataError, warn
 from pslib_jax.data.columns.table import Table
-from pslib_jax.data.formula.sources import column_term, is_bare, read_source
+from pslib_jax.data.formula.dialects import advice_on_signs, refuse_foreign_calls
+from pslib_jax.data.formula.sources import Source, column_term, is_bare, quote, read_source
 from pslib_jax.data.formula.specials import Parsed, sort_terms
 from pslib_jax.data.messages import show
 
 _QUOTED = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`((?:\\.|[^`\\])*)`""", re.DOTALL)
+_DOT = re.compile(r"(?<![\w.)\]])\.(?![\w.])")
+_SIGNED_NAME = re.compile(r"[\w.]+([-+*/^][\w.]+)+")
 
 
 def parse_formula(formula: Any, table: Table, others: Sequence[str]) -> Parsed:
@@ -20,9 +25,12 @@ def parse_formula(formula: Any, table: Table, others: Sequence[str]) -> Parsed:
             f'The formula must be text such as "age + sex", not {show(formula)}. For no '
             'covariates, write "1".'
         )
+    code = _QUOTED.sub(" _ ", formula)
+    _check_signed_names(code, table)
     parts = [part.strip() for part in formula.split("+")]
     if all(map(is_bare, parts)):
         return Parsed([column_term(name) for name in dict.fromkeys(parts)])
+    refuse_foreign_calls(code)
     quoted: list[str] = []
 
     def alias(name: str) -> str:
@@ -35,41 +43,92 @@ def parse_formula(formula: Any, table: Table, others: Sequence[str]) -> Parsed:
     def hide(match: re.Match[str]) -> str:
         return match[1] or " " + alias(re.sub(r"\\([`\\])", r"\1", match[2])) + " "
 
+    def source(expression: str) -> Source:
+        return read_source(expression, quoted, table)
+
     hidden = _QUOTED.sub(hide, formula)
     # A keyword such as `class` can be written bare, and must then match its place in ".".
     words = set(re.findall(r"\w+", hidden))
-    has_dot = re.search(r"(?<![\w.])\.(?![\w.])", hidden)
+    has_dot = _DOT.search(code)
     available = [n if n in words and n.isidentifier() else alias(n) for n in others if has_dot]
-    products = [
-        [_expression(factor) for factor in term.factors]
-        for term in _formulaic_terms(formula, hidden, available)
-    ]
-    return sort_terms(products, lambda expression: read_source(expression, quoted, table))
+    terms, absent = _formulaic_terms(formula, code, hidden, available)
+    try:
+        for term in absent:
+            _check_subtraction(term, source, table, others)
+        return sort_terms([[_expression(f) for f in term.factors] for term in terms], source)
+    except (SyntaxError, RecursionError) as error:
+        raise _unreadable(formula, code, error) from error
 
 
-def _formulaic_terms(formula: str, hidden: str, available: list[str]) -> list[Any]:
-    from formulaic import Formula, SimpleFormula
-    from formulaic.errors import FormulaicError
+def _check_signed_names(code: str, table: Table) -> None:
+    """Refuse a column such as HLA-DR that stands among the terms without its backticks."""
+    if signed := [name for name in table.names if _SIGNED_NAME.fullmatch(name) and name in code]:
+        outside = re.sub(r"\{[^{}]*\}|\bI\((?:[^()]|\([^()]*\))*\)", " ", code)
+        for name in signed:
+            if re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", outside):
+                raise DataError(
+                    f"The formula would read the column {show(name)} as several. Put backticks "
+                    f"around it, as in {quote(name)}; or spaces around the sign, to keep it a sign."
+                )
+
+
+def _formulaic_terms(
+    formula: str, code: str, hidden: str, available: list[str]
+) -> tuple[list[Any], list[Any]]:
+    from formulaic import SimpleFormula
+
+    from pslib_jax.data.formula.algebra import expand
 
     try:
-        parsed: Any = Formula(hidden, _context={"__formulaic_variables_available__": available})
-    except (FormulaicError, SyntaxError, ValueError, RecursionError, AttributeError) as error:
-        raise DataError(
-            f"Cannot read the formula {show(formula)}: {str(error).splitlines()[0].rstrip('.')}. "
-            "Join terms with +, and put backticks around names with spaces or signs, as in "
-            "`blood pressure`."
-        ) from error
+        with warnings.catch_warnings(action="ignore"):
+            parsed, absent = expand(hidden, available)
+    except DataError:
+        raise
+    except Exception as error:  # the parser meets bad text with errors of many types
+        raise _unreadable(formula, code, error) from error
     if not isinstance(parsed, SimpleFormula):
         raise DataError(
             f"The formula {show(formula)} has a left side, or several parts. Give only the "
-            'covariates, as in "age + sex"; duration_col and event_col name the outcome.'
+            'covariates, as in "age + sex"; duration_col and event_col name the outcome, and '
+            "strata and frailty name groups."
         )
     if not any(term == "1" for term in parsed):
         raise DataError(
             f"The formula {show(formula)} removes the intercept, which is the log baseline hazard "
             'and is always in the model. Take out the "0" or "- 1".'
         )
-    return [term for term in parsed if term != "1"]
+    return [term for term in parsed if term != "1"], [term for term in absent if term != "1"]
+
+
+def _unreadable(formula: str, code: str, error: Exception) -> DataError:
+    reason = str(error).partition("\n")[0].rstrip(".") or "it is incomplete"
+    remedy = advice_on_signs(code) or (
+        "Join terms with +, put arithmetic and comparisons inside I(...), and put backticks "
+        "around names with spaces or signs, as in `blood pressure`."
+    )
+    return DataError(f"Cannot read the formula {show(formula)}: {reason}. {remedy}")
+
+
+def _check_subtraction(
+    term: Any, read: Callable[[str], Source], table: Table, others: Sequence[str]
+) -> None:
+    """Report a term that is subtracted from a sum that does not hold it."""
+    parsed = sort_terms([[_expression(factor) for factor in term.factors]], read)
+    columns = [name for source in parsed.sources() for name, _ in source.columns]
+    known = {*table.names, *table.frame.index.names}
+    if unknown := [name for name in columns if name not in known]:
+        folded = {name.casefold(): name for name in table.names[:2000]}
+        close = difflib.get_close_matches(unknown[0].casefold(), folded, n=1)
+        raise DataError(
+            f"The formula subtracts {show(unknown[0])}, which is not a column. "
+            + (f"Did you mean {show(folded[close[0]])}?" if close else "Take it out.")
+        )
+    if set(columns).issubset(others):  # ". - id" only repeats what id_col has done
+        name = ":".join(source.name for source in parsed.sources())
+        warn(
+            f"Subtracting {show(name)} does nothing, since it is not among the terms before it. "
+            "For a difference or a negative, write I(a - b) or I(-b)."
+        )
 
 
 def _expression(factor: Any) -> str:

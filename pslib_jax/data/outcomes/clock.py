@@ -15,7 +15,7 @@ from pslib_jax.data.outcomes.tallies import tally, weight_from
 from pslib_jax.data.outcomes.times import given_times
 
 _HEAVY = 0.02  # a hazard per tick below this moves a log hazard ratio by about 1% or less
-_FEW_TIES = 5
+_FEW_TIES = 10
 _STRAY_ZEROS = 0.05  # events at 0, as a share of those in the first tick, that show no rounding
 
 

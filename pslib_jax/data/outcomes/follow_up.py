@@ -10,13 +10,15 @@ from pslib_jax._errors import DataError, warn
 from pslib_jax.data.columns.table import Table
 from pslib_jax.data.columns.values import as_numbers, distinct
 from pslib_jax.data.limits import MAX_WEIGHT
-from pslib_jax.data.messages import counted, listing, show
+from pslib_jax.data.messages import listing, show
 from pslib_jax.data.outcomes.events import read_events
+from pslib_jax.data.outcomes.placeholders import check_times
 from pslib_jax.data.outcomes.roles import Roles
 from pslib_jax.data.outcomes.spans import close_open_ends, lower_ends
 from pslib_jax.data.outcomes.times import ROUNDING, in_unit, read_times
 from pslib_jax.data.tokens import tidy
 
+_SWAPPED = " Check that the two columns are not swapped."
 _TIMES = ("duration_col", "entry_col", "origin_col", "lower_col")
 
 
@@ -61,7 +63,10 @@ def read_outcomes(
         read["frailty"] = np.where(group < 0, np.nan, 0.0)
     timed = [role for role in _TIMES if role in columns]
     read.update(zip(timed, read_times(table, [columns[role] for role in timed]), strict=True))
+    for role in timed:
+        check_times(table, getattr(roles, role), read[role], alone=fitting and len(timed) == 1)
     if "event_col" in columns:
+        _check_not_swapped(read["duration_col"], columns["event_col"], roles)
         read["event_col"] = read_events(columns["event_col"], roles.coding)
     if "weights_col" in columns:
         read["weights_col"] = as_numbers(table, columns["weights_col"])
@@ -86,13 +91,15 @@ def read_outcomes(
     exit = lower = times["duration_col"]
     entry = times["entry_col"] if "entry_col" in times else np.zeros(len(table))
     origin = f", measured from {show(roles.origin_col)}," if roles.origin_col else ""
-    _check_range(table, exit, f"Column {show(roles.duration_col)}{origin}", "time")
+    swapped = _SWAPPED if origin and (exit < 0).mean() > 0.5 else ""
+    _check_range(table, exit, f"Column {show(roles.duration_col)}{origin}", "time", swapped)
     _check_range(table, entry, f"Column {show(roles.entry_col)}{origin}", "time")
     if (late := entry > exit * (1 + ROUNDING)).any():
+        swapped = _SWAPPED if late.mean() > 0.5 else ""
         raise DataError(
             f"The entry {show(roles.entry_col)} is after the exit {show(roles.duration_col)} in "
             f"{table.where(late)}. Both are measured from the same time 0, so the exit is not the "
-            "time since entry. Correct or remove those rows."
+            f"time since entry. Correct or remove those rows.{swapped}"
         )
     event, weights = (
         read[role] if role in read else np.ones(len(table)) for role in ("event_col", "weights_col")
@@ -104,47 +111,21 @@ def read_outcomes(
     return Outcomes(*arrays, subjects, groups, missing, notes), roles
 
 
-def drop_instants(table: Table, outcomes: Outcomes, roles: Roles, keep: np.ndarray) -> np.ndarray:
-    """`keep` without the rows that enter and exit at once, later than time 0."""
-    instant = keep & (outcomes.exit > 0) & (outcomes.entry >= outcomes.exit * (1 - ROUNDING))
-    if not instant.any():
-        return keep
-    same = f"the entry {show(roles.entry_col)} equals the exit {show(roles.duration_col)}"
-    if (fatal := instant & (outcomes.event == 1)).any():
-        raise DataError(
-            f"There is an event with no time at risk in {table.where(fatal)}: {same}. Move the "
-            "entry earlier, or put the event on the subject's previous row."
-        )
-    warn(
-        f"Dropped {counted(instant.sum(), 'censored row')} with no time at risk, where {same}: "
-        f"{table.where(instant)}."
-    )
-    return keep & ~instant
-
-
-def check_overlap(table: Table, outcomes: Outcomes, roles: Roles, rows: np.ndarray) -> None:
-    """Warn of subjects who are at risk twice at the same time."""
-    if roles.id_col is None or len(outcomes.subjects) == len(table):
-        return
-    order = rows[np.lexsort([v[rows] for v in (outcomes.exit, outcomes.entry, outcomes.subject)])]
-    earlier, later = order[:-1], order[1:]
-    overlap = outcomes.subject[earlier] == outcomes.subject[later]
-    overlap &= outcomes.entry[later] < outcomes.exit[earlier] * (1 - ROUNDING)
-    if overlap.any():
-        who = outcomes.subjects[np.unique(outcomes.subject[later[overlap]])]
-        remedy = "correct their times" if roles.entry_col else "name their start with entry_col"
-        warn(
-            f"Rows of the same subject overlap in time, for {show(roles.id_col)} = {listing(who)}: "
-            f"{table.where(np.union1d(earlier[overlap], later[overlap]))}. Each row counts as "
-            f"separate time at risk. If they are successive periods, {remedy}."
-        )
-
-
 def _subjects(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
     codes, values = distinct(column)
     labels: list[Any] = [(tidy(v) or None) if isinstance(v, str) else v for v in values]
     merged, subjects = pd.factorize(pd.Index(labels, tupleize_cols=False))
     return np.append(merged, -1)[codes], pd.Index(subjects, name=column.name)
+
+
+def _check_not_swapped(exit: np.ndarray, event: pd.Series, roles: Roles) -> None:
+    if exit.dtype.kind != "f" or roles.coding is not None or np.fmax.reduce(exit) > 2:
+        return
+    if np.isin(exit, (0, 1, 2)).all() and len(distinct(event)[1]) > 5:
+        raise DataError(
+            f"Column {show(roles.duration_col)} (duration_col) looks like the event, and "
+            f"{show(roles.event_col)} (event_col) like the times. Check that they are not swapped."
+        )
 
 
 def _match_kinds(read: dict[str, np.ndarray], roles: Roles) -> None:
@@ -181,20 +162,8 @@ def _elapsed(
                 "delayed entry, name the dates of time 0 with origin_col (--origin)."
             )
     if origin is not None:
-        if origin.dtype.kind == "f" and _is_packed_date(origin):
-            raise DataError(
-                f"Column {show(roles.origin_col)} holds dates written as numbers, such as "
-                f"{np.nanmax(origin):.0f}, which cannot be subtracted. Write them as 2024-02-01."
-            )
         return {role: values - origin for role, values in times.items()}
     return times
-
-
-def _is_packed_date(numbers: np.ndarray) -> bool:
-    """Whether every number reads as yyyymmdd."""
-    known = numbers[np.isfinite(numbers)]
-    valid = (abs(known - 2e7) < 2e6) & (known // 100 % 100 <= 12) & (known % 100 <= 31)
-    return bool(len(known) and valid.all())
 
 
 def _settle_unit(roles: Roles, fitting: bool) -> Roles:
@@ -212,10 +181,10 @@ def _settle_unit(roles: Roles, fitting: bool) -> Roles:
     return replace(roles, time_unit="days")
 
 
-def _check_range(table: Table, values: np.ndarray, source: str, noun: str) -> None:
+def _check_range(table: Table, values: np.ndarray, source: str, noun: str, hint: str = "") -> None:
     for fault, bad in (("an infinite", np.isinf(values)), ("a negative", values < 0)):
         if bad.any():
             raise DataError(
                 f"{source} has {fault} {noun} in {table.where(bad)}: {listing(values[bad][:5])}. "
-                f"A {noun} must be finite and at least 0. Correct or remove those rows."
+                f"A {noun} must be finite and at least 0. Correct or remove those rows.{hint}"
             )

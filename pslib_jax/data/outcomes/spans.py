@@ -51,7 +51,8 @@ def lower_ends(
             raise DataError(
                 f"The lower end {name} is {fault} in {table.where(bad)}: "
                 f"{listing(lower[bad][:5])}. An event lies after lower_col, by duration_col, and "
-                "within its own row's time at risk. Correct or remove those rows."
+                "within its own row's time at risk. Correct those rows, or check that the two "
+                "columns are not swapped."
             )
     lower = np.where(lower >= exit * (1 - ROUNDING), exit, np.maximum(lower, entry))
     note = (

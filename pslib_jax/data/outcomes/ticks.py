@@ -21,12 +21,13 @@ def find_tick(times: np.ndarray, counts: np.ndarray) -> float:
         return 0.0
     common = np.argsort(-counts, kind="stable")
     enough = np.searchsorted(np.cumsum(counts[common]), _BULK * counts.sum()) + 1
-    for chosen in (common[: min(max(enough, 4), _MOST_TIMES)], common[:_MOST_TIMES]):
-        if tick := _widest(np.sort(times[chosen]), times):
+    step, best = _last_decimal(times), 0.0
+    for size in dict.fromkeys(min(it, _MOST_TIMES) for it in (len(times), max(enough, 4))):
+        tick = _widest(np.sort(times[common[:size]]), step)
+        if tick > 1.5 * best:
             on_grid = ~off_grid(times, tick, slack(times, tick))
-            if counts[on_grid].sum() >= _BULK * counts.sum():
-                return tick
-    return 0.0
+            best = tick if counts[on_grid].sum() >= _BULK * counts.sum() else best
+    return best
 
 
 def slack(times: np.ndarray, tick: float) -> float:
@@ -56,35 +57,33 @@ def _last_decimal(times: np.ndarray) -> float:
     return 0.0
 
 
-def _widest(times: np.ndarray, every: np.ndarray) -> float:
-    """The widest tick of `times`, made as precise as those of `every` on its grid allow."""
-    step, last = _last_decimal(every), times[-1]
-    gap = np.diff(times, prepend=0).min()
+def _widest(times: np.ndarray, step: float) -> float:
+    """The widest tick of increasing `times`, whose last decimal is `step`."""
+    last, gap = times[-1], np.diff(times, prepend=0).min()
     fewest = max(math.floor(last / (gap + step)), 1)
     ticks = last / np.arange(fewest, min(60 * fewest, fewest + _MOST_TICKS) + 1.0)
-    # Rounded decimals excuse a miss only where so many near misses cannot be chance.
-    chance = np.minimum(step / ticks, 1) ** (len(times) - 1) * (last / ticks)
-    allowed = _NOISE * ticks + np.where((4 * step <= ticks) & (chance < 0.003), step / 2, 0.0)
+    allowed = _NOISE * ticks + np.where(4 * step <= ticks, step / 2, 0.0)
     for time in times:
         near = np.abs(time - np.round(time / ticks) * ticks) <= 2 * allowed
         ticks, allowed = ticks[near], allowed[near]
+    found: list[float] = []
     for tick, miss in zip(ticks, allowed, strict=True):
-        if miss < 2 * _NOISE * tick and not off_grid(times, tick, 1e-14 * last).any():
+        if found and tick < 0.9 * found[0]:
+            break
+        counts = np.maximum(np.round(times / tick), 1)
+        low, high = ((times - miss) / counts).max(), ((times + miss) / counts).min()
+        if not off_grid(times, tick, 1e-14 * last).any():
             return _simplest(tick * (1 - 1e-14), tick * (1 + 1e-14))
-        low, high = _range(times, tick, miss)
-        if low > high:
-            continue
-        for time in every[:: -(-len(every) // _MOST_TIMES)]:
-            least, most = _range(np.array([time]), (low + high) / 2, miss)
-            if least <= high and most >= low:
-                low, high = max(low, least), min(high, most)
-        return _simplest(low, high)
-    return 0.0
-
-
-def _range(times: np.ndarray, tick: float, miss: float) -> tuple[float, float]:
-    counts = np.maximum(np.round(times / tick), 1)
-    return float(((times - miss) / counts).max()), float(((times + miss) / counts).min())
+        if low <= high:
+            # Rounded decimals excuse a miss only where so many near misses cannot be chance.
+            simple, chance = (
+                _simplest(low, high),
+                (2 * miss / tick) ** (len(times) - 1) * counts[-1],
+            )
+            if simple in _CUSTOMARY and chance < 0.05:
+                return simple
+            found += [simple] if chance < 0.003 else []
+    return found[0] if found else 0.0
 
 
 def _simplest(low: float, high: float) -> float:

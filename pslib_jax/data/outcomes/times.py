@@ -13,6 +13,7 @@ from pslib_jax._errors import DataError, warn
 from pslib_jax.data.columns.table import Table
 from pslib_jax.data.columns.values import as_numbers, distinct
 from pslib_jax.data.messages import listing, show
+from pslib_jax.data.outcomes.placeholders import refuse_open_end
 from pslib_jax.data.tokens import DATE, MISSING_NUMBER, NUMBER, tidy
 
 ROUNDING = 1e-10  # times that differ by this fraction or less are the same time
@@ -165,6 +166,9 @@ def _parse_dates(table: Table, column: pd.Series, day_first: bool) -> pd.Series:
         warn(f"Column {show(column.name)} has years of two digits: {short}. Four digits are safer.")
     if dates.isna().any():
         bad = np.flatnonzero(dates.isna())
+        for i in bad[:5]:
+            if DATE.fullmatch(cells[i]):
+                refuse_open_end(table, str(column.name), cells[i], codes == i)
         raise DataError(
             f"Column {show(column.name)} should hold dates, but has "
             f"{listing(cells[i] for i in bad)} in {table.where(np.isin(codes, bad))}. Write them "

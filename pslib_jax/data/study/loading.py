@@ -16,6 +16,7 @@ from pslib_jax.data.formula.terms import parse_formula
 from pslib_jax.data.limits import check_design
 from pslib_jax.data.messages import show
 from pslib_jax.data.outcomes.clock import learn_clock
+from pslib_jax.data.outcomes.doubts import doubt
 from pslib_jax.data.outcomes.events import learn_coding
 from pslib_jax.data.outcomes.follow_up import Outcomes, read_outcomes
 from pslib_jax.data.outcomes.roles import ROLES, Roles
@@ -52,6 +53,7 @@ def load_study(data: Any, options: TableOptions, exact: bool = False) -> Study:
     _check_informative(outcomes, roles)
     if len(rows) < len(table):
         inputs = {key: _subset(values, rows) for key, values in inputs.items()}
+    doubt(table, outcomes, roles, () if formula is None else {name for name, _ in inputs})
     if formula is None:
         known = {roles.duration_col: outcomes.exit}
         if roles.event_col is not None:
@@ -60,6 +62,7 @@ def load_study(data: Any, options: TableOptions, exact: bool = False) -> Study:
         formula = " + ".join(term[0].text for term in parsed.terms) or "1"
     recipe, encoded = learn_design(parsed, inputs, table, rows, outcomes.weights)
     screening.check_columns(recipe, encoded[0])
+    screening.check_offset(recipe, encoded[2])
     strata, stratum = learn_strata(roles.strata_cols, inputs, len(rows))
     clock, notes = learn_clock(options.resolution, outcomes, table, rows, roles, exact)
     schema = Schema(

@@ -11,9 +11,9 @@ import numpy as np
 from pslib_jax._errors import DataError
 from pslib_jax.data.limits import check_intervals
 from pslib_jax.data.messages import listing, show
-from pslib_jax.data.outcomes.times import ROUNDING
 from pslib_jax.data.outcomes.tallies import spread, tally
 from pslib_jax.data.outcomes.ticks import multiples
+from pslib_jax.data.outcomes.times import ROUNDING
 from pslib_jax.data.study.refinement import refine
 from pslib_jax.data.study.study import Study
 

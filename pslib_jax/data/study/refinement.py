@@ -87,7 +87,8 @@ def _quiet(profile: _Profile, start: int, stop: int) -> Proposal:
     shares = ((times[flat] - times) / (profile.times[-1] - profile.times[0])).round(9)
     first = int(np.argmax(shares))
     inner = [at for at in (first, flat[first]) if 0 < at < stop - start]
-    return (shares[first], start + inner[0]) if inner and shares[first] > _LONG else (0.0, start)
+    long = shares[first] > max(_LONG, _FEW_EVENTS / profile.events[-1])
+    return (shares[first], start + inner[0]) if inner and long else (0.0, start)
 
 
 def _long(profile: _Profile, start: int, stop: int) -> Proposal:

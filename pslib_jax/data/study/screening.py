@@ -21,6 +21,7 @@ _ID_NAME = re.compile(
     r"[\W_]?id([\W_].*)?|(pt|pat|patient|subj|subject|case|person|participant|record|row|obs|seq)"
     r"[\W_]?(no|nr|num|number|names?)?|identifier|index|mrn|unnamed: \d+)|.*[a-z](Id|ID)"
 )
+_WIDEST_OFFSET = 20
 _FEW_ROWS = 10  # below this, distinct or consecutive values are easily chance
 
 
@@ -88,6 +89,16 @@ def check_columns(recipe: Recipe, design: np.ndarray) -> None:
                 f"width or a final stop: {listing(alike, 8)}. They count as different levels; if "
                 "they are not, spell them alike."
             )
+
+
+def check_offset(recipe: Recipe, offset: np.ndarray) -> None:
+    """Warn of an offset that cannot be on the log scale."""
+    if recipe.offsets and (spread := np.ptp(offset)) > _WIDEST_OFFSET:
+        warn(
+            f"{' + '.join(recipe.offsets)} is added to the log hazard, and spans {spread:.3g}, so "
+            f"it sets hazards exp({spread:.3g}) times apart. To multiply the hazard by x, write "
+            "offset(log(x))."
+        )
 
 
 def _leave_out(name: str, reason: str) -> None:

@@ -9,8 +9,9 @@ from pslib_jax._errors import DataError, warn
 from pslib_jax.data.columns.table import Table
 from pslib_jax.data.formula.design import Inputs
 from pslib_jax.data.messages import counted, listing, show
-from pslib_jax.data.outcomes.follow_up import Outcomes, check_overlap, drop_instants
+from pslib_jax.data.outcomes.follow_up import Outcomes
 from pslib_jax.data.outcomes.roles import Roles
+from pslib_jax.data.outcomes.times import ROUNDING
 
 _DROP = 'Fill them in, or drop those rows with missing="drop" (--missing drop).'
 
@@ -22,6 +23,7 @@ def usable_rows(
     gaps = {**outcomes.missing, **find_gaps(inputs)}
     keep = np.ones(len(table), dtype=bool)
     if report := describe_gaps(table, gaps):
+        _check_unrecorded(table, outcomes, roles)
         if roles.missing != "drop":
             raise DataError(f"{report} {_DROP}")
         keep = ~np.logical_or.reduce(list(gaps.values()))
@@ -34,12 +36,81 @@ def usable_rows(
             f"{show(roles.weights_col)}: {table.where(weightless)}."
         )
         keep &= ~weightless
-    rows = np.flatnonzero(drop_instants(table, outcomes, roles, keep))
+    rows = np.flatnonzero(_drop_instants(table, outcomes, roles, keep))
     if len(rows) == 0:
         raise DataError("No rows are left: each has weight 0 or no time at risk.")
-    check_overlap(table, outcomes, roles, rows)
+    _check_overlap(table, outcomes, roles, rows)
     _check_groups(table, outcomes, roles, rows)
     return rows
+
+
+def _drop_instants(table: Table, outcomes: Outcomes, roles: Roles, keep: np.ndarray) -> np.ndarray:
+    """`keep` without the rows that enter and exit at once, later than time 0."""
+    instant = keep & (outcomes.exit > 0) & (outcomes.entry >= outcomes.exit * (1 - ROUNDING))
+    if not instant.any():
+        return keep
+    same = f"the entry {show(roles.entry_col)} equals the exit {show(roles.duration_col)}"
+    if (fatal := instant & (outcomes.event == 1)).any():
+        raise DataError(
+            f"There is an event with no time at risk in {table.where(fatal)}: {same}. Move the "
+            "entry earlier, or put the event on the subject's previous row."
+        )
+    warn(
+        f"Dropped {counted(instant.sum(), 'censored row')} with no time at risk, where {same}: "
+        f"{table.where(instant)}."
+    )
+    return keep & ~instant
+
+
+def _check_overlap(table: Table, outcomes: Outcomes, roles: Roles, rows: np.ndarray) -> None:
+    """Warn of subjects who are at risk twice at the same time."""
+    if roles.id_col is None or len(outcomes.subjects) == len(table):
+        return
+    if roles.frailty == roles.id_col and roles.entry_col is None:
+        return  # two eyes, or the gaps between recurrences
+    order = rows[np.lexsort([v[rows] for v in (outcomes.exit, outcomes.entry, outcomes.subject)])]
+    earlier, later = order[:-1], order[1:]
+    overlap = outcomes.subject[earlier] == outcomes.subject[later]
+    overlap &= outcomes.entry[later] < outcomes.exit[earlier] * (1 - ROUNDING)
+    if overlap.any():
+        who = outcomes.subjects[np.unique(outcomes.subject[later[overlap]])]
+        remedy = "correct their times" if roles.entry_col else "name their start with entry_col"
+        warn(
+            f"Rows of the same subject overlap in time, for {show(roles.id_col)} = {listing(who)}: "
+            f"{table.where(np.union1d(earlier[overlap], later[overlap]))}. Each row counts as "
+            f"separate time at risk. If they are successive periods, {remedy}."
+        )
+
+
+def _check_unrecorded(table: Table, outcomes: Outcomes, roles: Roles) -> None:
+    """Gaps that go with the outcome: dropping those rows would bias every curve."""
+    untimed, event = outcomes.missing[roles.duration_col], outcomes.event
+    time = show(roles.duration_col)
+    if roles.event_col is None:
+        if untimed.any() and roles.missing == "drop":
+            warn(
+                f"If the rows with no time in {time} are those with no event, they are censored "
+                "and must stay: give their last follow-up time, and an event_col."
+            )
+        return
+    if (blank := np.isnan(event)).sum() > max(2, len(table) / 20) and not (event == 0).any():
+        raise DataError(
+            f"Column {show(roles.event_col)} marks only events, and is missing in "
+            f"{table.where(blank)}. If those rows are censored, fill in 0: dropping them would "
+            "make survival look far worse than it is. If not, remove them from the table."
+        )
+    for flag, kind, when in ((0, "censored", "last follow-up"), (1, "event", "event")):
+        own, other = untimed[event == flag], untimed[event == 1 - flag]
+        if own.sum() < 3 or len(other) == 0 or own.mean() < max(0.25, 5 * other.mean()):
+            continue
+        message = (
+            f"The time in {time} is missing for {own.sum():,} of the {len(own):,} {kind} rows, and "
+            f"for {other.sum():,} of the others: {table.where(untimed)}. Dropping them biases "
+            f"survival. Give each the time of its {when}."
+        )
+        if own.all() or roles.missing != "drop":
+            raise DataError(message)
+        warn(message)
 
 
 def _check_groups(table: Table, outcomes: Outcomes, roles: Roles, rows: np.ndarray) -> None:

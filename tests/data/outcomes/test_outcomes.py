@@ -49,7 +49,7 @@ def test_a_missing_event_is_not_censoring(table, gap, event_value):
 
 
 def test_no_event_column_means_all_are_events(table):
-    assert load(table, event_col=None).event.all()
+    assert load(table.drop(columns="dead"), event_col=None).event.all()
 
 
 @pytest.mark.parametrize("column", ["time", "start", "w"])

@@ -22,8 +22,50 @@ def test_equal_events_merge_the_remainder():
 
 @pytest.mark.parametrize(("events", "count"), [(1, 1), (2, 1), (12, 3), (110, 10), (5000, 30)])
 def test_the_default_is_the_root_of_the_events(events, count):
-    widths = np.diff(edges(None, np.arange(1, events + 1)))
-    assert len(widths) == count and np.ptp(widths) <= 1
+    times = -np.log1p(-(np.arange(events) + 0.5) / events / 2)  # a constant hazard
+    ends = edges(None, [*times, *[np.log(2)] * events], [1] * events + [0] * events)
+    held = np.histogram(times * (1 - 1e-9), ends)[0]
+    assert len(held) == count and np.ptp(held) <= 1
+
+
+def hazards(ends, time, dead):
+    exposure = np.diff([np.minimum(time, end).sum() for end in ends])
+    return np.histogram(time[dead] * (1 - 1e-9), ends)[0] / exposure
+
+
+@pytest.mark.parametrize(
+    ("quantile", "last"),
+    [
+        (lambda u: np.log1p(-np.log(u) * 5000) * 10, 110),  # late in life
+        (lambda u: 5 - np.log(u), 12),  # a waiting period
+        (lambda u: np.where(u > 0.5, -np.log(np.abs(2 * u - 1)), np.inf), 60),  # a plateau
+        (lambda u: np.where(u > 0.9, 0, -np.log(u / 0.9)), 3),  # deaths at 0
+    ],
+)
+def test_the_default_follows_hard_shapes(quantile, last):
+    """With each interval's own rate, the curve is near the share of subjects who survive."""
+    death = quantile(np.random.default_rng(0).random(20_000))
+    time, dead = np.minimum(death, last), death < last
+    ends = edges(None, time, dead)
+    grid = np.linspace(0, last, 500)[1:]
+    cumulative = np.append(0, np.cumsum(hazards(ends, time, dead) * np.diff(ends)))
+    error = np.exp(-np.interp(grid, ends, cumulative)) - (death[:, None] > grid).mean(axis=0)
+    assert np.abs(error).max() < 0.007 and len(ends) <= 41  # 0.007 is two standard errors
+
+
+@pytest.mark.parametrize("rule", [None, EqualEvents(20), AtEvents()])
+def test_our_cuts_lie_on_the_clocks_grid(rule):
+    time = np.ceil(np.random.default_rng(0).exponential(8, 2000) + 10) * 7
+    time[:30] -= 2.5
+    ends = np.array(edges(rule, time))
+    assert len(ends) > 12 and not (ends % 7).any()
+
+
+def test_spans_are_cut_where_they_lie_and_not_at_their_ends_alone():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"low": rng.uniform(0, 9, 400), "time": 10.0})
+    study = load(table, formula="1", event_col=None, lower_col="low")
+    assert (resolve_edges(None, study) < 9).sum() > 8
 
 
 def test_ties_and_rounding_leave_no_sliver():
@@ -114,6 +156,7 @@ def test_snap_is_free_of_the_unit(unit):
 
 
 @pytest.mark.parametrize("rule", [None, EqualEvents(7), EqualWidth(5), AtEvents()])
+@pytest.mark.filterwarnings("ignore:The weights in")
 def test_edges_are_invariant(rule):
     def of(table, **options):
         return resolve_edges(rule, load(table, formula="1", **options))

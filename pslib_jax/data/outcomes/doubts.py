@@ -1,0 +1,146 @@
+"""Outcomes that can be fitted, but are probably not what the call says."""
+
+import re
+from collections.abc import Collection
+
+import numpy as np
+
+from pslib_jax._errors import warn
+from pslib_jax.data.columns.table import Table
+from pslib_jax.data.messages import counted, listing, show
+from pslib_jax.data.outcomes.follow_up import Outcomes
+from pslib_jax.data.outcomes.roles import Roles
+
+# Matched against a name's words, in lower case and joined by spaces.
+_NO_EVENT = re.compile(
+    r"(?<!\bnot )(?<!\bnon )(?<!\bun )\b(cnsr|cens|(is|right)?censor(ed|ing)?|(is)?alive|living|"
+    r"surviv(ed|or)|(event|disease|relapse) ?free|no event)\d*\b"
+)
+_EVENT = re.compile(r"e|(\w+ )?(events?|status|fu?stat|dead|death|died|delta|observed|failed)")
+_START = re.compile(r"(t|time |age )?(start|entry|enter)( time| age)?|t(ime)? ?0")
+_ENOUGH = 10
+
+
+def doubt(table: Table, outcomes: Outcomes, roles: Roles, named: Collection[str]) -> None:
+    """Warn of each likely mistake. `named` are the columns that the user's formula asks for."""
+    spare = [n for n in table.names if n not in {*named, *roles.columns().values()}]
+    spare = [n for n in spare if table.names.count(n) == 1] if len(spare) < 2000 else []
+    event = outcomes.event == 1
+    if not _coding(table, roles, spare):
+        _pile_up(outcomes, event, roles)
+    if roles.entry_col is None and roles.origin_col is None and roles.id_col is None:
+        _entry(table, roles, spare)
+    if roles.id_col is not None and len(outcomes.subjects) < len(table):
+        _repeats(outcomes, event, roles)
+    if roles.weights_col is not None:
+        _weights(outcomes.weights, show(roles.weights_col))
+
+
+def _words(name: object) -> str:
+    return " ".join(re.findall(r"[A-Z]?[a-z]+\d*|[A-Z]+\d*(?![a-z])|\d+", str(name))).lower()
+
+
+def _coding(table: Table, roles: Roles, spare: list[str]) -> bool:
+    """Warn, and say so, if names suggest that the event is inverted or left out."""
+    name, coding = show(roles.event_col), roles.coding
+    if roles.event_col is None:
+        alike = [n for n in spare if _EVENT.fullmatch(_words(n)) or _NO_EVENT.search(_words(n))]
+        flags = [n for n in alike if 2 <= table.column(n).astype(str).nunique() <= 4]
+        if not flags or roles.lower_col is not None:
+            return False
+        warn(
+            f"Every row counts as an event, since there is no event_col. If {show(flags[0])} says "
+            "which rows are events, name it with event_col (--event)."
+        )
+    elif coding is None and _NO_EVENT.search(_words(roles.event_col)):
+        warn(
+            f"Column {name} is named as if it marked the censored rows, but 1 (or true, or yes) "
+            "was read as the event. If 1 means censored, give event_value=0 (--event-value 0); "
+            "if not, event_value=1 says so."
+        )
+    elif coding and (inverted := [key for key in coding.events if _NO_EVENT.match(_words(key))]):
+        warn(
+            f"The rows where {name} is {listing(inverted)} were read as the events. event_value "
+            f"names the event, not censoring: the other values are {listing(coding.censored)}."
+        )
+    else:
+        return False
+    return True
+
+
+def _pile_up(outcomes: Outcomes, event: np.ndarray, roles: Roles) -> None:
+    """Censoring gathers at the last time, and a filled-in 0 at the first."""
+    exit, time = outcomes.exit, show(roles.duration_col)
+    last = exit == exit.max()
+    if last.sum() >= max(_ENOUGH, len(exit) / 20) and event[last].all() and not last.all():
+        others = np.unique(exit[~last], return_counts=True)[1]
+        if len(others) >= _ENOUGH and last.sum() > 3 * others.max() and not roles.lower_col:
+            remedy = "name the column that marks the events with event_col (--event)"
+            if roles.event_col is not None:
+                remedy = f"check {show(roles.event_col)}, or name the event with event_value"
+            warn(
+                f"All {last.sum():,} rows at the last time in {time}, {show(exit.max())}, count "
+                f"as events. If follow-up ended there, they are censored: {remedy}."
+            )
+    if (~event).sum() >= _ENOUGH and not exit.any(where=~event):
+        warn(
+            f"Every censored row has the time 0 in {time}, and so is never at risk. Give those "
+            "rows the time of their last follow-up."
+        )
+    elif len(exit) >= _ENOUGH and exit.max() == 1 and (last | (exit == 0)).all() and not last.all():
+        warn(f"Column {time} holds only 0 and 1. Check that it is the time, and not the event.")
+
+
+def _entry(table: Table, roles: Roles, spare: list[str]) -> None:
+    exit = table.column(roles.duration_col)
+    for name in (name for name in spare if _START.fullmatch(_words(name))):
+        start = table.column(name)
+        numeric = {start.dtype.kind, exit.dtype.kind}.issubset("iuf")
+        if numeric and (start > 0).any() and not (start > exit).any():
+            warn(
+                f"Every row is at risk from time 0, since there is no entry_col. If {show(name)} "
+                "is when each row starts, name it with entry_col (--entry)."
+            )
+            return
+
+
+def _repeats(outcomes: Outcomes, event: np.ndarray, roles: Roles) -> None:
+    rows, events = np.bincount(outcomes.subject), np.bincount(outcomes.subject, event)
+    if not (several := events > 1).any():
+        return
+    who = (
+        f"There are several events for {counted(several.sum(), 'subject')}, {show(roles.id_col)} = "
+        f"{listing(outcomes.subjects[np.flatnonzero(several)])}"
+    )
+    all_or_none = roles.entry_col and roles.event_col and ((events == rows) | (events == 0)).all()
+    frailty = f"frailty={show(roles.id_col)} (--frailty)"
+    if all_or_none and (roles.frailty is None or ((events == 0) & (rows > 1)).any()):
+        warn(
+            f"{who}: {show(roles.event_col)} is the same on all of a subject's rows. If it is the "
+            "final status, keep the event on the last row alone. If events do recur, give "
+            f"{frailty}."
+        )
+    elif roles.frailty is None:
+        warn(
+            f"{who}. They count as independent, so intervals may be too narrow. Give {frailty} to "
+            "allow for subjects who are more prone than others."
+        )
+
+
+def _weights(weights: np.ndarray, name: str) -> None:
+    mean = weights.mean()
+    if (np.abs(weights - weights.round()) > 1e-6 * weights).any():
+        if 0.3 < mean < 1.5:  # intervals that are too wide do less harm
+            return
+        sign = "are not whole numbers"
+    elif len(weights) >= 50 and 20 <= weights.min() < weights.max():
+        sign = "have none of the small counts that frequencies would"
+    else:
+        return
+    warn(
+        f"The weights in {name} {sign}, and average {mean:.3g}. A weight counts its row that many "
+        f"times, so the fit takes {counted(len(weights), 'row')} for {weights.sum():,.6g} and its "
+        f"intervals are {'narrow' if mean > 1 else 'wide'} to match. If they are survey or "
+        "probability weights, rescale them: divide by their mean, or for more cautious intervals "
+        "multiply by sum(w) / sum(w**2)."
+    )

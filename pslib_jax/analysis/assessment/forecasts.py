@@ -11,7 +11,7 @@ from scipy.special import ndtri
 from pslib_jax._errors import DataError
 from pslib_jax.analysis.assessment.scores import study_of
 from pslib_jax.analysis.prediction.bands import check_probability
-from pslib_jax.analysis.prediction.evaluation import evaluate, plan
+from pslib_jax.analysis.prediction.evaluation import predict
 from pslib_jax.analysis.prediction.likelihood import subject_weights
 from pslib_jax.analysis.prediction.queries import Query, read_times
 from pslib_jax.analysis.record import FitRecord
@@ -107,7 +107,7 @@ def forecast(fit: FitRecord, study: Study, times: np.ndarray) -> np.ndarray:
     """(T, subjects) the posterior mean of survival from entry."""
     rows = _pick(study, study.entry)
     query = Query.of(fit, study.at(rows), study.entry[rows])
-    return evaluate(plan(query, "survival"), times, None)[..., 0]
+    return predict(query, "survival", times, None)[..., 0]
 
 
 def gather(study: Study, times: np.ndarray, survival: np.ndarray) -> Forecasts:

@@ -6,6 +6,7 @@ near 1e-6 of the hazard, a thousandth of the Monte Carlo error.
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from pslib_jax.analysis.prediction.hazards import exposure, to_survival
 from pslib_jax.analysis.prediction.queries import Query
 
 LEAST_WORK = 2e8  # subjects x intervals x draws
-SUBJECTS, COLUMNS, ELEMENTS = 32, 2400, 2**22  # at once: subjects, intervals x draws, results
+SUBJECTS, COLUMNS, ELEMENTS = 64, 1200, 2**22  # at once: subjects, intervals x draws, results
 MOST_TERMS = 200
 SAFE_EXPONENT = 60.0
 
@@ -33,15 +34,14 @@ def suits(query: Query, quantity: str) -> bool:
 
 def curves(query: Query, quantity: str) -> Callable[[np.ndarray], Callable[..., np.ndarray]]:
     """From positions among the subjects to their curve, as a function of times."""
-    design, coefficients = _columns(query), _coefficients(query)
-    centre = np.append(0, np.median(design[:: len(design) // 1000 + 1, 1:], axis=0))
-    design -= centre
-    coefficients[0] += np.tensordot(centre, coefficients, 1)
+    design, coefficients = centred(query)
     typical = coefficients[0].mean(axis=1)  # goes with the exposure, in double precision
     coefficients[0] -= typical[:, None]
     unsafe = np.abs(design) @ np.abs(coefficients).max(axis=(1, 2)) > SAFE_EXPONENT
     unsafe |= np.abs(typical).max() > SAFE_EXPONENT / 3
     design = np.where(unsafe[:, None], 0, design).astype(np.float32)
+    power, scale = _exponential()
+    coefficients *= scale
     batches = split(query.num_draws, len(typical), COLUMNS)
     tiles = [np.ascontiguousarray(coefficients[..., it], np.float32) for it in batches]
 
@@ -55,7 +55,7 @@ def curves(query: Query, quantity: str) -> Callable[[np.ndarray], Callable[..., 
         rows, total = design[at], np.empty((len(at), len(times), query.num_draws), np.float32)
         for batch, tile in zip(batches, tiles, strict=True):
             rates = rows @ tile[:, used].reshape(len(tile), -1)
-            np.exp(rates, out=rates)
+            power(rates, out=rates)
             np.matmul(spent, rates.reshape(len(at), spent.shape[2], -1), out=total[..., batch])
         total = total.transpose(1, 0, 2)
         if query.frailty is not None:
@@ -63,6 +63,27 @@ def curves(query: Query, quantity: str) -> Callable[[np.ndarray], Callable[..., 
         return to_survival(total) if quantity == "survival" else total
 
     return lambda at: partial(curve, at)
+
+
+def _exponential() -> tuple[np.ufunc, float]:
+    """A power function, and the factor on its argument that makes it the exponential.
+
+    Base 2 is twice as quick where NumPy has vector code for it, and far slower elsewhere.
+    """
+    if hasattr(np.lib, "introspect"):
+        found: Any = np.lib.introspect.opt_func_info("^exp2$", "float32").get("exp2", {})
+        if any(not it["current"].startswith("baseline") for it in found.values()):
+            return np.exp2, 1 / np.log(2)
+    return np.exp, 1.0
+
+
+def centred(query: Query) -> tuple[np.ndarray, np.ndarray]:
+    """(subjects, columns) and (columns, J, draws), whose product is the log hazard."""
+    design, coefficients = _columns(query), _coefficients(query)
+    centre = np.append(0, np.median(design[:: len(design) // 1000 + 1, 1:], axis=0))
+    design -= centre
+    coefficients[0] += np.tensordot(centre, coefficients, 1)
+    return design, coefficients
 
 
 def _columns(query: Query) -> np.ndarray:

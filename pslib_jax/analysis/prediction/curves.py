@@ -4,7 +4,7 @@ from typing import Any
 
 import pandas as pd
 
-from pslib_jax.analysis.prediction.evaluation import curve_frame, evaluate, noting_start, plan
+from pslib_jax.analysis.prediction.evaluation import curve_frame, noting_start, predict
 from pslib_jax.analysis.prediction.queries import read_query
 from pslib_jax.analysis.record import FitRecord
 
@@ -92,6 +92,6 @@ def _curve(
 ) -> pd.DataFrame:
     query, labels = read_query(fit, X, conditional_after, frailty, num_draws)
     grid = query.times(times)
-    values = evaluate(plan(query, quantity), grid, level)
+    values = predict(query, quantity, grid, level)
     query.warn_beyond(grid)
     return noting_start(curve_frame(values, grid, labels), query)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pslib_jax._errors import DataError
-from pslib_jax.analysis.prediction import blocks, bulk
+from pslib_jax.analysis.prediction import blocks, bulk, moments
 from pslib_jax.analysis.prediction.bands import BAND_NAMES, check_probability, summarise
 from pslib_jax.analysis.prediction.queries import Query
 
@@ -39,6 +39,20 @@ def plan(query: Query, quantity: str) -> Plan:
 
 def block_size(elements_each: int) -> int:
     return max(1, blocks.BLOCK_ELEMENTS // elements_each)
+
+
+def predict(query: Query, quantity: str, times: np.ndarray, level: float | None) -> np.ndarray:
+    """`evaluate` a method of `Hazards`, without visiting the draws for a mean that needs none."""
+    if level is not None:
+        return evaluate(plan(query, quantity), times, level)
+    values = moments.mean_curves(query, quantity, times)[..., None]
+    if len(rest := np.flatnonzero(np.isnan(values).any(axis=(0, 2)))):
+        whole = plan(query, quantity)
+        part = whole._replace(
+            keys=whole.keys[rest], make_curve=lambda at: whole.make_curve(rest[at])
+        )
+        values[:, rest] = evaluate(part, times, None)
+    return values
 
 
 def evaluate(

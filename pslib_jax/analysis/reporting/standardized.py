@@ -10,9 +10,9 @@ import pandas as pd
 from pslib_jax._errors import DataError
 from pslib_jax.analysis.prediction.bands import BAND_NAMES, check_probability, summarise
 from pslib_jax.analysis.prediction.evaluation import Plan, average, noting_start, plan
-from pslib_jax.analysis.prediction.population import fitted_population, given_population
 from pslib_jax.analysis.prediction.queries import Query, read_draws
 from pslib_jax.analysis.record import FitRecord
+from pslib_jax.analysis.reporting.population import fitted_population, given_population
 from pslib_jax.data.messages import listing, show
 from pslib_jax.data.study.schema import Schema
 

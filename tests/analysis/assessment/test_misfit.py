@@ -38,4 +38,4 @@ def test_the_true_model_is_left_alone_with_entry_and_weights():
 
 
 def test_a_certain_but_slight_error_is_no_finding():
-    assert not findings(spike(20_000, 1), TRUE + [[0.12, 0], [0, 0]])
+    assert not findings(spike(20_000, 1), TRUE + np.diag([0.12, 0]))

@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from pslib_jax.analysis.prediction import bulk
+from pslib_jax.analysis.prediction import bulk, moments
+from pslib_jax.analysis.prediction.queries import read_query
 from tests.analysis.handmade import make_fit, make_table, widened
 
 
@@ -34,3 +35,21 @@ def test_single_precision_agrees_with_double(variance, after, monkeypatch):
     assert not rough[2].equals(exact[2])
     for result, expected in zip(rough, exact, strict=True):
         np.testing.assert_allclose(result, expected, rtol=1e-5, atol=1e-6)
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("quantity", ["survival", "cumulative_hazard"])
+def test_moments_stand_in_for_the_draws_only_where_they_are_as_good(quantity, monkeypatch):
+    rng, table, times = np.random.default_rng(0), make_table(300), np.array([0, 0.2, 3.0, 6.0])
+    skewed = (rng.gamma(20, size=(2000, 4, 3)) - 20) / 20**0.5
+    fit = make_fit(paths=[-1, 1, 0.3] + 0.03 * skewed.cumsum(axis=1))
+    table.loc[5, "x"] = 1e30
+    query, _ = read_query(fit, table)
+    draws = getattr(query.hazards(np.arange(300)), quantity)(times)
+    monkeypatch.setattr(bulk, "LEAST_WORK", 0)
+    assert 0.5 < np.isfinite(moments.mean_curves(query, quantity, times)[-1]).mean() < 0.9
+    method = (
+        fit.predict_survival_function if quantity == "survival" else fit.predict_cumulative_hazard
+    )
+    error = np.abs(method(table, times).to_numpy() - draws.mean(axis=-1))
+    assert (error <= 0.1 * draws.std(axis=-1) / 2000**0.5 + 1e-5 * draws.mean(axis=-1) + 1e-6).all()

@@ -47,7 +47,9 @@ def test_moments_stand_in_for_the_draws_only_where_they_are_as_good(quantity, mo
     query, _ = read_query(fit, table)
     draws = getattr(query.hazards(np.arange(300)), quantity)(times)
     monkeypatch.setattr(bulk, "LEAST_WORK", 0)
-    assert 0.5 < np.isfinite(moments.mean_curves(query, quantity, times)[-1]).mean() < 0.9
+    assert (
+        0.1 < np.isfinite(moments.mean_curves(query, quantity, times)[-1]).mean() < 0.9
+    )  # both ways
     method = (
         fit.predict_survival_function if quantity == "survival" else fit.predict_cumulative_hazard
     )

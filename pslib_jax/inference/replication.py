@@ -20,6 +20,8 @@ from pslib_jax.model.risk import RiskSets
 from pslib_jax.smc.loops import Progress
 
 _AXIS = "replications"
+# Under `vmap`, an "rbg" generator draws for the whole batch from its first key.
+_BATCHABLE_KEYS = ("threefry2x32",)
 _SMOOTHERS: dict[str, Callable[..., Posterior]] = {
     "twisted": twisted_smoother,
     "pslib": pslib_smoother,
@@ -122,7 +124,8 @@ def replicate(
     `jax.distributed`, every process makes the same call and receives all the results.
 
     Args:
-        keys: M keys, from `jax.random.split`.
+        keys: M keys, from `jax.random.split`. With any kind but JAX's default, threefry, each
+            device makes one run at a time.
         data: one data set, or M stacked ones, as `jax.vmap(risk_sets)` returns them.
         prior: one prior, or M stacked ones.
         num_paths: how many joint paths to keep from each run.
@@ -157,11 +160,13 @@ def replicate(
             "raise it, or use fewer particles"
         )
     mesh = Mesh(np.array(jax.devices() if devices is None else devices), (_AXIS,))
-    num_batches = math.ceil(total / (mesh.size * (memory_budget // need)))
+    key_impl = jax.random.key_impl(keys)
+    per_device = memory_budget // need if key_impl in _BATCHABLE_KEYS else 1
+    num_batches = math.ceil(total / (mesh.size * per_device))
     batch_size = mesh.size * math.ceil(total / (mesh.size * num_batches))
 
     settings = tuple(sorted({**options, "num_particles": num_particles}.items()))
-    run = _batch_runner(mesh, method, axes, jax.random.key_impl(keys), num_paths, settings)
+    run = _batch_runner(mesh, method, axes, key_impl, num_paths, settings)
     shared = [
         None if a == 0 else _place(mesh, x, None) for x, a in zip(arguments, axes, strict=True)
     ]
@@ -174,7 +179,8 @@ def replicate(
             for argument, copy in zip(arguments, shared, strict=True)
         ]
         with jax.set_mesh(mesh):
-            batch = run(*placed)
+            # A failed run must raise here, before a collective waits for its results.
+            batch = jax.block_until_ready(run(*placed))
         batches.append(jax.tree.map(functools.partial(_gather, mesh), batch))
         if progress is not None:
             progress("replications", min(start + batch_size, total), total)

@@ -4,9 +4,12 @@ import sys
 
 import jax
 import numpy as np
+from jax.experimental import multihost_utils
 
 from pslib_jax.inference import replicate
 from tests.exact import small_data, small_prior
+
+PATIENCE = 1800  # seconds: a guard against a hang, which no busy machine comes near
 
 
 def replications(**options):
@@ -25,7 +28,12 @@ if __name__ == "__main__":
             num_processes=2,
             process_id=int(sys.argv[2]),
             cluster_detection_method="deactivate",
-            initialization_timeout=120,
+            initialization_timeout=PATIENCE,
+            heartbeat_timeout_seconds=PATIENCE,
+            shutdown_timeout_seconds=PATIENCE,
         )
+        # The first collective waits only 30 seconds for its peers, so connect before the long
+        # compilation lets the processes drift apart.
+        multihost_utils.sync_global_devices("connect")
     result = replications()
     np.savez(sys.argv[1], mean=result.mean, paths=result.paths, devices=jax.device_count())

@@ -9,7 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from pslib_jax.inference import pslib_smoother, replicate, replication_ess, twisted_smoother
+from pslib_jax.inference import (
+    pslib_smoother,
+    replicate,
+    replication,
+    replication_ess,
+    twisted_smoother,
+)
 from tests.exact import small_data, small_prior, small_rows
 from tests.inference.replicate_worker import replications
 
@@ -19,14 +25,14 @@ WORKER = [sys.executable, "-m", "tests.inference.replicate_worker"]
 # The CPU collectives bind to whatever the host name resolves to, and JAX has no option for that.
 # So both processes run in a network namespace that holds nothing but loopback.
 ISOLATED = """
-import fcntl, socket, struct, subprocess, sys
+import fcntl, os, socket, struct, subprocess, sys
 socket.sethostname("localhost")
 SIOCSIFFLAGS, IFF_UP = 0x8914, 1
 fcntl.ioctl(socket.socket(), SIOCSIFFLAGS, struct.pack("16sH22x", b"lo", IFF_UP))
 folder, worker = sys.argv[1], sys.argv[2:]
 ranks = [subprocess.Popen([*worker, f"{folder}/{rank}.npz", str(rank)]) for rank in (0, 1)]
 try:
-    sys.exit(any(process.wait(240) for process in ranks))
+    sys.exit(any(os.wait()[1] for _ in ranks))  # the first failure ends both
 finally:
     for process in ranks:
         process.kill()
@@ -59,6 +65,24 @@ def test_each_run_is_the_smoothers_own_whatever_the_batches(float64, reference):
     batched = replications(memory_budget=220_000, progress=lambda *call: calls.append(call[1:]))
     assert calls == [(3, 7), (6, 7), (7, 7)]
     np.testing.assert_allclose(batched.paths, reference.paths, rtol=1e-9)
+
+
+@pytest.mark.parametrize("kind", ["rbg", "unsafe_rbg"])
+def test_keys_that_vmap_would_confuse_still_give_each_run_its_own(float64, kind):
+    keys = jax.random.split(jax.random.key(0, impl=kind), 2)
+    both = replicate(keys, small_data(), small_prior(), 64, resample_below=0.0)
+    alone = twisted_smoother(keys[1], small_data(), small_prior(), 64, resample_below=0.0)
+    np.testing.assert_allclose(both.mean[1], alone.mean, rtol=1e-9)
+
+
+def test_a_run_that_fails_on_the_device_raises_before_anything_is_gathered(monkeypatch):
+    class Failed:
+        def block_until_ready(self):
+            raise jax.errors.JaxRuntimeError("out of memory")
+
+    monkeypatch.setattr(replication, "_batch_runner", lambda *_: lambda *_: [Failed()])
+    with pytest.raises(jax.errors.JaxRuntimeError, match="out of memory"):
+        replications()
 
 
 def test_stacked_data_and_priors(float64):

@@ -1,7 +1,10 @@
 """The Gaussian approximation's evidence, with its gradient."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from pslib_jax.inference.posterior import checked_prior
@@ -15,24 +18,36 @@ from pslib_jax.smc.loops import compiled
 _TOLERANCE = 1e-7
 
 
-@compiled()
-def gaussian_evidence(data: RiskSets, prior: Prior) -> Array:
+@compiled("return_converged")
+def gaussian_evidence(data: RiskSets, prior: Prior, *, return_converged: bool = False) -> Any:
     """The evidence lower bound of `gaussian_fit`: a deterministic stand-in for the log evidence.
 
     It works under `grad`, in the prior and, through `risk_sets`, in the covariates. The gradient
     costs one more pass over the data, because nothing is differentiated through the iteration.
+
+    Args:
+        return_converged: return the pair (bound, whether the fit settled), which suits
+            `grad(..., has_aux=True)`. If it did not settle, the bound is loose and its gradient
+            is wrong. Static under `jit`.
     """
-    return _evidence(data, checked_prior(data, prior))
+    bound, converged = _evidence(data, checked_prior(data, prior))
+    return (bound, converged) if return_converged else bound
 
 
 @jax.custom_jvp
-def _evidence(data: RiskSets, prior: Prior) -> Array:
-    return gaussian_fit(data, prior, tolerance=_TOLERANCE).log_evidence
+def _evidence(data: RiskSets, prior: Prior) -> tuple[Array, Array]:
+    fit = gaussian_fit(data, prior, tolerance=_TOLERANCE)
+    return fit.log_evidence, fit.converged
 
 
 @_evidence.defjvp
+def _evidence_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+    result, slope = _result_and_slope(primals, tangents)
+    return result, (slope, np.zeros((), jax.dtypes.float0))
+
+
 @compiled()
-def _evidence_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+def _result_and_slope(primals: tuple, tangents: tuple) -> tuple[tuple[Array, Array], Array]:
     (data, prior), (data_tangent, prior_tangent) = primals, tangents
     fit = gaussian_fit(data, prior, tolerance=_TOLERANCE)
     # The bound is stationary in the Gaussian, which can therefore be held fixed.
@@ -42,4 +57,4 @@ def _evidence_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     score, curvature = fit.chain.score, fit.chain.curvature
     cov_gradient = (jnp.einsum("jp,jq->jpq", score, score) - curvature) / 2
     through_prior = score[0] @ prior_tangent.mean + (cov_gradient * prior_tangent.cov).sum()
-    return fit.log_evidence, through_data + through_prior
+    return (fit.log_evidence, fit.converged), through_data + through_prior

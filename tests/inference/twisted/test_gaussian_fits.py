@@ -92,6 +92,19 @@ def test_evidence_gradients_match_finite_differences():
         np.testing.assert_allclose((gradient * direction).sum(), (up - down) / 2e-4, atol=3e-3)
 
 
+def test_the_evidence_says_whether_its_fit_settled_also_under_grad():
+    def evidence(scale):
+        prior = Prior(small_prior().mean, scale * small_prior().cov)
+        return gaussian_evidence(small_data(), prior, return_converged=True)
+
+    scales = np.array([1, 1 + 1e-4, 1 - 1e-4, -1])
+    (bounds, settled), slopes = jax.vmap(jax.value_and_grad(evidence, has_aux=True))(scales)
+    assert settled.tolist() == [True, True, True, False]
+    np.testing.assert_allclose(slopes[0], (bounds[1] - bounds[2]) / 2e-4, atol=3e-3)
+    assert evidence(1.0)[1] and not evidence(-1.0)[1]
+    np.testing.assert_allclose(evidence(1.0)[0], bounds[0])
+
+
 def test_learned_variances_maximise_the_penalised_evidence():
     data, scale = small_data(), np.array([1.0, 0.3])
 
@@ -107,3 +120,12 @@ def test_learned_variances_maximise_the_penalised_evidence():
     assert loss(np.log(learned.step_sd)) < best.fun + 1e-3
     held = learn_prior(data, small_prior().mean, small_prior().cov[0], np.array([1.0, 0]))
     assert held.gaussian.converged and not held.prior.cov[1:, 1].any()
+
+
+def test_discounting_beside_a_static_effect_inflates_the_conditional_variance():
+    rows, (mean, cov) = small_rows(), (small_prior().mean, np.array([[1, 0.85], [0.85, 0.8]]))
+    exposure, events = expand(rows)
+    prior = discount_prior(small_data(), mean, cov, 0.4, varying=np.array([True, False]))
+    _, cov, _ = best_gaussian(rows["design"], exposure[:, :1], events[:, :1], mean, cov)
+    expected = np.diag([1.5 / np.linalg.inv(cov)[0, 0], 0])
+    np.testing.assert_allclose(prior.cov[1], expected, rtol=0.02)

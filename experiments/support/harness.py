@@ -1,6 +1,7 @@
 """Arguments, resumable work and output for the experiments."""
 
 import argparse
+import functools
 import hashlib
 import json
 import os
@@ -17,6 +18,8 @@ from tqdm import tqdm
 
 import pslib_jax as ps
 
+SOURCES = (Path(ps.__file__).parent, Path(__file__).parents[1])
+
 
 def parser(description: str | None, *, trace: bool = False) -> argparse.ArgumentParser:
     result = argparse.ArgumentParser(description=description)
@@ -30,13 +33,28 @@ def parser(description: str | None, *, trace: bool = False) -> argparse.Argument
     return result
 
 
+@functools.cache
+def code_digest(*folders: Path) -> str:
+    """A digest of the names and contents of the source files in some folders."""
+    digest = hashlib.sha256()
+    for folder in folders:
+        for path in sorted([*folder.rglob("*.py"), *folder.rglob("*.c")]):
+            digest.update(repr((path.relative_to(folder).parts, path.read_bytes())).encode())
+    return digest.hexdigest()
+
+
 class Run:
-    """One experiment's folder. Each finished case is saved there, so a stopped run resumes."""
+    """One experiment's folder. Each finished case is saved there, so a stopped run resumes.
+
+    A case is reused only by the code that made it, with the same input file.
+    """
 
     def __init__(self, name: str, arguments: argparse.Namespace) -> None:
         self.fresh: bool = arguments.fresh
         self.folder: Path = arguments.out / (f"{name}-quick" if arguments.quick else name)
-        self._source = getattr(arguments, "trace", None)
+        trace = getattr(arguments, "trace", None)
+        table = trace and hashlib.sha256(Path(trace).read_bytes()).hexdigest()
+        self._source = code_digest(*SOURCES), jax.__version__, table
         (self.folder / "cases").mkdir(parents=True, exist_ok=True)
 
     def once(self, case: Any, compute: Callable[[], Any]) -> Any:
@@ -56,7 +74,7 @@ class Run:
 
     def report(self, name: str, table: pd.DataFrame) -> None:
         """Print a table, and write it as CSV."""
-        table.to_csv(self.folder / f"{name}.csv")
+        table.to_csv(self.folder / f"{name}.csv", na_rep="NaN")
         print(f"\n{name}\n{table.to_string(float_format=lambda value: f'{value:.5g}')}", flush=True)
 
 

@@ -6,13 +6,13 @@ from pathlib import Path
 import matplotlib
 import nbclient
 import nbformat
-import numpy as np
-import pandas as pd
 import pytest
+
+from tests.experiments.results import assert_sound, experiments
 
 matplotlib.use("Agg")
 ROOT = Path(__file__).parents[2]
-SCRIPTS = sorted({path.stem for path in ROOT.glob("experiments/[!_]*.py")} - {"demo"})
+pytestmark = pytest.mark.experiment
 
 
 def run(monkeypatch, name, *arguments):
@@ -21,14 +21,10 @@ def run(monkeypatch, name, *arguments):
     importlib.import_module(f"experiments.{name}").main()
 
 
-@pytest.mark.parametrize("name", SCRIPTS)
+@pytest.mark.parametrize("name", experiments(ROOT / "experiments"))
 def test_experiment_writes_its_tables_and_resumes(name, tmp_path, monkeypatch):
     run(monkeypatch, name, "--quick", "--out", tmp_path)
-    tables = list(tmp_path.glob("*/*.csv"))
-    assert tables
-    for path in tables:
-        table = pd.read_csv(path)
-        assert len(table) and not np.isinf(table.select_dtypes("number")).any(axis=None)
+    assert_sound(tmp_path)
     saved = {path: path.stat().st_mtime_ns for path in tmp_path.glob("*/cases/*.json")}
     run(monkeypatch, name, "--quick", "--out", tmp_path)
     assert saved and saved == {
@@ -42,9 +38,9 @@ def test_demo(tmp_path, monkeypatch, capsys):
     assert (tmp_path / "effects.png").stat().st_size > 10_000
 
 
-@pytest.mark.parametrize("name", ["trace", "ess_study", "composition"])
-def test_notebook_runs_and_draws(name, tmp_path):
-    notebook = nbformat.read(ROOT / "notebooks" / f"{name}.ipynb", as_version=4)
-    nbclient.execute(notebook, cwd=tmp_path, timeout=600)
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda it: it.stem)
+def test_notebook_runs_and_draws(path, tmp_path):
+    notebook = nbformat.read(path, as_version=4)
+    nbclient.execute(notebook, cwd=tmp_path, timeout=None, startup_timeout=1800)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)

@@ -4,15 +4,18 @@ import warnings
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import pslib_jax as ps
 from experiments import brier, calibration, proportional
 from experiments.support import harness, nuts, studies
+from tests.references import kept
+from tests.references.cases import CASES, trace
 
 
-def against_nuts(fit, reference=None):
-    paths = (reference or nuts.reference(fit, 1500)).paths
-    return nuts.discrepancy(fit, paths.mean(axis=0), paths.std(axis=0))
+def against_nuts(name, fit):
+    reference = kept.reference(name, fit)
+    return nuts.discrepancy(fit, reference.mean, reference.sd)
 
 
 def assert_within(gap, median, worst, sd):
@@ -23,41 +26,71 @@ def assert_within(gap, median, worst, sd):
 
 @pytest.mark.parametrize("discount", [0.5, 0.9])
 def test_trace_matches_nuts_with_both_methods_or_warns(discount):
-    study, evolution = studies.trace(), ps.Discount(discount)
-    twisted = study.fit(evolution=evolution)
-    reference = nuts.reference(twisted, 1500)
+    name = f"trace_{discount}"
+    twisted = CASES[name].fit()
     assert not twisted.diagnostics.warnings
-    assert_within(against_nuts(twisted, reference), 0.06, 0.35, 6)
+    assert_within(against_nuts(name, twisted), 0.06, 0.35, 6)
 
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        pslib = study.fit(evolution=evolution, method="pslib", num_particles=10_000)
+        pslib = CASES[name].fit(method="pslib", num_particles=10_000)
     np.testing.assert_allclose(pslib.prior.cov, twisted.prior.cov)
     if discount == 0.9 and any(item.category is ps.InferenceWarning for item in caught):
         assert "twisted" in pslib.diagnostics.warnings[0]
         return
     assert not pslib.diagnostics.warnings
-    assert_within(against_nuts(pslib, reference), 0.1, 0.6, 8)
+    assert_within(against_nuts(name, pslib), 0.1, 0.6, 8)
     error = np.hypot(pslib.diagnostics.log_evidence_error, twisted.diagnostics.log_evidence_error)
     assert abs(pslib.log_evidence - twisted.log_evidence) < 4 * error
-    age, vf = (pslib.mean[:, pslib.names.index(name)] for name in ("age", "vf"))
+    age, vf = (pslib.mean[:, pslib.names.index(term)] for term in ("age", "vf"))
     assert 0.05 < np.expm1(age.mean()) < 0.07
     assert vf[:5].mean() > 1 > 0.3 > vf[-5:].mean()
 
 
 @pytest.mark.parametrize("discount", [0.6, 0.65, 0.7, 0.8])
 def test_pslib_is_never_silently_wrong_between_those(discount):
-    study, evolution = studies.trace(), ps.Discount(discount)
+    case = trace(discount)
     with harness.recorded_in_results():
-        pslib = study.fit(evolution=evolution, method="pslib", num_particles=10_000)
-    twisted = study.fit(evolution=evolution)
+        pslib = case.fit(method="pslib", num_particles=10_000)
+    twisted = case.fit()
     gap = nuts.discrepancy(pslib, twisted.mean, twisted.sd)
     assert pslib.diagnostics.warnings or gap["mean_worst"] < 0.35
 
 
 @pytest.mark.parametrize("name", ["heart", "ovarian"])
-def test_default_fits_of_small_studies_match_nuts(name):
-    assert_within(against_nuts(studies.survset(name).fit()), 0.06, 0.35, 6)
+def test_learned_fits_of_small_studies_match_nuts(name):
+    assert_within(against_nuts(name, CASES[name].fit()), 0.06, 0.35, 6)
+
+
+@pytest.mark.parametrize("name", ["heart", "ovarian"])
+def test_small_studies_have_the_skew_that_the_gaussian_fit_lacks(name):
+    """The Gaussian fit has nearly the right means and sds, so only shape shows the weights."""
+    fits = [CASES[name].fit(seed=seed) for seed in range(20)]
+    reference = kept.reference(name, fits[0])
+    # The share of the reference's skew that each fit has: 1 if exact, and 0 for any Gaussian.
+    direction = reference.skew / (reference.skew**2 - reference.skew_error**2).sum()
+    shares = [(stats.skew(fit.paths) * direction).sum() for fit in fits]
+    # Intervals are taken to err together, and coefficients apart.
+    reference_error = np.linalg.norm((np.abs(direction) * reference.skew_error).sum(axis=0))
+    bound = 4 * np.hypot(stats.sem(shares), reference_error)
+    print(np.mean(shares), stats.sem(shares), reference_error)
+    assert abs(np.mean(shares) - 1) < bound < 0.5
+
+
+@pytest.mark.parametrize(
+    ("change", "named"),
+    [
+        ({"breakpoints": [268, 432]}, "edges"),
+        ({"initial": ps.Normal(0, 4)}, "prior_cov"),
+        ({"formula": "fac_resid_ds + fac_rx + fac_ecog_ps + I(num_age / 2)"}, "design"),
+    ],
+)
+def test_a_reference_refuses_another_posterior(change, named):
+    case = CASES["ovarian"]
+    with harness.recorded_in_results():
+        fit = case._replace(options={**case.options, **change}).fit()
+    with pytest.raises(pytest.fail.Exception, match=f"stale.*{named}.*make references"):
+        kept.reference("ovarian", fit)
 
 
 def test_ranks_are_uniform():

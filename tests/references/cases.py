@@ -1,0 +1,70 @@
+"""The posteriors that have a kept NUTS run. Add a `Case`, then run `make references`."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+import pslib_jax as ps
+from experiments.support import nuts, studies
+
+
+def data_and_edges(fit):
+    """The cut points, and a few random projections of each of the study's arrays."""
+    arrays = {name: it for name, it in vars(fit._study).items() if isinstance(it, np.ndarray)}
+    probes = np.random.RandomState(0).normal(size=(3, len(fit._study.exit)))  # a frozen stream
+    return {"edges": fit.edges, **{name: probes @ it for name, it in arrays.items()}}
+
+
+def data_and_prior(fit):
+    return {**data_and_edges(fit), "prior_mean": fit.prior.mean, "prior_cov": fit.prior.cov}
+
+
+def fixed_prior_draws(fit):
+    paths, _, divergences = nuts.reference(fit, 20_000)
+    assert not divergences
+    return {"paths": paths}
+
+
+class Case(NamedTuple):
+    """One posterior.
+
+    Attributes:
+        study: makes the `studies.Study`.
+        options: for `ps.fit`. No default may decide the cut points, the clock or the evolution.
+        draws: from a fit to the named draws (N, ...) of one long chain. It runs only when the
+            reference is made.
+        pins: from a fit to named arrays that settle the posterior, whatever the seed. Where the
+            fit averages over its variances `prior` is random: use `data_and_edges` and the scales
+            of the hyperprior.
+    """
+
+    study: Callable
+    options: dict
+    draws: Callable = fixed_prior_draws
+    pins: Callable = data_and_prior
+
+    def fit(self, **sampler):
+        assert {"breakpoints", "resolution", "evolution"} <= self.options.keys()
+        return self.study().fit(**self.options, **sampler)
+
+
+def trace(discount):
+    """As in the paper: 30 deaths to an interval."""
+    deaths = np.sort(studies.trace().table.query("event == 1")["time"])
+    options = {"breakpoints": deaths[29:900:30], "evolution": ps.Discount(discount)}
+    return Case(studies.trace, {**options, "resolution": 0})
+
+
+def plugged_in(name, cuts):
+    options = {"breakpoints": cuts, "evolution": ps.Learned(integrate=False), "resolution": 0}
+    return Case(partial(studies.survset, name), options)
+
+
+CASES = {
+    "trace_0.5": trace(0.5),
+    "trace_0.9": trace(0.9),
+    "heart": plugged_in("heart", [5, 16, 35, 51, 72, 96, 207, 343]),
+    "ovarian": plugged_in("ovarian", [268, 431]),
+}

@@ -1,12 +1,36 @@
+from pathlib import Path
+
 import jax
 import pytest
 
 from pslib_jax.analysis.sampling.compilation import release_if_crowded
+from tests import compiled
+
+CACHE = pytest.StashKey[compiled.Cache]()
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--compiled", type=Path, metavar="DIR", help="compile quickly, and keep every program here"
+    )
+
+
+def pytest_configure(config):
+    if store := config.getoption("compiled"):
+        config.stash[CACHE] = compiled.Cache(store.resolve())
+        config.add_cleanup(config.stash[CACHE].close)
 
 
 @pytest.fixture(autouse=True, scope="module")
 def room_for_compiled_code():
     release_if_crowded()
+
+
+@pytest.fixture(autouse=True)
+def share_compiled_code(pytestconfig):
+    yield
+    if CACHE in pytestconfig.stash:
+        pytestconfig.stash[CACHE].exchange()
 
 
 @pytest.fixture(params=["float32", "float64"])

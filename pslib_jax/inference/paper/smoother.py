@@ -17,6 +17,7 @@ from pslib_jax.inference.paper.forward_filter import (
     check_choice,
     forward_filter,
 )
+from pslib_jax.inference.paper.guide import Guide
 from pslib_jax.inference.paper.paths import Paths, simulate_paths
 from pslib_jax.inference.paper.proposals import Proposal
 from pslib_jax.inference.posterior import Posterior, SmootherDiagnostics, all_finite, checked_prior
@@ -43,6 +44,18 @@ def _moments(
         mean, sd = mean + trust * (path_mean - mean), sd + trust * (path_sd - sd)
         share = jnp.minimum(share, paths.share)
     return mean, sd, jnp.maximum(sd, path_sd) * jnp.sqrt(share)
+
+
+def _unseen_tail(guide: Guide, sd: Array) -> Array:
+    """An allowance (J, p) for the error of a mean that no ESS shows.
+
+    Weights have no finite variance once the posterior has twice the variance of the Gaussian that
+    proposes it. The particles then miss part of a tail, in most runs with even weights. The excess
+    sd is of the size of the bias that this leaves.
+    """
+    if guide.future is None:
+        return jnp.zeros_like(sd)
+    return sd - jnp.sqrt(2 * jnp.diagonal(guide.future.fit.cov, axis1=1, axis2=2))
 
 
 def _evidence(forward: Filtered, backward: Filtered) -> tuple[Array, Array]:
@@ -74,7 +87,7 @@ def _finish(
     dtype = log_evidence.dtype
     diagnostics = SmootherDiagnostics(
         ess=ess,
-        mc_error=error.astype(dtype),
+        mc_error=jnp.maximum(error, _unseen_tail(forward.guide, sd)).astype(dtype),
         log_evidence_error=log_evidence_error,
         converged=forward.guide.converged,
         finite=all_finite(mean, sd, log_evidence, forward.log_increments),

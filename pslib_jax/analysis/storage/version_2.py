@@ -70,6 +70,9 @@ def _check_shapes(
         "quantiles": (len(NORMAL_SCORES), *path),
         "quantile_error": path,
     }
+    needed = ["curves"] * bool(width) + ["strata"] * (len(schema.strata) > 1)
+    if lacking := set(needed).difference(optional):
+        raise ValueError(f"the draws of its {lacking.pop()} are missing")
     shapes: dict[str, tuple[int, ...]] = {
         **dict.fromkeys(ROWS, (rows,)),
         **dict.fromkeys(("mean", "sd", "mc_error"), path),

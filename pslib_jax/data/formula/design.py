@@ -21,6 +21,8 @@ from pslib_jax.data.messages import listing, show
 
 Inputs = Mapping[tuple[str, bool], Values]  # by column, and whether it had to be read as levels
 Encoded = tuple[np.ndarray, np.ndarray, np.ndarray]  # the design, the basis and the offset
+_BLOCK = 16_384  # rows at a time, so that turning columns into rows stays in the cache
+_HUGE = 1e150  # a value's square must be finite too
 
 
 @dataclass(frozen=True)
@@ -87,25 +89,31 @@ class Recipe:
                     f"{table.where(rows[bad])}. Correct or remove those rows, or change the term."
                 )
         design = np.empty((len(rows), len(self.names)))
-        for position, column in enumerate(self.columns):
-            product = np.ones(len(rows))
+        with np.errstate(over="ignore", invalid="ignore"):
+            for first in range(0, len(rows), _BLOCK):
+                block = slice(first, first + _BLOCK)
+                design[block] = self._products([v[block] for v in values], len(rows[block])).T
+        if not -_HUGE < design.min(initial=0) <= design.max(initial=0) < _HUGE:
+            huge = ~(np.abs(design) < _HUGE)
+            position = int(np.argmax(huge.any(axis=0)))
+            raise DataError(
+                f"{show(self.names[position])} is too large to compute with in "
+                f"{table.where(rows[huge[:, position]])}. Correct those rows, or rescale it."
+            )
+        return design
+
+    def _products(self, values: Sequence[Values], count: int) -> np.ndarray:
+        products = np.ones((len(self.columns), count))
+        for product, column in zip(products, self.columns, strict=True):
             for i, pick in column:
                 value = values[i]
                 if isinstance(value, pd.Categorical):
-                    part = np.asarray(pick)[value.codes]
+                    product *= np.asarray(pick)[value.codes]
                 elif isinstance(pick, int) and pick < value.shape[1]:
-                    part = value[:, pick]
+                    product *= value[:, pick]
                 else:
                     raise DataError(f"The term {show(self.factors[i].name)} has lost a column.")
-                with np.errstate(over="ignore", invalid="ignore"):
-                    product *= part
-            if (huge := ~(np.abs(product) < 1e150)).any():  # its square must be finite too
-                raise DataError(
-                    f"{show(self.names[position])} is too large to compute with in "
-                    f"{table.where(rows[huge])}. Correct those rows, or rescale the column."
-                )
-            design[:, position] = product
-        return design
+        return products
 
 
 def learn_design(

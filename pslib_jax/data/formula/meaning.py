@@ -62,6 +62,9 @@ class _Meaning(ast.NodeTransformer):
         column = self.column(node)
         return column is not None and pd.api.types.infer_dtype(column) == "boolean"
 
+    def is_real(self, node: ast.AST) -> bool:
+        return (column := self.column(node)) is not None and column.dtype.kind == "f"
+
     def is_flag(self, node: ast.AST) -> bool:
         """Whether it is logical, or holds only 0 and 1."""
         if isinstance(node, ast.BinOp) and isinstance(node.op, (*_LOGIC, ast.Mult)):
@@ -92,11 +95,15 @@ class _Meaning(ast.NodeTransformer):
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
         name = ast.unparse(node.func)
-        if name in UFUNCS and len(node.args) + len(node.keywords) != UFUNCS[name].nin:
+        if name in UFUNCS and len(node.args) != UFUNCS[name].nin:
             base = " For another base, write log(x) / log(3)." * ("log" in name)
             self.refuse(f"gives {name} the wrong arguments", f"It takes {UFUNCS[name].nin}.{base}")
         if name in ("min", "max"):
             self.refuse(f"calls {name}", f"For the {name}imum in each row, write np.{name}imum.")
+        if name in ("np.negative", "np.clip") and any(map(self.is_logical, node.args[:1])):
+            self.refuse(f"applies {name} to true and false", _COUNT)
+        if name == "np.reciprocal" and not self.is_real(node.args[0]):
+            self.refuse("uses np.reciprocal, which is 0 for whole numbers", "Write I(1 / x).")
         if name == "np.add":
             self.check_sum(*node.args)
         return self.generic_visit(node)

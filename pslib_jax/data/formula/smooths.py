@@ -14,7 +14,7 @@ from pslib_jax._errors import DataError
 from pslib_jax.data.messages import show
 
 DEFAULT_SIZES = {1: 10, 2: 43}  # by number of arguments; as mgcv's k, they count the linear part
-_BLOCK = 8192  # rows at a time
+_BLOCK = 1024  # rows at a time
 _CANDIDATES = 4000  # points among which a surface's knots are chosen
 
 
@@ -42,20 +42,20 @@ class Smooth:
         points = np.asarray(points, np.float64).reshape(-1, len(self.linear))
         basis = np.empty((len(points), self.loadings.shape[1]))
         for rows, functions in self._functions(points):
-            basis[rows] = functions @ self.loadings
+            basis[rows] = functions.T @ self.loadings
         return basis
 
     def _standard(self, points: np.ndarray) -> np.ndarray:
         return np.asarray((points - self.bounds.mean(axis=0)) / self.scale)
 
     def _functions(self, points: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
-        """1, the arguments and the raw functions, for one block of rows after another."""
+        """1, the arguments and the raw functions, a row each, at one block of points at a time."""
         knots = self._standard(self.knots)
         raw = _cubic if len(self.linear) == 1 else _radial
         for first in range(0, len(points), _BLOCK):
             rows = slice(first, first + _BLOCK)
             block = self._standard(points[rows])
-            yield rows, np.column_stack([np.ones(len(block)), block, raw(block, knots)])
+            yield rows, np.vstack([np.ones(len(block)), block.T, raw(block, knots)])
 
 
 def learn_smooth(
@@ -83,7 +83,7 @@ def learn_smooth(
         name, text, tuple(arguments), tuple(arguments.values()), start, bounds, scale, knots, knots
     )
     whiten = (_whiten_cubic if flat == 2 else _whiten_radial)(smooth._standard(knots))
-    gram = sum(f.T @ (f * share[rows, None]) for rows, f in smooth._functions(points))
+    gram = sum((f * share[rows]) @ f.T for rows, f in smooth._functions(points))
     gram = np.asarray(gram)
     trend = np.linalg.solve(gram[:flat, :flat], gram[:flat, flat:] @ whiten)
     loadings = np.vstack([-trend, whiten])
@@ -118,7 +118,7 @@ def _scatter(points: np.ndarray, scale: np.ndarray, count: int) -> np.ndarray:
 
 def _cubic(points: np.ndarray, knots: np.ndarray) -> np.ndarray:
     """For each inner knot, the function whose second derivative is the hat on that knot."""
-    x, (left, middle, right) = points, (knots[:-2, 0], knots[1:-1, 0], knots[2:, 0])
+    x, (left, middle, right) = points[:, 0], (knots[:-2], knots[1:-1], knots[2:])
     rise, fall = middle - left, right - middle
     up, down = np.clip(x - left, 0, rise), np.clip(x - middle, 0, fall)
     return np.asarray(
@@ -136,8 +136,11 @@ def _whiten_cubic(knots: np.ndarray) -> np.ndarray:
 
 
 def _radial(points: np.ndarray, knots: np.ndarray) -> np.ndarray:
-    squared = (points[:, :1] - knots[:, 0]) ** 2 + (points[:, 1:] - knots[:, 1]) ** 2
-    return np.asarray(squared * np.log(np.maximum(squared, 1e-300)))
+    squared = (knots[:, :1] - points[:, 0]) ** 2
+    squared += (knots[:, 1:] - points[:, 1]) ** 2
+    squared += 1e-300
+    squared *= np.log(squared)
+    return np.asarray(squared)
 
 
 def _whiten_radial(knots: np.ndarray) -> np.ndarray:

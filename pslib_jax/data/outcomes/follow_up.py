@@ -38,9 +38,14 @@ class Outcomes(NamedTuple):
     notes: list[str]
 
     def at(self, rows: np.ndarray) -> "Outcomes":
-        """The outcomes of some rows."""
-        arrays = {k: v[rows] for k, v in self._asdict().items() if isinstance(v, np.ndarray)}
-        return self._replace(missing={}, **arrays)
+        """The outcomes of some rows, given as increasing positions."""
+        arrays = {name: it for name, it in self._asdict().items() if isinstance(it, np.ndarray)}
+        if len(rows) < len(self.exit):
+            arrays = {name: it[rows] for name, it in arrays.items()}
+        else:  # these may be the user's own arrays
+            arrays |= {name: arrays[name].copy() for name in ("entry", "exit", "weights")}
+            arrays["lower"] = arrays["exit"] if self.lower is self.exit else self.lower
+        return Outcomes(**{**self._asdict(), **arrays, "missing": {}})
 
 
 def read_outcomes(

@@ -1,6 +1,5 @@
 """Columns that cannot be what the user meant: identifiers, constants, copies, misspelt levels."""
 
-import hashlib
 import re
 from collections.abc import Collection, Mapping, Sequence
 
@@ -21,6 +20,7 @@ _ID_NAME = re.compile(
     r"[\W_]?id([\W_].*)?|(pt|pat|patient|subj|subject|case|person|participant|record|row|obs|seq)"
     r"[\W_]?(no|nr|num|number|names?)?|identifier|index|mrn|unnamed: \d+)|.*[a-z](Id|ID)"
 )
+_Seen = dict[bytes, list[tuple[str, np.ndarray]]]  # columns, by a sample of their values
 _WIDEST_OFFSET = 20
 _FEW_ROWS = 10  # below this, distinct or consecutive values are easily chance
 
@@ -48,13 +48,15 @@ def default_covariates(table: Table, taken: Collection[str]) -> dict[str, Values
 
 def prune(terms: Sequence[Term], inputs: Inputs, outcomes: Mapping[str, np.ndarray]) -> list[Term]:
     """The terms of a default formula, less constants and copies of other columns."""
-    seen = {_digest(values): name for name, values in outcomes.items()}
+    seen: _Seen = {}
+    for name, known in outcomes.items():
+        _first_like(seen, name, known)
     kept = []
     for term in terms:
         name, values = term[0].name, inputs[term[0].columns[0]]
         if _is_constant(values):
             _leave_out(name, "is constant")
-        elif (first := seen.setdefault(_digest(values), name)) != name:
+        elif (first := _first_like(seen, name, values)) != name:
             _leave_out(name, f"duplicates {show(first)}")
         else:
             kept.append(term)
@@ -70,11 +72,11 @@ def check_columns(recipe: Recipe, design: np.ndarray) -> None:
                 f"The term {show(term)} is constant: it is the same in every row, so its effect "
                 "cannot be told from the baseline hazard. Remove it from the formula."
             )
-    seen: dict[bytes, str] = {}
+    seen: _Seen = {}
     for i, name in enumerate(recipe.names[1:], start=1):
         if constant[i]:
             warn(f"{show(name)} is constant, so the prior decides its effect. Merge rare levels.")
-        elif (first := seen.setdefault(_digest(design[:, i]), name)) != name:
+        elif (first := _first_like(seen, name, design[:, i])) != name:
             warn(
                 f"{show(name)} duplicates {show(first)}, so the data give only the sum of their "
                 "effects. Remove one of them from the formula."
@@ -123,7 +125,9 @@ def _counts_rows(values: Values) -> bool:
         return False
     if isinstance(values, pd.Categorical):
         return len(values.categories) > 0.9 * len(values)
-    if values.max() - values.min() != len(values) - 1:
+    if (np.round(part := _sample(values)) != part).any() or values.max() - values.min() != len(
+        values
+    ) - 1:
         return False
     # In a small study, ages can be consecutive too; a counter starts at the beginning.
     counter = values.min() in (0, 1) or len(values) > 100
@@ -133,11 +137,25 @@ def _counts_rows(values: Values) -> bool:
 def _is_constant(values: Values) -> bool:
     if isinstance(values, pd.Categorical):
         return len(values.categories) < 2
-    low, high = values.min(), values.max()
-    return bool(np.isfinite(high - low) and high - low <= 1e-15 * max(abs(low), abs(high)))
+    for part in (_sample(values), values):
+        low, high = part.min(), part.max()
+        if not (np.isfinite(high - low) and high - low <= 1e-15 * max(abs(low), abs(high))):
+            return False
+    return True
 
 
-def _digest(values: Values) -> bytes:
+def _first_like(seen: _Seen, name: str, values: Values) -> str:
+    """The name of the first column with these values: `name` itself, if they are new."""
+    levels = b""
     if isinstance(values, pd.Categorical):
-        return repr(list(values.categories)).encode() + _digest(values.codes)
-    return hashlib.sha256(np.ascontiguousarray(values + 0.0).data).digest()
+        levels, values = repr(list(values.categories)).encode(), values.codes
+    alike = seen.setdefault(levels + (_sample(values) + 0.0).tobytes(), [])
+    for first, own in alike:
+        if np.array_equal(own, values):
+            return first
+    alike.append((name, values))
+    return name
+
+
+def _sample(values: np.ndarray) -> np.ndarray:
+    return values[:: max(len(values) // 4096, 1)]

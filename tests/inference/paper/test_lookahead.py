@@ -64,7 +64,7 @@ def test_every_stage_follows_the_posterior(runs, truth, stage):
 
 def test_tied_intervals_are_drawn_as_one_block_and_keep_their_ess(runs):
     starts = runs["starts"][0]
-    assert 1 < np.bincount(starts[starts < starts[-1]]).max()
+    assert np.bincount(starts[starts < starts[-1]]).max() > 1
     assert (1 / np.exp(2 * runs["linear"].log_weights).sum(axis=2)).mean(axis=0).min() > 400
 
 

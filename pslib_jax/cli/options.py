@@ -91,8 +91,8 @@ def add_model_options(parser: argparse.ArgumentParser, several: bool) -> None:
 def settle(args: argparse.Namespace, several: bool) -> None:
     """What argparse cannot: find a FILE that follows a list, and see what implies --learned."""
     if args.file is None:
-        lists = [args.static, args.strata, args.formula if several else None]
-        found = [(own, item) for own in lists for item in own or () if os.path.isfile(item)]
+        lists = [args.static or [], args.strata or [], (several and args.formula) or []]
+        found = [(own, item) for own in lists for item in own if os.path.isfile(item)]
         if len(found) != 1:
             args.parser.error("FILE is missing or not found; put it before the options")
         own, item = found[0]

@@ -14,6 +14,11 @@ from pslib_jax.data.limits import check_file
 def from_polars(frame: Any) -> pd.DataFrame:
     """A Polars frame, eager or lazy."""
     frame = frame.lazy().collect()
+    wide = [name for name, kind in frame.schema.items() if str(kind).endswith("Int128")]
+    for name in wide:  # Arrow has no such type
+        narrow = frame[name].cast(int, strict=False)
+        fits = narrow.null_count() == frame[name].null_count()
+        frame = frame.with_columns(narrow if fits else frame[name].cast(str))
     return from_arrow(frame.to_arrow(), _without_order(frame.schema))
 
 
@@ -21,7 +26,8 @@ def from_arrow(table: Any, unordered: frozenset[str] = frozenset()) -> pd.DataFr
     """A frame in which a dictionary keeps its order, unless its name is among `unordered`."""
     table = pa.table(table)
     for i, field in enumerate(table.schema):
-        if (column := _convertible(table.column(i))).type != field.type:
+        if pa.types.is_decimal(field.type) or pa.types.is_dictionary(field.type):
+            column = _convertible(table.column(i))
             table = table.set_column(i, field.with_type(column.type), column)
     frame: pd.DataFrame = table.to_pandas(date_as_object=False)
     described = (table.schema.pandas_metadata or {}).get("columns", [])
@@ -85,17 +91,22 @@ def _without_order(schema: Any) -> frozenset[str]:
 
 
 def _convertible(column: Any) -> Any:
-    """The column in a type that every supported pyarrow hands to pandas as numbers or levels."""
+    """Decimals or a dictionary, in a type that reaches pandas as numbers or levels."""
     kind = column.type
     if pa.types.is_decimal(kind):
         digits = column.cast(pa.string())  # a direct cast does not give the nearest float
         if kind.scale != 0:
             return digits.cast(pa.float64())
         return column.cast(pa.int64()) if _longest(digits) <= 18 else column
-    if not pa.types.is_dictionary(kind):
-        return column
-    signed = pa.dictionary(pa.int32(), kind.value_type, kind.ordered)
-    return column.cast(signed) if pa.types.is_unsigned_integer(kind.index_type) else column
+    # pandas takes only signed codes, and levels that are distinct and not null.
+    chunks = []
+    for chunk in column.chunks or [pa.array([], kind)]:
+        levels = chunk.dictionary.dictionary_encode()
+        codes = levels.indices.take(chunk.indices)
+        chunks.append(
+            pa.DictionaryArray.from_arrays(codes, levels.dictionary, ordered=kind.ordered)
+        )
+    return pa.chunked_array(chunks)
 
 
 def _longest(text: Any) -> int:

@@ -32,7 +32,7 @@ def tables(draw):
         return draw(st.permutations([draw(values), *draw(rest)]))
 
     levels = draw(st.permutations(LEVELS))
-    days = np.array(cells(st.integers(-30_000, 30_000)), float)
+    days = np.array(cells(st.integers(-30_000, 30_000)), "datetime64[D]")
     numbers = st.builds(lambda n, k: n / 10**k, st.integers(-(10**9), 10**9), st.integers(0, 9))
     columns = {
         "time": np.arange(rows) + 0.25,
@@ -40,7 +40,7 @@ def tables(draw):
         "visits": pd.array(cells(st.integers(-(10**9), 10**9)), "Int32"),
         "arm": pd.Categorical(cells(st.sampled_from(levels)), levels),
         "note": np.array(cells(NOTES), object),
-        "seen": pd.to_datetime(days, unit="D"),
+        "seen": days.astype("datetime64[ns]"),
     }
     return pd.DataFrame({name: columns[name] for name in draw(st.permutations(list(columns)))})
 
@@ -133,6 +133,7 @@ def test_a_table_comes_back_from_arrow_and_polars(hold, table):
 @settings(SEEDED, max_examples=100)
 @given(data=st.data(), width=st.integers(1, 3), everything=st.booleans())
 def test_any_text_survives_rfc_4180(tmp_path_factory, data, width, everything):
+    everything |= width == 1  # or else a lone column of "a;b" is as well a table of semicolons
     row = st.lists(NOTES, min_size=width, max_size=width)
     rows = data.draw(st.lists(row, min_size=1, max_size=4))
     path = tmp_path_factory.getbasetemp() / "a.csv"

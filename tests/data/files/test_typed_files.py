@@ -213,3 +213,11 @@ def test_a_polars_categorical_has_no_order_to_keep(tmp_path):
     frame.write_parquet(path := tmp_path / "a.parquet")
     for source in (frame, path):
         assert list(covariate(source).categories) == ["alpha", "zeta"]
+
+
+def test_rare_types_that_pandas_does_not_take():
+    x = pa.DictionaryArray.from_arrays([3, 1, 2, 0], ["z", None, "b", "z"])
+    levels = covariate(pa.table({"x": x}))
+    assert (list(levels.categories), list(levels.codes)) == (["z", "b"], [0, -1, 1, 0])
+    wide = pl.DataFrame({"x": [1, 2], "id": [1, 2**70]}, dict.fromkeys(["x", "id"], pl.Int128))
+    assert read_table(wide).to_dict("list") == {"x": [1, 2], "id": ["1", str(2**70)]}

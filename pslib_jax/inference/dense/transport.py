@@ -18,6 +18,7 @@ from pslib_jax.smc import monotone
 from pslib_jax.smc.arrays import Array, add_at, cholesky, namespace, scan
 
 GRID = 0.15 * np.sinh(np.linspace(-5.1, 4.3, 161))  # of log(scale / its mode)
+_LARGEST_Z = 5.0
 _TEMPER = 0.9  # widens the scales' proposals
 
 
@@ -61,7 +62,8 @@ def log_evidence_ratio(mean: Array, variance: Array, log_ratios: Array) -> Array
     posterior means and variances (C, B) along their principal axes."""
     xp = namespace(mean)
     extra = xp.expm1(-2 * log_ratios)[None, None]
-    precision = 1 + xp.clip(variance, 0, 1)[..., None] * extra
+    # A slope with next to no curvature would promise a boundless gain, so bound its z score.
+    precision = 1 + xp.clip(variance, 0, 1 / (1 + (mean / _LARGEST_Z) ** 2))[..., None] * extra
     terms = xp.log(precision) + mean[..., None] ** 2 * extra / precision
     return -terms.sum(axis=1) / 2 - mean.shape[1] * log_ratios[None]
 

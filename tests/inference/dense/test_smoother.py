@@ -50,7 +50,7 @@ def prior():
 @cache
 def quadrature(family):
     """Posterior means of both log hazards, their squares, the scale and the frailty's sd."""
-    data, axis = rows(family), np.linspace(-4.5, 4.5, 61)
+    data, axis = rows(family), np.linspace(-3.5, 7, 61)
     first, second = (grid.ravel() for grid in np.meshgrid(axis, axis, indexing="ij"))
     lower = np.where(data["event"], data.get("lower", data["time"]), data["time"])
 
@@ -70,7 +70,7 @@ def quadrature(family):
     if "groups" in family:
         sds = stats.expon.ppf((np.arange(60) + 0.5) / 60)
         logs, member = (
-            np.sinh(np.linspace(-3, 2, 241)),
+            np.sinh(np.linspace(-3.5, 2, 201)),
             data["groups"] == np.arange(GROUPS)[:, None],
         )
         ends = np.exp(np.concatenate([[-np.inf], (logs[1:] + logs[:-1]) / 2, [np.inf]]))
@@ -96,7 +96,8 @@ def quadrature(family):
 def assert_exact(family, runs):
     truth, log_evidence = quadrature(family)
     mean, variance = runs.mean[..., 0], runs.frailty_variance
-    exact.assert_agrees(np.hstack([mean, runs.sd[..., 0] ** 2 + mean**2]), truth[:4], 0.04)
+    exact.assert_agrees(mean, truth[:2], 0.04)
+    exact.assert_agrees(runs.sd[..., 0], np.sqrt(truth[2:4] - truth[:2] ** 2), 0.04)
     exact.assert_agrees(runs.paths[..., 0].mean(axis=1), truth[:2], 0.03)
     exact.assert_agrees(runs.scales.mean(axis=1), truth[5], 0.03)
     exact.assert_agrees(np.exp(runs.log_evidence - log_evidence), 1, 0.05)

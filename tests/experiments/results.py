@@ -16,9 +16,10 @@ def experiments(folder):
     return sorted({".".join(path.parts) for path in paths} - {"demo"})
 
 
-def assert_sound(out):
+def assert_sound(out, undefined=None):
     """Every computed number is finite. A table may have gaps, where its cases differ in what they
-    measure, but no row or column of nothing else."""
+    measure, but no row or column of nothing else. `undefined` gives, by table, a pattern for the
+    columns that can hold no number."""
     for path in out.glob("*/cases/*.json"):
         odd = []
         json.loads(path.read_text(), parse_constant=odd.append)
@@ -30,6 +31,7 @@ def assert_sound(out):
         numbers = table.select_dtypes("number")
         assert table.size and (table != "").any(axis=None), f"{path.name} is empty"
         assert not np.isinf(numbers).any(axis=None), f"{path.name} has an infinity:\n{table}"
-        blank = numbers.isna()
+        excused = numbers.filter(regex=(undefined or {}).get(path.stem, "(?!)"))
+        blank = numbers.drop(columns=excused.columns).isna()
         assert not blank.all().any(), f"{path.name} has a column of NaN:\n{table}"
         assert not (blank.size and blank.all(axis=1).any()), f"{path.name} has a row of NaN"

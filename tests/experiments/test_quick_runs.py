@@ -13,6 +13,11 @@ from tests.experiments.results import assert_sound, experiments
 matplotlib.use("Agg")
 ROOT = Path(__file__).parents[2]
 pytestmark = pytest.mark.experiment
+# The columns that have no value at the quick size.
+UNDEFINED = {
+    "paper_edm": {"standard_error": "."},  # of one data set
+    "paper_times": {"cpu_seconds": "^paper$"},  # the paper timed no design so small
+}
 
 
 def run(monkeypatch, name, *arguments):
@@ -24,7 +29,7 @@ def run(monkeypatch, name, *arguments):
 @pytest.mark.parametrize("name", experiments(ROOT / "experiments"))
 def test_experiment_writes_its_tables_and_resumes(name, tmp_path, monkeypatch):
     run(monkeypatch, name, "--quick", "--out", tmp_path)
-    assert_sound(tmp_path)
+    assert_sound(tmp_path, UNDEFINED.get(name))
     saved = {path: path.stat().st_mtime_ns for path in tmp_path.glob("*/cases/*.json")}
     run(monkeypatch, name, "--quick", "--out", tmp_path)
     assert saved and saved == {

@@ -14,7 +14,7 @@ def test_lineages_follow_each_steps_own_ancestors():
 def test_parents_come_from_the_backward_kernel_or_stay_where_it_is_singular():
     particles = np.array([[-1.0, 0, 1.5], [0.4, 2, -2], [0, 1, 2]], np.float32)[..., None]
     log_weights = np.log([[0.6, 0.3, 0.1], [0.1, 0.2, 0.7], [0.3, 0.3, 0.4]], dtype=np.float32)
-    ancestors, size = np.array([[0, 1, 2], [2, 0, 1], [1, 0, 0]], np.int32), 4000
+    ancestors, size = np.array([[0, 1, 2], [2, 1, 1], [1, 0, 2]], np.int32), 4000
     indices = sample_backward(
         jax.random.key(0),
         *map(jax.numpy.asarray, (particles, log_weights, ancestors, np.ones(size, np.int32))),

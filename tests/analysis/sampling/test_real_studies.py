@@ -73,7 +73,6 @@ def test_small_studies_have_the_skew_that_the_gaussian_fit_lacks(name):
     # Intervals are taken to err together, and coefficients apart.
     reference_error = np.linalg.norm((np.abs(direction) * reference.skew_error).sum(axis=0))
     bound = 4 * np.hypot(stats.sem(shares), reference_error)
-    print(np.mean(shares), stats.sem(shares), reference_error)
     assert abs(np.mean(shares) - 1) < bound < 0.5
 
 

@@ -48,7 +48,7 @@ def test_every_argument_of_fit_has_a_flag(pslib, monkeypatch):
         "--initial-variance 9 --static x --method pslib --num-particles 7 --seed 3 --no-progress "
         "--lower l --strata s t --frailty f --resolution 0.5"
     )
-    assert set(given) == accepted - {"data"}
+    assert set(given) == accepted - {"data", "devices"}  # JAX objects have no spelling
     initial = given.pop("initial")
     assert (list(initial.mean), initial.cov) == ([-1, 2], 9)
     assert given == {

@@ -48,11 +48,9 @@ def first_entry(fit: FitRecord) -> float:
 def thinned(fit: FitRecord, pick: Callable[[np.ndarray], np.ndarray]) -> FitRecord:
     """The record with `pick` applied to every array of draws."""
     arrays = {name: getattr(fit, name) for name in ("paths", "_curves", "_strata")}
-    return replace(
-        fit,
-        **{name: pick(it) for name, it in arrays.items() if it is not None},
-        _hyperparameters={name: pick(it) for name, it in fit._hyperparameters.items()},
-    )
+    picked: dict[str, Any] = {name: pick(it) for name, it in arrays.items() if it is not None}
+    variances = {name: pick(it) for name, it in fit._hyperparameters.items()}
+    return replace(fit, **picked, _hyperparameters=variances)
 
 
 def at_mean(fit: FitRecord) -> FitRecord:

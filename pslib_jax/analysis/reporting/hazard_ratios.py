@@ -88,10 +88,8 @@ def _information(fit: FitRecord, grid: np.ndarray, interval: np.ndarray) -> np.n
 def _read_periods(fit: FitRecord, periods: Any) -> np.ndarray:
     start, end = fit._study.entry.min(), fit.edges[-1]
     cuts = np.empty(0) if periods is None else read_times(fit, periods, "periods")
-    inside = cuts[(cuts > start) & (cuts < end)]
-    if (np.diff(cuts) <= 0).any() or len(cuts) - len(inside) > (cuts[:1] <= start).sum() + (
-        cuts[-1:] >= end
-    ).sum():
+    inside = cuts[(cuts > start) & (cuts < end)]  # the outer ends may be given too
+    if (np.diff(cuts) <= 0).any() or max(np.sum(cuts <= start), np.sum(cuts >= end)) > 1:
         raise DataError(
             f"periods must be increasing times within the follow-up, {start:.6g} to {end:.6g}."
         )

@@ -87,7 +87,8 @@ class _Setter:
             design[:, place] *= self._product(tuple(it for it in column if it[0] not in fresh))
         offset, stratum, columns = rows.offset, rows.stratum, self.schema.strata_cols
         if fresh.keys() & recipe.offsets.values():
-            offset = sum(np.asarray(self._computed(i))[:, 0] for i in recipe.offsets.values())
+            terms = [np.asarray(self._computed(i))[:, 0] for i in recipe.offsets.values()]
+            offset = np.sum(terms, axis=0)
         if self.values.keys() & set(columns):
             inputs = {(name, True): self._levels(name) for name in columns}
             stratum = self.schema.stratification.locate(columns, inputs, count)

@@ -37,11 +37,11 @@ def cross_validate(
 ) -> pd.DataFrame:
     """Score each subject under a fit that did not see it.
 
-    With a frailty, read group for subject throughout.
     A subject's rows stay in one fold, and the folds get equal shares of the events. They depend
     on `seed` and the outcomes, not on the model, so results can be paired in `compare`. The
     formula's encoding comes from the whole table; cut points and priors come from each training
-    set, and its last hazard continues for any longer follow-up.
+    set, and its last hazard continues for any longer follow-up. With a frailty, whole groups are
+    held out and scored, and the result is indexed by group.
 
     Args:
         data, duration_col, event_col: as for `fit`.

@@ -1,9 +1,11 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
 
 from pslib_jax.analysis.assessment.misfit import misfit_findings
-from tests.analysis.handmade import make_fit
+from tests.analysis.handmade import make_fit, widened
 
 EDGES = np.array([0.0, 0.2, 6.0])
 TRUE = np.array([[[1.0, 0.5], [-1.5, 0.5]]])
@@ -39,3 +41,17 @@ def test_the_true_model_is_left_alone_with_entry_and_weights():
 
 def test_a_certain_but_slight_error_is_no_finding():
     assert not findings(spike(20_000, 1), TRUE + np.diag([0.12, 0]))
+
+
+@pytest.mark.parametrize("variance", [None, 1.0])
+def test_coarse_times_strata_and_frailties_are_allowed_for(variance):
+    rng, count = np.random.default_rng(0), 4000
+    site, pair = np.arange(count) % 2, np.arange(count) // 2
+    frailty = rng.gamma(1.0, 1.0, count // 2)[pair] if variance else 1
+    death = np.ceil(rng.exponential(np.exp(1 - 2 * site) / frailty))
+    table = pd.DataFrame({"time": np.minimum(death, 6), "dead": death <= 6, "site": site})
+    reading = {"strata": "site", "frailty": "pair" if variance else None, "formula": "1"}
+    fit = make_fit(table.assign(pair=pair), paths=np.zeros((1, 2, 1)), edges=EDGES, **reading)
+    fit = replace(widened(fit, variance), _strata=np.tile([-1.0, 1.0], (1, 2, 1)))
+    assert not list(misfit_findings(fit))
+    assert list(misfit_findings(replace(fit, _strata=np.zeros((1, 2, 2)) - 1)))

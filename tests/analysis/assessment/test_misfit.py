@@ -32,6 +32,7 @@ def test_a_flat_hazard_is_told_from_a_spike(count):
     assert "between times 0 and 0.1" in message or "between times 0 and 0.2" in message
 
 
+@pytest.mark.filterwarnings("ignore:The weights")
 def test_the_true_model_is_left_alone_with_entry_and_weights():
     for seed in range(40):
         rng, table = np.random.default_rng(seed), spike(400, seed)

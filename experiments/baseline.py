@@ -104,7 +104,8 @@ def measure(case: tuple[str, int]) -> dict[str, Any]:
     times = np.append(first, np.minimum(within.index, fit.edges[-1]))
     survival = fit.predict_survival_function(study.table[:1], times).to_numpy()[:, 0]
     about = {"rows": len(study.table), "tick": schema.resolution, "intervals": len(fit.edges) - 1}
-    return about | miss(survival[1:] / survival[0], within)
+    warned = {"warnings": len(fit.diagnostics.warnings)}
+    return about | miss(survival[1:] / survival[0], within) | warned
 
 
 def main() -> None:
@@ -123,6 +124,7 @@ def main() -> None:
         within_aim=("miss", lambda misses: (misses <= AIM).sum()),
         worst_miss=("miss", "max"),
         within_aim_anywhere=("miss_anywhere", lambda misses: (misses <= AIM).sum()),
+        warned=("warnings", np.count_nonzero),
         over_32_intervals=("intervals", lambda counts: (counts > 32).sum()),
         most_intervals=("intervals", "max"),
     )

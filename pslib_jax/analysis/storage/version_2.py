@@ -5,7 +5,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pslib_jax.analysis.record import NORMAL_SCORES, OPTIONAL, Diagnostics, FitRecord
+from pslib_jax.analysis.record import (
+    FRAILTY_VARIANCE,
+    NORMAL_SCORES,
+    OPTIONAL,
+    Diagnostics,
+    FitRecord,
+)
 from pslib_jax.analysis.storage.labels import unpack_labels
 from pslib_jax.data.study.schema import Schema
 from pslib_jax.data.study.study import Study
@@ -27,6 +33,8 @@ def read(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> FitRecord:
         for key in ("subjects", "groups", "ess_intervals", "ess_stages")
     )
     drawn = {str(name): f"hyperparameter_{i}" for i, name in enumerate(header["hyperparameters"])}
+    if schema.frailty is not None and FRAILTY_VARIANCE not in drawn:
+        raise ValueError("the draws of its frailty's variance are missing")
     optional: dict[str, Any] = {
         name: arrays[name[1:]] for name in OPTIONAL if name[1:] in header["optional"]
     }

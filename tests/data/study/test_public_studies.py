@@ -28,6 +28,15 @@ def test_every_covariate_but_the_identifier_is_used(name):
     assert (np.diff(resolve_edges(None, study)) > 0).all()
 
 
+@pytest.mark.parametrize(
+    ("name", "tick"), [("veteran", 0), ("TRACE", 0), ("GBSG2", 0), ("Dialysis", 1), ("UnempDur", 1)]
+)
+def test_only_coarse_times_get_a_clock(name, tick):
+    study = load_public(name, formula="1")[1]
+    assert study.schema.resolution == tick
+    assert len(resolve_edges(None, study)) - 1 <= 32
+
+
 def test_start_stop_rows():
     frame, study = load_public("heart")
     assert (len(study.exit), len(study.subjects)) == (172, 103)

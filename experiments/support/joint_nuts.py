@@ -70,11 +70,14 @@ def joint_model(fit: ps.Fit, evolution: ps.Learned) -> Callable[[], None]:
         drifts = jnp.stack(
             [scale(f"{fit.names[c]} drift", s) for c, s in zip(moving, drift_scale, strict=True)]
         )
-        path = jnp.tile(
-            start + np.append(5, np.full(size - 1, 2.5)) * white("first", size), (count, 1)
-        )
-        path = path.at[:, moving].add(
-            _root(cov, count - 1) @ white("steps", count - 1, len(moving)) * drifts
+        walks = _root(cov, count - 1) @ white("steps", count - 1, len(moving)) * drifts
+        walks = jnp.zeros((count, size)).at[:, moving].set(walks)
+        # The data fix a path's average better than its start, so that is what NUTS moves.
+        level = numpyro.sample("_level", dist.Normal().expand([size]).mask(False))
+        path = start + level + walks - walks.mean(axis=0)
+        numpyro.factor(
+            "first",
+            dist.Normal(start, np.append(5, np.full(size - 1, 2.5))).log_prob(path[0]).sum(),
         )
         numpyro.deterministic("paths", (path / unit).at[:, 0].add(-path @ (centre / unit)))
         log_rates = design @ path.T + rows.offset[:, None]

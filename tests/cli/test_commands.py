@@ -46,7 +46,7 @@ def test_every_argument_of_fit_has_a_flag(pslib, monkeypatch):
         f"fit {STUDY} --formula x --entry a --id b --weights c --origin d --time-unit years "
         "--event-value 2 --missing drop --equal-events 9 --discount 0.4 --initial-mean -1 2 "
         "--initial-variance 9 --static x --method pslib --num-particles 7 --seed 3 --no-progress "
-        "--lower l --strata s t --frailty f --resolution 0.5"
+        "--lower l --strata s t --frailty f --resolution 0.5 --no-subsample"
     )
     assert set(given) == accepted - {"data", "devices"}  # JAX objects have no spelling
     initial = given.pop("initial")
@@ -56,7 +56,7 @@ def test_every_argument_of_fit_has_a_flag(pslib, monkeypatch):
         **{"id_col": "b", "weights_col": "c", "origin_col": "d", "time_unit": "years"},
         **{"event_value": "2", "missing": "drop", "static": ["x"], "method": "pslib"},
         **{"breakpoints": ps.EqualEvents(9), "evolution": ps.Discount(0.4)},
-        **{"num_particles": 7, "seed": 3, "progress": False},
+        **{"num_particles": 7, "seed": 3, "progress": False, "subsample": False},
         **{"lower_col": "l", "strata": ["s", "t"], "frailty": "f", "resolution": 0.5},
     }
 

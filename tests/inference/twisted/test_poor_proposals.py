@@ -36,8 +36,10 @@ def test_the_weights_correct_it_and_the_errors_say_at_what_cost(gaussian, thresh
     # With 40 runs an sd is known to 11%, so a factor of 1.6 is four standard errors.
     assert (result.mean.std(axis=0) < 1.6 * np.sqrt((report.mc_error**2).mean(axis=0))).all()
     assert result.log_evidence.std() < 1.6 * np.sqrt((report.log_evidence_error**2).mean())
-    if threshold:  # the first weights thin the lineages, and no later step restores them
-        assert (report.ess["paths"][:, -1] < report.ess["filter"][:, 0]).all()
+    # Resampling makes a stage's weights final, and each such stage adds its variance.
+    stages = 1 / report.ess["filter"] - 1 / result.paths.shape[1]
+    variance = stages.sum(axis=1) if threshold else stages[:, -1]
+    np.testing.assert_allclose(report.log_evidence_error**2, variance, rtol=1e-3)
 
 
 def test_the_moves_keep_the_posterior(gaussian):

@@ -56,6 +56,10 @@ def test_constant_effects_stay_exactly_constant_and_match_quadrature():
     result = run_all(data, prior, gaussian_fit(data, prior), resample_below=1.0)
     assert not np.ptp(result.paths, axis=2).any()
     assert_agrees(result.mean[:, 0], density @ points / density.sum(), 0.02)
+    # Here the paths of one lineage are equal, so the lineages can be counted.
+    counts = np.unique(result.paths[0, :, 0], axis=0, return_counts=True)[1]
+    lineages = counts.sum() ** 2 / (counts**2).sum()
+    np.testing.assert_allclose(result.diagnostics.ess["paths"][0], lineages, rtol=0.01)
 
 
 def test_moves_recover_the_posterior_from_a_single_path():

@@ -126,7 +126,7 @@ class _Meaning(ast.NodeTransformer):
                     f"needs an order, and the levels of {show(column.name)} have none",
                     "Make it an ordered categorical, or list the levels: np.isin(x, ['a', 'b']).",
                 )
-            levels = [plain(level) for level in column.cat.categories]
+            levels: list[object] = [plain(level) for level in column.cat.categories]
             if bound not in levels:
                 self.refuse("compares with no level", f"The levels are {listing(levels, 20)}.")
             ranks = (np.arange(len(levels)), levels.index(bound))[::flip]

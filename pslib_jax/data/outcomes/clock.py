@@ -67,8 +67,8 @@ def learn_clock(
     timed = _timed(outcomes)
     times, totals = tally(outcomes.exit[timed], outcomes.weights[timed])
     counts = np.diff(totals, prepend=0)
-    if automatic and _ties_are_heavy(times, counts, outcomes):
-        tick = _find(times, counts, outcomes)
+    if automatic:
+        tick = _tick_that_matters(times, counts, outcomes)
     if not tick:
         return Clock(), []
     unit = f" {roles.time_unit}" if roles.time_unit else ""
@@ -120,18 +120,22 @@ def _given(resolution: Any, roles: Roles) -> float:
     return float(tick)
 
 
-def _ties_are_heavy(times: np.ndarray, counts: np.ndarray, outcomes: Outcomes) -> bool:
-    """Judged by the chance that another subject at risk shares an event's time."""
+def _tick_that_matters(times: np.ndarray, counts: np.ndarray, outcomes: Outcomes) -> float:
+    """The tick, if the hazard per tick at the average event is high. Otherwise 0."""
     unit = min(1.0, outcomes.weights.min())
-    tied, total = counts > 1.5 * unit, counts.sum()
-    times, counts = times[tied], counts[tied]
-    if (counts - unit).sum() < _FEW_TIES * unit or counts.sum() < _HEAVY * total:
-        return False
+    tied, enough = counts > 1.5 * unit, _HEAVY * counts.sum()
+    at, ties = times[tied], counts[tied]
+    if (ties - unit).sum() < _FEW_TIES * unit or ties.sum() < enough:
+        return 0.0
     late = outcomes.entry > 0
-    at_risk = weight_from(outcomes.exit, outcomes.weights, times)
-    at_risk -= weight_from(outcomes.entry[late], outcomes.weights[late], times)
-    hazards = (counts - unit) / (np.maximum(at_risk, counts) - unit)
-    return bool(counts @ hazards >= _HEAVY * total)
+    at_risk = weight_from(outcomes.exit, outcomes.weights, at)
+    at_risk -= weight_from(outcomes.entry[late], outcomes.weights[late], at)
+    hazards = (ties - unit) / (np.maximum(at_risk, ties) - unit)  # that another shares the time
+    if ties @ hazards < enough or not (tick := _find(times, counts, outcomes)):
+        return 0.0
+    # Weights and repeated rows tie fine times too, but leave the ticks between them empty.
+    gaps = np.gradient(times)[tied] / tick if len(times) > 1 else 1.0
+    return tick if ties @ (hazards / np.maximum(gaps, 1)) >= enough else 0.0
 
 
 def _find(times: np.ndarray, counts: np.ndarray, outcomes: Outcomes) -> float:

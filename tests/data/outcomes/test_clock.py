@@ -49,6 +49,11 @@ def test_fine_times_stay_as_they_are():
         assert study.exit.tolist() == study.lower.tolist() == table.time.tolist()
 
 
+def test_weights_alone_make_no_clock():
+    table = coarse(mean=400, rows=60).assign(w=9)
+    assert read(table, weights_col="w").schema.resolution == 0
+
+
 def test_ages_counts_and_dates_show_their_tick():
     table = coarse()
     aged = table.assign(start=60.0, time=(60 + table.time / 12).round(2))

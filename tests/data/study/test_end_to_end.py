@@ -108,7 +108,7 @@ def test_tied_times_give_fewer_intervals(table):
 
 def test_the_state_passes_through_intervals_with_no_events_or_nobody(table):
     table.loc[table.time.between(1, 1.5), "dead"] = 0
-    result = fit(table, breakpoints=[1, 1.5, 3, 20, 30])
+    result = fit(table, breakpoints=[1, 1.5, 3, 20, 30], evolution=ps.Learned(integrate=False))
     assert_finite(result)
     # With nobody at risk the last step is the prior's: centred on zero, with the prior's spread.
     step = result.paths[:, -1] - result.paths[:, -2]

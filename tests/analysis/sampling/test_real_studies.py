@@ -1,7 +1,5 @@
 """Quick versions of the experiments that judge the posterior."""
 
-import warnings
-
 import numpy as np
 import pytest
 from scipy import stats
@@ -18,6 +16,11 @@ def against_nuts(name, fit):
     return nuts.discrepancy(fit, reference.mean, reference.sd)
 
 
+def sampler_warnings(fit):
+    """A high discount factor is too stiff for TRACE's early deaths, and both methods say so."""
+    return [text for text in fit.diagnostics.warnings if "misses the data" not in text]
+
+
 def assert_within(gap, median, worst, sd):
     assert gap["mean_median"] < median and gap["mean_worst"] < worst and gap["sd_median_%"] < sd, (
         gap
@@ -27,18 +30,16 @@ def assert_within(gap, median, worst, sd):
 @pytest.mark.parametrize("discount", [0.5, 0.9])
 def test_trace_matches_nuts_with_both_methods_or_warns(discount):
     name = f"trace_{discount}"
-    twisted = CASES[name].fit()
-    assert not twisted.diagnostics.warnings
-    assert_within(against_nuts(name, twisted), 0.06, 0.35, 6)
-
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    with harness.recorded_in_results():
+        twisted = CASES[name].fit()
         pslib = CASES[name].fit(method="pslib", num_particles=10_000)
+    assert not sampler_warnings(twisted)
+    assert discount == 0.9 or not twisted.diagnostics.warnings + pslib.diagnostics.warnings
+    assert_within(against_nuts(name, twisted), 0.06, 0.35, 6)
     np.testing.assert_allclose(pslib.prior.cov, twisted.prior.cov)
-    if discount == 0.9 and any(item.category is ps.InferenceWarning for item in caught):
-        assert "twisted" in pslib.diagnostics.warnings[0]
+    if sampler_warnings(pslib):
+        assert "twisted" in sampler_warnings(pslib)[0]
         return
-    assert not pslib.diagnostics.warnings
     assert_within(against_nuts(name, pslib), 0.1, 0.6, 8)
     error = np.hypot(pslib.diagnostics.log_evidence_error, twisted.diagnostics.log_evidence_error)
     assert abs(pslib.log_evidence - twisted.log_evidence) < 4 * error
@@ -52,9 +53,9 @@ def test_pslib_is_never_silently_wrong_between_those(discount):
     case = trace(discount)
     with harness.recorded_in_results():
         pslib = case.fit(method="pslib", num_particles=10_000)
-    twisted = case.fit()
+        twisted = case.fit()
     gap = nuts.discrepancy(pslib, twisted.mean, twisted.sd)
-    assert pslib.diagnostics.warnings or gap["mean_worst"] < 0.35
+    assert sampler_warnings(pslib) or gap["mean_worst"] < 0.35
 
 
 @pytest.mark.parametrize("name", ["heart", "ovarian"])

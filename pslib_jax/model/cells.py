@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pslib_jax.model.risk import RiskSets, Rows, exposure
+from pslib_jax.model.risk import RiskSets, tile_exposures
 from pslib_jax.smc.arrays import Array, add_at, exp_over, fold, namespace, on_device
 
 
@@ -24,12 +24,11 @@ class Cells(NamedTuple):
 def cells_at(sets: RiskSets, centre: Array, dtype: Any) -> Cells:
     """The cells around a path (J, p). On the host, only those with a row at risk."""
     xp, count = namespace(sets, centre), sets.num_intervals
-    intervals = xp.arange(count)[:, None]
 
     def rates(total: Array, index: Any) -> Array:
-        rows = Rows._make(array[index] for array in sets.rows)
-        times = exposure(rows, intervals, sets.widths[:, None])
-        return add_at(total, index, times * xp.exp((centre @ rows.design) * (times > 0)))
+        active, times = tile_exposures(sets, index)
+        log_rates = (centre[active] @ sets.rows.design[index]) * (times > 0)
+        return add_at(total, (index, active), times * xp.exp(log_rates))
 
     shape = len(sets.span), count, sets.rows.weight.shape[1]
     table = fold(rates, xp.zeros(shape, dtype), shape[0])

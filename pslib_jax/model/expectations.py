@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pslib_jax.model.likelihood import MAX_HALF_VARIANCE
-from pslib_jax.model.risk import RiskSets, Rows, exposure
+from pslib_jax.model.risk import RiskSets, tile_exposures
 from pslib_jax.smc.arrays import (
     Array,
     add_at,
@@ -47,24 +47,34 @@ class Tile(NamedTuple):
     half_variances: Array  # (active, T)
 
 
+def _products(rows: Array) -> Array:
+    """Each row times itself and every later one."""
+    size = len(rows)
+    if not isinstance(rows, np.ndarray):
+        left, right = np.triu_indices(size)
+        return rows[left] * rows[right]
+    products, start = np.empty((size * (size + 1) // 2, rows.shape[1])), 0
+    for index in range(size):
+        np.multiply(rows[index], rows[index:], out=products[start : start + size - index])
+        start += size - index
+    return products
+
+
 def expected_tile(sets: RiskSets, marginals: Marginals) -> Callable[[Any], Tile]:
     """A function from a tile's index to its expected hazards, in the rows' precision."""
     xp, dtype = namespace(sets), sets.rows.design.dtype
     left, right = np.triu_indices(sets.num_coefficients + 1)
     forms = xp.pad(marginals.cov, ((0, 0), (1, 0), (1, 0)))[:, left, right]
     forms = (forms * np.where(left == right, 0.5, 1)[None]).astype(dtype)
-    means, intervals = marginals.mean.astype(dtype), xp.arange(sets.num_intervals)[:, None]
+    means, top = marginals.mean.astype(dtype), np.log(np.finfo(dtype).max).item() / 2
 
     def at(index: Any) -> Tile:
-        rows = Rows._make(array[index] for array in sets.rows)
-        active = slice(sets.span[index, 0], sets.span[index, 1] + 1) if xp is np else slice(None)
-        extended = xp.concatenate([xp.ones_like(rows.design[:1]), rows.design])
-        products = extended[left]
-        products *= extended[right]
+        design, (active, times) = sets.rows.design[index], tile_exposures(sets, index)
+        products = _products(xp.concatenate([xp.ones_like(design[:1]), design]))
         half = xp.minimum(forms[active] @ products, MAX_HALF_VARIANCE)
-        times = exposure(rows, intervals[active], sets.widths[active, None].astype(dtype))
-        rates = times * exp_over((means[active] @ rows.design + half) * (times > 0))
-        return Tile(index, active, rows.design, products, rates, half)
+        rates = exp_over(xp.minimum(means[active] @ design + half, top))
+        rates *= times
+        return Tile(index, active, design, products, rates, half)
 
     return at
 

@@ -95,10 +95,12 @@ def tile_rows(
     ends: Any,
     tile_size: int,
     capacity: int = 0,
+    by_time: bool = True,
 ) -> tuple[RiskSets, Callable[[Any], Any]]:
     """The risk sets, and a function that lays any other column out in the same tiles.
 
-    `died` is already weighted, and `weight` multiplies the exposures alone.
+    `died` is already weighted, and `weight` multiplies the exposures alone. Without `by_time`
+    the rows are sorted only by their intervals.
     """
     xp = namespace(z, ends)
     count = ends.shape[0] - 1
@@ -107,24 +109,32 @@ def tile_rows(
     first_exposure = weight * (xp.where(first == last, stop, ends[first + 1]) - start)
     last_exposure = weight * (stop - xp.maximum(start, ends[last]))
 
-    # Rising exit time is the order in which the linear Bayes recursion works well. One
-    # projection of the covariates breaks ties, which is much faster than sorting by each.
     unused = weight == 0
-    ties = sum(math.sqrt(index + math.pi) * column for index, column in enumerate(z.T)) + start
-    order = xp.lexsort((weight, ties, -died, stop, first, xp.where(unused, count, last)))
-    counts, sums = (segment_sum(v[order], last[order], count) for v in (died, died[:, None] * z))
+    place = xp.where(unused, count, last)
+    if by_time:
+        # Rising exit time is the order in which the linear Bayes recursion works well. One
+        # projection of the covariates breaks ties, which is much faster than sorting by each.
+        ties = sum(math.sqrt(index + math.pi) * column for index, column in enumerate(z.T)) + start
+        order = xp.lexsort((weight, ties, -died, stop, first, place))
+    else:
+        small = np.uint16 if count < 2**8 else np.uint32  # which NumPy sorts in linear time
+        order = xp.argsort((place * count + first).astype(small), stable=True)
+    z = z.take(order, axis=0)
+    counts, sums = (
+        segment_sum(v, last[order], count) for v in (died[order], died[order, None] * z)
+    )
     first = xp.where(unused, count, first).astype(np.int32)
     last = xp.where(unused, -1, last).astype(np.int32)
 
     size = -(-max(len(order), capacity) // tile_size) * tile_size
 
-    def tiled(values: Any, fill: int = 0) -> Any:
-        padding = [(0, size - len(order))] + [(0, 0)] * (values.ndim - 1)
+    def tiled(values: Any, fill: int = 0, order: Any = order) -> Any:
+        padding = [(0, size - len(values))] + [(0, 0)] * (values.ndim - 1)
         padded = xp.pad(values[order], padding, constant_values=fill)
         return padded.reshape(-1, tile_size, *values.shape[1:])
 
     rows = Rows(
-        tiled(z).transpose(0, 2, 1),
+        tiled(z, order=slice(None)).transpose(0, 2, 1).copy(),
         tiled(first, count),
         tiled(last, -1),
         *map(tiled, (first_exposure, last_exposure, weight, died)),
@@ -152,6 +162,21 @@ def exposure(tile: Rows, interval: Array, width: Array) -> Array:
     inner = xp.where(through, tile.weight * width, 0)
     ending = xp.where(interval == tile.last, tile.last_exposure, inner)
     return xp.where(interval == tile.first, tile.first_exposure, ending)
+
+
+def tile_exposures(sets: RiskSets, index: Any) -> tuple[slice, Any]:
+    """The intervals in which a tile may be at risk, and its rows' exposures (intervals, T)."""
+    tile = Rows._make(array[index] for array in sets.rows)
+    if not isinstance(tile.weight, np.ndarray):
+        widths = sets.widths[:, None].astype(tile.weight.dtype)
+        return slice(None), exposure(tile, jnp.arange(sets.num_intervals)[:, None], widths)
+    # On the host, most of a tile's intervals are known to be ones that all its rows pass through.
+    intervals = np.arange(sets.span[index, 0], sets.span[index, 1] + 1)
+    times = sets.widths[intervals, None] * tile.weight
+    ragged = (intervals <= tile.first.max()) | (intervals >= tile.last.min())
+    at = intervals[ragged, None]
+    times[ragged] = exposure(tile, at, sets.widths[at])
+    return slice(sets.span[index, 0], sets.span[index, 1] + 1), times
 
 
 def fold_risk_set(

@@ -80,13 +80,15 @@ def arrange(design: Any, edges: Any, num_groups: int, tile_size: int, **given: A
     vague = xp.where(lower < time, events, 0)
     exact = events - vague
 
-    survived, tiled = tile_rows(design, entry, lower, exact, weights * factors, edges, tile_size)
+    survived, tiled = tile_rows(
+        design, entry, lower, exact, weights * factors, edges, tile_size, by_time=False
+    )
     shared, spans = None, None
     if "groups" in columns:
         shared = Groups(tiled(groups), segment_sum(exact, groups, num_groups))
     if "lower" in columns and (xp is not np or vague.any()):
         at = np.flatnonzero(vague) if xp is np else slice(None)
         rows = design[at], lower[at], time[at], vague[at], xp.where(vague > 0, factors, 0)[at]
-        sets, tiled = tile_rows(*rows, edges, tile_size)
+        sets, tiled = tile_rows(*rows, edges, tile_size, by_time=False)
         spans = Spans(sets, tiled(vague[at]), tiled(groups[at]))
     return SurvivalData(survived, spans, shared, exact @ offset)

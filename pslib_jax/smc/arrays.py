@@ -28,7 +28,8 @@ _MAX_THREADS = 16
 
 
 def is_eager(*trees: Any) -> bool:
-    return not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees))
+    kinds = set(map(type, leaves := jax.tree.leaves(trees)))  # isinstance is slow for JAX's arrays
+    return kinds == {np.ndarray} or not any(isinstance(leaf, jax.Array) for leaf in leaves)
 
 
 def namespace(*trees: Any) -> Any:

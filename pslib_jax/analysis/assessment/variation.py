@@ -14,6 +14,7 @@ import pandas as pd
 from scipy.special import chdtri, expit, logsumexp
 
 from pslib_jax._errors import InferenceWarning, warn
+from pslib_jax.analysis.assessment.term_axes import Axes, term_axes
 from pslib_jax.analysis.record import FitRecord
 from pslib_jax.analysis.sampling.dense_run import fit_gaussian
 from pslib_jax.analysis.sampling.placement import choose_placement
@@ -23,7 +24,6 @@ from pslib_jax.analysis.sampling.progress import blas_threads, pace_dense, stage
 from pslib_jax.analysis.sampling.random_walk import BASELINE_DRIFT, BASELINE_SD, EFFECT_SD, Initial
 from pslib_jax.analysis.sampling.scaling import congruent
 from pslib_jax.analysis.sampling.settings import varying_columns
-from pslib_jax.analysis.sampling.term_axes import Axes, term_axes
 from pslib_jax.inference.dense.transport import log_evidence_ratio
 from pslib_jax.model import walk
 from pslib_jax.model.blocks import block_indices, log_scale_prior

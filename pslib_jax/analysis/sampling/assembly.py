@@ -9,18 +9,18 @@ import pandas as pd
 
 from pslib_jax._errors import DataError
 from pslib_jax._options import ModelOptions
-from pslib_jax.analysis.record import Diagnostics, FitRecord
+from pslib_jax.analysis.record import NORMAL_SCORES, Diagnostics, FitRecord
 from pslib_jax.analysis.sampling.checks import prior_findings, sampler_findings
 from pslib_jax.analysis.sampling.dense_run import Weighted
 from pslib_jax.analysis.sampling.priors import Learned
 from pslib_jax.analysis.sampling.problem import Problem, pose
 from pslib_jax.analysis.sampling.progress import blas_threads, stage_bar
-from pslib_jax.analysis.sampling.quantiles import controlled_quantiles
 from pslib_jax.analysis.sampling.run import Sampled, fits_dense, num_unknowns, sample
 from pslib_jax.analysis.sampling.scaling import congruent
 from pslib_jax.analysis.sampling.settings import check_method, check_size, describe, varying_columns
 from pslib_jax.data.study.partition import resolve_edges
 from pslib_jax.data.study.study import Study
+from pslib_jax.inference.dense.quantiles import controlled_quantiles
 from pslib_jax.model import Prior
 from pslib_jax.smc.weights import normalize
 
@@ -60,7 +60,9 @@ def _interval_ends(problem: Problem, weighted: Weighted) -> dict[str, np.ndarray
         for it in (draws.paths, draws.gaussian, transport.to_path)
     )
     weights = np.exp(normalize(draws.log_weights)[0])
-    quantiles, error = controlled_quantiles(own, weights, twins, np.linalg.norm(roots, axis=1))
+    quantiles, error = controlled_quantiles(
+        own, weights, twins, np.linalg.norm(roots, axis=1), NORMAL_SCORES
+    )
     quantiles = quantiles.reshape(-1, *shape) + problem.scaling.coefficients(
         transport.centre[:, : shape[1]]
     )

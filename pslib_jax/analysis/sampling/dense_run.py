@@ -55,7 +55,7 @@ def fit_gaussian(
     tile_size, start = place.tile_size(len(problem.rows), problem.width), None
     data = problem.dense_data(tile_size)
     if len(problem.rows) > 4 * _PILOT_ROWS and data.groups is None:
-        pilot = dense_gaussian(problem.dense_data(512, slice(_PILOT_ROWS)), prior, progress=tick)
+        pilot = dense_gaussian(problem.dense_data(256, slice(_PILOT_ROWS)), prior, progress=tick)
         start = pilot if pilot.converged else None
     steps = 0 if start is None or not prior.learned or len(start.whitened.mean) > 1000 else 12
     return data, dense_gaussian(

@@ -1,4 +1,7 @@
-"""The paper's EDM study: covariates by censoring, n = 2,500, J = 26, K = 2,000, phi = 0.45."""
+"""The paper's EDM study: covariates by censoring, n = 2,500, J = 26, K = 2,000, phi = 0.45.
+
+The paper's effects step by N(0, 0.25 I). The study is run with 0.25 as the variance, and as the sd.
+"""
 
 from typing import Any
 
@@ -12,48 +15,60 @@ from experiments.support import harness, studies
 
 SIZES, CENSORING = (1, 5, 10), (0.1, 0.25, 0.5)
 PAPER = [0.030, 0.032, 0.085, 0.061, 0.071, 0.134, 0.181, 0.172, 0.253]
-PAPER_PRIOR: dict[str, Any] = {"evolution": ps.Discount(0.45), "initial": ps.Normal(0, 100)}
-VARIANTS = {
-    "pslib": ("paper", {"method": "pslib", **PAPER_PRIOR}),
-    "twisted": ("paper", PAPER_PRIOR),
-    "default": ("paper", {}),
-    "default, independent censoring": ("independent", {}),
+PAPER_PRIOR: dict[str, Any] = {
+    "evolution": ps.Discount(0.45),
+    "initial": ps.Normal(0, 100),
+    "resolution": 0,
 }
-NUM_EXTRA = 10  # data sets for the last two variants, which are not in the paper
+READINGS = {"variance 0.25": 1.0, "sd 0.25": 0.5}  # what `simulate`'s effects are multiplied by
 NUM_TEST, NUM_PATHS = 500, 200
 
 
-def measure(variant: str, size: int, censoring: float, seed: int, subjects: int) -> dict[str, Any]:
-    scheme: Any
-    scheme, options = VARIANTS[variant]
+def simulate(
+    key: jax.Array, subjects: int, size: int, censoring: float, scale: float
+) -> ps.model.Simulation:
+    """The paper's design with its effects scaled. One key gives both readings the same draws."""
+    design_key, time_key, flag_key = jax.random.split(key, 3)
+    base = ps.model.simulate(design_key, subjects, size)
+    path, end = base.coefficients.at[:, 1:].multiply(scale), base.edges[-1]
+    time = ps.model.sample_times(time_key, base.design, path, base.edges)
+    event = (time <= end) & (jax.random.uniform(flag_key, time.shape) >= censoring)
+    return base._replace(time=time.clip(max=end), event=event, coefficients=path)
+
+
+def measure(reading: str, size: int, censoring: float, seed: int, subjects: int) -> dict[str, Any]:
     data_key, test_key = jax.random.split(jax.random.key(seed))
-    truth = ps.model.simulate(data_key, subjects, size, censoring=censoring, scheme=scheme)
+    truth = simulate(data_key, subjects, size, censoring, READINGS[reading])
     fit = studies.from_simulation(truth).fit(
-        breakpoints=np.asarray(truth.edges[1:-1]), seed=seed, **options
+        breakpoints=np.asarray(truth.edges[1:-1]), method="pslib", seed=seed, **PAPER_PRIOR
     )
     design = ps.model.simulate(test_key, NUM_TEST, size).design
     with jax.enable_x64(True):
         arrays = design, truth.coefficients, fit.paths[:NUM_PATHS], truth.edges
         edm = ps.model.expected_discrimination(*jax.device_put([np.float64(a) for a in arrays]))
-    return {"edm": float(edm), "warned": bool(fit.diagnostics.warnings)}
+    return {
+        "edm": float(edm),
+        "events": int(truth.event.sum()),
+        "warnings": fit.diagnostics.warnings,
+    }
 
 
 def plot(table: pd.DataFrame, paper: pd.Series) -> plt.Figure:
     figure, axes = plt.subplots(1, len(SIZES), figsize=(11, 3.8), sharey=True, layout="constrained")
     for ax, size in zip(axes, SIZES, strict=True):
-        for index, (variant, rows) in enumerate(
-            table[table["P"] == size].groupby("variant", sort=False)
+        for index, (reading, rows) in enumerate(
+            table[table["P"] == size].groupby("reading", sort=False)
         ):
             groups = rows.groupby("censoring")["edm"]
             ax.boxplot(
                 [values for _, values in groups],
-                positions=np.arange(groups.ngroups) + 0.2 * (index - 1.5),
-                widths=0.16,
+                positions=np.arange(groups.ngroups) + 0.36 * (index - 0.5),
+                widths=0.3,
                 patch_artist=True,
                 boxprops={"facecolor": f"C{index}", "alpha": 0.7},
                 medianprops={"color": "black"},
                 flierprops={"markersize": 2},
-                label=variant,
+                label=reading,
             )
         ax.hlines(
             paper[size],
@@ -67,7 +82,7 @@ def plot(table: pd.DataFrame, paper: pd.Series) -> plt.Figure:
         ax.set(title=f"P = {size}", xlabel="censoring", yscale="log")
     axes[0].set_ylabel("EDM")
     figure.legend(
-        *axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False
+        *axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False
     )
     return figure
 
@@ -81,22 +96,24 @@ def main() -> None:
         ((1,), 1, 250) if arguments.quick else (SIZES, arguments.datasets, 2500)
     )
     cases = [
-        (variant, size, censoring, seed, subjects)
+        (reading, size, censoring, seed, subjects)
         for seed in range(count)
         for size in sizes
         for censoring in CENSORING
-        for variant in list(VARIANTS)[: None if seed < NUM_EXTRA else 2]
+        for reading in READINGS
     ]
     with harness.recorded_in_results():
         results = pd.DataFrame(run.each(cases, lambda case: measure(*case)))
-    table = pd.DataFrame(cases, columns=["variant", "P", "censoring", "seed", "n"]).join(results)
+    table = pd.DataFrame(cases, columns=["reading", "P", "censoring", "seed", "n"]).join(results)
     paper = pd.Series(
         PAPER, pd.MultiIndex.from_product([SIZES, CENSORING], names=["P", "censoring"])
     )
-    groups = table.groupby(["P", "censoring", "variant"], sort=False)
+    groups = table.groupby(["P", "censoring", "reading"], sort=False)
     run.report("mean_edm", groups["edm"].mean().unstack().assign(paper=paper))
     run.report("standard_error", groups["edm"].sem().unstack())
-    run.report("share_warned", groups["warned"].mean().unstack())
+    run.report("mean_events", groups["events"].mean().unstack())
+    openings = table["warnings"].explode().fillna("none").str[:25]
+    run.report("warnings", pd.crosstab(openings.to_numpy(), table["P"][openings.index].to_numpy()))
     plot(table, paper).savefig(run.folder / "edm.png", dpi=110)
 
 

@@ -1,7 +1,9 @@
-"""The paper's table of CPU times: warm fits with K = 2,000, phi = 0.45 and 25% censoring."""
+"""How CPU time grows with the design, beside the paper's table: K = 2,000, phi = 0.45.
+
+The paper's hardware is not stated, so each time is given as a multiple of that of one design.
+"""
 
 import itertools
-from typing import Any
 
 import jax
 import numpy as np
@@ -21,9 +23,11 @@ PAPER = dict(
     zip(itertools.product((1000, 5000, 10_000), (1, 5, 10), (6, 16, 26)), _MINUTES, strict=True)
 )
 PAPER |= {(50_000, 10, 26): 37, (100_000, 10, 26): 100}
+BASE = (5000, 5, 26)
+DESIGNS = [BASE, (1000, 5, 26), (10_000, 5, 26), (5000, 1, 26), (5000, 10, 26), (5000, 5, 6)]
 
 
-def cpu_seconds(subjects: int, size: int, count: int, method: Any, seed: int) -> float:
+def cpu_seconds(subjects: int, size: int, count: int, seed: int) -> float:
     # One simulator shape serves all designs. Its first intervals are a study of their own.
     truth = jax.tree.map(np.asarray, ps.model.simulate(jax.random.key(seed), subjects, size))
     horizon = truth.edges[count]
@@ -31,29 +35,25 @@ def cpu_seconds(subjects: int, size: int, count: int, method: Any, seed: int) ->
         time=np.minimum(truth.time, horizon), event=truth.event & (truth.time <= horizon)
     )
     study = studies.from_simulation(truth)
-    options = {"breakpoints": truth.edges[1:count], "method": method, **PAPER_PRIOR}
+    options = {"breakpoints": truth.edges[1:count], "method": "pslib", **PAPER_PRIOR}
     return harness.warm_cpu_time(lambda: study.fit(**options))[1]
 
 
 def main() -> None:
     parser = harness.parser(__doc__)
     parser.add_argument("--datasets", type=int, default=3, help="data sets for each design")
+    parser.add_argument("--all", action="store_true", help="every design of the paper's table")
     arguments = parser.parse_args()
     run = harness.Run("paper_times", arguments)
-    designs = [(250, 1, 26)] if arguments.quick else list(PAPER)
-    cases = [
-        (*design, method, seed)
-        for design in designs
-        for method in ("pslib", "twisted")
-        for seed in range(1 if arguments.quick or design[0] > 10_000 else arguments.datasets)
-    ]
-    table = pd.DataFrame(cases, columns=["n", "P", "J", "method", "seed"])
+    designs = [(1000, 1, 6)] if arguments.quick else list(PAPER) if arguments.all else DESIGNS
+    seeds = range(1 if arguments.quick else arguments.datasets)
+    cases = [(*design, seed) for seed in seeds for design in designs]
+    table = pd.DataFrame(cases, columns=["n", "P", "J", "seed"])
     with harness.recorded_in_results():
-        table["seconds"] = run.each(cases, lambda case: cpu_seconds(*case))
-    means = table.pivot_table("seconds", ["n", "P", "J"], "method")
-    run.report(
-        "cpu_seconds", means.assign(paper=[60 * PAPER.get(key, np.nan) for key in means.index])
-    )
+        table["pslib"] = run.each(cases, lambda case: cpu_seconds(*case))
+    means = table.groupby(["n", "P", "J"], sort=False)[["pslib"]].mean()
+    means["paper"] = [PAPER.get(design, np.nan) for design in means.index]
+    run.report("relative_cpu_time", means / means.loc[designs[0] if arguments.quick else BASE])
 
 
 if __name__ == "__main__":

@@ -22,7 +22,7 @@ PAPER = [
     (1278.3, 1232.5, 1214.9, 1202.5),
     (1580.0, 1294.2, 1256.0, 1242.6),
 ]
-METHODS, NUM_TEST = ("twisted", "pslib"), 470
+METHODS, NUM_TEST, PAPER_PARTICLES = ("twisted", "pslib"), 470, 10_000
 
 
 class Split:
@@ -42,6 +42,7 @@ class Split:
             evolution=ps.Discount(discount),
             breakpoints=ps.EqualEvents(events),
             num_particles=self.size,
+            resolution=0,
         )
 
     def score(self, *design: Any) -> dict[str, Any]:
@@ -53,7 +54,7 @@ class Split:
             "warned": bool(fit.diagnostics.warnings),
         }
 
-    def collapse(self, discount: float) -> dict[str, float]:
+    def collapse(self, discount: float, size: int) -> dict[str, float]:
         """Separate the two suspects: marginals read as paths, and filters that collapse."""
         exact, rng = self.fit("twisted", discount, 30), np.random.default_rng(0)
         unlinked = np.stack(
@@ -62,7 +63,7 @@ class Split:
         with jax.enable_x64(True):
             problem = dense_pslib.prepare(exact)
             points, weights = jax.device_get(
-                dense_pslib.run(jax.random.key(0), problem, self.size, discount)
+                dense_pslib.run(jax.random.key(0), problem, size, discount)
             )
         # The paper joins particle s of every interval into a path, with the last one's weight.
         printed = points.swapaxes(0, 1)[rng.choice(weights.shape[1], self.size, p=weights[-1])]
@@ -91,11 +92,11 @@ def figure(fits: dict[str, ps.Fit]) -> plt.Figure:
 
 def main() -> None:
     parser = harness.parser(__doc__, trace=True)
-    parser.add_argument("--search-particles", type=int, default=2000, help="for the subsets")
+    parser.add_argument("--particles", type=int, default=2000, help="the paper has 10,000")
     arguments = parser.parse_args()
     run, study = harness.Run("paper_trace", arguments), studies.trace(arguments.trace)
-    quick, size = arguments.quick, 200 if arguments.quick else 10_000
-    split, search = Split(study, size), Split(study, size if quick else arguments.search_particles)
+    quick, size = arguments.quick, 200 if arguments.quick else arguments.particles
+    split = Split(study, size)
     discounts, events = ((0.5,), (30,)) if quick else (DISCOUNTS, EVENTS)
     methods = METHODS[:1] if quick else METHODS
     factors = studies.TRACE_FACTORS
@@ -104,23 +105,28 @@ def main() -> None:
     with harness.recorded_in_results():
         cells = list(itertools.product(methods, discounts, events))
         index = pd.MultiIndex.from_tuples(cells, names=["method", "phi", "events"])
-        table = pd.DataFrame(run.each(cells, lambda cell: split.score(*cell)), index)
+        scores = run.each([(size, cell) for cell in cells], lambda case: split.score(*case[1]))
+        table = pd.DataFrame(scores, index)
         for column in table:
             run.report(column, table[column].unstack())
         run.report("paper_waic", pd.DataFrame(PAPER, list(DISCOUNTS), list(EVENTS)))
-        run.report("collapse", pd.DataFrame(run.each(discounts, split.collapse), list(discounts)))
+        some = discounts[:5:2]
+        cases = [(phi, size if quick else PAPER_PARTICLES, size) for phi in some]
+        collapses = run.each(cases, lambda case: split.collapse(*case[:2]))
+        run.report("collapse", pd.DataFrame(collapses, list(some)))
 
-        cases = [(method, terms, search.size) for terms in subsets for method in methods]
-        scores = run.each(cases, lambda case: search.score(case[0], 0.5, 30, case[1])["waic"])
-        labels = [" + ".join(terms) or "none" for terms in subsets]
-        ranking = pd.DataFrame(np.reshape(scores, (len(subsets), -1)), labels, list(methods))
-        run.report("subsets", ranking.sort_values("twisted"))
+        searches = [(size, terms) for terms in subsets]
+        scores = run.each(searches, lambda case: split.score("twisted", 0.5, 30, case[1]))
+        ranking = pd.DataFrame(scores, [" + ".join(terms) or "none" for terms in subsets])
+        run.report("subsets", ranking.sort_values("waic"))
 
-        rivals = {"best": subsets[int(np.argmin(ranking["twisted"]))], "paper's": factors[:4]}
-        pair = {name: search.fit("twisted", 0.5, 30, terms) for name, terms in rivals.items()}
-        run.report("best_and_papers", ps.compare(pair, search.test))
+        rivals = {"best": subsets[int(np.argmin(ranking["waic"]))], "paper's": factors[:4]}
+        pair = {name: split.fit("twisted", 0.5, 30, terms) for name, terms in rivals.items()}
+        run.report("best_and_papers", ps.compare(pair, split.test))
 
-        fits = {method: study.fit(method=method, num_particles=size) for method in methods}
+        fits = {
+            method: study.fit(method=method, num_particles=size, resolution=0) for method in methods
+        }
     run.report(
         "effects",
         pd.DataFrame(fits["twisted"].mean, fits["twisted"].edges[1:], list(fits["twisted"].names)),

@@ -1,8 +1,9 @@
 """PSLiB written the straightforward way: float64, and every row in every interval.
 
-With no `discount` it is the package's algorithm, as a yardstick for speed. With one it follows the
-printed paper instead: the look-ahead is L_j(parent), and the step covariances and the artificial
-prior come from the particles. Only the first interval is still proposed from a Gaussian fit.
+With no `discount` it is the package's algorithm under `lookahead="predictive"`, as a yardstick for
+speed. With one it follows the printed paper instead: the look-ahead is L_j(parent), and the step
+covariances and the artificial prior come from the particles. Only the first interval is still
+proposed from a Gaussian fit.
 """
 
 from typing import Any, NamedTuple

@@ -95,3 +95,15 @@ def sample(key: Array, problem: Problem, start: Array, num_draws: int) -> Array:
     sweep_key, noise_key = jax.random.split(key)
     noise = jax.random.normal(noise_key, (num_draws, start.size))
     return lax.scan(sweep, start, (jax.random.split(sweep_key, num_draws), noise))[1]
+
+
+def ess_ceiling(squared_jump: np.ndarray, variance: np.ndarray, lag: int) -> np.ndarray:
+    """The most ESS that an iteration can add to a long run, from the mean squared change over
+    `lag` iterations. Unlike an estimate of the ESS, it needs no run long enough to mix.
+
+    A two-block Gibbs sampler's autocorrelation at lag k is a mean of x^k over some x in [0, 1],
+    and its autocorrelation time is the mean of (1 + x) / (1 - x) >= 2 k x^k / (1 - x^k). That is
+    convex in x^k, so the time is at least 2 k rho_k / (1 - rho_k).
+    """
+    correlation = np.maximum(1 - squared_jump / (2 * variance), 1e-12)
+    return np.minimum((1 - correlation) / (2 * lag * correlation), 1)

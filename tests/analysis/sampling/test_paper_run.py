@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import pslib_jax as ps
+from pslib_jax import inference
 from tests.inference.paper.baseline import EDGES, falling_hazard, quadrature
 
 # These priors are chosen to be hard for the sampler, and get warnings of their own.
@@ -55,3 +56,23 @@ def test_it_warns_of_a_tail_that_the_particles_miss(variance, is_hard):
     assert (worst > 0.2) == is_hard
     for result in results:
         assert doubts_the_sample(result) == is_hard
+
+
+@pytest.mark.parametrize(
+    ("least", "calls", "kept"), [([500], 1, 500), ([9, 500], 2, 500), ([9, 15, 3], 3, 15)]
+)
+def test_a_spoilt_run_is_made_again_and_the_best_is_kept(monkeypatch, least, calls, kept):
+    smoother, means = inference.pslib_smoother, []
+
+    def spoilt(*arguments, **options):
+        result = smoother(*arguments, **options)
+        ess = result.diagnostics.ess
+        ess["backward"] = ess["backward"].at[0].set(least[len(means)])
+        means.append(float(result.mean[0, 0]))
+        return result
+
+    monkeypatch.setattr(inference, "pslib_smoother", spoilt)
+    result = fit(falling_hazard(), ps.RandomWalk(0.1))
+    assert len(set(means)) == calls
+    assert result.diagnostics.ess["backward"].min() == kept
+    assert doubts_the_sample(result) == (kept < 100)

@@ -17,7 +17,9 @@ from pslib_jax.analysis import result
 from pslib_jax.analysis.prediction.evaluation import Plan, curve_frame, evaluate, noting_start
 from pslib_jax.analysis.prediction.incidence import plan_causes
 from pslib_jax.analysis.prediction.queries import Query, read_query
-from pslib_jax.analysis.reporting import standardized
+from pslib_jax.analysis.reporting import printing, standardized
+from pslib_jax.analysis.reporting.figures.incidence import plot_cumulative_incidence
+from pslib_jax.analysis.reporting.page.report import report
 from pslib_jax.analysis.result import Fit
 from pslib_jax.analysis.storage.archive import damage_reported, read_archive, write_archive
 from pslib_jax.data.messages import listing, show
@@ -38,7 +40,18 @@ class CompetingRisks:
     fits: dict[Any, Fit]
 
     def __repr__(self) -> str:
-        return "\n\n".join(f"Cause {show(cause)}\n{fit!r}" for cause, fit in self.fits.items())
+        return "\n\n".join(f"{printing.cause_title(it)}\n{fit!r}" for it, fit in self.fits.items())
+
+    def _repr_html_(self) -> str:
+        return printing.causes_as_html(self.fits)
+
+    plot_cumulative_incidence = plot_cumulative_incidence
+    report = report
+
+    def hazard_ratios(self, level: float = 0.95, periods: Any = None) -> pd.DataFrame:
+        """The cause-specific `Fit.hazard_ratios`, in one frame whose index starts with `cause`."""
+        tables = {cause: fit.hazard_ratios(level, periods) for cause, fit in self.fits.items()}
+        return pd.concat(tables, names=["cause"])
 
     def predict_cumulative_incidence(
         self,

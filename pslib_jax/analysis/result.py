@@ -6,8 +6,10 @@ from dataclasses import dataclass
 from pslib_jax.analysis.assessment import forecasts, residuals, scores, variation
 from pslib_jax.analysis.prediction import contrasts, curves, histories, lifetimes
 from pslib_jax.analysis.record import FitRecord
-from pslib_jax.analysis.reporting import inference_data, kaplan_meier, plots, printing, variances
+from pslib_jax.analysis.reporting import inference_data, printing, variances
+from pslib_jax.analysis.reporting.figures import checks, effects, forest, kaplan_meier, survival
 from pslib_jax.analysis.reporting.hazard_ratios import hazard_ratios
+from pslib_jax.analysis.reporting.page.report import report
 from pslib_jax.analysis.reporting.standardized import standardize
 from pslib_jax.analysis.reporting.summary import summary
 from pslib_jax.analysis.storage import saving
@@ -59,10 +61,14 @@ class Fit(FitRecord):
     calibration = forecasts.calibration
     time_variation = variation.time_variation
 
-    plot = plots.plot
-    plot_survival = plots.plot_survival
+    plot = effects.plot
+    plot_forest = forest.plot_forest
+    plot_survival = survival.plot_survival
+    plot_standardized = survival.plot_standardized
     plot_kaplan_meier = kaplan_meier.plot_kaplan_meier
-    plot_ess = plots.plot_ess
+    plot_calibration = checks.plot_calibration
+    plot_ess = checks.plot_ess
+    report = report
 
     save = saving.save
     to_arviz = inference_data.to_arviz

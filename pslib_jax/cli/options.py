@@ -35,17 +35,23 @@ def read_file(path: Path, args: argparse.Namespace) -> pd.DataFrame:
     return read_table(path, sep=sep, decimal=args.decimal, encoding=args.encoding, sheet=args.sheet)
 
 
-def add_column_options(parser: argparse.ArgumentParser) -> None:
-    formats = "CSV, .xlsx, .parquet, .dta, .sav, .sas7bdat or .xpt"
+def add_column_options(parser: argparse.ArgumentParser, or_saved: bool = False) -> None:
+    """With `or_saved`, FILE may be a saved fit, so no column is required."""
+    formats = "a saved fit, or " * or_saved + "CSV, .xlsx, .parquet, .dta, .sav, .sas7bdat or .xpt"
     file = parser.add_argument("file", type=Path, metavar="FILE", help=formats)
     file.required = False  # `settle` looks for it further
-    _add_declared(parser.add_argument_group("columns"))
+    _add_declared(parser.add_argument_group("columns"), **({"required": False} if or_saved else {}))
 
 
-def _add_declared(group: argparse._ArgumentGroup) -> None:
+def add_level(group: argparse._ArgumentGroup) -> None:
+    text = "the probability inside credible intervals (default: 0.95)"
+    group.add_argument("--level", type=probability, default=0.95, metavar="P", help=text)
+
+
+def _add_declared(group: argparse._ArgumentGroup, **changed: Any) -> None:
     """A flag for each option that is declared in this group."""
     for name, option in FIELDS.items():
-        argument = dict(option.metadata)
+        argument = dict(option.metadata) | changed
         if argument.pop("group", None) == group.title:
             group.add_argument(argument.pop("flag"), dest=name, **argument)
 
@@ -91,7 +97,8 @@ def add_model_options(parser: argparse.ArgumentParser, several: bool) -> None:
 def settle(args: argparse.Namespace, several: bool) -> None:
     """What argparse cannot: find a FILE that follows a list, and see what implies --learned."""
     if args.file is None:
-        lists = [args.static or [], args.strata or [], (several and args.formula) or []]
+        names = ["static", "strata", "censored", *["formula"] * several]
+        lists = [getattr(args, name, None) or [] for name in names]
         found = [(own, item) for own in lists for item in own if os.path.isfile(item)]
         if len(found) != 1:
             args.parser.error("FILE is missing or not found; put it before the options")

@@ -71,11 +71,15 @@ def write_csv(table: pd.DataFrame, path: Path | None) -> None:
         _write(path, lambda: safe.to_csv(path, index=False))
 
 
-def write_plot(draw: Callable[[], Any], path: Path) -> None:
-    """Save the figure of the axes that `draw` returns. No window is opened."""
+def open_no_window() -> None:
     import matplotlib
 
     matplotlib.use("agg")
+
+
+def write_plot(draw: Callable[[], Any], path: Path) -> None:
+    """Save the figure of the axes that `draw` returns."""
+    open_no_window()
     import matplotlib.pyplot as plt
 
     figure = draw().figure
@@ -87,20 +91,51 @@ def fit_files() -> list[str]:
     return [SAVED_FIT, "summary.csv", "effects.png"]
 
 
-def write_fit(fit: Fit, folder: Path, level: float) -> None:
-    """Write the `fit_files`."""
-    from pslib_jax._errors import warn
-    from pslib_jax.analysis.reporting.plots import MAX_PANELS
+def fits_of(result: Any) -> dict[Any, Fit]:
+    """The fits of competing risks by cause, or a single fit under None."""
+    return getattr(result, "fits", {None: result})
 
+
+def stacked(tables: dict[Any, pd.DataFrame]) -> pd.DataFrame:
+    """The tables of `fits_of` as one, with the cause in the first column if there are causes."""
+    import pandas as pd
+
+    if None in tables:
+        return tables[None]
+    return pd.concat(tables, names=["cause", None]).reset_index("cause").reset_index(drop=True)
+
+
+def write_fit(result: Any, folder: Path, level: float) -> None:
+    """Write the `fit_files` of a fit, or of competing risks."""
     saved, summary, plot = (folder / name for name in fit_files())
-    write_csv(fit.summary(level), summary)
-    if len(fit.names) > MAX_PANELS:
-        warn(f"{plot} shows the first {MAX_PANELS} of {len(fit.names)} terms.", DataWarning)
-    write_plot(lambda: fit.plot(fit.names[:MAX_PANELS], level=level)[0], plot)
-    _write(saved, lambda: fit.save(saved))  # last, since some formulas cannot be saved
+    fits = fits_of(result)
+    write_csv(stacked({cause: fit.summary(level) for cause, fit in fits.items()}), summary)
+    write_plot(lambda: _effects(fits, level, plot), plot)
+    _write(saved, lambda: result.save(saved))  # last, since some formulas cannot be saved
 
 
-def _write(path: Path, write: Callable[[], Any]) -> None:
+def _effects(fits: dict[Any, Fit], level: float, path: Path) -> Any:
+    """One figure of every fit's panels."""
+    from pslib_jax._errors import warn
+    from pslib_jax.analysis.reporting.figures import axes, effects
+    from pslib_jax.analysis.reporting.printing import cause_title
+
+    names = effects.panel_names(next(iter(fits.values())))
+    if len(names) > (most := effects.MAX_PANELS // len(fits)):
+        warn(f"{path} shows the first {most} of {len(names)} terms.", DataWarning)
+    rows = axes.many_axes(None, len(names[:most]) * len(fits)).reshape(len(fits), -1)
+    for (cause, fit), row in zip(fits.items(), rows, strict=True):
+        for panel in fit.plot(names[:most], level=level, ax=row):
+            if cause is not None:
+                panel.set_title(f"{axes.plain(cause_title(cause))}\n{panel.get_title()}")
+    return rows[0, 0]
+
+
+def _write(path: Path, action: Callable[[], Any]) -> None:
     with finish_first():
-        write()
+        action()
+    announce(path)
+
+
+def announce(path: Path) -> None:
     print(f"wrote {path}", file=sys.stderr)

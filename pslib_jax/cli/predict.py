@@ -12,8 +12,6 @@ from pslib_jax.cli import options, output
 if TYPE_CHECKING:
     import pandas as pd
 
-    from pslib_jax.analysis.result import Fit
-
 PURPOSE = "predict for new subjects from a saved fit, as CSV"
 USAGE = "FIT FILE [--quantity Q] [--times T [T ...]] [--out DIR] [options]"
 EXAMPLE = f"results/{output.SAVED_FIT} patients.csv --times 1 5 --level 0.95"
@@ -22,7 +20,16 @@ CURVES = {
     "survival": "predict_survival_function",
     "hazard": "predict_hazard",
     "cumulative-hazard": "predict_cumulative_hazard",
+    "cumulative-incidence": "predict_cumulative_incidence",
 }
+INCIDENCE = "cumulative-incidence"
+
+
+def _frailty(text: str) -> str | float:
+    try:
+        return text if text == "fitted" else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"must be 'fitted' or a number; got {text}") from None
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -32,9 +39,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--quantity",
         choices=[*CURVES, "median", "restricted-mean"],
-        default="survival",
         metavar="Q",
-        help="one of %(choices)s (default: survival)",
+        help="one of %(choices)s (default: survival, or for competing risks the incidence)",
+    )
+    add("--cause", metavar="VALUE", help="of competing risks, only this one (default: each)")
+    add(
+        "--frailty",
+        type=_frailty,
+        metavar="W",
+        help="'fitted' for that of each row's group, or a number (default: average over it)",
     )
     add(
         "--times",
@@ -54,29 +67,44 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     import pandas as pd
 
-    from pslib_jax.analysis.reporting.plots import MAX_CURVES
-    from pslib_jax.analysis.result import load
+    from pslib_jax.analysis.competing import load
     from pslib_jax.data.columns.table import Table
 
     if args.quantity == "median" and args.times:
         raise DataError("--times does not apply to --quantity median.")
     fit, table = load(args.fit), options.read_file(args.file, args)
+    competing = None not in output.fits_of(fit)
+    args.quantity = args.quantity or (INCIDENCE if competing else "survival")
+    if args.quantity not in ("survival", INCIDENCE) and competing:
+        raise DataError(f"For competing risks, --quantity must be survival or {INCIDENCE}.")
+    if args.quantity == INCIDENCE and not competing:
+        raise DataError(f"--quantity {INCIDENCE} needs the result of pslib fit --competing.")
+    if args.cause is not None and args.quantity != INCIDENCE:
+        raise DataError(f"--cause applies only to --quantity {INCIDENCE}.")
     labels = Table(table).column(args.id, "--id") if args.id else range(1, len(table) + 1)
     table = table.set_axis(pd.Index(labels, name="subject"))
     output.prepare_folder(args.out, [TABLE, PLOT], [args.fit, args.file])
-    output.write_csv(_predict(fit, table, args), args.out and args.out / TABLE)
+    if args.quantity == INCIDENCE:
+        causes = fit.fits if args.cause is None else [args.cause]
+        result = output.stacked({it: _predict(fit, table, args, cause=it) for it in causes})
+    else:
+        result = _predict(fit, table, args)
+    output.write_csv(result, args.out and args.out / TABLE)
     if args.out is not None:
-        output.write_plot(lambda: _plot(fit, table, MAX_CURVES, args.level), args.out / PLOT)
+        output.write_plot(lambda: _plot(fit, table, args), args.out / PLOT)
 
 
-def _predict(fit: Fit, table: pd.DataFrame, args: argparse.Namespace) -> pd.DataFrame:
+def _predict(
+    fit: Any, table: pd.DataFrame, args: argparse.Namespace, **shared: Any
+) -> pd.DataFrame:
     """A row for each subject, and for a curve each time."""
     import numpy as np
     import pandas as pd
 
     from pslib_jax.analysis.prediction.bands import BAND_NAMES
 
-    shared = {name: getattr(args, name) for name in ("conditional_after", "level", "num_draws")}
+    for name in ("conditional_after", "level", "num_draws", "frailty"):
+        shared[name] = getattr(args, name)
     parts = BAND_NAMES if args.level else BAND_NAMES[:1]
     if args.quantity in CURVES:
         result = getattr(fit, CURVES[args.quantity])(table, args.times, **shared)
@@ -96,8 +124,19 @@ def _predict(fit: Fit, table: pd.DataFrame, args: argparse.Namespace) -> pd.Data
     return pd.DataFrame(keys | {column: array.T.ravel() for column, array in values.items()})
 
 
-def _plot(fit: Fit, table: pd.DataFrame, limit: int, level: float | None) -> Any:
-    ax = fit.plot_survival(table.head(limit), level=level)
-    if len(table) > limit:
-        ax.set_title(f"the first {limit} of {len(table):,} subjects")
+def _plot(fit: Any, table: pd.DataFrame, args: argparse.Namespace) -> Any:
+    """The first subjects' survival, or a panel of their incidence for each cause."""
+    from pslib_jax.analysis.reporting.figures import axes
+    from pslib_jax.analysis.reporting.figures.survival import MAX_CURVES
+
+    first, shared = table.head(MAX_CURVES), {"level": args.level, "frailty": args.frailty}
+    if None in (fits := output.fits_of(fit)):
+        ax = fit.plot_survival(first, **shared)
+    else:
+        causes = list(fits) if args.cause is None else [args.cause]
+        panels = axes.many_axes(None, len(causes), (5.6, 3.8))
+        for cause, ax in zip(causes, panels, strict=True):
+            fit.plot_cumulative_incidence(first, cause=cause, ax=ax, **shared)
+    if len(table) > MAX_CURVES:
+        ax.set_title(f"the first {MAX_CURVES} of {len(table):,} subjects")
     return ax

@@ -8,7 +8,7 @@ from typing import Any
 
 from pslib_jax._errors import DataError, DataWarning, InferenceWarning
 from pslib_jax._version import __version__
-from pslib_jax.cli import fit, options, predict, select, simulate, streams
+from pslib_jax.cli import fit, options, predict, report, select, simulate, streams
 from pslib_jax.cli.interrupts import exit_on_interrupt
 
 FAILED, BROKEN_PIPE = 1, 141
@@ -23,7 +23,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"pslib {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for module in (fit, predict, select, simulate):
+    for module in (fit, predict, report, select, simulate):
         name, purpose = module.__name__.rpartition(".")[2], module.PURPOSE
         command = commands.add_parser(
             name,
@@ -46,7 +46,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _run(argv: Sequence[str] | None) -> None:
     args = build_parser().parse_args(argv)
-    if args.run in (fit.run, select.run):
+    if args.run in (fit.run, report.run, select.run):
         options.settle(args, several=args.run is select.run)
     streams.decode_arguments(args)
     if sys.stdout is None and args.out is None:

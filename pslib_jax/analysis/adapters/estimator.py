@@ -12,7 +12,6 @@ import pandas as pd
 from pslib_jax._errors import DataError
 from pslib_jax._options import FIELDS, OUTCOME_OPTIONS
 from pslib_jax.analysis.adapters.functions import FrameOfFunctions, functions
-from pslib_jax.analysis.adapters.ranking import weighted_concordance
 from pslib_jax.analysis.assessment.concordance import concordance
 from pslib_jax.data.files.reading import read_table
 
@@ -124,9 +123,8 @@ class SurvivalEstimator(BaseEstimator):
         """Harrell's concordance index of `predict`. A row counts `sample_weight` times."""
         risk = self.predict(X)
         event, time = _outcome(y, len(risk))
-        if sample_weight is None:
-            return concordance(event, time, risk)
-        return weighted_concordance(event, time, risk, _weights(sample_weight, len(risk)))
+        weights = None if sample_weight is None else _weights(sample_weight, len(risk))
+        return concordance(event, time, risk, weights)
 
     def _curves(self, method: str, X: Any) -> tuple[Any, int]:
         check_is_fitted(self, "fit_")

@@ -85,7 +85,7 @@ def brier_score(fit: FitRecord, data: Any = None, *, times: Any) -> pd.Series:
             which flatters the model.
         times: a time or a list of times.
     """
-    return _forecasts(fit, data, times).brier_score()
+    return forecasts_of(fit, data, times).brier_score()
 
 
 def calibration(
@@ -95,10 +95,10 @@ def calibration(
 
     `data` and `times` are as for `brier_score`.
     """
-    return _forecasts(fit, data, times).calibration(bins, level)
+    return forecasts_of(fit, data, times).calibration(bins, level)
 
 
-def _forecasts(fit: FitRecord, data: Any, times: Any) -> Forecasts:
+def forecasts_of(fit: FitRecord, data: Any, times: Any) -> Forecasts:
     grid, study = read_times(fit, times, "times"), study_of(fit, data)
     return gather(study, grid, forecast(fit, study, grid))
 

@@ -33,6 +33,13 @@ def hazard_ratios(fit: FitRecord, level: float = 0.95, periods: Any = None) -> p
         (the exponential of the posterior mean), `lower`, `upper`, and `probability_varying`,
         which `time_variation` gives for the coefficient's term.
     """
+    table = averaged_ratios(fit, level, periods)
+    each = len(table) // max(len(fit.names) - 1, 1)
+    return table.assign(probability_varying=np.repeat(probabilities(fit), each))
+
+
+def averaged_ratios(fit: FitRecord, level: float, periods: Any = None) -> pd.DataFrame:
+    """`hazard_ratios` without its last column, which costs a Gaussian fit."""
     refined = path_interval(fit, level)[:, 0, 1:, None]
     bounds = _read_periods(fit, periods)
     weights = period_weights(fit, bounds)
@@ -46,8 +53,13 @@ def hazard_ratios(fit: FitRecord, level: float = 0.95, periods: Any = None) -> p
         index = index.set_names(["term", "period"])
     with np.errstate(over="ignore"):
         values = np.exp([mean, *ends]).reshape(3, -1).T
-    table = pd.DataFrame(values, index, ["hazard_ratio", "lower", "upper"])
-    return table.assign(probability_varying=np.repeat(_probabilities(fit), len(bounds) - 1))
+    return pd.DataFrame(values, index, ["hazard_ratio", "lower", "upper"])
+
+
+def averaged_draws(fit: FitRecord) -> np.ndarray:
+    """(draws, p - 1) each log hazard ratio, averaged over all of follow-up."""
+    (weights,) = period_weights(fit, _read_periods(fit, None))
+    return np.einsum("djk,jk->dk", fit.paths[..., 1:], weights)
 
 
 def period_weights(fit: FitRecord, bounds: np.ndarray) -> np.ndarray:
@@ -96,7 +108,8 @@ def _read_periods(fit: FitRecord, periods: Any) -> np.ndarray:
     return np.concatenate([[start], inside, [end]])
 
 
-def _probabilities(fit: FitRecord) -> np.ndarray:
+def probabilities(fit: FitRecord) -> np.ndarray:
+    """(p - 1,) the probability that each coefficient's term varies in time."""
     result = np.full(len(fit.names), np.nan)
     if len(fit.names) > 1:
         by_term = variation.time_variation(fit)["probability_varying"]

@@ -42,6 +42,16 @@ def fitted_population(study: Study) -> Population:
     return Population(lambda values: _Setter(study.schema, covariates, values).result(), weights)
 
 
+def rows_with(study: Study, values: Mapping[str, Any]) -> np.ndarray:
+    """Which rows have these values already, so that setting them changes nothing."""
+    try:
+        changed = _Setter(study.schema, study, values).result()
+    except DataError:  # the fit does not keep enough to tell
+        return np.zeros(len(study), bool)
+    same = np.isclose(changed.design, study.design, rtol=1e-9, atol=0).all(axis=1)
+    return same & np.isclose(changed.offset, study.offset) & (changed.stratum == study.stratum)
+
+
 def given_population(schema: Schema, data: Any) -> Population:
     """The rows of a table, under the fit's weights and one for each subject, if it shows those."""
     table = Table(data)

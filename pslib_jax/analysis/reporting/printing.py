@@ -2,80 +2,96 @@
 
 import html
 import textwrap
+import warnings
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pslib_jax.analysis.prediction.predictor import first_entry
+from pslib_jax._errors import DataError, InferenceWarning
 from pslib_jax.analysis.record import FitRecord
+from pslib_jax.analysis.reporting.facts import facts
+from pslib_jax.analysis.reporting.hazard_ratios import averaged_ratios, probabilities
+from pslib_jax.analysis.reporting.wording import rounded
+from pslib_jax.data.messages import show
 
 TITLE = "Piecewise exponential model with time-varying effects"
 CAPTION = "Posterior mean (sd) in some intervals; summary() has them all."
 MAX_INTERVALS, MAX_TERMS, WIDTH = 4, 40, 100
+QUICK = 3e7  # rows x intervals x coefficients, up to which printing waits for `time_variation`
 
 
 def heading(fit: FitRecord) -> str:
     """The title, and a line for each fact about the data, the model and the sampler."""
-    lines = [
-        textwrap.fill(text, WIDTH, initial_indent=f"  {name:<14}", subsequent_indent=" " * 16)
-        for name, text in _facts(fit).items()
-    ]
-    return "\n".join([TITLE, *lines])
+    return f"{TITLE}\n{_fact_lines(fit)}"
+
+
+def lead(fit: FitRecord, level: float = 0.95) -> str:
+    """The title, the hazard ratios and the facts."""
+    if len(fit.names) == 1:
+        return heading(fit)
+    caption, table = _ratios(fit, level)
+    ratios = f"{textwrap.fill(caption, WIDTH)}\n{table.to_string(max_rows=MAX_TERMS)}"
+    return "\n\n".join([TITLE, ratios, _fact_lines(fit)])
 
 
 def as_text(fit: FitRecord) -> str:
-    parts = [heading(fit), f"{CAPTION}\n{_overview(fit).to_string(max_rows=MAX_TERMS)}"]
+    parts = [lead(fit), f"{CAPTION}\n{_overview(fit).to_string(max_rows=MAX_TERMS)}"]
     parts += [textwrap.fill(f"Warning: {text}", WIDTH) for text in fit.diagnostics.warnings]
     return "\n\n".join(parts)
 
 
 def as_html(fit: FitRecord) -> str:
-    facts = pd.Series(_facts(fit)).to_frame()
-    with pd.option_context("display.max_colwidth", None):
-        parts = [
-            f"<p><strong>{TITLE}</strong></p>",
-            facts.to_html(header=False, border=0),
-            f"<p>{CAPTION}</p>",
-            _overview(fit).to_html(max_rows=MAX_TERMS, border=0),
-        ]
+    parts = [f"<p><strong>{TITLE}</strong></p>"]
+    if len(fit.names) > 1:
+        caption, table = _ratios(fit, 0.95)
+        parts += [f"<p>{caption}</p>", table.to_html(max_rows=MAX_TERMS, border=0)]
+    left = 'style="text-align: left"'
+    rows = (f"<tr><th>{name}</th><td {left}>{html.escape(it)}</td></tr>" for name, it in facts(fit))
+    parts += [f"<table>{''.join(rows)}</table>", f"<p>{CAPTION}</p>"]
+    parts.append(_overview(fit).to_html(max_rows=MAX_TERMS, border=0))
     parts += [f"<p><b>Warning:</b> {html.escape(text)}</p>" for text in fit.diagnostics.warnings]
-    # The classes keep MathJax from reading a name with dollar signs as a formula.
-    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+    return _without_mathjax("".join(parts))
 
 
-def _facts(fit: FitRecord) -> dict[str, str]:
-    study, schema = fit._study, fit._study.schema
-    data = f"{len(study.subjects):,} subjects, {int(np.sum(study.event)):,} events"
-    if len(study.exit) != len(study.subjects):
-        data += f", {len(study.exit):,} rows"
-    if np.any(study.weights != 1):
-        data += f", total weight {study.weights.sum():,.6g}"
-    unit = f" {schema.time_unit}" if schema.time_unit else ""
-    settings = {"method": fit.method, **fit._settings}
-    shown = [
-        f"{name}={value}"
-        for name, value in settings.items()
-        if value not in (None, [], ()) and name != "formula"
-    ]
-    error = fit.diagnostics.log_evidence_error
-    start = first_entry(fit)
-    late = (
-        {"predictions": f"for those alive at the first entry, {start:.4g}{unit}"} if start else {}
+def cause_title(cause: Any) -> str:
+    return f"Cause {show(cause)}"
+
+
+def causes_as_html(fits: Mapping[Any, FitRecord]) -> str:
+    parts = (f"<h4>{html.escape(cause_title(it))}</h4>{as_html(fit)}" for it, fit in fits.items())
+    return _without_mathjax("".join(parts))
+
+
+def _without_mathjax(markup: str) -> str:
+    """Or it would read a name with dollar signs as a formula."""
+    return f'<div class="tex2jax_ignore mathjax_ignore">{markup}</div>'
+
+
+def _fact_lines(fit: FitRecord) -> str:
+    return "\n".join(
+        textwrap.fill(text, WIDTH, initial_indent=f"  {name:<14}", subsequent_indent=" " * 16)
+        for name, text in facts(fit)
     )
-    return {
-        "formula": str(schema.formula),
-        "data": data,
-        "intervals": f"{len(fit.mean)}, from {fit.edges[0]:.4g} to {fit.edges[-1]:.4g}{unit}",
-        **late,
-        "settings": ", ".join(textwrap.shorten(text, 70, placeholder=" ...") for text in shown),
-        "log evidence": f"{fit.log_evidence:.2f} (Monte Carlo error {error:.2g})",
-        "draws": f"{len(fit.paths):,}, with Monte Carlo error at most {_worst_error(fit):.2g} sd",
-    }
 
 
-def _worst_error(fit: FitRecord) -> float:
-    varies = fit.sd > 0
-    return float(np.max(fit.diagnostics.mc_error[varies] / fit.sd[varies], initial=0))
+def _ratios(fit: FitRecord, level: float) -> tuple[str, pd.DataFrame]:
+    """A caption, and `hazard_ratios` as text: less its last column if that is slow or in doubt."""
+    ratios = averaged_ratios(fit, level)
+    cells = [rounded(*row) for row in ratios.to_numpy()]
+    table = pd.DataFrame(cells, list(ratios.index), ratios.columns)
+    caption = f"Hazard ratios, averaged over follow-up, with {100 * level:g}% credible intervals."
+    if fit._study.schema.smooths:
+        caption += " For a smooth this is the linear part alone; plot the fit to see all of it."
+    if len(fit._study) * fit.mean.size <= QUICK and len(fit.names) <= MAX_TERMS:
+        # As an error, the warning also keeps the table out of the cache, so a direct call warns.
+        with warnings.catch_warnings(), suppress(InferenceWarning, DataError):
+            warnings.simplefilter("error", InferenceWarning)
+            varying = [f"{value:.2f}" for value in probabilities(fit)]
+            return caption, table.assign(probability_varying=varying)
+    return f"{caption} hazard_ratios() adds the probability that each effect varies.", table
 
 
 def _overview(fit: FitRecord) -> pd.DataFrame:

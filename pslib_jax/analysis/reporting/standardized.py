@@ -80,8 +80,7 @@ def averaged_table(
     """The frame of `standardize`, for any curve."""
     check_probability(level, "level")
     schema, draws = fit._study.schema, read_draws(num_draws)
-    choices = _read_choices(schema, at)
-    settings = list(product(*choices.values()))
+    settings = read_settings(schema, at)
     if contrast not in (None, *CONTRASTS):
         raise DataError(f'contrast must be None, "difference" or "ratio"; got {show(contrast)}.')
     if contrast and len(settings) < 2:
@@ -91,7 +90,7 @@ def averaged_table(
     )
     curves = []
     for setting in settings:
-        query = Query.of(fit, under(dict(zip(choices, setting, strict=True))), draws=draws)
+        query = Query.of(fit, under(setting), draws=draws)
         grid = query.times(times, edges=edges)[int(times is None) :]
         curves.append(average(make_plan(query), grid, weights))
     query.warn_beyond(grid, edges)
@@ -99,13 +98,15 @@ def averaged_table(
     if contrast:
         with np.errstate(divide="ignore", invalid="ignore"):  # a risk is 0 at the start
             values, settings = CONTRASTS[contrast](values[1:], values[0]), settings[1:]
-    labels = pd.DataFrame([(*it, t) for it in settings for t in grid], columns=[*choices, "time"])
-    index = pd.MultiIndex.from_frame(labels) if choices else pd.Index(grid, name="time")
+    rows = [(*it.values(), time) for it in settings for time in grid]
+    labels = pd.DataFrame(rows, columns=[*settings[0], "time"])
+    index = pd.MultiIndex.from_frame(labels) if at else pd.Index(grid, name="time")
     table = summarise(values, level, median=contrast == "ratio").reshape(-1, len(BAND_NAMES))
     return noting_start(pd.DataFrame(table, index, list(BAND_NAMES)), query)
 
 
-def _read_choices(schema: Schema, at: Mapping[str, Any] | None) -> dict[str, list[Any]]:
+def read_settings(schema: Schema, at: Mapping[str, Any] | None) -> list[dict[str, Any]]:
+    """Every combination of the values in `at`."""
     if not isinstance(at, Mapping | None):
         raise DataError(f"at must be a dict, as in at={{'arm': [0, 1]}}; got {show(at)}.")
     known, choices = dict.fromkeys((*schema.variables, *schema.strata_cols)), {}
@@ -119,4 +120,4 @@ def _read_choices(schema: Schema, at: Mapping[str, Any] | None) -> dict[str, lis
         if not values or not all(pd.api.types.is_scalar(v) and pd.notna(v) for v in values):
             raise DataError(f"at needs one value or a list of values for {show(name)}.")
         choices[str(name)] = values
-    return choices
+    return [dict(zip(choices, values, strict=True)) for values in product(*choices.values())]

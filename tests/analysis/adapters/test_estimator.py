@@ -20,7 +20,6 @@ from sksurv.util import Surv
 
 import pslib_jax as ps
 from pslib_jax.analysis import fitting
-from pslib_jax.analysis.adapters.ranking import weighted_concordance
 from pslib_jax.analysis.assessment.concordance import concordance
 from tests.analysis.handmade import SMALL, make_fit, make_table
 
@@ -105,7 +104,7 @@ def test_weighted_concordance_is_that_of_repeated_rows(handmade):
     event, (time, risk, counts) = rng.random(120) < 0.6, rng.integers(0, 12, (3, 120))
     rows = np.repeat(np.arange(120), counts)
     expected = concordance_index_censored(event[rows], time[rows], risk[rows])[0]
-    assert weighted_concordance(event, time, risk, counts / 7) == pytest.approx(expected)
+    assert concordance(event, time, risk, counts / 7) == pytest.approx(expected)
     assert handmade.score(X, Y, counts) == pytest.approx(handmade.score(X.iloc[rows], Y[rows]))
     for bad in (counts[:5], -counts, ["a"] * 120):
         with pytest.raises(ps.DataError, match="sample_weight"):

@@ -1,5 +1,6 @@
 """What the plots share: their axes, a time scale that shows short intervals, and plain text."""
 
+import textwrap
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -9,21 +10,30 @@ from matplotlib.axes import Axes
 
 from pslib_jax._errors import DataError
 from pslib_jax.analysis.record import FitRecord
+from pslib_jax.analysis.reporting.wording import Wording
 
 TIME_SCALES = ("auto", "linear", "sqrt")
 BAND_STYLE: dict[str, Any] = {"alpha": 0.2, "linewidth": 0}
+GUIDE_STYLE: dict[str, Any] = {"color": "0.4", "linewidth": 0.8, "linestyle": "--"}
 
 
 def plain(text: Any) -> str:
-    """Keep matplotlib from reading dollar signs as mathematics."""
-    return str(text).replace("$", r"\$")
+    """Keep matplotlib from reading dollar signs as mathematics, and SVG from control codes."""
+    printable = "".join(c if c.isprintable() or c == "\n" else " " for c in str(text))
+    return printable.replace("$", r"\$")
 
 
-def one_axes(ax: Axes | None) -> Axes:
-    return plt.subplots(figsize=(6.4, 4.2), layout="constrained")[1] if ax is None else ax
+def wrapped(text: str, width: int, lines: int = 3) -> str:
+    """`plain` text that keeps within its panel."""
+    fill = textwrap.TextWrapper(width, max_lines=lines, placeholder="...").fill
+    return plain("\n".join(map(fill, text.splitlines())))
 
 
-def many_axes(ax: Any, count: int) -> np.ndarray:
+def one_axes(ax: Axes | None, size: tuple[float, float] = (6.4, 4.6)) -> Axes:
+    return plt.subplots(figsize=size, layout="constrained")[1] if ax is None else ax
+
+
+def many_axes(ax: Any, count: int, size: tuple[float, float] = (3.7, 2.8)) -> np.ndarray:
     """The caller's axes as a vector, or a new grid of `count` panels."""
     if ax is not None:
         given = np.asarray(ax, dtype=object).ravel()
@@ -32,7 +42,7 @@ def many_axes(ax: Any, count: int) -> np.ndarray:
         return given[:count]
     columns = 2 if count == 4 else min(count, 3)
     rows = -(-count // columns)
-    figure = plt.figure(figsize=(3.7 * columns, 2.8 * rows), layout="constrained")
+    figure = plt.figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
     return np.array([figure.add_subplot(rows, columns, place + 1) for place in range(count)])
 
 
@@ -45,39 +55,66 @@ def choose_time_scale(fit: FitRecord, time_scale: str) -> str:
     return "sqrt" if np.quantile(fit.edges, 0.25) < 0.05 * fit.edges[-1] else "linear"
 
 
-def time_axis(ax: Axes, fit: FitRecord, scale: str, end: float, start: float = 0.0) -> None:
+def time_axis(ax: Axes, say: Wording, scale: str, start: float, end: float) -> None:
     """Scale and label the horizontal axis, from `start` to `end`."""
-    notes = [fit._study.schema.time_unit] if fit._study.schema.time_unit else []
+    notes = [say.unit] if say.unit else []
     if scale == "sqrt":
         ax.set_xscale("function", functions=(_root, _square))
         ax.xaxis.set_major_locator(ticker.FixedLocator(_root_ticks(end)))
         ax.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
         notes.append("square-root scale")
     ax.set_xlim(start, end)
-    ax.set_xlabel(f"time ({', '.join(notes)})" if notes else "time")
+    ax.set_xlabel(plain(say(f"{say('time')} ({', '.join(notes)})") if notes else say("time")))
+    open_frame(ax)
+
+
+def open_frame(ax: Axes) -> None:
     ax.spines[["top", "right"]].set_visible(False)
 
 
-def log_axis(ax: Axes) -> None:
-    """A logarithmic vertical axis, labelled with ordinary numbers whatever its range."""
-    ax.set_yscale("log")
-    low, high = ax.get_ylim()
+def log_axis(ax: Axes, which: str = "y") -> None:
+    """A logarithmic axis, labelled with ordinary numbers whatever its range."""
+    ax.set(**{f"{which}scale": "log"})
+    axis = getattr(ax, f"{which}axis")
+    low, high = getattr(ax, f"get_{which}lim")()
     if high / low < 5:
-        ax.yaxis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 5, 10]))
+        axis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 5, 10]))
     elif high / low < 300:
-        ax.yaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
-    ax.yaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
-    ax.yaxis.set_minor_locator(ticker.NullLocator())
+        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+    axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+    axis.set_minor_locator(ticker.NullLocator())
 
 
-def legend(ax: Axes, handles: list[Any], labels: list[Any], title: Any = None) -> None:
+def effect_axis(ax: Axes, say: Wording, quantity: str, exponential: bool) -> None:
+    """The vertical axis of a "hazard" or a "hazard ratio", or of its logarithm."""
+    if quantity == "hazard ratio":
+        ax.axhline(float(exponential), **GUIDE_STYLE)
+    elif say.unit:
+        quantity += f" per {say.unit.removesuffix('s')}"
+    ax.set_ylabel(plain(say(quantity if exponential else f"log {quantity}")))
+    if exponential:
+        log_axis(ax)
+
+
+def curve(ax: Axes, x: np.ndarray, values: np.ndarray, **style: Any) -> Any:
+    """Draw (x, 3) estimates and their band, or (x, 1) estimates, and return the line."""
+    (line,) = ax.plot(x, values[:, 0], **style)
+    if values.shape[1] > 1:
+        step = "post" if style.get("drawstyle") else None
+        ax.fill_between(x, *values.T[1:], step=step, color=line.get_color(), **BAND_STYLE)  # type: ignore[arg-type]
+    return line
+
+
+def legend(
+    ax: Axes, handles: list[Any], labels: list[Any], title: Any = None, **style: Any
+) -> None:
     """Add entries to the legend, so that several plots can share their axes."""
     for handle, label in zip(handles, labels, strict=True):
         # matplotlib hides a label that starts with an underscore.
         handle.set_label(f" {plain(label)}" if str(label).startswith("_") else plain(label))
     crowded = len(ax.get_legend_handles_labels()[1]) > 5
     place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if crowded else {}
-    ax.legend(frameon=False, title=None if title is None else plain(title), **place)
+    ax.legend(frameon=False, title=None if title is None else plain(title), **place | style)
 
 
 def _root(values: np.ndarray) -> np.ndarray:

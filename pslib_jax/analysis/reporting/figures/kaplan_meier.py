@@ -17,14 +17,14 @@ from pslib_jax.analysis.prediction.hazards import exposure, interval_of, to_rate
 from pslib_jax.analysis.prediction.likelihood import Units
 from pslib_jax.analysis.prediction.predictor import frailty_precision, log_hazard, thinned
 from pslib_jax.analysis.record import FitRecord
-from pslib_jax.analysis.reporting.plots import fine_grid
+from pslib_jax.analysis.reporting.figures.survival import MAX_CURVES, MAX_DRAWS, fine_grid, finish
+from pslib_jax.analysis.reporting.wording import Labels, Wording
 from pslib_jax.data.files.reading import read_table
 from pslib_jax.data.study.study import Study
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-MAX_GROUPS, MAX_DRAWS = 10, 500
 MAX_ROUNDS, SETTLED = 5000, 1e-7
 
 
@@ -36,6 +36,9 @@ def plot_kaplan_meier(
     level: float = 0.95,
     time_scale: str = "linear",
     ax: Axes | None = None,
+    at_risk: bool | None = None,
+    labels: Labels = None,
+    time_unit: str | None = None,
 ) -> Axes:
     """Check the fit: plot the Kaplan-Meier estimate over the curve that the model expects.
 
@@ -49,30 +52,31 @@ def plot_kaplan_meier(
         by: a column of `data`, or a list of them, with at most 10 combinations of values, for a
             pair of curves each. Without `data`, any of `names` or of the strata's columns.
         level: the probability inside the pointwise band.
-        time_scale: as for `plot`.
-        ax: the matplotlib axes to draw on, which are returned. Default: a new figure.
+        time_scale, labels, time_unit: as for `plot`.
+        ax, at_risk: as for `plot_survival`.
     """
-    from pslib_jax.analysis.reporting import axes
+    from pslib_jax.analysis.reporting.figures import axes
 
     check_probability(level, "level")
-    scale = axes.choose_time_scale(fit, time_scale)
+    scale, say = axes.choose_time_scale(fit, time_scale), Wording(fit, labels, time_unit)
     table = None if data is None else read_table(data)
     study = study_of(fit, table)
-    groups = _groups(fit, study, table, by)
+    groups = _groups(fit, study, table, by, say)
     few = thinned(fit, lambda draws: draws[:MAX_DRAWS])
     frailties, exit = _frailties(few, study), _exits(fit, study)
-    ax = axes.one_axes(ax)
+    at_risk = ax is None if at_risk is None else at_risk
+    ax, counted = axes.one_axes(ax), []
     for name, rows in groups.items():
         group = study.take(rows)
         grid, draws = expected_survival(few, group, exit[rows], frailties, study.group[rows])
-        mean, lower, upper = summarise(draws, level).T
-        (model,) = ax.plot(grid, mean, linewidth=2, alpha=0.7)
-        ax.fill_between(grid, lower, upper, color=model.get_color(), **axes.BAND_STYLE)
+        model = axes.curve(ax, grid, summarise(draws, level), linewidth=2, alpha=0.7)
         (steps,) = ax.step(*kaplan_meier(group), where="post", color="0.1", linewidth=0.8)
-        axes.legend(ax, [model], [name])
-    axes.legend(ax, [steps], ["Kaplan-Meier" if study.schema.lower_col is None else "Turnbull"])
-    axes.time_axis(ax, fit, scale, study.exit.max() or fit.edges[-1], study.entry.min())
-    ax.set(ylim=(0, 1.02), ylabel="survival probability")
+        axes.legend(ax, [model], [", ".join(filter(None, [say("model"), name]))])
+        counted.append((name, group, model.get_color()))
+    estimator = "Kaplan-Meier" if study.schema.lower_col is None else "Turnbull"
+    axes.legend(ax, [steps], [say(estimator)])
+    span = study.entry.min(), study.exit.max() or fit.edges[-1]
+    finish(ax, say, scale, span, "survival probability", counted if at_risk else [])
     return ax
 
 
@@ -141,24 +145,24 @@ def expected_survival(
 
 
 def _groups(
-    fit: FitRecord, study: Study, table: pd.DataFrame | None, by: Any
+    fit: FitRecord, study: Study, table: pd.DataFrame | None, by: Any, say: Wording
 ) -> dict[str, np.ndarray]:
     """The rows of each curve, by its label."""
     names = [] if by is None else list(by) if pd.api.types.is_list_like(by) else [by]
-    groups = {"model": np.arange(len(study))}
+    groups = {"": np.arange(len(study))}
     for name in names:
         values = _values(fit, study, table, name)
         codes, levels = pd.factorize(values, sort=True, use_na_sentinel=False)
-        if len(levels) > MAX_GROUPS:
-            raise DataError(f"{name!r} has {len(levels)} values. Bin it into at most {MAX_GROUPS}.")
-        texts = [f"{level:.12g}" if isinstance(level, float) else level for level in levels]
+        if len(levels) > MAX_CURVES:
+            raise DataError(f"{name!r} has {len(levels)} values. Bin it into at most {MAX_CURVES}.")
+        texts = [say.setting({name: level}) for level in levels]
         groups = {
-            f"{label}, {name} = {texts[code]}": rows[codes[rows] == code]
+            ", ".join(filter(None, [label, texts[code]])): rows[codes[rows] == code]
             for label, rows in groups.items()
             for code in np.unique(codes[rows])
         }
-    if len(groups) > MAX_GROUPS:
-        raise DataError(f"by gives {len(groups)} groups. Choose columns with at most {MAX_GROUPS}.")
+    if len(groups) > MAX_CURVES:
+        raise DataError(f"by gives {len(groups)} groups. Choose columns with at most {MAX_CURVES}.")
     return groups
 
 

@@ -1,0 +1,90 @@
+"""The facts about a fit's data, model and sampler, a line each."""
+
+import math
+import textwrap
+from collections.abc import Iterator
+
+import numpy as np
+
+from pslib_jax.analysis.prediction.predictor import first_entry
+from pslib_jax.analysis.record import FRAILTY_VARIANCE, FitRecord
+from pslib_jax.analysis.reporting.variances import hyperparameters
+from pslib_jax.analysis.reporting.wording import interval_text
+from pslib_jax.data.messages import counted
+
+_END_ERROR = 2.67  # of a normal's 97.5% quantile from n draws, in sds / sqrt(n)
+
+
+def facts(fit: FitRecord) -> list[tuple[str, str]]:
+    """Names and texts. Every note has the name "note"."""
+    notes = (("note", text) for text in fit.diagnostics.notes)
+    return [*_of_study(fit), *_of_sampler(fit), *notes]
+
+
+def _of_study(fit: FitRecord) -> Iterator[tuple[str, str]]:
+    study, schema = fit._study, fit._study.schema
+    yield "formula", str(schema.formula)
+    data = f"{len(study.subjects):,} subjects, {int(np.sum(study.event)):,} events"
+    if spans := int(np.sum(study.lower < study.exit)):
+        data += f" ({spans:,} known only within a span of time)"
+    if len(study.exit) != len(study.subjects):
+        data += f", {len(study.exit):,} rows"
+    if np.any(study.weights != 1):
+        data += f", total weight {study.weights.sum():,.6g}"
+    yield "data", data
+    unit = f" {schema.time_unit}" if schema.time_unit else ""
+    yield "intervals", f"{len(fit.mean)}, from {fit.edges[0]:.4g} to {fit.edges[-1]:.4g}{unit}"
+    if schema.strata_cols:
+        yield "strata", f"{len(schema.strata):,}, by {' and '.join(schema.strata_cols)}"
+    if schema.smooths:
+        yield "smooths", ", ".join(smooth.name for smooth in schema.smooths)
+    if FRAILTY_VARIANCE in fit._hyperparameters:
+        variance = interval_text(*hyperparameters(fit).loc[FRAILTY_VARIANCE])
+        groups = counted(len(study.groups), "group")
+        yield "frailty", f"gamma, by {schema.frailty} ({groups}), with variance {variance}"
+    if start := first_entry(fit):
+        yield "predictions", f"for those alive at the first entry, {start:.4g}{unit}"
+
+
+def _of_sampler(fit: FitRecord) -> Iterator[tuple[str, str]]:
+    report, settings = fit.diagnostics, {"method": fit.method, **fit._settings}
+    if settings.get("evolution") == "Learned()" and _is_format_1(fit):
+        settings["evolution"] = "Learned(integrate=False)"
+    shown = [
+        textwrap.shorten(f"{name}={value}", 70, placeholder=" ...")
+        for name, value in settings.items()
+        if value not in (None, [], ()) and name != "formula"
+    ]
+    yield "settings", ", ".join(shown)
+    error = report.log_evidence_error
+    yield "log evidence", f"{fit.log_evidence:.2f} (Monte Carlo error {error:.2g})"
+    means, typical, ends = monte_carlo_errors(fit)
+    text = f"{len(fit.paths):,}, with Monte Carlo error at most {ends:.2g} sd in the ends of 95%"
+    yield "draws", f"{text} intervals (typically {typical:.2g}), and {means:.2g} sd in means"
+    if math.isfinite(report.pareto_k):
+        moves = f", mended by {counted(report.num_moves, 'move')}" if report.num_moves else ""
+        yield "Pareto k", f"{report.pareto_k:.2f}{moves}"
+    if report.subsample_error:
+        yield (
+            "risk sets",
+            f"sampled, which adds an error of at most {report.subsample_error:.2g} sd",
+        )
+
+
+def _is_format_1(fit: FitRecord) -> bool:
+    """There, `Learned()` plugged in its drifts and did not keep them."""
+    return bool(np.any(fit.prior.cov[1:]) and not fit._hyperparameters)
+
+
+def monte_carlo_errors(fit: FitRecord) -> tuple[float, float, float]:
+    """In sds: the largest error of a mean, and the typical and largest of a 95% interval's end.
+
+    The ends in `summary` may have their own estimate. Any other is a quantile of the paths.
+    """
+    varies, report = fit.sd > 0, fit.diagnostics
+    means = float(np.max(report.mc_error[varies] / fit.sd[varies], initial=0))
+    ess = float(np.clip(report.ess["paths"].min(), 1, len(fit.paths)))
+    ends = np.array([max(_END_ERROR / math.sqrt(ess), means)])
+    if fit._quantile_error is not None and varies.any():
+        ends = np.maximum(fit._quantile_error[varies] / fit.sd[varies], ends)
+    return means, float(np.median(ends)), float(ends.max())

@@ -1,0 +1,1 @@
+"""Figures. Each imports matplotlib only when it is drawn."""

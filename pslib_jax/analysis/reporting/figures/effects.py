@@ -1,0 +1,143 @@
+"""Effects over time: a panel for the baseline, each coefficient, each smooth and the strata."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pslib_jax._errors import DataError
+from pslib_jax.analysis.prediction.bands import credible_interval
+from pslib_jax.analysis.prediction.hazards import to_rates
+from pslib_jax.analysis.prediction.predictor import first_entry
+from pslib_jax.analysis.record import FitRecord
+from pslib_jax.analysis.reporting.figures.survival import MAX_CURVES
+from pslib_jax.analysis.reporting.summary import path_interval
+from pslib_jax.analysis.reporting.wording import Labels, Wording
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+MAX_PANELS, TITLE_WIDTH = 60, 32
+BASELINE, STRATA = "baseline: the average subject", "strata"
+
+
+def plot(
+    fit: FitRecord,
+    terms: str | Sequence[str] | None = None,
+    *,
+    hazard_ratio: bool = False,
+    level: float = 0.95,
+    time_scale: str = "auto",
+    ax: Any = None,
+    labels: Labels = None,
+    time_unit: str | None = None,
+) -> np.ndarray:
+    """Plot each effect over time, with a pointwise credible band.
+
+    The panel of `Intercept` shows the hazard of the average subject, which `time_variation` judges:
+    every column is at its mean, with rows counted half by time at risk and half by events. `s(x)`
+    is drawn as a curve and `s(x, y)` as a map, each with its linear part averaged over time, and
+    against its own mean. On a map, lines enclose where the band excludes that mean.
+
+    Args:
+        terms: at most 60 of `names`, of the smooths, such as "s(age)", and "strata" for the
+            strata's baselines. Default: all, in that order; or `names`, if `ax` has just so many.
+        hazard_ratio: plot exp(coefficient) on a logarithmic axis.
+        level: the probability inside the band.
+        time_scale: "linear", "sqrt", which widens short early intervals, or "auto", which takes
+            "sqrt" when a quarter of the intervals lie in the first 5% of the time.
+        ax: matplotlib axes to draw on, one for each term. Default: a new figure.
+        labels: replacements for columns, levels, coefficients' names or any whole text of the
+            figure, as in `{"arm": "Treatment", "time": "Time since surgery"}`.
+        time_unit: the name of the unit, where the times are plain numbers.
+
+    Returns:
+        A vector of the axes, one for each term.
+    """
+    from pslib_jax.analysis.reporting.figures import axes, smooths
+
+    chosen, say = _chosen(fit, terms, ax), Wording(fit, labels, time_unit)
+    scale, titles = axes.choose_time_scale(fit, time_scale), say.coefficients()
+    curves = np.stack([fit.mean, *path_interval(fit, level)], axis=-1)
+    baseline = average_baseline(fit)
+    curves[:, 0] = np.column_stack([baseline.mean(axis=1), *credible_interval(baseline, level)])
+    titles[0] = say.labels.get("Intercept", say(BASELINE))
+    curved = {smooth.name: smooth for smooth in fit._study.schema.smooths}
+    panels = axes.many_axes(ax, len(chosen))
+    for panel, name in zip(panels, chosen, strict=True):
+        if name in curved:
+            smooths.draw(panel, fit, curved[name], say, level, hazard_ratio)
+            panel.set_title(axes.wrapped(say.expression(name), TITLE_WIDTH))
+            continue
+        if name in fit.names:
+            column = fit.names.index(name)
+            values, title = _steps(curves[:, column], hazard_ratio), titles[column]
+            axes.curve(panel, fit.edges, values, drawstyle="steps-post")
+        else:
+            column, title = 0, say("baseline of each stratum")
+            _draw_strata(panel, fit, curves[:, 0, :1], say, hazard_ratio)
+        axes.effect_axis(panel, say, "hazard ratio" if column else "hazard", hazard_ratio)
+        panel.set_title(axes.wrapped(title, TITLE_WIDTH))
+        axes.time_axis(panel, say, scale, first_entry(fit), fit.edges[-1])
+    return panels
+
+
+def panel_names(fit: FitRecord) -> list[str]:
+    """All that `plot` can draw."""
+    smooths = [smooth.name for smooth in fit._study.schema.smooths]
+    strata = STRATA if STRATA not in fit.names else f"{STRATA}()"
+    return [*fit.names, *smooths, *[strata] * (fit._strata is not None)]
+
+
+def average_baseline(fit: FitRecord) -> np.ndarray:
+    """(J, draws) the log hazard of the average subject, at a frailty of 1 and in no stratum."""
+    study = fit._study
+    exposure, events = study.weights * (study.exit - study.entry), study.weights * study.event
+    mass = (exposure / exposure.sum() + events / max(events.sum(), 1e-300)) / 2
+    mass /= mass.sum()
+    total = (fit.paths @ (mass @ study.design)).T + mass @ study.offset
+    return total if fit._curves is None else total + fit._curves @ (mass @ study.basis)
+
+
+def _draw_strata(
+    ax: Axes, fit: FitRecord, common: np.ndarray, say: Wording, exponential: bool
+) -> None:
+    from pslib_jax.analysis.reporting.figures import axes
+
+    assert fit._strata is not None
+    names, values = fit._study.schema.strata, common + fit._strata.mean(axis=0)
+    many = len(names) > MAX_CURVES
+    style: dict[str, Any] = {"color": "C0", "alpha": 0.4, "linewidth": 0.6} if many else {}
+    lines = ax.step(fit.edges, _steps(values, exponential), where="post", **style)
+    if not many:
+        title = ", ".join(map(say, fit._study.schema.strata_cols))
+        small = {"fontsize": "x-small", "title_fontsize": "x-small", "handlelength": 1}
+        axes.legend(ax, lines, [say(name) for name in names], title, **small)
+
+
+def _chosen(fit: FitRecord, terms: str | Sequence[str] | None, ax: Any) -> list[str]:
+    known = panel_names(fit)
+    if terms is None:
+        short = ax is not None and np.size(ax) < len(known)
+        terms = fit.names if short or len(fit.names) <= MAX_PANELS < len(known) else known
+    chosen = chosen_terms(terms, known)
+    if len(chosen) > MAX_PANELS:
+        raise DataError(f"Choose 1 to {MAX_PANELS} terms with terms=; got {len(chosen)}.")
+    return chosen
+
+
+def chosen_terms(terms: str | Sequence[str], known: Sequence[str]) -> list[str]:
+    chosen = [terms] if isinstance(terms, str) else list(terms)
+    if unknown := [term for term in chosen if term not in known]:
+        raise DataError(f"The fit has no term {unknown[0]!r}. It has: {', '.join(known)}.")
+    if not chosen:
+        raise DataError("There is no term to plot. Fit a covariate, or name one in terms=.")
+    return chosen
+
+
+def _steps(values: np.ndarray, exponential: bool) -> np.ndarray:
+    """Repeat the last interval's row, to have one for each edge."""
+    values = np.concatenate([values, values[-1:]])
+    return to_rates(values) if exponential else values

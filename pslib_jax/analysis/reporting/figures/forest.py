@@ -1,0 +1,84 @@
+"""The forest plot."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pslib_jax.analysis.record import FitRecord
+from pslib_jax.analysis.reporting.figures.effects import chosen_terms
+from pslib_jax.analysis.reporting.hazard_ratios import hazard_ratios
+from pslib_jax.analysis.reporting.wording import Labels, Wording, interval_text
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+VARIES = 0.75  # the probability from which `time_variation` says so
+LABEL_WIDTH = 44
+
+
+def plot_forest(
+    fit: FitRecord,
+    terms: str | Sequence[str] | None = None,
+    *,
+    level: float = 0.95,
+    periods: Any = None,
+    ax: Axes | None = None,
+    labels: Labels = None,
+    time_unit: str | None = None,
+) -> Axes:
+    """Plot `hazard_ratios`, a row each. An open mark is an average of an effect that varies.
+
+    Args:
+        terms: which of `names` to plot. Default: all but the intercept.
+        level, periods: as for `hazard_ratios`.
+        ax: the matplotlib axes to draw on, which are returned. Default: a new figure.
+        labels, time_unit: as for `plot`.
+    """
+    from pslib_jax.analysis.reporting.figures import axes
+
+    say = Wording(fit, labels, time_unit)
+    chosen = chosen_terms(fit.names[1:] if terms is None else terms, fit.names[1:])
+    table = hazard_ratios(fit, level, periods).loc[chosen]
+    titles = dict(zip(fit.names, say.coefficients(), strict=True))
+    if periods is None:
+        texts = [titles[name] for name in table.index]
+    else:
+        unit = f" {say.unit}" if say.unit else ""
+        texts = [
+            f"{titles[name]}, {it.left:.4g} to {it.right:.4g}{unit}" for name, it in table.index
+        ]
+    texts = [axes.wrapped(text, LABEL_WIDTH, lines=2) for text in texts]
+    rows, values = np.arange(len(table)), table.to_numpy()[:, :3]
+    height = 0.4 if any("\n" in text for text in texts) else 0.28
+    ax = axes.one_axes(
+        ax, (5.4 + 0.07 * min(max(map(len, texts)), LABEL_WIDTH), 1.3 + height * len(rows))
+    )
+    ratio, lower, upper = np.clip(values, 1e-12, 1e12).T
+    varies = (table["probability_varying"].to_numpy() > VARIES) & (periods is None)
+    ax.hlines(rows, lower, upper, "C0")
+    ax.scatter(
+        ratio,
+        rows,
+        30,
+        np.where(varies, "white", "C0").tolist(),
+        marker="s",
+        edgecolors="C0",
+        zorder=3,
+    )
+    ax.axvline(1, **axes.GUIDE_STYLE)
+    axes.log_axis(ax, "x")
+    ax.set_yticks(rows, texts)
+    ax.set_ylim(len(rows) - 0.4, -0.6)
+    note = f"\n{say('open: the average of an effect that varies')}" if varies.any() else ""
+    ax.set_xlabel(axes.plain(say("hazard ratio") + note))
+    numbers = ax.secondary_yaxis("right")
+    numbers.set_yticks(rows, [interval_text(*row) for row in values])
+    head = axes.plain(say(f"HR ({100 * level:g}% CrI)"))
+    ax.annotate(head, (1, 1), (4, 2), "axes fraction", "offset points", weight="bold", va="bottom")
+    for side in (ax, numbers):
+        side.spines[["left", "top", "right"]].set_visible(False)
+        side.tick_params(axis="y", length=0)
+    return ax

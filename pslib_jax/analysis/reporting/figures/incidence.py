@@ -1,0 +1,78 @@
+"""The cumulative incidence of competing causes."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+from pslib_jax._errors import DataError
+from pslib_jax.analysis.reporting.figures import survival
+from pslib_jax.analysis.reporting.standardized import read_settings
+from pslib_jax.analysis.reporting.wording import Labels, Wording
+from pslib_jax.data.study.new_rows import read_covariates
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def plot_cumulative_incidence(
+    risks: Any,
+    X: Any = None,
+    times: Any = None,
+    cause: Any = None,
+    *,
+    at: Mapping[str, Any] | None = None,
+    level: float = 0.95,
+    time_scale: str = "linear",
+    ax: Axes | None = None,
+    at_risk: bool | None = None,
+    frailty: Any = None,
+    labels: Labels = None,
+    time_unit: str | None = None,
+) -> Axes:
+    """Plot the incidences of all causes stacked, or that of one `cause` with bands.
+
+    The room above a stack is the chance of being free of every cause.
+
+    Args:
+        X: profiles, a row each. Default: the average over the fitted subjects, as for
+            `Fit.plot_standardized`.
+        cause: draw this cause alone, with a curve for each profile or each value in `at`. A stack
+            has room for only one of those.
+        at: without `X`, values to give to every subject, as in `{"arm": [0, 1]}`.
+        times, level, ax, at_risk, frailty: as for `Fit.plot_survival`.
+        time_scale, labels, time_unit: as for `Fit.plot`. The labels can name the causes.
+    """
+    if (at if X is not None else frailty) is not None:
+        raise DataError("Give X, with frailty if you like, or else at, but not both.")
+    fit = next(iter(risks.fits.values()))
+    say, schema = Wording(fit, labels, time_unit), fit._study.schema
+    grid = survival.time_grid(
+        fit, times, risks._edges, survival.AVERAGED_POINTS if X is None else 200
+    )
+    canvas = survival.Canvas(fit, say, grid, time_scale, ax, at_risk)
+    if X is None:
+        fewer = replace(risks, fits={k: survival.fewer_subjects(v) for k, v in risks.fits.items()})
+        curves = partial(fewer.standardize, None, at, grid, num_draws=survival.MAX_DRAWS)
+    else:
+        curves = partial(risks.predict_cumulative_incidence, X, grid, frailty=frailty)
+    if cause is not None:
+        name = f"{say('cumulative incidence')}: {cause_name(say, cause)}"
+        one = partial(curves, cause=cause, level=level)
+        return canvas.settings(at, one, name) if X is None else canvas.profiles(X, one, name)
+    if len(read_settings(schema, at) if X is None else read_covariates(schema, X)[1]) != 1:
+        raise DataError("A stack shows one profile, or one value of at. For several, name a cause.")
+    layers = [curves(cause=each).to_numpy()[:, 0] for each in risks.fits]
+    canvas.ax = ax = canvas.axes.one_axes(ax)
+    areas = ax.stackplot(grid, layers, alpha=0.8, edgecolor="white", linewidth=0.5)
+    names = [cause_name(say, each) for each in risks.fits]
+    canvas.axes.legend(ax, list(areas), names, loc="upper left", reverse=True)
+    ax.set_ylim(0, 1)
+    return canvas.finish("cumulative incidence")
+
+
+def cause_name(say: Wording, cause: Any) -> str:
+    named = isinstance(cause, str) or str(cause) in say.labels
+    return say(cause if named else f"cause {cause}")

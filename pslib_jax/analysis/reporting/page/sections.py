@@ -1,0 +1,163 @@
+"""The tables and figures of a report, with their captions."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pslib_jax.analysis.assessment.forecasts import forecasts_of
+from pslib_jax.analysis.assessment.variation import time_variation
+from pslib_jax.analysis.prediction.likelihood import subject_weights
+from pslib_jax.analysis.record import FitRecord
+from pslib_jax.analysis.reporting.facts import facts
+from pslib_jax.analysis.reporting.figures import checks, effects, forest, kaplan_meier, survival
+from pslib_jax.analysis.reporting.figures.incidence import cause_name
+from pslib_jax.analysis.reporting.hazard_ratios import hazard_ratios
+from pslib_jax.analysis.reporting.page.markup import Page
+from pslib_jax.analysis.reporting.standardized import read_settings
+from pslib_jax.analysis.reporting.variances import hyperparameters
+from pslib_jax.analysis.reporting.wording import Wording, interval_text
+
+PANELS_A_FIGURE, EVENTS_A_BIN = 12, 25
+
+
+@dataclass(frozen=True)
+class Sections:
+    page: Page
+    say: Wording
+    level: float
+    at: Mapping[str, Any]
+    times: np.ndarray
+
+    @property
+    def style(self) -> dict[str, Any]:
+        """The arguments that every figure takes."""
+        return {"level": self.level, "labels": self.say.labels, "time_unit": self.say.unit}
+
+    @property
+    def band(self) -> str:
+        return f"{100 * self.level:g}% CrI"
+
+    def counts(self, fits: Mapping[Any, FitRecord]) -> None:
+        self.page.table("The data that were fitted.", [], self._counts(fits))
+
+    def _counts(self, fits: Mapping[Any, FitRecord]) -> Iterator[tuple[str, str]]:
+        study = next(iter(fits.values()))._study
+        unit = f" {self.say.unit}" if self.say.unit else ""
+        yield "Subjects", f"{len(study.subjects):,}"
+        if len(study) > len(study.subjects):
+            yield "Periods at risk", f"{len(study):,}"
+        if weighted := bool(np.any(study.weights != 1)):
+            yield "Subjects, weighted", f"{subject_weights(study).sum():,.6g}"
+        for cause, fit in fits.items():
+            name = "Events" if cause is None else f"Events: {cause_name(self.say, cause)}"
+            also = f" (weighted, {study.weights @ fit._study.event:,.6g})" if weighted else ""
+            yield name, f"{fit._study.event.sum():,}{also}"
+        ended = np.any([fit._study.event for fit in fits.values()], axis=0)
+        yield "Subjects with no event", f"{np.sum(np.bincount(study.subject, ended) == 0):,}"
+        total = study.weights @ (study.exit - study.entry)
+        yield "Total follow-up", f"{total:,.{0 if total >= 100 else 2}f}{unit}"
+        yield "Time covered", f"{study.entry.min():.4g} to {study.exit.max():.4g}{unit}"
+        for name, count in (("Strata", len(study.schema.strata)), ("Groups", len(study.groups))):
+            if count > 1:
+                yield name, f"{count:,}"
+
+    def ratios(self, fit: FitRecord) -> None:
+        table = hazard_ratios(fit, self.level).to_numpy()
+        rows = [
+            (name, interval_text(*row[:3]), f"{row[3]:.2f}")
+            for name, row in zip(self.say.coefficients()[1:], table, strict=True)
+        ]
+        self.page.table(
+            "Hazard ratios, averaged over follow-up. That of a number is for one unit more.",
+            ["", f"Hazard ratio ({self.band})", "Probability that it varies"],
+            rows,
+        )
+        self.page.figure("The same hazard ratios.", partial(forest.plot_forest, fit, **self.style))
+
+    def over_time(self, fit: FitRecord) -> None:
+        names = effects.panel_names(fit)
+        for first in range(0, len(names), PANELS_A_FIGURE):
+            some = names[first : first + PANELS_A_FIGURE]
+            self.page.figure(
+                f"The fitted hazard and effects{', continued' * (first > 0)}, with pointwise "
+                f"{self.band}. The average subject has every covariate at its mean.",
+                partial(effects.plot, fit, some, hazard_ratio=True, **self.style),
+            )
+        rows = []
+        for name, row in time_variation(fit).iterrows():
+            change = row.filter(like="late_vs_early").to_numpy(float)
+            size = interval_text(*change) if np.isfinite(change).all() else ""
+            term = self.say(effects.BASELINE) if name == "Intercept" else self.say.term(str(name))
+            rows.append((term, f"{row['probability_varying']:.2f}", row["verdict"], size))
+        self.page.table(
+            "Does an effect change over time? The probability starts from even odds. Late against "
+            "early compares the later half of the events with the earlier half; for a term of "
+            "several coefficients, in its clearest contrast.",
+            ["", "Probability that it varies", "Verdict", "Late against early (95% CrI)"],
+            rows,
+        )
+
+    def standardized(
+        self, fit: FitRecord, tabulate: Callable[..., pd.DataFrame], what: str
+    ) -> None:
+        """`tabulate` is a `standardize` that has its fit."""
+        settings, count = read_settings(fit._study.schema, self.at), len(self.times)
+        names = [self.say.setting(setting) or self.say("all") for setting in settings]
+        ask = partial(tabulate, at=self.at, times=self.times, level=self.level)
+        tables = [ask(), *([ask(contrast="difference")] if names[1:] else [])]
+        names += [f"{name} minus {names[0]}" for name in names[1:]]
+        cells = 100 * np.concatenate(tables).reshape(len(names), count, 3)
+        rows = [
+            (name, *("{:.1f} ({:.1f} to {:.1f})".format(*cell) for cell in row))
+            for name, row in zip(names, cells, strict=True)
+        ]
+        caption = f"Standardised {what}, in percent ({self.band})."
+        self.page.table(caption, ["", *map(self.say.time, self.times)], rows)
+
+    def curves_caption(self, what: str) -> str:
+        given = " as if all had the values shown," if self.at else ""
+        return f"{what} averaged over the subjects,{given} with pointwise {self.band}."
+
+    def survival(self, fit: FitRecord) -> None:
+        draw = partial(survival.plot_standardized, fit, at=self.at, **self.style)
+        self.page.figure(self.curves_caption("Survival"), draw)
+
+    def checks(self, fit: FitRecord) -> None:
+        schema = fit._study.schema
+        by = schema.strata_cols if 1 < len(schema.strata) <= 5 else None
+        self.page.figure(
+            "The curve that the model expects, under the nonparametric estimate.",
+            partial(kaplan_meier.plot_kaplan_meier, fit, by=by, **self.style),
+        )
+        if len(fit.names) > 1:
+            forecasts = forecasts_of(fit, None, self.times)
+            bins = int(np.clip(fit._study.event.sum() // EVENTS_A_BIN, 2, 8))
+            scores = (
+                f"{it:.3f} at {self.say.time(t)}"
+                for t, it in zip(self.times, forecasts.brier_score(), strict=True)
+            )
+            self.page.figure(
+                "Calibration, in groups of rising predicted risk, on the fitted data, which "
+                f"flatters the model. The Brier score is {', '.join(scores)}.",
+                partial(checks.plot_calibration, fit, forecasts, bins=bins, **self.style),
+            )
+
+    def details(self, fit: FitRecord) -> None:
+        self.page.table("The fit.", [], [fact for fact in facts(fit) if fact[0] != "note"])
+        table = hyperparameters(fit, self.level)
+        titles = dict(zip(fit.names, self.say.coefficients(), strict=True), Intercept="baseline")
+        titles = {f"{name} drift": f"{title}, drift" for name, title in titles.items()}
+        rows = [
+            (
+                titles.get(name) or self.say.expression(name),
+                ("{:.2g} ({:.2g} to {:.2g})" if np.ptp(row) else "{:.2g}, fixed").format(*row),
+            )
+            for name, row in zip(table.index, table.to_numpy(), strict=True)
+        ]
+        if rows:
+            caption = "Scales. A drift is the standard deviation of a change over all intervals."
+            self.page.table(caption, ["", f"Median ({self.band})"], rows)

@@ -1,7 +1,8 @@
-"""Fit TRACE, print the summary and plot the effects."""
+"""Fit TRACE, print the summary and draw the guide's figure."""
 
 import argparse
 from pathlib import Path
+from typing import Any
 
 import matplotlib.pyplot as plt
 
@@ -14,20 +15,35 @@ def main() -> None:
     parser.add_argument("--method", choices=["twisted", "pslib"], default="twisted")
     parser.add_argument("--trace", metavar="CSV", help="an export of R's timereg::TRACE")
     parser.add_argument("--out", type=Path, default=Path("out"), help="folder for the plot")
+    parser.add_argument("--map", action="store_true", help="also draw the guide's map of LeukSurv")
     arguments = parser.parse_args()
+    arguments.out.mkdir(parents=True, exist_ok=True)
 
     study = studies.trace(arguments.trace)
     if arguments.method == "pslib":
         fit = study.fit(method="pslib", num_particles=10_000)
     else:
-        fit = ps.fit(study.table, "time", "event", formula=study.arguments["formula"])
+        fit = ps.fit(study.table, "time", "event", formula="age + sex + wmi + chf + diabetes + vf")
     print(fit.summary().to_string(index=False, float_format="{:.4g}".format), fit, sep="\n\n")
 
-    figure, axes = plt.subplots(1, 4, figsize=(12, 2.9), layout="constrained")
-    fit.plot(fit.names[1:], hazard_ratio=True, ax=axes)
-    arguments.out.mkdir(parents=True, exist_ok=True)
+    style: dict[str, Any] = {"time_unit": "years", "labels": {"vf": "fibrillation"}}
+    figure, (left, right) = plt.subplots(1, 2, figsize=(11, 4), layout="constrained")
+    fit.plot_standardized(at={"vf": [0, 1]}, at_risk=True, ax=left, **style)
+    fit.plot("vf", hazard_ratio=True, ax=right, **style)
     figure.savefig(arguments.out / "effects.png", dpi=110)
     print(f"\nWrote {arguments.out / 'effects.png'}")
+    if arguments.map:
+        draw_map(arguments.out / "leukaemia.png")
+
+
+def draw_map(path: Path) -> None:
+    table = studies.survset("LeukSurv").table.rename(columns=lambda name: name.split("_")[-1])
+    formula = "age + sex + wbc + s(tpi) + s(xcoord, ycoord)"
+    fit = ps.fit(table, "time", "event", formula=formula, static=True)
+    figure, axes = plt.subplots(1, 2, figsize=(9, 3.8), layout="constrained")
+    fit.plot(["s(tpi)", "s(xcoord, ycoord)"], hazard_ratio=True, ax=axes)
+    figure.savefig(path, dpi=110)
+    print(f"Wrote {path}")
 
 
 if __name__ == "__main__":

@@ -127,7 +127,7 @@ def _predict(
 def _plot(fit: Any, table: pd.DataFrame, args: argparse.Namespace) -> Any:
     """The first subjects' survival, or a panel of their incidence for each cause."""
     from pslib_jax.analysis.reporting.figures import axes
-    from pslib_jax.analysis.reporting.figures.survival import MAX_CURVES
+    from pslib_jax.analysis.reporting.figures.canvas import MAX_CURVES
 
     first, shared = table.head(MAX_CURVES), {"level": args.level, "frailty": args.frailty}
     if None in (fits := output.fits_of(fit)):

@@ -14,7 +14,8 @@ _OLDER_EMITTERS = "xla_cpu_use_fusion_emitters"
 def xla_flags(given: str, jaxlib: str) -> str:
     """The user's flags, and XLA's older CPU code generator where that release still has it.
 
-    It compiles in 60% of the time and runs a few percent slower. An unknown flag aborts XLA.
+    Where a fit compiles at all, as a discount or the paper's method does, that takes 60% of the
+    time and runs a few percent slower. An unknown flag aborts XLA.
     """
     if not jaxlib.startswith("0.10.") or _OLDER_EMITTERS in given:
         return given

@@ -63,6 +63,7 @@ def test_printing_shows_the_data_the_effects_and_the_warnings():
     for shown in (repr(fit), fit._repr_html_()):
         for part in ("x + z", events, "-123.25", "(2.5, 6]", cell, "Few particles survived."):
             assert part in shown
+        assert shown.index("hazard_ratio") < shown.index("x + z")
     assert max(map(len, repr(fit).splitlines())) <= 100
 
 

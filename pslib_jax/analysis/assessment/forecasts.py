@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from pslib_jax._errors import DataError
+from pslib_jax._errors import DataError, DataWarning, warn
 from pslib_jax.analysis.assessment.scores import study_of
 from pslib_jax.analysis.prediction.bands import check_probability
 from pslib_jax.analysis.prediction.evaluation import predict
@@ -26,6 +26,8 @@ class Forecasts:
     A forecast is made on entry, from the covariates at that time, and concerns the first event.
     Those whose fate is known at a time stand in for the censored, by the inverse of Kaplan and
     Meier's chance of being still followed. An event whose span holds the time counts in part.
+    Under delayed entry that needs the end of follow-up to be unrelated to the entry. With age as
+    the time scale it seldom is, and the scores then come with a `DataWarning`.
 
     Attributes:
         survival: a frame of times x subjects.
@@ -36,6 +38,7 @@ class Forecasts:
 
     def brier_score(self) -> pd.Series:
         """The mean squared error of the predicted survival at each time. Lower is better."""
+        self._warn_of_bias()
         scores = []
         for time, predicted in zip(self.survival.index, self.survival.to_numpy(), strict=True):
             dead, weights = _known(self._outcomes, time)
@@ -58,9 +61,9 @@ class Forecasts:
         check_probability(level, "level")
         if not (isinstance(bins, Integral) and bins >= 1):
             raise DataError(f"bins must be a positive whole number; got {bins!r}.")
+        self._warn_of_bias()
         rows = []
         for time, predicted in zip(self.survival.index, self.survival.to_numpy(), strict=True):
-            _known(self._outcomes, time)
             kept = (self._outcomes["entry"] < time).to_numpy()
             outcomes, risk = self._outcomes[kept], 1 - predicted[kept]
             weights = outcomes["weight"].to_numpy()
@@ -73,6 +76,28 @@ class Forecasts:
                 rows.append((time, number, weights[inside].sum(), mean, *observed))
         names = ["time", "bin", "subjects", "predicted", "observed", "lower", "upper"]
         return pd.DataFrame(rows, columns=names).set_index(names[:2])
+
+    def _warn_of_bias(self) -> None:
+        if times := biased_times(self):
+            warn(
+                f"Those who entered early are less often followed to time {times[0]:.6g} than the "
+                "censoring weights assume, so the scores there are biased. Choose earlier times, "
+                "or fit the time since entry, with the entry as a covariate.",
+                DataWarning,
+            )
+
+
+def biased_times(forecasts: Forecasts) -> list[float]:
+    """The times at which the weights of the earlier half to enter fall well short of its number."""
+    outcomes, times = forecasts._outcomes, []
+    entry, copies = outcomes["entry"].to_numpy(), outcomes["weight"].to_numpy()
+    for time in forecasts.survival.index:
+        weights, entered = _known(outcomes, time)[1], entry[entry < time]
+        early = entry <= np.median(entered)
+        gaps = (copies - weights)[early]
+        if gaps.sum() > max(0.1 * copies[early].sum(), 4 * np.linalg.norm(gaps - gaps.mean())):
+            times += [time] * bool(np.ptp(entered))
+    return times
 
 
 def brier_score(fit: FitRecord, data: Any = None, *, times: Any) -> pd.Series:

@@ -36,9 +36,11 @@ class Wording:
 
     def time(self, value: float) -> str:
         """'5 years', or 'time 5' where the unit is not known."""
-        if not self.unit:
-            return f"{self('time')} {value:g}"
-        return f"{value:g} {self.unit.removesuffix('s') if value == 1 else self.unit}"
+        return self.duration(value) if self.unit else f"{self('time')} {value:g}"
+
+    def duration(self, value: float) -> str:
+        unit = self.unit or ""
+        return f"{value:g} {unit.removesuffix('s') if value == 1 else unit}".strip()
 
     def setting(self, values: Mapping[str, Any]) -> str:
         """'arm = 1, sex = F'."""

@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -105,3 +107,19 @@ def test_bad_arguments_are_named():
     ]:
         with pytest.raises(ps.DataError, match=message):
             call()
+
+
+def test_follow_up_that_ends_a_set_time_after_entry_biases_the_scores_and_says_so():
+    rng = np.random.default_rng(0)
+    start, life = rng.uniform(0, 4, 2000), rng.exponential(8, 2000)
+
+    def fit_until(end):
+        time, dead = np.minimum(start + life, end), start + life < end
+        return make_fit(
+            make_table(2000).assign(start=start, time=time, dead=dead), entry_col="start"
+        )
+
+    with pytest.warns(ps.DataWarning, match="entered early"):
+        fit_until(start + 2).brier_score(times=4)
+    with warnings.catch_warnings(action="error"):
+        fit_until(np.minimum(start + rng.exponential(3, 2000), 6)).calibration(times=4)

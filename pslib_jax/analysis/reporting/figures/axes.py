@@ -80,7 +80,8 @@ def log_axis(ax: Axes, which: str = "y") -> None:
     if high / low < 5:
         axis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 5, 10]))
     elif high / low < 300:
-        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+        digits = (1, 1.5, 2, 3, 5, 7) if high / low < 10 else (1, 2, 5)
+        axis.set_major_locator(ticker.LogLocator(subs=digits))
     axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
     axis.set_minor_locator(ticker.NullLocator())
 
@@ -100,8 +101,10 @@ def curve(ax: Axes, x: np.ndarray, values: np.ndarray, **style: Any) -> Any:
     """Draw (x, 3) estimates and their band, or (x, 1) estimates, and return the line."""
     (line,) = ax.plot(x, values[:, 0], **style)
     if values.shape[1] > 1:
-        step = "post" if style.get("drawstyle") else None
-        ax.fill_between(x, *values.T[1:], step=step, color=line.get_color(), **BAND_STYLE)  # type: ignore[arg-type]
+        step: Any = "post" if style.get("drawstyle") else None
+        ax.fill_between(
+            x, values[:, 1], values[:, 2], step=step, color=line.get_color(), **BAND_STYLE
+        )
     return line
 
 

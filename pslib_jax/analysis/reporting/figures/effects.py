@@ -12,7 +12,7 @@ from pslib_jax.analysis.prediction.bands import credible_interval
 from pslib_jax.analysis.prediction.hazards import to_rates
 from pslib_jax.analysis.prediction.predictor import first_entry
 from pslib_jax.analysis.record import FitRecord
-from pslib_jax.analysis.reporting.figures.survival import MAX_CURVES
+from pslib_jax.analysis.reporting.figures.canvas import MAX_CURVES
 from pslib_jax.analysis.reporting.summary import path_interval
 from pslib_jax.analysis.reporting.wording import Labels, Wording
 
@@ -43,7 +43,8 @@ def plot(
 
     Args:
         terms: at most 60 of `names`, of the smooths, such as "s(age)", and "strata" for the
-            strata's baselines. Default: all, in that order; or `names`, if `ax` has just so many.
+            strata's baselines. A factor's term stands for its coefficients. Default: all, in that
+            order; or just `names`, if `ax` has no room for more.
         hazard_ratio: plot exp(coefficient) on a logarithmic axis.
         level: the probability inside the band.
         time_scale: "linear", "sqrt", which widens short early intervals, or "auto", which takes
@@ -122,14 +123,17 @@ def _chosen(fit: FitRecord, terms: str | Sequence[str] | None, ax: Any) -> list[
     if terms is None:
         short = ax is not None and np.size(ax) < len(known)
         terms = fit.names if short or len(fit.names) <= MAX_PANELS < len(known) else known
-    chosen = chosen_terms(terms, known)
+    chosen = chosen_terms(fit, terms, known)
     if len(chosen) > MAX_PANELS:
         raise DataError(f"Choose 1 to {MAX_PANELS} terms with terms=; got {len(chosen)}.")
     return chosen
 
 
-def chosen_terms(terms: str | Sequence[str], known: Sequence[str]) -> list[str]:
-    chosen = [terms] if isinstance(terms, str) else list(terms)
+def chosen_terms(fit: FitRecord, terms: str | Sequence[str], known: Sequence[str]) -> list[str]:
+    """The names asked for. A term that is not among `known` stands for its coefficients."""
+    whole = {term: [fit.names[i] for i in at] for term, at in fit._study.schema.terms.items()}
+    asked = [terms] if isinstance(terms, str) else terms
+    chosen = [name for it in asked for name in ([it] if it in known else whole.get(it, [it]))]
     if unknown := [term for term in chosen if term not in known]:
         raise DataError(f"The fit has no term {unknown[0]!r}. It has: {', '.join(known)}.")
     if not chosen:

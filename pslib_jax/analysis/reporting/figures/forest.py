@@ -29,10 +29,10 @@ def plot_forest(
     labels: Labels = None,
     time_unit: str | None = None,
 ) -> Axes:
-    """Plot `hazard_ratios`, a row each. An open mark is an average of an effect that varies.
+    """Plot `hazard_ratios`, a row each. An open mark shows an effect that varies over time.
 
     Args:
-        terms: which of `names` to plot. Default: all but the intercept.
+        terms: which of `names`, or whole terms, to plot. Default: all but the intercept.
         level, periods: as for `hazard_ratios`.
         ax: the matplotlib axes to draw on, which are returned. Default: a new figure.
         labels, time_unit: as for `plot`.
@@ -40,7 +40,7 @@ def plot_forest(
     from pslib_jax.analysis.reporting.figures import axes
 
     say = Wording(fit, labels, time_unit)
-    chosen = chosen_terms(fit.names[1:] if terms is None else terms, fit.names[1:])
+    chosen = chosen_terms(fit, fit.names[1:] if terms is None else terms, fit.names[1:])
     table = hazard_ratios(fit, level, periods).loc[chosen]
     titles = dict(zip(fit.names, say.coefficients(), strict=True))
     if periods is None:
@@ -72,7 +72,7 @@ def plot_forest(
     axes.log_axis(ax, "x")
     ax.set_yticks(rows, texts)
     ax.set_ylim(len(rows) - 0.4, -0.6)
-    note = f"\n{say('open: the average of an effect that varies')}" if varies.any() else ""
+    note = f"\n{say('open mark: the effect varies over time')}" if varies.any() else ""
     ax.set_xlabel(axes.plain(say("hazard ratio") + note))
     numbers = ax.secondary_yaxis("right")
     numbers.set_yticks(rows, [interval_text(*row) for row in values])

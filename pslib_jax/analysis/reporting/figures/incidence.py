@@ -8,7 +8,13 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from pslib_jax._errors import DataError
-from pslib_jax.analysis.reporting.figures import survival
+from pslib_jax.analysis.reporting.figures.canvas import (
+    AVERAGED_POINTS,
+    MAX_DRAWS,
+    Canvas,
+    fewer_subjects,
+    time_grid,
+)
 from pslib_jax.analysis.reporting.standardized import read_settings
 from pslib_jax.analysis.reporting.wording import Labels, Wording
 from pslib_jax.data.study.new_rows import read_covariates
@@ -43,19 +49,17 @@ def plot_cumulative_incidence(
             has room for only one of those.
         at: without `X`, values to give to every subject, as in `{"arm": [0, 1]}`.
         times, level, ax, at_risk, frailty: as for `Fit.plot_survival`.
-        time_scale, labels, time_unit: as for `Fit.plot`. The labels can name the causes.
+        time_scale, labels, time_unit: as for `Fit.plot`. Numbered causes are "cause 1" and so on.
     """
     if (at if X is not None else frailty) is not None:
         raise DataError("Give X, with frailty if you like, or else at, but not both.")
     fit = next(iter(risks.fits.values()))
     say, schema = Wording(fit, labels, time_unit), fit._study.schema
-    grid = survival.time_grid(
-        fit, times, risks._edges, survival.AVERAGED_POINTS if X is None else 200
-    )
-    canvas = survival.Canvas(fit, say, grid, time_scale, ax, at_risk)
+    grid = time_grid(fit, times, risks._edges, AVERAGED_POINTS if X is None else 200)
+    canvas = Canvas(fit, say, grid, time_scale, ax, at_risk)
     if X is None:
-        fewer = replace(risks, fits={k: survival.fewer_subjects(v) for k, v in risks.fits.items()})
-        curves = partial(fewer.standardize, None, at, grid, num_draws=survival.MAX_DRAWS)
+        fewer = replace(risks, fits={k: fewer_subjects(v) for k, v in risks.fits.items()})
+        curves = partial(fewer.standardize, None, at, grid, num_draws=MAX_DRAWS)
     else:
         curves = partial(risks.predict_cumulative_incidence, X, grid, frailty=frailty)
     if cause is not None:
@@ -74,5 +78,5 @@ def plot_cumulative_incidence(
 
 
 def cause_name(say: Wording, cause: Any) -> str:
-    named = isinstance(cause, str) or str(cause) in say.labels
-    return say(cause if named else f"cause {cause}")
+    """A number is not looked up alone, since a covariate may have it as a level."""
+    return say(cause if isinstance(cause, str) else f"cause {cause}")

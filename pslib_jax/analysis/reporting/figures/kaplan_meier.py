@@ -17,7 +17,7 @@ from pslib_jax.analysis.prediction.hazards import exposure, interval_of, to_rate
 from pslib_jax.analysis.prediction.likelihood import Units
 from pslib_jax.analysis.prediction.predictor import frailty_precision, log_hazard, thinned
 from pslib_jax.analysis.record import FitRecord
-from pslib_jax.analysis.reporting.figures.survival import MAX_CURVES, MAX_DRAWS, fine_grid, finish
+from pslib_jax.analysis.reporting.figures.canvas import MAX_CURVES, MAX_DRAWS, fine_grid, finish
 from pslib_jax.analysis.reporting.wording import Labels, Wording
 from pslib_jax.data.files.reading import read_table
 from pslib_jax.data.study.study import Study
@@ -124,7 +124,7 @@ def expected_survival(
     fit: FitRecord, study: Study, exit: np.ndarray, frailties: np.ndarray, group: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """A grid, and (grid, draws) survival under the mean hazard of those at risk in each cell."""
-    end, num_draws = study.exit.max(), len(fit.paths)
+    end, num_draws = exit.max(), len(fit.paths)
     grid = fine_grid(np.append(fit.edges[fit.edges < end], end), study.entry.min())
     intervals = interval_of((grid[:-1] + grid[1:]) / 2, fit.edges)
     steps = np.zeros((len(grid), num_draws))

@@ -23,7 +23,7 @@ def draw(
     rows = fit._study.design[:, list(smooth.linear)]
     marks = rows[:: -(-len(rows) // MAX_MARKS)]
     if len(smooth.linear) == 1:
-        grid = np.linspace(*smooth.bounds, 200)
+        grid = np.linspace(smooth.bounds[0], smooth.bounds[1], 200)
         values = effect(fit, smooth, grid, level)
         axes.curve(ax, grid[:, 0], to_rates(values) if exponential else values)
         axes.effect_axis(ax, say, "hazard ratio", exponential)
@@ -54,7 +54,7 @@ def _map(
     level: float,
     exponential: bool,
 ) -> None:
-    x, y = np.meshgrid(*np.linspace(*smooth.bounds, SIDE).T)
+    x, y = np.meshgrid(*np.linspace(smooth.bounds[0], smooth.bounds[1], SIDE).T)
     points, sides = np.column_stack([x.ravel(), y.ravel()]), np.ptp(smooth.bounds, axis=0)
     values = effect(fit, smooth, points, level)
     values[KDTree(rows / sides).query(points / sides)[0] > TOO_FAR] = np.nan

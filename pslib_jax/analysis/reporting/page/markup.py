@@ -19,7 +19,7 @@ img { max-width: 100%; height: auto; }
 table { border-collapse: collapse; border-block: 1.5px solid; font-variant-numeric: tabular-nums; }
 thead { border-bottom: 1px solid; }
 th, td { padding: .2rem 1.4rem .2rem 0; text-align: left; vertical-align: top; }
-tbody th { font-weight: normal; }
+tbody th { font-weight: normal; min-width: 7em; }
 .warning { border-left: 4px solid #c44e00; background: #fff4ec; padding: .5rem .8rem; }
 """
 POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"

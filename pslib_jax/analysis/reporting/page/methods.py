@@ -80,7 +80,7 @@ def _model(fits: Sequence[FitRecord], say: Wording) -> Iterator[str]:
     elif study.entry.any():
         yield "Subjects were at risk only from their entry (left truncation)."
     if schema.resolution:
-        yield f"Times were recorded in steps of {schema.resolution:g} {say.unit or 'time units'}."
+        yield f"Times were recorded in steps of {say.duration(schema.resolution)}."
     if any((it._study.lower < it._study.exit).any() for it in fits):
         yield "An event known only to lie in a span of time was treated as interval censored."
         if len(fits) > 1:

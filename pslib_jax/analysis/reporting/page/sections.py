@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pslib_jax.analysis.assessment.forecasts import forecasts_of
+from pslib_jax.analysis.assessment.forecasts import biased_times, forecasts_of
 from pslib_jax.analysis.assessment.variation import time_variation
 from pslib_jax.analysis.prediction.likelihood import subject_weights
 from pslib_jax.analysis.record import FitRecord
 from pslib_jax.analysis.reporting.facts import facts
 from pslib_jax.analysis.reporting.figures import checks, effects, forest, kaplan_meier, survival
+from pslib_jax.analysis.reporting.figures.canvas import MAX_DRAWS, MAX_SUBJECTS
 from pslib_jax.analysis.reporting.figures.incidence import cause_name
 from pslib_jax.analysis.reporting.hazard_ratios import hazard_ratios
 from pslib_jax.analysis.reporting.page.markup import Page
@@ -107,7 +108,8 @@ class Sections:
         """`tabulate` is a `standardize` that has its fit."""
         settings, count = read_settings(fit._study.schema, self.at), len(self.times)
         names = [self.say.setting(setting) or self.say("all") for setting in settings]
-        ask = partial(tabulate, at=self.at, times=self.times, level=self.level)
+        draws = MAX_DRAWS if len(fit._study.subjects) > MAX_SUBJECTS else None
+        ask = partial(tabulate, at=self.at, times=self.times, level=self.level, num_draws=draws)
         tables = [ask(), *([ask(contrast="difference")] if names[1:] else [])]
         names += [f"{name} minus {names[0]}" for name in names[1:]]
         cells = 100 * np.concatenate(tables).reshape(len(names), count, 3)
@@ -133,8 +135,13 @@ class Sections:
             "The curve that the model expects, under the nonparametric estimate.",
             partial(kaplan_meier.plot_kaplan_meier, fit, by=by, **self.style),
         )
-        if len(fit.names) > 1:
-            forecasts = forecasts_of(fit, None, self.times)
+        forecasts = forecasts_of(fit, None, self.times)
+        if biased_times(forecasts):
+            self.page.paragraph(
+                "Calibration is not shown: the end of follow-up depends on the time of entry, "
+                "which biases the observed risks."
+            )
+        elif len(fit.names) > 1:
             bins = int(np.clip(fit._study.event.sum() // EVENTS_A_BIN, 2, 8))
             scores = (
                 f"{it:.3f} at {self.say.time(t)}"

@@ -9,13 +9,6 @@ import pslib_jax as ps
 from tests.analysis.handmade import EDGES, PROFILES, make_fit, make_table, split_rows, widened
 
 
-@pytest.fixture(autouse=True)
-def headless():
-    plt.switch_backend("agg")
-    yield
-    plt.close("all")
-
-
 def band_range(ax, place=0):
     heights = ax.collections[place].get_paths()[0].vertices[:, 1]
     return heights.min(), heights.max()

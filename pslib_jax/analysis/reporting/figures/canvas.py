@@ -1,0 +1,120 @@
+"""What the figures of a probability over time share: their grid, curves and axes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from pslib_jax._errors import DataError
+from pslib_jax.analysis.prediction.bands import BAND_NAMES
+from pslib_jax.analysis.prediction.predictor import first_entry
+from pslib_jax.analysis.prediction.queries import read_times
+from pslib_jax.analysis.record import FitRecord
+from pslib_jax.analysis.reporting.figures import at_risk as numbers
+from pslib_jax.analysis.reporting.population import rows_with
+from pslib_jax.analysis.reporting.standardized import read_settings
+from pslib_jax.analysis.reporting.wording import Wording
+from pslib_jax.data.study.new_rows import read_covariates
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+MAX_CURVES = 10  # matplotlib has 10 default colours
+MAX_DRAWS, MAX_SUBJECTS, AVERAGED_POINTS = 500, 5000, 30
+
+
+class Canvas:
+    """Where curves of a probability go. The figure is made only once the curves are known."""
+
+    def __init__(
+        self, fit: FitRecord, say: Wording, grid: np.ndarray, time_scale: str, ax: Any, at_risk: Any
+    ) -> None:
+        from pslib_jax.analysis.reporting.figures import axes
+
+        self.fit, self.say, self.grid, self.ax, self.axes = fit, say, grid, ax, axes
+        self.scale = axes.choose_time_scale(fit, time_scale)
+        self.at_risk = ax is None if at_risk is None else at_risk
+
+    def profiles(self, X: Any, predict: Callable[[], pd.DataFrame], quantity: str) -> Axes:
+        """A curve for each row of `X`."""
+        _, index = read_covariates(self.fit._study.schema, X)
+        if len(index) > MAX_CURVES:
+            raise DataError(f"X has {len(index)} rows; choose at most {MAX_CURVES} profiles.")
+        curves = predict().to_numpy().reshape(len(self.grid), -1, len(index)).transpose(2, 0, 1)
+        self._draw(curves, [self.say(name) for name in index], index.name and self.say(index.name))
+        return self.finish(quantity)
+
+    def settings(self, at: Any, tabulate: Callable[[], pd.DataFrame], quantity: str) -> Axes:
+        """A curve for each combination of the values in `at`."""
+        study, settings = self.fit._study, read_settings(self.fit._study.schema, at)
+        if len(settings) > MAX_CURVES:
+            raise DataError(f"at gives {len(settings)} curves; choose at most {MAX_CURVES}.")
+        curves = tabulate().to_numpy().reshape(len(settings), len(self.grid), len(BAND_NAMES))
+        names = [self.say.setting(setting) for setting in settings]
+        colours = [line.get_color() for line in self._draw(curves, names)]
+        members = [rows_with(study, setting) for setting in settings if self.at_risk]
+        if members and all(rows.any() for rows in members):
+            return self.finish(
+                quantity, list(zip(names, map(study.take, members), colours, strict=True))
+            )
+        return self.finish(quantity)
+
+    def finish(self, quantity: str, groups: Sequence[numbers.Group] = ()) -> Axes:
+        start = first_entry(self.fit)
+        span = self.grid.min(initial=start), self.grid.max(initial=0) or self.fit.edges[-1]
+        groups = (groups or [("", self.fit._study, "black")]) if self.at_risk else []
+        finish(self.ax, self.say, self.scale, span, quantity, groups, start)
+        return self.ax
+
+    def _draw(self, curves: np.ndarray, names: list[str], title: Any = None) -> list[Any]:
+        self.ax = self.axes.one_axes(self.ax)
+        lines = [self.axes.curve(self.ax, self.grid, values) for values in curves]
+        if any(names):
+            self.axes.legend(self.ax, lines, names, title)
+        return lines
+
+
+def finish(
+    ax: Axes,
+    say: Wording,
+    scale: str,
+    span: tuple[float, float],
+    quantity: str,
+    groups: Sequence[numbers.Group],
+    start: float = 0.0,
+) -> None:
+    """Label the axes of a probability over time, for those alive at `start`."""
+    from pslib_jax.analysis.reporting.figures import axes
+
+    axes.time_axis(ax, say, scale, *span)
+    given = f", if alive at {start:.4g}" if start else ""
+    ax.set_ylabel(axes.plain(say(say(quantity) + given)))
+    ax.set_ylim(0, 1.02 if quantity.startswith("survival") else min(ax.get_ylim()[1], 1))
+    if groups:
+        numbers.draw(ax, say, groups)
+
+
+def time_grid(fit: FitRecord, times: Any, edges: np.ndarray, points: int = 200) -> np.ndarray:
+    if times is None:
+        return fine_grid(edges, first_entry(fit), points)
+    return np.sort(read_times(fit, times, "times"))
+
+
+def fine_grid(edges: np.ndarray, start: float = 0.0, points: int = 200) -> np.ndarray:
+    """The interval ends, and points between them that are closest together near the start."""
+    between = np.linspace(0, 1, points, endpoint=False) ** 2
+    return np.union1d(edges[edges > start], start + (edges[-1] - start) * between)
+
+
+def fewer_subjects(fit: FitRecord) -> FitRecord:
+    """The record with as many subjects as a figure needs, the first to enter among them."""
+    study = fit._study
+    if len(study.subjects) <= MAX_SUBJECTS:
+        return fit
+    kept = np.random.default_rng(0).permutation(len(study.subjects)) < MAX_SUBJECTS
+    kept[study.subject[np.argmin(np.where(study.weights > 0, study.entry, np.inf))]] = True
+    return replace(fit, _study=study.take(kept[study.subject]))

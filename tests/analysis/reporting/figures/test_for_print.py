@@ -77,6 +77,9 @@ def test_a_curve_and_a_map_show_the_true_effects():
     ages, drawn = curve.lines[0].get_data()
     errors = drawn - (bump(ages) - bump(study.table["age"]).mean())
     assert np.sqrt(np.mean(errors**2)) < 3 * np.sqrt(10 / study.table["event"].sum())
+    ends = study.table.iloc[[0, 0]].assign(age=ages[[0, -1]])
+    ratio = fit.predict_contrast(ends[1:], ends[:1], 1, quantity="hazard_ratio").iloc[0, 0]
+    assert drawn[-1] - drawn[0] == pytest.approx(np.log(ratio), abs=0.03)  # a mean and a median
     colours = surface.collections[0]
     peak = colours.get_paths()[-1].vertices.mean(axis=0)
     assert hill(*peak) > 0.8 * hill(0, 0)

@@ -6,6 +6,7 @@ times and the wall ratios.
 
 import os
 import platform
+from functools import partial
 from typing import Any
 
 import jax
@@ -13,10 +14,11 @@ import numpy as np
 import pandas as pd
 
 import pslib_jax as ps
-from experiments.speed import efficiency, first_answer, growth, kernel
-from experiments.support import harness, plain_nuts, studies
+from experiments.speed import efficiency, first_answer, growth, kernel, launches, subsampling, wider
+from experiments.support import harness, plain_nuts, r, studies
+from experiments.support.cohorts import cohort
 
-PARTS = ("ess", "dense", "kernel", "first", "rows", "settings")
+PARTS = ("ess", "dense", "kernel", "first", "rows", "settings", "wider", "launches", "sampling")
 
 
 def ess(run: harness.Run, trace: studies.Study, quick: bool) -> pd.DataFrame:
@@ -30,10 +32,23 @@ def ess(run: harness.Run, trace: studies.Study, quick: bool) -> pd.DataFrame:
     return pd.concat([table, ratios.rename(index="{} / best NUTS".format)])
 
 
+def in_rows(run: harness.Run, quick: bool) -> None:
+    sizes, width = ([250], 1) if quick else ([100_000, 1_000_000, 10_000_000], 10)
+    rows = run.each(sizes, lambda size: growth.in_rows(studies.simulated(width, size).table))
+    table = pd.DataFrame(rows, pd.Index(sizes, name="rows"))
+    run.report("growth_in_rows", table)
+    if r.available():
+        size, call = sizes[len(sizes) // 2], "coxph(Surv(time, event) ~ ., d)"
+        coxph = run.once("coxph", lambda: r.seconds(call, studies.simulated(width, size).table))
+        ratios = table.loc[[size], ["fit", "time_variation", "prediction"]] / max(coxph, 1e-3)
+        run.report("over_coxph", ratios.assign(coxph_seconds=coxph))
+
+
 def settings(run: harness.Run, trace: studies.Study, quick: bool) -> pd.DataFrame:
     formula = trace.arguments["formula"]
     cases: dict[str, dict[str, Any]] = {"default": {}}
     if not quick:
+        cases["plugged in"] = {"evolution": ps.Learned(integrate=False)}
         cases |= {f"{size:,} particles": {"num_particles": size} for size in (8000, 32_000)}
         cases |= {
             f"{size} events an interval": {"breakpoints": ps.EqualEvents(size)} for size in (8, 4)
@@ -50,6 +65,12 @@ def settings(run: harness.Run, trace: studies.Study, quick: bool) -> pd.DataFram
         )
         rows += run.each(["50 covariates"], lambda _: growth.in_settings(wide))
         cases["50 covariates"] = {}
+        for name, study in {
+            "20,000 pairs": cohort(40_000, "frailty", groups=20_000),
+            "100 strata": cohort(3000, "strata", strata=100),
+        }.items():
+            cases[name] = {k: v for k, v in study.arguments.items() if not k.endswith("_col")}
+            rows.append(run.once(name, partial(growth.in_settings, study.table, **cases[name])))
     return pd.DataFrame(rows, list(cases))
 
 
@@ -78,17 +99,33 @@ def main() -> None:
             rows = run.each(widths, lambda width: kernel.compare(width, 2**11 if quick else 2**16))
             run.report("kernel", pd.DataFrame(rows, pd.Index(widths, name="p")))
         if "first" in parts:
-            warmup, draws = (10, 10) if quick else (1000, 2000)
-            row = run.once("first", lambda: first_answer.compare(trace, "centred", warmup, draws))
+            row = run.once("first", lambda: first_answer.compare(trace, 1 if quick else 5))
             run.report("first_answer_seconds", pd.DataFrame([row]))
         if "rows" in parts:
-            sizes, width = ([250], 1) if quick else ([100_000, 1_000_000], 10)
-            rows = run.each(
-                sizes, lambda size: growth.in_rows(studies.simulated(width, size).table)
-            )
-            run.report("growth_in_rows", pd.DataFrame(rows, pd.Index(sizes, name="rows")))
+            in_rows(run, quick)
         if "settings" in parts:
             run.report("growth_in_settings", settings(run, trace, quick))
+        if "wider" in parts:
+            features, sizes = (
+                (["offset"], (100, 2, 10))
+                if quick
+                else (list(wider.IN_R), (wider.SUBJECTS, 20, 300))
+            )
+            rows = run.each(features, lambda feature: wider.compare(feature, *sizes))
+            run.report("wider_models", pd.DataFrame(rows, features))
+        if "launches" in parts:
+            counts = [250] if quick else [2000, 1_000_000]
+            rows = run.each(
+                [("launches", it) for it in counts],
+                lambda it: launches.count(studies.simulated(1 if quick else 10, it[1])),
+            )
+            run.report("launches", pd.DataFrame(rows, pd.Index(counts, name="rows")))
+        if "sampling" in parts:
+            cases, size = (
+                (subsampling.HARD_CASES[:1], 9000) if quick else (subsampling.HARD_CASES, 100_000)
+            )
+            rows = run.each(cases, lambda case: subsampling.compare(case, size, 2 if quick else 20))
+            run.report("sampled_risk_sets", pd.DataFrame(rows, cases))
 
 
 if __name__ == "__main__":

@@ -10,7 +10,7 @@ from experiments.support.cox import OUTCOME, encoded_table, fit_cox, independent
 
 def compare(study: studies.Study) -> dict[str, float]:
     """Differences in Cox standard errors, and the ratio of posterior sds to them."""
-    table = encoded_table(study.fit())
+    table = encoded_table(study)
     columns = independent_columns(table)
     table = table[columns + OUTCOME]
     fit = ps.fit(table, "exit", "event", entry_col="entry", id_col="subject", static=columns)

@@ -27,6 +27,7 @@ def attempt(study: studies.Study, **options: Any) -> dict[str, Any]:
     return {
         "outcome": "warned" if fit.diagnostics.warnings else "clean",
         "moves": fit.diagnostics.num_moves,
+        "pareto_k": fit.diagnostics.pareto_k,
         "least_ess": fit.diagnostics.ess["paths"].min(),
         "message": " | ".join(fit.diagnostics.warnings),
     }

@@ -1,4 +1,4 @@
-"""Wall time from process start, with no compilation cache: `pslib fit` and a NUTS script."""
+"""Wall time from process start, with nothing cached: a script of ours and one with lifelines."""
 
 import os
 import subprocess
@@ -9,32 +9,31 @@ from pathlib import Path
 
 import numpy as np
 
-from experiments.support import nuts, studies
+from experiments.support import studies
+
+SCRIPTS = {
+    "ours": "import pslib_jax as ps; print(ps.fit(table, *outcome).summary())",
+    "lifelines": "from lifelines import *; print(CoxPHFitter().fit(table, *outcome).summary)",
+}
 
 
 def _seconds(*arguments: object) -> float:
     env = {**os.environ, "JAX_ENABLE_COMPILATION_CACHE": "false", "PSLIB_CACHE": "0"}
     before = time.perf_counter()
-    subprocess.run(
-        [sys.executable, "-m", *map(str, arguments)], env=env, check=True, capture_output=True
-    )
+    subprocess.run([sys.executable, *map(str, arguments)], env=env, check=True, capture_output=True)
     return time.perf_counter() - before
 
 
-def compare(
-    study: studies.Study, parametrisation: str, warmup: int, draws: int
-) -> dict[str, float]:
-    """The command has default settings. NUTS is handed the paper's model as ready arrays."""
-    with tempfile.TemporaryDirectory() as name:
-        table, model = Path(name, "trace.csv"), Path(name, "model.npz")
-        study.table.to_csv(table, index=False)
-        np.savez(model, *nuts.dense_model(study.fit()))
-        command = "fit", table, "--duration", "time", "--event", "event"
-        formula = "--formula", study.arguments["formula"]
-        script = "experiments.support.plain_nuts", model, parametrisation, warmup, draws
-        pairs = [
-            (_seconds("pslib_jax.cli", *command, *formula), _seconds(*script))
-            for _ in range(5 if draws > 100 else 1)
-        ]
-    ours, theirs = np.median(pairs, axis=0)
-    return {"pslib_fit": ours, "nuts_script": theirs, "ratio": ours / theirs}
+def compare(study: studies.Study, repeats: int) -> dict[str, float]:
+    """Medians of runs that take turns, with default settings. The command runs too."""
+    with tempfile.TemporaryDirectory() as folder:
+        study.table.to_csv(path := Path(folder, "trace.csv"), index=False)
+        reading = "import sys, pandas; table = pandas.read_csv(sys.argv[1]); "
+        reading += "outcome = 'time', 'event'; "
+        commands: list[tuple] = [("-c", reading + script, path) for script in SCRIPTS.values()]
+        commands.append(
+            ("-m", "pslib_jax.cli", "fit", path, "--duration", "time", "--event", "event")
+        )
+        seconds = [[_seconds(*command) for command in commands] for _ in range(repeats)]
+    ours, theirs, command = np.median(seconds, axis=0)
+    return {"ours": ours, "lifelines": theirs, "ratio": ours / theirs, "command": command}

@@ -5,14 +5,15 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 import pslib_jax as ps
-
-CUTS = [20 * j for j in range(1, 26)]
 
 
 def _peak_gigabytes() -> float:
@@ -23,17 +24,14 @@ def _peak_gigabytes() -> float:
     return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
 
 
-def _timed_fit(table: pd.DataFrame, **options: Any) -> dict[str, Any]:
-    """A first and a second call."""
-    seconds = []
-    for _ in range(2):
-        cpu, wall = time.process_time(), time.perf_counter()
-        report = ps.fit(table, progress=False, **options).diagnostics
-        seconds.append(time.perf_counter() - wall)
+def _timed(compute: Callable[[], Any]) -> tuple[Any, float]:
+    before = time.perf_counter()
+    return compute(), time.perf_counter() - before
+
+
+def _facts(fit: ps.Fit) -> dict[str, Any]:
+    report = fit.diagnostics
     return {
-        "first_seconds": seconds[0],
-        "warm_seconds": seconds[1],
-        "cores_busy": (time.process_time() - cpu) / seconds[1],
         "intervals": len(report.ess),
         "least_ess": report.ess["paths"].min(),
         "moves": report.num_moves,
@@ -41,18 +39,29 @@ def _timed_fit(table: pd.DataFrame, **options: Any) -> dict[str, Any]:
     }
 
 
+def in_settings(table: pd.DataFrame, **options: Any) -> dict[str, Any]:
+    """A second call, after any compilation."""
+    compute = partial(ps.fit, table, "time", "event", progress=False, **options)
+    fit, seconds = [_timed(compute) for _ in range(2)][1]
+    return {"seconds": seconds, **_facts(fit)}
+
+
 def in_rows(table: pd.DataFrame) -> dict[str, Any]:
-    """In a process of its own, so that the peak memory is the fit's."""
+    """In a process of its own, so that the call is the first and the peak memory is the fit's."""
     with tempfile.TemporaryDirectory() as folder:
         table.to_parquet(path := f"{folder}/table.parquet")
         command = [sys.executable, "-m", "experiments.speed.growth", path]
         return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
 
 
-def in_settings(table: pd.DataFrame, **options: Any) -> dict[str, Any]:
-    return _timed_fit(table, duration_col="time", event_col="event", **options)
+def _first_calls(table: pd.DataFrame) -> dict[str, Any]:
+    fit, seconds = _timed(lambda: ps.fit(table, "time", "event", progress=False))
+    found = {"fit": seconds, "peak_gigabytes": _peak_gigabytes()}
+    found["time_variation"] = _timed(fit.time_variation)[1]
+    times = np.array([0.3, 0.9]) * fit.edges[-1]
+    found["prediction"] = _timed(lambda: fit.predict_survival_function(table[:100_000], times))[1]
+    return {**found, **_facts(fit), "subsample_error": fit.diagnostics.subsample_error}
 
 
 if __name__ == "__main__":
-    result = in_settings(pd.read_parquet(sys.argv[1]), breakpoints=CUTS)
-    print(json.dumps({**result, "peak_gigabytes": _peak_gigabytes()}))
+    print(json.dumps(_first_calls(pd.read_parquet(sys.argv[1]))))

@@ -8,15 +8,17 @@ import scipy.linalg
 from lifelines import CoxPHFitter
 from lifelines.exceptions import ConvergenceError
 
-import pslib_jax as ps
+from experiments.support.studies import Study
+from pslib_jax._options import split_options
+from pslib_jax.data.study.loading import load_study
 
 OUTCOME = ["entry", "exit", "event", "subject"]
 
 
-def encoded_table(fit: ps.Fit) -> pd.DataFrame:
-    """The fit's rows, with covariates named z1, z2, ... by their place in `fit.names`."""
-    rows = fit._study
-    table = pd.DataFrame(rows.design[:, 1:], columns=[f"z{i}" for i in range(1, len(fit.names))])
+def encoded_table(study: Study) -> pd.DataFrame:
+    """The rows as a fit encodes them, with covariates named z1, z2, ... and times as recorded."""
+    rows = load_study(study.table, split_options("fit", **study.arguments, resolution=0)[0])
+    table = pd.DataFrame(rows.design).iloc[:, 1:].add_prefix("z")
     return table.assign(entry=rows.entry, exit=rows.exit, event=rows.event, subject=rows.subject)
 
 

@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from numpyro.diagnostics import effective_sample_size
 from numpyro.infer import MCMC, NUTS, init_to_median
 
 import pslib_jax as ps
@@ -141,17 +140,9 @@ def draws_of(fit: ps.Fit) -> dict[str, np.ndarray]:
     )
 
 
-def reference(fit: ps.Fit, evolution: ps.Learned, num_draws: int, seed: int = 0) -> dict[str, Any]:
-    """The `mean`, `sd` and `ess` of each quantity, from a float64 run."""
+def reference(fit: ps.Fit, evolution: ps.Learned, num_draws: int) -> dict[str, np.ndarray]:
+    """The `quantities` of a float64 run."""
     with jax.enable_x64(True):
         mcmc = sampler(fit, evolution, num_draws)
-        mcmc.run(jax.random.key(seed))
-        draws = quantities(mcmc.get_samples())
-    return {
-        name: {
-            "mean": it.mean(axis=0),
-            "sd": it.std(axis=0),
-            "ess": np.minimum(effective_sample_size(it[None]), len(it)),
-        }
-        for name, it in draws.items()
-    }
+        mcmc.run(jax.random.key(0))
+        return quantities(mcmc.get_samples())

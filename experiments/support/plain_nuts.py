@@ -1,9 +1,5 @@
-"""NUTS as a NumPyro user would run it: default settings, float32, either parametrisation.
+"""NUTS as a NumPyro user would run it: default settings, float32, either parametrisation."""
 
-As a script, `plain_nuts MODEL.npz PARAMETRISATION WARMUP DRAWS` prints the posterior means.
-"""
-
-import sys
 import time
 from collections.abc import Sequence
 from typing import Any
@@ -68,15 +64,3 @@ def timed_runs(
     paths = np.asarray(compiled(mcmc.post_warmup_state))
     seconds = time.process_time() - before
     return paths.reshape(num_runs, num_draws, *paths.shape[1:]), seconds / num_runs
-
-
-def main() -> None:
-    path, parametrisation, num_warmup, num_draws = sys.argv[1:]
-    kernel = make_kernel(list(np.load(path).values()), parametrisation)
-    mcmc = MCMC(kernel, num_warmup=int(num_warmup), num_samples=int(num_draws), progress_bar=False)
-    mcmc.run(jax.random.key(0))
-    print(mcmc.get_samples()["path"].mean(axis=0))
-
-
-if __name__ == "__main__":
-    main()

@@ -60,6 +60,14 @@ def _products(rows: Array) -> Array:
     return products
 
 
+def _places(size: int) -> np.ndarray:
+    """(size, size): where `_products` puts each pair."""
+    left, right = np.triu_indices(size)
+    places = np.zeros((size, size), int)
+    places[left, right] = places[right, left] = np.arange(len(left))
+    return places
+
+
 def expected_tile(sets: RiskSets, marginals: Marginals) -> Callable[[Any], Tile]:
     """A function from a tile's index to its expected hazards, in the rows' precision."""
     xp, dtype = namespace(sets), sets.rows.design.dtype
@@ -97,10 +105,7 @@ def _sum_tiles(
 @on_device
 def interval_moments(sets: RiskSets, marginals: Marginals, factors: Array = None) -> Moments:
     """The moments, with each row's r multiplied by its entry of `factors` (tiles, T)."""
-    size = sets.num_coefficients + 1
-    left, right = np.triu_indices(size)
-    places = np.zeros((size, size), int)
-    places[left, right] = places[right, left] = np.arange(len(left))
+    places = _places(sets.num_coefficients + 1)
 
     def visit(total: Array, tile: Tile) -> Array:
         rates = tile.rates
@@ -108,8 +113,22 @@ def interval_moments(sets: RiskSets, marginals: Marginals, factors: Array = None
             rates = rates * factors[tile.index].astype(rates.dtype)
         return add_at(total, tile.active, rates @ tile.products.T)
 
-    sums = _sum_tiles(sets, marginals, visit, (sets.num_intervals, len(left)))[:, places]
+    sums = _sum_tiles(sets, marginals, visit, (sets.num_intervals, places.max() + 1))[:, places]
     return Moments(sums[:, 0, 0], sums[:, 0, 1:], sums[:, 1:, 1:])
+
+
+def third_moments(sets: RiskSets, marginals: Marginals) -> Array:
+    """(J, p, p, p): for each interval, the sum of r z z z."""
+    places = _places(sets.num_coefficients + 1)[1:, 1:]
+
+    def visit(total: Array, tile: Tile) -> Array:
+        return add_at(
+            total, tile.active, (tile.rates[:, None] * tile.design[None]) @ tile.products.T
+        )
+
+    return _sum_tiles(sets, marginals, visit, (*marginals.mean.shape, places.max() + 1))[
+        ..., places
+    ]
 
 
 @on_device

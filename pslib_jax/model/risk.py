@@ -157,7 +157,7 @@ def check_shapes(design: Any, edges: Any, **columns: Any) -> None:
 
 def exposure(tile: Rows, interval: Array, width: Array) -> Array:
     """t_ij: the weighted time that each row of a tile spends in an interval of that width."""
-    xp = namespace(tile, interval)
+    xp = namespace(tile.first, interval)
     through = (tile.first < interval) & (interval < tile.last)
     inner = xp.where(through, tile.weight * width, 0)
     ending = xp.where(interval == tile.last, tile.last_exposure, inner)

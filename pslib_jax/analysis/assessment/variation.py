@@ -24,7 +24,8 @@ from pslib_jax.analysis.sampling.progress import blas_threads, pace_dense, stage
 from pslib_jax.analysis.sampling.random_walk import BASELINE_DRIFT, BASELINE_SD, EFFECT_SD, Initial
 from pslib_jax.analysis.sampling.scaling import congruent
 from pslib_jax.analysis.sampling.settings import varying_columns
-from pslib_jax.inference.dense.transport import log_evidence_ratio
+from pslib_jax.inference.dense.gaussian import num_leading
+from pslib_jax.inference.dense.scales import log_scale_posterior
 from pslib_jax.model import walk
 from pslib_jax.model.blocks import block_indices, log_scale_prior
 from pslib_jax.smc.arrays import invert
@@ -64,16 +65,12 @@ def time_variation(fit: FitRecord) -> pd.DataFrame:
     return _tables[fit].copy()
 
 
-def _integrate(log_ratios: np.ndarray) -> tuple[float, float]:
-    """Average an evidence ratio on the grid over the half-Cauchy prior.
-
-    Returns its logarithm, and the posterior median of drift / scale.
-    """
-    log_mass = log_scale_prior(_GRID, np.ones(()))[0] + np.log(step := _GRID[1] - _GRID[0])
-    total = logsumexp(terms := log_mass + log_ratios)
-    return float(total), float(
-        np.exp(np.interp(0.5, np.exp(terms - total).cumsum(), _GRID + step / 2))
-    )
+def _integrate(log_density: np.ndarray) -> tuple[float, float]:
+    """The log Bayes factor and the median drift / scale, from prior x evidence on the grid."""
+    without = log_density[0] - log_scale_prior(_GRID[0], np.ones(()))[0]
+    total, step = logsumexp(log_density), _GRID[1] - _GRID[0]
+    median = np.interp(0.5, np.exp(log_density - total).cumsum(), _GRID + step / 2)
+    return float(total + np.log(step) - without), float(np.exp(median))
 
 
 def _clock(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
@@ -161,19 +158,18 @@ def _rows(fit: FitRecord, problem: Problem, axes: dict[str, Axes]) -> dict[str, 
             InferenceWarning,
         )
     shift, precision, _ = gaussian.position
-    unknowns = {
-        name: at[0]
-        for name, at in zip(axes, block_indices(prior, data.groups is not None), strict=False)
-    }
+    leading = num_leading(data)
+    unknowns = {name: at[0] for name, at in zip(axes, block_indices(prior, leading), strict=False)}
     varying = varying_columns(fit._study, fit._settings.get("static", ()))[problem.scaling.order]
     moving = tuple(name for name, own in axes.items() if varying[own.columns].any())
 
     @cache
-    def posterior(tested: tuple[str, ...], shared: bool) -> tuple[np.ndarray, ...]:
-        """With the terms that the fit holds static held so here, unless they are tested."""
+    def posterior(tested: tuple[str, ...]) -> tuple[np.ndarray, ...]:
+        """With the fit's static terms held so, but for the tested, which share a scale."""
         scales = gaussian.whitened.scales.copy()
+        largest = max((scales[unknowns[name][0]] for name in tested), default=0)
         for name, at in unknowns.items():
-            scales[at] = 1 if shared and name in tested else scales[at] * (name in moving + tested)
+            scales[at] = largest if name in tested else scales[at] * (name in moving)
         kept = np.flatnonzero(scales)
         cov = invert(
             np.eye(len(kept)) + (precision * np.outer(scales, scales))[np.ix_(kept, kept)]
@@ -181,16 +177,15 @@ def _rows(fit: FitRecord, problem: Problem, axes: dict[str, Axes]) -> dict[str, 
         return scales, kept, cov @ (scales * shift)[kept], cov
 
     def weigh(names: list[str], unit: float) -> tuple[_Spectrum, list[float]]:
-        shared = len(names) > 1
-        scales, kept, mean, cov = posterior(
-            tuple(n for n in names if shared or n not in moving), shared
-        )
+        tested = tuple(name for name in names if len(names) > 1 or name not in moving)
+        scales, kept, mean, cov = posterior(tested)
         own = np.concatenate([unknowns[name] for name in names])
         at, scale = np.searchsorted(kept, own), scales[own[0]]
         variance, turn = np.linalg.eigh(np.nan_to_num(cov[np.ix_(at, at)]))
         spectrum = _Spectrum(turn, mean[at] @ turn, variance, scale)
-        ratios = log_evidence_ratio(spectrum.mean[None], variance[None], _GRID - np.log(scale))[0]
-        log_factor, median = _integrate(ratios - ratios[0])
+        axes, mode = (spectrum.mean[None], variance[None]), np.log([scale])
+        density = log_scale_posterior(*axes, mode, _GRID - mode, prior.tail)[0]
+        log_factor, median = _integrate(density)
         return spectrum, [log_factor, unit * median]
 
     rows = {}

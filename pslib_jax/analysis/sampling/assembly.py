@@ -22,7 +22,9 @@ from pslib_jax.data.study.partition import resolve_edges
 from pslib_jax.data.study.study import Study
 from pslib_jax.inference.dense.quantiles import controlled_quantiles
 from pslib_jax.model import Prior
-from pslib_jax.smc.weights import normalize
+from pslib_jax.model.expectations import third_moments
+
+_CUBIC_WORK = 3e8  # beyond this, the cubic term would cost more than the draws that it saves
 
 
 def sample_study(study: Study, settings: ModelOptions, progress: bool | None) -> FitRecord:
@@ -53,24 +55,17 @@ def _with_clock_if_it_fits(problem: Problem) -> tuple[Problem, list[str]]:
 
 def _interval_ends(problem: Problem, weighted: Weighted) -> dict[str, np.ndarray]:
     """The record's quantiles, on the user's scale."""
-    transport, draws, matrix = weighted.target.transport, weighted.draws, problem.scaling.to_user
-    shape = problem.num_intervals, len(matrix)
-    own, twins, roots = (
-        (matrix.astype(it.dtype) @ it[:, : shape[1]]).reshape(-1, it.shape[2])
-        for it in (draws.paths, draws.gaussian, transport.to_path)
-    )
-    weights = np.exp(normalize(draws.log_weights)[0])
+    (target, draws), scaling, third = weighted[:2], problem.scaling, None
+    if (
+        problem.visits + problem.num_intervals * len(draws.log_weights)
+    ) * problem.width**3 < _CUBIC_WORK:
+        third = third_moments(target.data.survived, weighted.marginals)
     quantiles, error = controlled_quantiles(
-        own, weights, twins, np.linalg.norm(roots, axis=1), NORMAL_SCORES
+        target.transport, draws, scaling.to_user, third, NORMAL_SCORES
     )
-    quantiles = quantiles.reshape(-1, *shape) + problem.scaling.coefficients(
-        transport.centre[:, : shape[1]]
-    )
+    quantiles = quantiles + scaling.coefficients(target.transport.centre[:, : len(scaling.order)])
     steady = ~problem.varying  # rounding must not make a constant effect vary
-    return {
-        "_quantiles": np.where(steady, quantiles[:, :1], quantiles),
-        "_quantile_error": error.reshape(shape),
-    }
+    return {"_quantiles": np.where(steady, quantiles[:, :1], quantiles), "_quantile_error": error}
 
 
 def _assemble(
@@ -97,14 +92,11 @@ def _assemble(
         index=pd.RangeIndex(1, count + 1, name="interval"),
     )
     names = np.array(study.schema.names)[scaling.order]
-    # A stretch with no events leaves the log hazard vague and the hazard clear: near 0.
-    judged = np.arange(size) >= (
-        isinstance(settings.evolution, Learned) and settings.initial is None
-    )
+    left_to_us = isinstance(settings.evolution, Learned), settings.initial is None
     findings += sampler_findings(
         ess, error / np.where(sd > 0, sd, np.inf), bool(report.converged), settings.method
     )
-    findings += prior_findings(names, paths, sd, initial_mean, cov[0], judged)
+    findings += prior_findings(names, paths, sd, initial_mean, cov[0], *left_to_us)
 
     user_paths = scaling.coefficients(paths)
     user_sd, squares = scaling.sd(sd, user_paths), scaling.to_user.T**2

@@ -58,9 +58,15 @@ def prior_findings(
     sd: np.ndarray,
     mean: np.ndarray,
     cov: np.ndarray,
-    judged: np.ndarray,
+    learned: bool,
+    default: bool,
 ) -> Iterator[str]:
-    """All in the sampler's coordinates; `mean` and `cov` are the initial distribution's."""
+    """All in the sampler's coordinates; `mean` and `cov` are the initial distribution's.
+
+    `learned` and `default` say whether the steps and that distribution were left to us.
+    """
+    # A start with no events leaves the log hazard vague and the hazard clear: near 0.
+    judged = np.arange(len(names)) >= (learned and default)
     first = paths[:, 0].astype(np.float64)
     posterior_cov = np.atleast_2d(np.cov(first, rowvar=False))
     response = posterior_cov @ np.linalg.pinv(cov, hermitian=True)
@@ -76,8 +82,8 @@ def prior_findings(
             "(separation), columns that determine each other, and too few events. Merge rare "
             "levels, drop a term, or give an initial=Normal(...) that you believe."
         )
-    adrift = (sd > EFFECT_SD) & judged & ~decided
-    if adrift.any():
+    adrift = (sd > EFFECT_SD) & ~decided
+    if adrift.any() and not learned:
         yield (
             f"The prior decides {_listed(names[adrift.any(axis=0)])} in "
             f"{adrift.any(axis=1).sum()} of {len(sd)} intervals, first in interval "

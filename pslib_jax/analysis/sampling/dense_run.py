@@ -14,6 +14,7 @@ from pslib_jax.inference.dense.subsampling import sample_exposure
 from pslib_jax.inference.dense.target import Target, build_target
 from pslib_jax.inference.dense.transport import build_transport
 from pslib_jax.model import BlockPrior, SurvivalData
+from pslib_jax.model.expectations import Marginals
 from pslib_jax.smc.loops import Progress
 from pslib_jax.smc.tails import pareto_k
 from pslib_jax.smc.weights import effective_size, normalize
@@ -31,6 +32,7 @@ class Weighted(NamedTuple):
     target: Target
     draws: smoother.Draws
     subsample_error: float
+    marginals: Marginals
 
     @property
     def ess(self) -> float:
@@ -91,7 +93,7 @@ def weighted_draws(
     steps = 1 if tick is None or place.devices else steps
     for rounds in range(1, _MOST_ROUNDS + 1):
         parts.append(smoother.draw((*key, rounds), target, size, steps, tick))
-        pooled = Weighted(target, smoother.joined(parts), error)
+        pooled = Weighted(target, smoother.joined(parts), error, gaussian.marginals)
         if (
             pooled.suffices(size, _WANTED_ESS)
             or pooled.ess * _MOST_ROUNDS < _LEAST_ESS * size * rounds
@@ -104,7 +106,7 @@ def finish(
     weighted: Weighted, gaussian: DenseGaussian, settings: ModelOptions, tick: Progress
 ) -> smoother.DensePosterior:
     """The posterior from the weights if they suffice, and otherwise from moves."""
-    (target, draws, _), size, key = weighted, settings.num_particles, (settings.seed, 3)
+    (target, draws), size, key = weighted[:2], settings.num_particles, (settings.seed, 3)
     if weighted.suffices(size) or not np.isfinite(draws.log_weights).any():
         return smoother.from_weights(key, target.transport, draws, size, gaussian.converged)
     passes = move_passes(target.survived.cells.rates.size)

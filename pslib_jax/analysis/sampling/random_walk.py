@@ -90,14 +90,18 @@ def given_prior(
     return Prior._make((initial.mean, np.concatenate([initial.cov[None], steps])))
 
 
-def chain_fit(problem: Problem, prior: Prior, tick: Progress) -> PriorAndFit:
+def chain_fit(
+    problem: Problem, prior: Prior, gaussian: inference.GaussianFit | None, tick: Progress
+) -> PriorAndFit:
     """A prior whose last step repeats over the chain's padding, and the Gaussian fit under it."""
     padding = (0, problem.data.num_intervals - len(prior.cov)), (0, 0), (0, 0)
     prior = jax.device_put(prior._replace(cov=np.pad(prior.cov, padding, "edge")))
-    progress = pace_gaussian(problem, tick)
-    return prior, inference.gaussian_fit(
-        problem.data, prior, tolerance=_PROPOSAL_GAP, progress=progress
-    )
+    if gaussian is None:
+        progress = pace_gaussian(problem, tick)
+        gaussian = inference.gaussian_fit(
+            problem.data, prior, tolerance=_PROPOSAL_GAP, progress=progress
+        )
+    return prior, gaussian
 
 
 def learned_on_chain(
@@ -106,9 +110,11 @@ def learned_on_chain(
     """The prior at the drifts' mode, the Gaussian fit under it, and those drifts by name."""
     order, steps = problem.scaling.order, math.sqrt(max(problem.num_intervals - 1, 1))
     scales = drift_scales(problem, integrate=False) * problem.varying[order] / steps
+    prepare(problem.data, "learned")
     learned = inference.learn_prior(
         problem.data, *initial, scales, progress=pace_gaussian(problem, tick)
     )
     drifts = zip(order, to_host(learned.step_sd) * steps, strict=True)
     names = problem.study.schema.names
-    return learned.prior, learned.gaussian, {f"{names[at]} drift": it for at, it in drifts if it}
+    prior = Prior(initial.mean, to_host(learned.prior.cov)[: max(problem.num_intervals, 2)])
+    return prior, learned.gaussian, {f"{names[at]} drift": it for at, it in drifts if it}

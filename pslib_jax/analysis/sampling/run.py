@@ -7,6 +7,7 @@ or where its weights need resampling.
 
 import functools
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -30,11 +31,14 @@ from pslib_jax.analysis.sampling.random_walk import (
     initial_distribution,
     learned_on_chain,
 )
+from pslib_jax.inference.dense.gaussian import TOLERANCE
 from pslib_jax.model import Prior
 from pslib_jax.smc.loops import Progress
 
 MAX_UNKNOWNS, _MAX_BASIS = 2600, 3e7  # for the dense sampler; the second is J x columns x unknowns
 _CHAIN_IS_FASTER = 700
+_MODE_TOLERANCE = 1e-4  # a mode that is plugged in must be closer than one that guides
+_REMEDY = "Make more terms static, use fewer intervals, or merge strata."
 
 
 class Sampled(NamedTuple):
@@ -96,79 +100,104 @@ def _on_chain(
     return prior, posterior._replace(log_evidence=posterior.log_evidence + offsets)
 
 
-def _too_large_for_dense(
-    problem: Problem, settings: ModelOptions, initial: Initial, unknowns: int, tick: Progress
+def _size(problem: Problem) -> str:
+    counts = num_unknowns(problem), problem.num_intervals, problem.width
+    return "{:,} unknowns ({:,} intervals, {:,} columns)".format(*counts)
+
+
+def _dense(
+    problem: Problem, settings: ModelOptions, known: Initial | Prior, evolution: Any, tick: Progress
 ) -> Sampled:
-    evolution = settings.evolution
-    size = f"{unknowns:,} unknowns ({problem.num_intervals:,} intervals, {problem.width:,} columns)"
-    remedy = "Make more terms static, use fewer intervals, or merge strata."
-    if not problem.splits_by_interval or evolution.order > 1 or evolution.widths:
-        raise DataError(
-            f"This model has {size}. With a frailty, strata, smooths, events in spans, or the "
-            f"order or widths of Learned, the limit is {MAX_UNKNOWNS:,}, and less with very many "
-            f"columns. {remedy}"
-        )
-    prior, gaussian, drifts = learned_on_chain(problem, initial, tick)
-    sampled = _on_chain(problem, settings, lambda: (prior, gaussian), tick)
-    draws = {name: np.full(settings.num_particles, drift) for name, drift in drifts.items()}
-    note = (
-        f"With {size} the model is too large to integrate over the drifts, so their mode is "
-        f"plugged in. {remedy}"
+    """`known` is the first interval's distribution under `Learned`, and otherwise the walk.
+
+    The posterior is None where the chain should take over, under the prior that comes back.
+    """
+    size, unknowns, learned = (
+        settings.num_particles,
+        num_unknowns(problem),
+        isinstance(known, Initial),
     )
-    return Sampled(
-        *sampled,
-        draws,
-        None,
-        (note,) if evolution.integrate and settings.method == "twisted" else (),
+    terms, integrate = (
+        learned_terms(problem, evolution if learned else None),
+        getattr(evolution, "integrate", True),
     )
+    place = choose_placement(settings.devices, problem.visits * size)
+    progress, tolerance = pace_dense(problem, unknowns, size, tick), TOLERANCE
+    if terms and not integrate:
+        tolerance = _MODE_TOLERANCE
+    with blas_threads(unknowns):
+        prior = dense_prior(problem, known, terms, integrate)
+        data, gaussian = dense_run.fit_gaussian(problem, prior, place, progress, tolerance)
+    posterior = weighted = None
+    scales = np.tile(np.exp(gaussian.position.log_scales), (size, 1))
+    with blas_threads(0):
+        if settings.method == "twisted":
+            weighted = dense_run.weighted_draws(
+                problem, data, prior, gaussian, settings, integrate, place, progress
+            )
+            if (
+                learned
+                or not problem.splits_by_interval
+                or (gaussian.converged and weighted.suffices(size))
+            ):
+                posterior = dense_run.finish(weighted, gaussian, settings, tick)
+                scales = posterior.scales
+    found = _named(terms, scales)
+    if posterior is not None and posterior.frailty_variance is not None:
+        found[FRAILTY_VARIANCE] = posterior.frailty_variance
+    walk = (
+        _walk_at(known, problem.num_intervals, terms, found)
+        if isinstance(known, Initial)
+        else known
+    )
+    return Sampled(walk, posterior, found, weighted)
 
 
 def sample(problem: Problem, settings: ModelOptions, tick: Progress) -> Sampled:
     """Run the method, with float64 algebra and mostly float32 particles. Needs 64-bit JAX."""
-    evolution, size, paper = settings.evolution, settings.num_particles, settings.method == "pslib"
-    initial, unknowns = initial_distribution(problem, settings.initial), num_unknowns(problem)
+    evolution, unknowns, paper = (
+        settings.evolution,
+        num_unknowns(problem),
+        settings.method == "pslib",
+    )
+    initial, small = initial_distribution(problem, settings.initial), fits_dense(problem, unknowns)
     learned = isinstance(evolution, Learned)
-    if not fits_dense(problem, unknowns) and (learned or not problem.splits_by_interval):
-        return _too_large_for_dense(problem, settings, initial, unknowns, tick)
-    integrate = not paper and (evolution.integrate if learned else True)
-    if learned:
-        evolution = Learned(evolution.order, integrate, evolution.widths)
-    known: Any = initial if learned else given_prior(problem, evolution, initial, tick)
-    terms, drifts = learned_terms(problem, evolution), {}
-    on_chain = problem.splits_by_interval and (
-        not learned or (not integrate and evolution.order == 1)
+    if learned and paper:
+        evolution = replace(evolution, integrate=False)
+    chain_can = problem.splits_by_interval and not (
+        learned and (evolution.order > 1 or evolution.widths)
     )
-    large = problem.visits > dense_run.SAMPLED_FROM * problem.num_intervals
-    dense = (
-        not paper
-        and fits_dense(problem, unknowns)
-        and (not on_chain or large or unknowns <= _CHAIN_IS_FASTER)
-    )
+    if not (small or chain_can):
+        raise DataError(
+            f"This model has {_size(problem)}. With a frailty, strata, smooths, events in spans, "
+            f"or the order or widths of Learned, the limit is {MAX_UNKNOWNS:,}, and less with "
+            f"very many columns. {_REMEDY}"
+        )
+    known: Any = initial
+    found, notes, gaussian = {}, [], None
+    if not learned:
+        known = given_prior(problem, evolution, initial, tick)
+    elif chain_can and not (small and evolution.integrate):
+        known, gaussian, drifts = learned_on_chain(problem, initial, tick)
+        found = {name: np.full(settings.num_particles, it) for name, it in drifts.items()}
+        notes += evolution.integrate * [
+            f"With {_size(problem)} the model is too large to integrate over the drifts, so their "
+            f"mode is plugged in. {_REMEDY}"
+        ]
 
-    if dense or learned:
-        with np.errstate(all="ignore"), blas_threads(unknowns):
-            prior = dense_prior(problem, known, terms, integrate)
-            place = choose_placement(settings.devices, problem.visits * size)
-            progress = pace_dense(problem, unknowns, size, tick)
-            data, gaussian = dense_run.fit_gaussian(problem, prior, place, progress)
-            drifts = _named(terms, np.tile(np.exp(gaussian.position.log_scales), (size, 1)))
-        with np.errstate(all="ignore"), blas_threads(0):
-            if dense:
-                weighted = dense_run.weighted_draws(
-                    problem, data, prior, gaussian, settings, integrate, place, progress
-                )
-            if dense and (not on_chain or (gaussian.converged and weighted.suffices(size))):
-                posterior = dense_run.finish(weighted, gaussian, settings, tick)
-                drifts = _named(terms, posterior.scales)
-                if posterior.frailty_variance is not None:
-                    drifts[FRAILTY_VARIANCE] = posterior.frailty_variance
-                known = (
-                    _walk_at(initial, problem.num_intervals, terms, drifts) if learned else known
-                )
-                return Sampled(known, posterior, drifts, weighted)
-    if learned:
-        known = _walk_at(initial, problem.num_intervals, terms, drifts)
-    return Sampled(
-        *_on_chain(problem, settings, functools.partial(chain_fit, problem, known, tick), tick),
-        drifts,
-    )
+    large = problem.visits > dense_run.SAMPLED_FROM * problem.num_intervals
+    dense_is_faster = small and not paper and (large or unknowns <= _CHAIN_IS_FASTER)
+    if known is initial or not chain_can or dense_is_faster:
+        with np.errstate(all="ignore"):
+            sampled = _dense(problem, settings, known, evolution, tick)
+        known, found = sampled.prior, found | sampled.hyperparameters
+        if (posterior := sampled.posterior) is not None:
+            settled = posterior.diagnostics.converged and (
+                gaussian is None or bool(gaussian.converged)
+            )
+            posterior = posterior._replace(
+                diagnostics=posterior.diagnostics._replace(converged=settled)
+            )
+            return sampled._replace(posterior=posterior, hyperparameters=found)
+    find_prior = functools.partial(chain_fit, problem, known, gaussian, tick)
+    return Sampled(*_on_chain(problem, settings, find_prior, tick), found, None, tuple(notes))

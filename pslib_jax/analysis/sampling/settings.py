@@ -87,8 +87,13 @@ def checked(settings: ModelOptions) -> ModelOptions:
 
 
 def check_method(settings: ModelOptions, study: Study) -> None:
-    """Refuse what the paper's method cannot fit."""
+    """Refuse what makes no sense, and what the paper's method cannot fit."""
     schema = study.schema
+    if len(study.groups) == 1:
+        raise DataError(
+            f"Every row has the same {schema.frailty!r}, so its frailty cannot be told from the "
+            "baseline hazard. Leave frailty out, or name the column of the groups."
+        )
     wider = {
         "a frailty": schema.frailty,
         "strata": schema.strata,

@@ -54,7 +54,11 @@ def _check_dates(table: Table, name: str, days: np.ndarray) -> None:
     first, last = np.fmin.reduce(days), np.fmax.reduce(days)
     for day in (last, first):
         refuse_open_end(table, name, str(day), days == day)
-    if first in _EPOCHS and first < last and days[days > first].min() - first > 3650:
+    if (
+        first in _EPOCHS
+        and first < last
+        and days[days > first].min() - first > np.timedelta64(3650, "D")
+    ):
         warn(
             f"Column {show(name)} has {first} in {table.where(days == first)}, long before its "
             "other dates. If that is a placeholder for an unknown date, leave those cells empty."

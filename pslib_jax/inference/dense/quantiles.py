@@ -1,42 +1,92 @@
-"""Quantiles of weighted draws, with the Gaussian fit as a control variate. It runs on the host."""
+"""Quantiles of weighted draws, with two control variates. It runs on the host.
+
+Each draw has a twin, made from the same noise by the Gaussian fit alone. And most of what makes the
+weights uneven is the log-likelihood's cubic term. The twins, weighted by one plus that term, have a
+distribution function in closed form, so their sampling error is known and can be taken off.
+"""
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
-_END = 1.959964
+from pslib_jax.inference.dense.smoother import Draws
+from pslib_jax.inference.dense.transport import Transport
+from pslib_jax.smc.weights import normalize
+
+_END, _STEP = 1.959964, 0.2
+_CUTS = _STEP * np.arange(-35, 36)  # in sds
+
+
+def _density(z: np.ndarray) -> np.ndarray:
+    return np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
+
+
+def _cubed(third: np.ndarray, paths: np.ndarray) -> np.ndarray:
+    """The sum over rows of r (z'x)^3, for paths x (J, p, K)."""
+    total = np.zeros(paths.shape[2], paths.dtype)
+    for tensor, x in zip(third.astype(paths.dtype), paths, strict=True):
+        squares = (x[:, None] * x).reshape(-1, x.shape[1])
+        total += ((tensor.reshape(len(x), -1) @ squares) * x).sum(axis=0)
+    return total
+
+
+def _below(scores: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """(N, cuts): the weight of each row's scores (N, K) that lie below each cut."""
+    bins = np.clip(scores * (1 / _STEP) + (len(_CUTS) + 1) / 2, 0, len(_CUTS)).astype(np.intp)
+    return np.cumsum([np.bincount(row, weights, len(_CUTS) + 1) for row in bins], axis=1)[:, :-1]
 
 
 def controlled_quantiles(
-    draws: np.ndarray, weights: np.ndarray, gaussian: np.ndarray, sd: np.ndarray, grid: np.ndarray
+    transport: Transport,
+    draws: Draws,
+    matrix: np.ndarray,
+    third: np.ndarray | None,
+    grid: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Quantiles (grid, N) at normal scores, and the larger error (N,) of a 95% interval's ends.
+    """Quantiles (grid, J, m) of the deviations, and the larger error (J, m) of their 95% ends.
 
-    Each of `draws` (N, K) has a twin in `gaussian`, made from the same noise, whose distribution
-    is exactly N(0, sd^2). The twins' own sampling error is known, and is taken off.
+    Args:
+        matrix: (m, at most p), from an interval's first coefficients to the quantities.
+        third: (J, p, p, p), the sums of r z z z; None leaves the cubic term out.
+        grid: the normal scores of the quantiles.
     """
-    scores, size = np.append(grid, [-_END, _END]), len(weights)
-    levels, rows = ndtr(scores), np.arange(len(draws))[:, None]
-    order = np.argsort(draws, axis=1)
-    mass = weights[order]
-    # Shifting each row by its number makes one rising sequence, for one interpolation.
-    below = (np.cumsum(mass, axis=1) - mass / 2 + rows).ravel()
-    wanted = np.clip(levels + rows, below[::size, None], below[size - 1 :: size, None])
-    own = np.interp(wanted, below, np.take_along_axis(draws, order, axis=1).ravel())
-    rank = np.clip(levels * size - 0.5, 0, size - 1)
-    ordered = np.sort(gaussian, axis=1)
-    low, high = ordered[:, np.floor(rank).astype(int)], ordered[:, np.ceil(rank).astype(int)]
-    twins = low + rank % 1 * (high - low)
-    quantiles = own - (twins - sd[:, None] * scores)
-
-    errors, table = [], np.sort(quantiles[:, :-2], axis=1)
-    small, tail = weights.astype(draws.dtype), draws.dtype.type(ndtr(-_END))
-    slopes = np.gradient(table, grid, axis=1)
-    for end, beyond in ((-2, np.less), (-1, np.greater)):
-        terms = (beyond(draws, own[:, end, None].astype(draws.dtype)) - tail) * small
-        terms -= (beyond(gaussian, twins[:, end, None].astype(draws.dtype)) - tail) / size
-        near = np.abs(grid - scores[end]) < 0.45
-        density = np.exp(-(_END**2) / 2) / np.sqrt(2 * np.pi)
-        errors.append(
-            np.sqrt(np.einsum("nk,nk->n", terms, terms)) * slopes[:, near].mean(axis=1) / density
+    own, twins, roots = (
+        (matrix.astype(it.dtype) @ it[:, : matrix.shape[1]]).reshape(-1, it.shape[2])
+        for it in (draws.paths, draws.gaussian, transport.to_path)
+    )
+    weights, size = np.exp(normalize(draws.log_weights)[0]), own.shape[1]
+    tiny = np.finfo(own.dtype).tiny
+    centre, spread = own.mean(axis=1, keepdims=True), own.std(axis=1, keepdims=True)
+    sd = np.linalg.norm(roots, axis=1, keepdims=True) + tiny
+    own, twins = (own - centre) / (spread + tiny), twins / sd
+    mimics, exact = np.full(size, 1 / size), ndtr(_CUTS)
+    if third is not None:
+        slope = np.einsum("jpqr,jqr->jp", third, transport.to_path @ transport.to_path.mT)
+        cubic = (
+            slope.ravel() @ draws.gaussian.reshape(-1, size) / 2 - _cubed(third, draws.gaussian) / 6
         )
-    return table.T, np.maximum(*errors)
+        cubic -= cubic.mean()
+        share = (weights @ cubic) * size / (cubic @ cubic + tiny)
+        skew = share * _cubed(third, transport.to_path @ (roots / sd).T) / 6
+        mimics, exact = (
+            mimics * (1 + share * cubic),
+            exact + np.outer(skew, (_CUTS**2 - 1) * _density(_CUTS)),
+        )
+
+    below = _below(own, weights) - _below(twins, mimics) + exact
+    # Noise can make the far tails fall; sorting is the closest rising version.
+    normal_scores = ndtri(np.sort(below.clip(1e-9, 1 - 1e-9), axis=1))
+    wanted = np.concatenate(
+        [grid, [-_END, _END], np.array([-1, 1]) * (_END + 0.3), np.array([-1, 1]) * (_END - 0.3)]
+    )
+    found = np.array([np.interp(wanted, row, _CUTS) for row in normal_scores]).astype(own.dtype)
+    ends, outer, inner = found[:, -6:].reshape(-1, 3, 2).transpose(1, 2, 0)
+    errors, tail = [], own.dtype.type(ndtr(-_END))
+    for end, width, beyond in zip(ends, np.abs(outer - inner), (np.less, np.greater), strict=True):
+        terms = (beyond(own, end[:, None]) - tail) * weights.astype(own.dtype)
+        terms -= (beyond(twins, end[:, None]) - tail) * mimics.astype(own.dtype)
+        errors.append(
+            np.sqrt(np.einsum("nk,nk->n", terms, terms)) * width / 0.6 / _density(np.array(_END))
+        )
+    shape = len(transport.centre), len(matrix)
+    quantiles = (centre + spread * found[:, : len(grid)]).T.reshape(-1, *shape)
+    return quantiles, (np.maximum(*errors) * spread[:, 0]).reshape(shape)

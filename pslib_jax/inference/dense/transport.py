@@ -12,13 +12,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pslib_jax.inference.dense.gaussian import DenseGaussian
+from pslib_jax.inference.dense.scales import log_scale_posterior
 from pslib_jax.inference.dense.widening import Widening, build_widening, widen, widen_gradient
 from pslib_jax.model.blocks import BlockPrior, block_indices, log_scale_prior, whole_basis
 from pslib_jax.smc import monotone
 from pslib_jax.smc.arrays import Array, add_at, cholesky, namespace, scan
 
 GRID = 0.15 * np.sinh(np.linspace(-5.1, 4.3, 161))  # of log(scale / its mode)
-_LARGEST_Z = 5.0
 _TEMPER = 0.9  # widens the scales' proposals
 
 
@@ -57,17 +57,6 @@ class Pushed(NamedTuple):
     tape: Any  # what `pull` needs
 
 
-def log_evidence_ratio(mean: Array, variance: Array, log_ratios: Array) -> Array:
-    """(C, grid): what multiplying the scale does to the stand-in's evidence, for blocks with these
-    posterior means and variances (C, B) along their principal axes."""
-    xp = namespace(mean)
-    extra = xp.expm1(-2 * log_ratios)[None, None]
-    # A slope with next to no curvature would promise a boundless gain, so bound its z score.
-    precision = 1 + xp.clip(variance, 0, 1 / (1 + (mean / _LARGEST_Z) ** 2))[..., None] * extra
-    terms = xp.log(precision) + mean[..., None] ** 2 * extra / precision
-    return -terms.sum(axis=1) / 2 - mean.shape[1] * log_ratios[None]
-
-
 def build_transport(
     gaussian: DenseGaussian, prior: BlockPrior, integrate: bool, dtype: Any
 ) -> Transport:
@@ -86,7 +75,8 @@ def build_transport(
         own = places[:, :, None], places[:, None]
         variance, axes = xp.linalg.eigh(xp.nan_to_num(fit.cov[own]))
         turned = (fit.mean[places][:, None] @ axes)[:, 0]
-        profiles.append(log_evidence_ratio(turned, variance, grid))
+        modes = log_scales[sum(map(len, profiles)) :][: len(places)]
+        profiles.append(log_scale_posterior(turned, variance, modes, grid, prior.tail))
         left, _, right = xp.linalg.svd(xp.nan_to_num(root[own]))
         root, coupling = (turn(matrix.T, places, right.mT).T for matrix in (root, coupling))
         coupling, mean = turn(coupling, places, left), turn(mean[:, None], places, left)[:, 0]
@@ -99,12 +89,8 @@ def build_transport(
         layer = build_widening(mean[0], root[0, 0], shares, len(between))
         widening = Widening._make(xp.asarray(it, dtype) for it in layer)
     if blocks:
-        density = (
-            xp.concatenate(profiles) + log_scale_prior(log_scales[:, None] + grid, prior.tail)[0]
-        )
-        ratios = monotone.Monotone(
-            *(it.astype(dtype) for it in monotone.from_density(grid, _TEMPER * density))
-        )
+        maps = monotone.from_density(grid, _TEMPER * xp.concatenate(profiles))
+        ratios = monotone.Monotone._make(it.astype(dtype) for it in maps)
     basis = whole_basis(prior, leading)
     to_path = (basis.reshape(-1, len(root)) @ (fit.scales[:, None] * root)).reshape(basis.shape)
     to_path, mean, coupling, log_scales, tail = (

@@ -7,7 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 import pslib_jax as ps
-from experiments.support import nuts, studies
+from experiments.support import joint_nuts, nuts, studies
+from experiments.support.cohorts import cohort
+from pslib_jax.analysis.sampling import prior_blocks, random_walk
 
 
 def data_and_edges(fit):
@@ -62,7 +64,42 @@ def plugged_in(name, cuts):
     return Case(partial(studies.survset, name), options)
 
 
+def joint(study, cuts, evolution, **options):
+    """With the variances and any frailties among the unknowns."""
+
+    def draws(fit):
+        return joint_nuts.reference(fit, evolution, 8000)
+
+    def pins(fit):
+        scales = [random_walk._TOTAL_DRIFT, prior_blocks.TAIL, prior_blocks.ROUGHNESS]
+        return {**data_and_edges(fit), "scales": np.array(scales)}
+
+    options |= {"breakpoints": cuts, "evolution": evolution}
+    return Case(study, {"resolution": 0, **options}, draws, pins)
+
+
+def simulated(features, evolution=None, size=200, groups=30, **options):
+    return joint(
+        partial(cohort, size, features, groups=groups),
+        [1, 2, 3, 5],
+        evolution or ps.Learned(),
+        **options,
+    )
+
+
+JOINT = {
+    "heart_joint": joint(partial(studies.survset, "heart"), [5, 16, 51, 96, 343], ps.Learned()),
+    "order_2": simulated("entry", ps.Learned(order=2, widths=True)),
+    "visits": simulated("visits entry weights"),
+    "ticks": simulated("ticks offset", resolution=1),
+    "few_groups": simulated("frailty", groups=10, static=True),
+    "pairs": simulated("frailty visits", groups=100),
+    "strata": simulated("strata"),
+    "smooths": simulated("smooth surface", static=True),
+    "everything": simulated("frailty strata smooth offset entry weights ticks", resolution=1),
+}
 CASES = {
+    **JOINT,
     "trace_0.5": trace(0.5),
     "trace_0.9": trace(0.9),
     "heart": plugged_in("heart", [5, 16, 35, 51, 72, 96, 207, 343]),

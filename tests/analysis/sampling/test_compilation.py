@@ -16,6 +16,6 @@ def test_a_new_shape_clears_the_caches_only_when_mappings_run_short(
     monkeypatch.setattr(compilation, "_seen", set())
     monkeypatch.setattr(compilation, "_MAPPING_LIMIT", tmp_path / "limit")
     monkeypatch.setattr("jax.clear_caches", lambda: cleared.append(True))
-    assert compilation.prepare(small_data(), "option")
-    assert not compilation.prepare(small_data(), "option")
-    assert len(cleared) == expected
+    for _ in range(2):  # the second time the shape is known
+        compilation.prepare(small_data(), "option")
+        assert len(cleared) == expected

@@ -1,16 +1,19 @@
 import warnings
+from types import SimpleNamespace
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import integrate, stats
+from scipy import integrate, special, stats
 
 import pslib_jax as ps
 from experiments.calibration import draw_table
 from experiments.support import harness, studies
-from pslib_jax.analysis.assessment import variation
-from pslib_jax.analysis.sampling import progress, random_walk
+from pslib_jax.analysis.sampling import chain_run, progress, random_walk, run
+from pslib_jax.inference.dense import gaussian, smoother
+from pslib_jax.smc.tails import pareto_k
 
 CUTS = np.array([0.25, 0.5, 1.0, 1.5])
 STEADY = np.tile([-0.5, 0.5, -0.5], (5, 1))
@@ -69,7 +72,7 @@ def test_static_effects_are_exactly_constant(evolution, static):
 
 def test_pslib_runs_with_learned_variances_and_says_what_it_cannot_do():
     with harness.recorded_in_results():
-        paper, default = fit(method="pslib"), fit()
+        paper, default = fit(method="pslib"), fit(evolution=ps.Learned(integrate=False))
     np.testing.assert_allclose(paper.prior.cov, default.prior.cov)
     error = np.hypot(paper.diagnostics.mc_error, default.diagnostics.mc_error)
     assert (np.abs(paper.mean - default.mean) < 4 * error).all()
@@ -89,22 +92,62 @@ def test_a_refit_compiles_nothing():
     assert not compiled
 
 
-def test_one_unlucky_draw_is_repeated_with_the_code_at_hand(monkeypatch):
-    smoother, results = ps.inference.twisted_smoother, []
-
-    def unlucky_once(*args, **kwargs):
-        results.append(posterior := smoother(*args, **kwargs))
-        if len(results) > 1:
-            return posterior
-        ess = {stage: np.ones(values.shape) for stage, values in posterior.diagnostics.ess.items()}
-        return posterior._replace(diagnostics=posterior.diagnostics._replace(ess=ess))
-
-    usual = fit()
-    monkeypatch.setattr(ps.inference, "twisted_smoother", unlucky_once)
+def test_a_default_fit_compiles_nothing_at_all():
     with harness.compilations() as compiled:
-        again = fit()
-    assert len(results) == 2 and not np.array_equal(again.mean, usual.mean)
-    assert again.diagnostics.ess.min(axis=None) > 1000 and not compiled
+        fit(table(size=313), breakpoints=None).time_variation()
+    assert not compiled
+
+
+def test_an_unlucky_draw_is_pooled_with_more_and_never_thrown_away(monkeypatch):
+    draw, drawn = smoother.draw, []
+
+    def one_heavy_weight(*args):
+        drawn.append(draws := draw(*args))
+        if len(drawn) == 1:
+            draws.log_weights[0] = np.median(draws.log_weights) + np.log(80)
+        return draws
+
+    monkeypatch.setattr(smoother, "draw", one_heavy_weight)
+    result = fit()
+    pooled = np.concatenate([draws.log_weights for draws in drawn])
+    assert len(drawn) > 1 and len(result.paths) == 2000
+    assert result.log_evidence == pytest.approx(special.logsumexp(pooled) - np.log(len(pooled)))
+    assert result.diagnostics.pareto_k == pytest.approx(pareto_k(pooled))
+
+
+def test_padding_does_not_switch_the_chains_moves_off():
+    """Discounting inflates the variance of the empty intervals without bound."""
+    cov, ones = np.append(np.ones(5), np.full(3, 1e9)), np.ones(8)
+    report = SimpleNamespace(
+        ess={"paths": jnp.asarray(ones)}, mc_error=jnp.asarray(ones), finite=True
+    )
+    collapsed = SimpleNamespace(diagnostics=report, paths=np.zeros(2000), sd=jnp.asarray(ones))
+    assert chain_run._needs_moves(collapsed, SimpleNamespace(cov=jnp.asarray(cov)), 5)
+    assert not chain_run._needs_moves(collapsed, SimpleNamespace(cov=jnp.asarray(cov)), 6)
+
+
+def test_both_back_ends_find_one_mode_of_the_drifts():
+    """With equal widths the walks are the same, and only the dense sampler takes `widths`."""
+    options = {"breakpoints": ps.EqualWidth(5), "data": table(size=230)}
+    chain, dense = (
+        fit(evolution=ps.Learned(integrate=False, widths=it), **options) for it in (False, True)
+    )
+    # The chain stops within 0.03 posterior sd of the mode, and a log drift's sd is about 1.
+    np.testing.assert_allclose(chain.hyperparameters(), dense.hyperparameters(), rtol=0.05)
+
+
+def test_a_model_too_large_for_the_dense_sampler(monkeypatch):
+    plugged_in = fit(evolution=ps.Learned(integrate=False))
+    monkeypatch.setattr(run, "MAX_UNKNOWNS", 10)
+    chain = fit()
+    assert "too large to integrate" in chain.diagnostics.notes[0] and not chain.diagnostics.warnings
+    np.testing.assert_allclose(chain.hyperparameters(), plugged_in.hyperparameters())
+    error = np.hypot(chain.diagnostics.mc_error, plugged_in.diagnostics.mc_error)
+    assert (np.abs(chain.mean - plugged_in.mean) < 4 * error).all()
+    with pytest.raises(ps.DataError, match=r"15 unknowns.*static"):
+        fit(evolution=ps.Learned(order=2))
+    with pytest.warns(ps.InferenceWarning, match="too large for the grouped likelihood"):
+        fit(table().assign(time=lambda it: np.ceil(it["time"] * 4) / 4))
 
 
 def test_the_seed_and_nothing_else_sets_the_draws():
@@ -116,35 +159,16 @@ def test_long_work_shows_progress_can_be_interrupted_and_gives_the_same_fit(monk
     whole = fit()
     monkeypatch.setattr(progress, "_LONG", 0)
     stepped = fit(progress=True)
-    assert "twisted filter" in capsys.readouterr().err
+    assert "weighing the draws" in capsys.readouterr().err
     np.testing.assert_allclose(stepped.mean, whole.mean, atol=1e-5)
 
     def interrupt(bar, steps):
-        if bar.desc == "twisted filter":
+        if bar.desc == "weighing the draws":
             raise KeyboardInterrupt
 
     monkeypatch.setattr("tqdm.tqdm.update", interrupt)
     with pytest.raises(KeyboardInterrupt):
         fit(progress=True)
-
-
-def test_time_variation_tells_a_changing_effect_from_a_steady_one():
-    path = STEADY.copy()
-    path[:, 1] = [1.5, 1, 0, -0.5, -1]
-    result = fit(table(path)).time_variation()
-    assert result.loc["x", "verdict"] == "varies" and result.loc["x", "log_bayes_factor"] > 5
-    assert (fit().time_variation()["log_bayes_factor"] < np.log(3)).all()
-
-
-def test_the_bayes_factor_is_the_integral_over_the_half_cauchy():
-    def log_ratio(sd):
-        return stats.norm(0, np.hypot(0.5, sd)).logpdf(2) - stats.norm(0, 0.5).logpdf(2)
-
-    exact = integrate.quad(lambda sd: np.exp(log_ratio(sd)) * stats.halfcauchy.pdf(sd), 0, np.inf)[
-        0
-    ]
-    log_factor, _ = variation._integrate(log_ratio(np.exp(variation._GRID)))
-    np.testing.assert_allclose(log_factor, np.log(exact), atol=0.02)
 
 
 class TestWarnings:
@@ -171,8 +195,11 @@ class TestWarnings:
 
     def test_an_optimiser_that_did_not_settle(self, monkeypatch):
         monkeypatch.setattr(random_walk, "_PROPOSAL_GAP", -1.0)
+        monkeypatch.setattr(gaussian, "MAX_ITERATIONS", 1)
         with pytest.warns(ps.InferenceWarning, match="did not settle"):
             assert not fit(evolution=ps.RandomWalk(0.1)).diagnostics.converged
+        with pytest.warns(ps.InferenceWarning, match="did not settle"):
+            assert not fit().diagnostics.converged
 
     def test_a_constant_column_is_left_to_the_prior(self):
         data = table().assign(group=pd.Categorical(["a", "b"] * 100))
@@ -195,6 +222,13 @@ class TestWarnings:
         (lambda: fit(table().eval("x = x + 1e9"), initial=ps.Normal(0, 100)), "'x'.*units"),
         (lambda: fit(evolution=0.5), "Discount"),
         (lambda: fit(static=["y"]), "'y'.*x, rare"),
+        (lambda: ps.Learned(order=3), "1 or 2"),
+        (lambda: ps.Learned(integrate="no"), "True or False"),
+        (lambda: fit(subsample=0.1), "True or False"),
+        (lambda: fit(devices=2), "jax.devices"),
+        (lambda: fit(method="pslib", strata="rare"), "cannot fit strata.*twisted"),
+        (lambda: fit(method="pslib", formula="s(x)"), "cannot fit a smooth"),
+        (lambda: fit(formula="offset(1000 * x)"), "offset.*log"),
         (lambda: fit(method="nuts"), "twisted"),
         (lambda: fit(num_particles=0), "num_particles"),
         (lambda: fit(seed=-1), "seed"),

@@ -49,6 +49,18 @@ def test_trace_matches_nuts_with_both_methods_or_warns(discount):
         assert vf[:5].mean() > 1 > 0.3 > vf[-5:].mean()
 
 
+@pytest.mark.parametrize("name", ["trace_0.5", "ovarian", "heart_joint", "few_groups"])
+def test_the_ends_of_intervals_are_those_of_nuts(name):
+    fits = [CASES[name].fit(seed=seed) for seed in range(6)]
+    reference, tables = kept.reference(name, fits[0]), [fit.summary() for fit in fits]
+    ours = np.mean([fit._quantile_error for fit in fits], axis=0).ravel() / np.sqrt(len(fits))
+    for end in ("lower", "upper"):
+        found = np.mean([it.sort_values("interval", kind="stable")[end] for it in tables], axis=0)
+        error = np.hypot(ours, getattr(reference, f"{end}_error").ravel())
+        scores = (found - getattr(reference, end).ravel()) / error
+        assert np.abs(scores).max() < stats.t(kept.NUM_BATCHES - 1).isf(1e-4 / len(scores))
+
+
 @pytest.mark.parametrize("discount", [0.6, 0.65, 0.7, 0.8])
 def test_pslib_is_never_silently_wrong_between_those(discount):
     case = trace(discount)

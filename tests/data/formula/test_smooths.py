@@ -9,7 +9,7 @@ from tests.data.samples import load
 SMOOTHS = ["s(age)", "s(exp(2 * dose))", "s(age, k=25)", "s(age, dose)"]
 
 
-@pytest.mark.parametrize(("formula", "width"), zip(SMOOTHS, [8, 8, 23, 40], strict=True))
+@pytest.mark.parametrize(("formula", "width"), list(zip(SMOOTHS, [8, 8, 23, 40], strict=True)))
 def test_the_basis_is_orthogonal_ordered_and_scaled(table, formula, width):
     study = load(table, formula=formula)
     gram = study.basis.T @ study.basis / len(table)

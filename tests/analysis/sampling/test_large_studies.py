@@ -1,0 +1,83 @@
+"""Sampled risk sets, the ends of intervals, and rows spread over devices."""
+
+import json
+import os
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+
+from experiments.speed import subsampling
+from experiments.support.cohorts import cohort
+from pslib_jax.analysis.sampling import dense_run, placement
+from tests.analysis.sampling import sharded_worker
+
+
+@pytest.mark.parametrize("hazard", subsampling.HARD_CASES)
+def test_a_sampled_risk_set_stays_with_the_full_computation(hazard):
+    result = subsampling.compare(hazard, 30_000, num_intervals=4, num_particles=1000)
+    assert 0 < result["reported_error"] <= 0.04
+    assert result["worst_mean_sd"] < min(0.1, 2 * result["reported_error"])
+    assert abs(result["log_evidence"]) < 3 * result["reported_error"]
+
+
+def test_a_start_from_a_sample_of_the_rows_ends_in_the_same_fit(monkeypatch):
+    study = cohort(3000, "ticks")
+    plain = study.fit()
+    monkeypatch.setattr(dense_run, "_PILOT_ROWS", 500)
+    piloted = study.fit()
+    assert not np.array_equal(plain.mean, piloted.mean)
+    error = np.hypot(plain.diagnostics.mc_error, piloted.diagnostics.mc_error)
+    assert (np.abs(plain.mean - piloted.mean) < 4 * error).all()
+
+
+def test_the_ends_of_intervals_are_steadier_than_the_paths_and_know_their_error():
+    study = cohort(400)
+    fits = [study.fit(breakpoints=[1, 2], seed=seed) for seed in range(40)]
+    ends = np.array([fit.summary()["upper"].to_numpy().reshape(3, 3).T for fit in fits])
+    plain = np.array([np.quantile(fit.paths, 0.975, axis=0) for fit in fits])
+    bound = stats.t(39).isf(1e-4 / 18) * stats.sem(plain - ends)
+    assert (np.abs((plain - ends).mean(axis=0)) < bound).all()
+    assert np.median(plain.var(axis=0) / ends.var(axis=0)) > 1.5
+    ratio = ends.std(axis=0, ddof=1) / np.mean([fit._quantile_error for fit in fits], axis=0)
+    assert ratio.max() < np.sqrt(stats.chi2(39).isf(1e-4 / 9) / 39) and ratio.mean() > 0.6
+
+
+def assert_same_fit(mean, log_evidence):
+    host = sharded_worker.fit()
+    assert np.abs((mean - host.mean) / host.sd).max() < 2e-3
+    assert log_evidence == pytest.approx(host.log_evidence, abs=2e-3)
+
+
+def test_an_accelerators_tiles_and_precision_give_the_same_fit(monkeypatch):
+    place = placement.Placement((jax.devices()[0],), accelerated=True)
+    with monkeypatch.context() as patch:
+        patch.setattr("pslib_jax.analysis.sampling.run.choose_placement", lambda *_: place)
+        fit = sharded_worker.fit()
+    assert_same_fit(fit.mean, fit.log_evidence)
+
+
+def test_two_processes_of_two_devices_share_one_fit():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    env = {**os.environ, "JAX_NUM_CPU_DEVICES": "2", "PYTHONPATH": str(Path(__file__).parents[3])}
+    command = [sys.executable, sharded_worker.__file__, str(port)]
+    workers = [
+        subprocess.Popen([*command, str(rank)], env=env, stdout=subprocess.PIPE, text=True)
+        for rank in (0, 1)
+    ]
+    try:
+        first, second = (
+            json.loads(it.communicate(timeout=1800)[0].splitlines()[-1]) for it in workers
+        )
+    finally:
+        for worker in workers:
+            worker.kill()
+    assert first == second and first["devices"] == 4
+    assert_same_fit(np.array(first["mean"]), first["log_evidence"])

@@ -21,7 +21,7 @@ from pslib_jax.analysis.sampling.placement import choose_placement
 from pslib_jax.analysis.sampling.prior_blocks import Term, dense_prior, learned_terms
 from pslib_jax.analysis.sampling.problem import Problem, pose
 from pslib_jax.analysis.sampling.progress import blas_threads, pace_dense, stage_bar
-from pslib_jax.analysis.sampling.random_walk import BASELINE_DRIFT, BASELINE_SD, EFFECT_SD, Initial
+from pslib_jax.analysis.sampling.random_walk import BASELINE_SD, EFFECT_SD, Initial
 from pslib_jax.analysis.sampling.scaling import congruent
 from pslib_jax.analysis.sampling.settings import varying_columns
 from pslib_jax.inference.dense.gaussian import num_leading
@@ -32,6 +32,7 @@ from pslib_jax.smc.arrays import invert
 
 ALL = "all covariates"
 EFFECT_DRIFT = 0.5  # the half-Cauchy's scale
+_LINE = 0.8  # the share of a drift's variance that is a steady trend, the most usual change
 _GRID = np.linspace(-14, 6, 401)  # log(drift / that scale); its first point stands for none
 _DECISIVE = np.log(3)
 _WIDE = 4.0  # a drift that leaves the size of a change to the data
@@ -85,20 +86,25 @@ def _clock(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _terms(problem: Problem, axes: dict[str, Axes], places: np.ndarray) -> list[Term]:
-    """A walk for each term. Its slowest components are all that the data could show."""
-    profiles = walk(places)
+    """A line plus a walk for each term. The slowest components are all that the data could show."""
+    line = (places - places[0]) / (places[-1] - places[0])
+    profiles = np.column_stack([np.sqrt(_LINE) * line, np.sqrt(1 - _LINE) * walk(places)])
     profiles -= profiles.mean(axis=0)
     shapes, sizes, _ = np.linalg.svd(profiles, full_matrices=False)
     most = min(_UNKNOWNS, _BASIS / (problem.num_intervals * problem.width))
-    rank, terms = int(np.clip(most / len(problem.varying), 1, _RANK)), []
-    for name, own in axes.items():
-        unit, kept = (
-            (BASELINE_DRIFT, _BASELINE_RANK) if name == "Intercept" else (EFFECT_DRIFT, rank)
+    rank = int(np.clip(most / len(problem.varying), 1, _RANK))
+    kept = {
+        name: min(_BASELINE_RANK if name == "Intercept" else rank, len(places) - 1) for name in axes
+    }
+    return [
+        Term(
+            [name],
+            np.array([EFFECT_DRIFT]),
+            (shapes * sizes)[:, : kept[name]],
+            own.directions[None],
         )
-        terms.append(
-            Term([name], np.array([unit]), (shapes * sizes)[:, :kept], own.directions[None])
-        )
-    return terms
+        for name, own in axes.items()
+    ]
 
 
 def _initial(fit: FitRecord, problem: Problem, axes: dict[str, Axes]) -> Initial:
@@ -122,9 +128,9 @@ def _change(
     A term of several columns gives its clearest contrast, with Scheffe's interval.
     """
     share, count = np.minimum(spectrum.variance, 1), len(own.columns)
-    kept = 1 / (1 - share + share * (spectrum.scale * term.units[0] / _WIDE) ** 2)
+    kept = 1 / (1 - share + share * (spectrum.scale * EFFECT_DRIFT / _WIDE) ** 2)
     loadings = np.kron(np.eye(count), contrast @ term.profiles) @ spectrum.axes
-    loadings *= spectrum.scale * term.units[0]
+    loadings *= spectrum.scale * EFFECT_DRIFT
     mean, cov = (
         loadings @ (spectrum.mean * kept),
         (loadings * spectrum.variance * kept) @ loadings.T,
@@ -176,7 +182,7 @@ def _rows(fit: FitRecord, problem: Problem, axes: dict[str, Axes]) -> dict[str, 
         )[0]
         return scales, kept, cov @ (scales * shift)[kept], cov
 
-    def weigh(names: list[str], unit: float) -> tuple[_Spectrum, list[float]]:
+    def weigh(names: list[str]) -> tuple[_Spectrum, list[float]]:
         tested = tuple(name for name in names if len(names) > 1 or name not in moving)
         scales, kept, mean, cov = posterior(tested)
         own = np.concatenate([unknowns[name] for name in names])
@@ -186,15 +192,15 @@ def _rows(fit: FitRecord, problem: Problem, axes: dict[str, Axes]) -> dict[str, 
         axes, mode = (spectrum.mean[None], variance[None]), np.log([scale])
         density = log_scale_posterior(*axes, mode, _GRID - mode, prior.tail)[0]
         log_factor, median = _integrate(density)
-        return spectrum, [log_factor, unit * median]
+        return spectrum, [log_factor, EFFECT_DRIFT * median]
 
     rows = {}
     for term, (name, own) in zip(terms, axes.items(), strict=True):
-        spectrum, evidence = weigh([name], term.units[0])
+        spectrum, evidence = weigh([name])
         change = _change(spectrum, term, own, contrast, problem.scaling.scale[own.columns[0]])
         rows[name] = [*evidence, *np.exp(change)]
     if len(axes) > 1:
-        rows[ALL] = weigh(list(axes)[1:], EFFECT_DRIFT)[1] + [np.nan] * 3
+        rows[ALL] = weigh(list(axes)[1:])[1] + [np.nan] * 3
     return rows
 
 

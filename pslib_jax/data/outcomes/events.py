@@ -88,6 +88,6 @@ def _how_to_name_the_event(column: pd.Series, values: list[Any]) -> str:
         f"are events. Name the event's value, as in event_value={example} (--event-value "
         f"{example}), or a list of them; the other rows are censored. Only 0/1, true/false and "
         "yes/no need no naming."
-        + " If the values are competing causes, ps.fit_competing fits them all."
+        + " If the values are competing causes, ps.fit_competing (--competing) fits them all."
         * (len(values) > 2)
     )

@@ -65,13 +65,17 @@ def load_study(data: Any, options: TableOptions, exact: bool = False) -> Study:
     screening.check_offset(recipe, encoded[2])
     strata, stratum = learn_strata(roles.strata_cols, inputs, len(rows))
     clock, notes = learn_clock(options.resolution, outcomes, table, rows, roles, exact)
+    left_out = (len(rows) < len(table)) * [
+        f"{len(table) - len(rows):,} of the table's {len(table):,} rows were left out, for missing "
+        "values, a weight of 0 or no time at risk."
+    ]
     schema = Schema(
         **vars(roles),
         formula=formula,
         recipe=recipe,
         stratification=strata,
         clock=clock,
-        notes=(*outcomes.notes, *notes),
+        notes=(*left_out, *outcomes.notes, *notes),
     )
     return assemble(Covariates(*encoded, stratum), clock.apply(outcomes), rows, schema)
 

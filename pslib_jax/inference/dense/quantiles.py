@@ -12,7 +12,7 @@ from pslib_jax.inference.dense.smoother import Draws
 from pslib_jax.inference.dense.transport import Transport
 from pslib_jax.smc.weights import normalize
 
-_END, _STEP = 1.959964, 0.2
+_END, _REACH, _STEP = 1.959964, 0.4, 0.2
 _CUTS = _STEP * np.arange(-35, 36)  # in sds
 
 
@@ -33,6 +33,13 @@ def _below(scores: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """(N, cuts): the weight of each row's scores (N, K) that lie below each cut."""
     bins = np.clip(scores * (1 / _STEP) + (len(_CUTS) + 1) / 2, 0, len(_CUTS)).astype(np.intp)
     return np.cumsum([np.bincount(row, weights, len(_CUTS) + 1) for row in bins], axis=1)[:, :-1]
+
+
+def _invert(below: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    """(N, scores): where each row of `_below` reaches some normal scores."""
+    # Noise can make the far tails fall; sorting is the closest rising version.
+    rows = ndtri(np.sort(below.clip(1e-9, 1 - 1e-9), axis=1))
+    return np.array([np.interp(scores, row, _CUTS) for row in rows])
 
 
 def controlled_quantiles(
@@ -72,21 +79,21 @@ def controlled_quantiles(
             exact + np.outer(skew, (_CUTS**2 - 1) * _density(_CUTS)),
         )
 
-    below = _below(own, weights) - _below(twins, mimics) + exact
-    # Noise can make the far tails fall; sorting is the closest rising version.
-    normal_scores = ndtri(np.sort(below.clip(1e-9, 1 - 1e-9), axis=1))
-    wanted = np.concatenate(
-        [grid, [-_END, _END], np.array([-1, 1]) * (_END + 0.3), np.array([-1, 1]) * (_END - 0.3)]
-    )
-    found = np.array([np.interp(wanted, row, _CUTS) for row in normal_scores]).astype(own.dtype)
-    ends, outer, inner = found[:, -6:].reshape(-1, 3, 2).transpose(1, 2, 0)
-    errors, tail = [], own.dtype.type(ndtr(-_END))
-    for end, width, beyond in zip(ends, np.abs(outer - inner), (np.less, np.greater), strict=True):
-        terms = (beyond(own, end[:, None]) - tail) * weights.astype(own.dtype)
-        terms -= (beyond(twins, end[:, None]) - tail) * mimics.astype(own.dtype)
-        errors.append(
-            np.sqrt(np.einsum("nk,nk->n", terms, terms)) * width / 0.6 / _density(np.array(_END))
-        )
+    plain, control = _below(own, weights), _below(twins, mimics) - exact
+    tail = own.dtype.type(ndtr(-_END))
+    ends = _invert(plain, np.array([-_END, _END])).astype(own.dtype).T
+    # A draw with scales of its own follows its twin only in part: regress one error on the other.
+    products = np.zeros((2, 3, len(own)))
+    for sums, end, beyond in zip(products, ends[..., None], (np.less, np.greater), strict=True):
+        a = (beyond(own, end) - tail) * weights.astype(own.dtype)
+        b = (beyond(twins, end) - tail) * mimics.astype(own.dtype)
+        sums[:] = [np.einsum("nk,nk->n", *pair) for pair in ((a, a), (a, b), (b, b))]
+    follows = np.clip(products[:, 1].sum(axis=0) / products[:, 2].sum(axis=0), 0, 1)
+    variances = products[:, 0] - 2 * follows * products[:, 1] + follows**2 * products[:, 2]
+    around = _END * np.array([-1, 1]) + np.array([[-_REACH], [_REACH]])
+    found = _invert(plain - follows[:, None] * control, np.append(grid, around))
+    slopes = (found[:, -2:] - found[:, -4:-2]).T / (2 * _REACH * _density(np.array(_END)))
+    errors = (np.sqrt(variances.clip(0)) * slopes).max(axis=0)
     shape = len(transport.centre), len(matrix)
     quantiles = (centre + spread * found[:, : len(grid)]).T.reshape(-1, *shape)
-    return quantiles, (np.maximum(*errors) * spread[:, 0]).reshape(shape)
+    return quantiles, (errors * spread[:, 0]).reshape(shape)

@@ -19,7 +19,10 @@ from pslib_jax.smc import monotone
 from pslib_jax.smc.arrays import Array, add_at, cholesky, namespace, scan
 
 GRID = 0.15 * np.sinh(np.linspace(-5.1, 4.3, 161))  # of log(scale / its mode)
-_TEMPER = 0.9  # widens the scales' proposals
+_MODE = int(np.searchsorted(GRID, 0))
+# The stand-in is least exact for large scales, which also make the paths' tails, so the proposal's
+# log density falls more slowly above the mode: by this share, over the root of the scales' number.
+_SLOWER, _SLOWEST = 0.7, 0.45
 
 
 class Transport(NamedTuple):
@@ -89,7 +92,10 @@ def build_transport(
         layer = build_widening(mean[0], root[0, 0], shares, len(between))
         widening = Widening._make(xp.asarray(it, dtype) for it in layer)
     if blocks:
-        maps = monotone.from_density(grid, _TEMPER * xp.concatenate(profiles))
+        density = xp.concatenate(profiles)
+        density -= density[:, _MODE, None]
+        slower = min(_SLOWER / math.sqrt(len(density)), _SLOWEST) * (grid > 0)
+        maps = monotone.from_density(grid, density - slower * xp.minimum(density, 0))
         ratios = monotone.Monotone._make(it.astype(dtype) for it in maps)
     basis = whole_basis(prior, leading)
     to_path = (basis.reshape(-1, len(root)) @ (fit.scales[:, None] * root)).reshape(basis.shape)

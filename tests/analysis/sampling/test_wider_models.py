@@ -118,7 +118,8 @@ def test_public_studies_give_the_values_of_r(case):
         assert abs(ours - theirs) < (2 if case is published.bcdeter else 1) * error, name
 
 
-@pytest.mark.parametrize(("name", "formula"), [("whas500", "1"), ("dataDIVAT1", "fac_year_tx")])
+@pytest.mark.parametrize(("name", "formula"), [("whas500", "1"), ("dataDIVAT1", None)])
+@pytest.mark.filterwarnings("ignore:The prior decides")
 def test_events_that_were_not_expected_do_not_run_a_drift_away(name, formula):
     """The Gaussian stand-in for such an event promises a boundless gain to a large drift."""
     fit = studies.survset(name).fit(formula=formula, num_particles=500)

@@ -79,7 +79,8 @@ def _turnbull(table: pd.DataFrame, times: list[int]) -> np.ndarray:
 def bcdeter() -> Found:
     study = studies.bcdeter()
     table, fit = study.table, study.fit()
-    found, times, rng = {}, [12, 24, 36], np.random.default_rng(0)
+    found: dict[str, Any] = {}
+    times, rng = [12, 24, 36], np.random.default_rng(0)
     for arm, values in {1: (0.761, 0.761, 0.586), 2: (0.848, 0.460, 0.108)}.items():
         own = table[table["treat"] == arm]
         resampled = [

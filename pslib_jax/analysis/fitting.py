@@ -64,8 +64,8 @@ def fit(
         frailty: the column of the groups that share a gamma frailty.
         resolution: the tick of a coarse clock: "auto", its width, or 0 for exact times.
         breakpoints: interior cut points, `EqualEvents`, `EqualWidth` or `AtEvents`. By default,
-            intervals with equal numbers of events: the square root of the events, at most 30,
-            and more where the hazard changes fast.
+            about the square root of the events, with equal numbers of them, and more where the
+            hazard changes fast: 48 intervals at most.
         evolution: `Learned()`, the default, `Discount(factor)` or `RandomWalk(cov)`.
         initial: the first interval's prior. The default is weak, and follows the data's units.
         static: terms whose effect is constant in time, or True for every covariate.
@@ -94,7 +94,8 @@ def fit_study(study: Study, model: ModelOptions, progress: bool | None = None) -
     """`fit` for rows that are already read and encoded."""
     record = sample_study(study, checked(model), progress)
     findings = (*record.diagnostics.warnings, *misfit_findings(record))
-    result = Fit(**vars(record) | {"diagnostics": replace(record.diagnostics, warnings=findings)})
+    judged: dict[str, Any] = {"diagnostics": replace(record.diagnostics, warnings=findings)}
+    result = Fit(**vars(record) | judged)
     for message in result.diagnostics.warnings:
         warn(message, InferenceWarning)
     return result

@@ -33,7 +33,8 @@ def cells_at(sets: RiskSets, centre: Array, dtype: Any) -> Cells:
     shape = len(sets.span), count, sets.rows.weight.shape[1]
     table = fold(rates, xp.zeros(shape, dtype), shape[0])
     pairs = np.nonzero(table.any(axis=2) if xp is np else np.ones(shape[:2]))
-    return Cells(sets.rows.design.astype(dtype, copy=False), *map(xp.asarray, pairs), table[pairs])
+    design = sets.rows.design.astype(dtype, copy=False)
+    return Cells(design, xp.asarray(pairs[0]), xp.asarray(pairs[1]), table[pairs])
 
 
 def _factors(cells: Cells, deviations: Array, cell: Any) -> tuple[Array, Array]:

@@ -35,9 +35,9 @@ def term_axes(problem: Problem) -> dict[str, Axes]:
         if not len(own):
             continue
         uses = set().union(*(factors[column] for column in own))
-        inner = [column for column, its in enumerate(factors) if its < uses]
+        inner = np.flatnonzero([its < uses for its in factors])
         residual = np.eye(len(order))[own]
-        if inner:
+        if len(inner):
             residual[:, inner] = -products[np.ix_(own, inner)] @ np.linalg.pinv(
                 products[np.ix_(inner, inner)]
             )

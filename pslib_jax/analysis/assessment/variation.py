@@ -117,7 +117,7 @@ def _initial(fit: FitRecord, problem: Problem, axes: dict[str, Axes]) -> Initial
         (BASELINE_SD if name == "Intercept" else EFFECT_SD) * own.directions[:, : len(mean)]
         for name, own in axes.items()
     ]
-    return Initial(mean, sum(root.T @ root for root in roots))
+    return Initial(mean, np.vstack(roots).T @ np.vstack(roots))
 
 
 def _change(

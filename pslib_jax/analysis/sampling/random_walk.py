@@ -84,7 +84,7 @@ def given_prior(
             varying=only,
             progress=pace_gaussian(problem, tick),
         )
-        return Prior(initial.mean, to_host(prior.cov)[:count])
+        return Prior._make((initial.mean, to_host(prior.cov)[:count]))
     step_cov = full_cov(evolution, problem.study.schema.names) * np.outer(varying, varying)
     steps = np.tile(_for_sampler(problem, step_cov), (count - 1, 1, 1))
     return Prior._make((initial.mean, np.concatenate([initial.cov[None], steps])))
@@ -95,7 +95,7 @@ def chain_fit(
 ) -> PriorAndFit:
     """A prior whose last step repeats over the chain's padding, and the Gaussian fit under it."""
     padding = (0, problem.data.num_intervals - len(prior.cov)), (0, 0), (0, 0)
-    prior = jax.device_put(prior._replace(cov=np.pad(prior.cov, padding, "edge")))
+    prior = jax.device_put(Prior._make((prior.mean, np.pad(prior.cov, padding, "edge"))))
     if gaussian is None:
         progress = pace_gaussian(problem, tick)
         gaussian = inference.gaussian_fit(
@@ -116,5 +116,5 @@ def learned_on_chain(
     )
     drifts = zip(order, to_host(learned.step_sd) * steps, strict=True)
     names = problem.study.schema.names
-    prior = Prior(initial.mean, to_host(learned.prior.cov)[: max(problem.num_intervals, 2)])
+    prior = Prior._make((initial.mean, to_host(learned.prior.cov)[: max(problem.num_intervals, 2)]))
     return prior, learned.gaussian, {f"{names[at]} drift": it for at, it in drifts if it}

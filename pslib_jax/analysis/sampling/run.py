@@ -5,6 +5,7 @@ likelihood that splits by interval and a given prior; it takes over where such a
 or where its weights need resampling.
 """
 
+from pslib_jax import inference
 import functools
 from collections.abc import Callable
 from dataclasses import replace
@@ -76,7 +77,7 @@ def _walk_at(
         cov[1:] += (np.diff(term.profiles, axis=0) ** 2).sum(axis=1)[:, None, None] * (
             loadings.T @ loadings
         )
-    return Prior(initial.mean, cov)
+    return Prior._make((initial.mean, cov))
 
 
 def _named(terms: list[Term], scales: np.ndarray) -> dict[str, np.ndarray]:
@@ -87,7 +88,7 @@ def _named(terms: list[Term], scales: np.ndarray) -> dict[str, np.ndarray]:
 
 def _on_chain(
     problem: Problem, settings: ModelOptions, find_prior: Callable, tick: Progress
-) -> tuple:
+) -> tuple[Prior, inference.Posterior]:
     words: Any = np.random.SeedSequence(settings.seed).generate_state(6).reshape(3, 2)
     keys = [jax.random.wrap_key_data(pair, impl="threefry2x32") for pair in words]
     method = run_chain if settings.method == "twisted" else run_pslib

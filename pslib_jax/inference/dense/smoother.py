@@ -111,7 +111,7 @@ def draw(
             gaussian = deviations(transport, noise[: len(transport.mean)])
         return log_weights, paths, gaussian, pushed.log_scales, pushed.leading
 
-    parts = []
+    parts: list[tuple] = []
     for part in namespace(noise).array_split(noise, steps, axis=1):
         if progress is not None:
             progress("weighing the draws", len(parts), steps)

@@ -66,7 +66,8 @@ def build_transport(
     xp, fit, log_scales = namespace(gaussian), gaussian.whitened, gaussian.position.log_scales
     leading = int(gaussian.between is not None)
     blocks = block_indices(prior, leading) if integrate else []
-    root, grid, profiles = cholesky(fit.cov), xp.asarray(GRID, fit.mean.dtype), []
+    root, grid = cholesky(fit.cov), xp.asarray(GRID, fit.mean.dtype)
+    profiles: list[Array] = []
     log_det, coupling, mean = xp.log(xp.diagonal(root)).sum(), root, fit.mean
 
     def turn(array: Array, places: np.ndarray, axes: Array) -> Array:
@@ -184,7 +185,9 @@ def pull(
     # The gradient in each unknown's expected value, filled in from the last to the first.
     by_mean = xp.concatenate([by_leading - pushed.leading, 0 * noise[leading:fixed], -last])
     log_ratios = pushed.log_scales - transport.log_scales[:, None]
-    by_noise, by_ratio, first = [], [], len(log_ratios)
+    by_noise: list[Array] = []
+    by_ratio: list[Array] = []
+    first = len(log_ratios)
 
     for places, record in zip(transport.blocks[::-1], tape[::-1], strict=True):
         first -= len(places)

@@ -6,7 +6,7 @@ import pytest
 
 import pslib_jax as ps
 from experiments import published
-from experiments.support import cohorts, studies
+from experiments.support import cohorts, harness, studies
 from experiments.support.cohorts import cohort
 
 pytestmark = pytest.mark.filterwarnings("error::pslib_jax.InferenceWarning")
@@ -119,8 +119,8 @@ def test_public_studies_give_the_values_of_r(case):
 
 
 @pytest.mark.parametrize(("name", "formula"), [("whas500", "1"), ("dataDIVAT1", None)])
-@pytest.mark.filterwarnings("ignore:The prior decides")
 def test_events_that_were_not_expected_do_not_run_a_drift_away(name, formula):
     """The Gaussian stand-in for such an event promises a boundless gain to a large drift."""
-    fit = studies.survset(name).fit(formula=formula, num_particles=500)
+    with harness.recorded_in_results():  # the second has columns that determine each other
+        fit = studies.survset(name).fit(formula=formula, num_particles=500)
     assert fit.diagnostics.ess["filter"].min() > 150 and not fit.diagnostics.num_moves

@@ -19,11 +19,12 @@ def test_every_mean_and_sd_is_that_of_nuts(name):
     for quantity in runs[0]:
         nuts = kept.reference(name, fits[0], quantity)
         draws = np.array([run[quantity] for run in runs])
-        for statistic, ours in (("mean", draws.mean(axis=1)), ("sd", draws.std(axis=1))):
+        assert (np.abs(draws.std(axis=1).mean(axis=0) - nuts.sd) < 0.1 * nuts.sd).all(), quantity
+        # A variance's sd hangs on draws too rare for a few runs to know its error.
+        second = "sd" if quantity in ("paths", "curves", "strata") else "median"
+        for statistic in ("mean", second):
+            ours = kept.STATISTICS[statistic](draws, axis=1)
             error = np.hypot(stats.sem(ours), getattr(nuts, f"{statistic}_error"))
             distance = np.abs(ours.mean(axis=0) - getattr(nuts, statistic))
             bound = stats.t(kept.NUM_BATCHES - 1).isf(1e-4 / len(error)) * error
-            assert (distance < bound).all() and (distance < 0.1 * nuts.sd).all(), (
-                quantity,
-                statistic,
-            )
+            assert (distance < np.minimum(bound, 0.1 * nuts.sd)).all(), (quantity, statistic)

@@ -67,6 +67,17 @@ def _condition(position: Position, owners: Array) -> Whitened:
     return Whitened(scales, mean, cov, (mean @ mean + xp.trace(cov) - len(mean) + log_det) / 2)
 
 
+def _apart(cov: Array, precision: Array) -> Array:
+    """The covariance of the path given the frailty's variance, and of that given the path.
+
+    The two can lie along a long, curved ridge, across which alone the likelihood is averaged.
+    """
+    xp = namespace(cov)
+    unit = (xp.arange(len(cov)) == 0).astype(cov.dtype)
+    rest = cov - xp.outer(cov[0], cov[0]) / cov[0, 0]
+    return rest + xp.outer(unit, unit) / (1 + xp.maximum(precision, 0))
+
+
 def _scale_step(fit: Whitened, log_scales: Array, owners: Array, tail: Array) -> tuple[Array, ...]:
     """A step in the log scales, its squared length in sds, and the information behind it.
 
@@ -119,8 +130,10 @@ def dense_gaussian(
     xp, basis = namespace(prior), whole_basis(prior, num_leading(data))
     owners = xp.asarray(_owners(data, prior, basis.shape[2]), basis.dtype)
 
-    def toward(fit: Whitened) -> tuple[Marginals, Array, Array, Array, tuple]:
+    def toward(position: Position, fit: Whitened) -> tuple[Marginals, Array, Array, Array, tuple]:
         mean, cov = fit.scales * fit.mean, fit.cov * xp.outer(fit.scales, fit.scales)
+        if num_leading(data):
+            cov = _apart(cov, position.precision[0, 0])
         spread = (basis.reshape(-1, len(mean)) @ cov).reshape(basis.shape)
         marginals = Marginals(prior.mean[None] + basis @ mean, spread @ basis.mT)
         value, gradient, precision, *kept = expand(data, basis, marginals, mean, cov)
@@ -135,7 +148,7 @@ def dense_gaussian(
 
     def evaluate(_: None, position: Position) -> Evaluation:
         fit = _condition(position, owners)
-        marginals, value, shift, precision, kept = toward(fit)
+        marginals, value, shift, precision, kept = toward(position, fit)
         change = (precision - position.precision) * xp.outer(fit.scales, fit.scales)
         residual = fit.scales * (shift - position.shift) - change @ fit.mean
         gap = residual @ fit.cov @ residual + ((change * fit.cov).sum(axis=1) ** 2).sum() / 2
@@ -148,7 +161,7 @@ def dense_gaussian(
     if start is None:
         first = Position(*_crude_start(data, prior, basis), 0 * owners[:, 0] - 0.5)
     else:
-        first = settled(Position(*toward(start.whitened)[2:4], start.position.log_scales))
+        first = settled(Position(*toward(*start[:2])[2:4], start.position.log_scales))
     result = ascend(
         evaluate,
         None,

@@ -21,7 +21,7 @@ _MAX_SPREAD = 3.0
 # A log-normal hazard is averaged at one sd on either side. The first six points do so for three
 # values of the frailty's variance; the last two are tilted by the hazard itself, as its slope is.
 _SIDE = np.array([1, -1] * 4)
-_TILT = np.array([-1] * 6 + [1] * 2)
+_TILTED = np.arange(8) >= 6
 _SCORE = np.array([-1, -1, 0, 0, 1, 1, 0, 0])
 
 
@@ -44,8 +44,9 @@ def pull_back(basis: Array, slopes: Array, curvatures: Array) -> tuple[Array, Ar
 def _points(mean: Array, spread: Array) -> Array:
     xp = namespace(mean)
     spread = xp.minimum(spread / xp.where(mean > 0, mean, 1), _MAX_SPREAD)[:, None]
-    side, tilt = (xp.asarray(signs[None], mean.dtype) for signs in (_SIDE, _TILT))
-    return mean[:, None] * xp.exp(spread * (side + tilt * spread / 2))
+    # A large group's terms nearly cancel, so log H must average exactly, and 1 / H when tilted.
+    shift = xp.where(_TILTED[None], xp.log(xp.cosh(spread)), -(spread**2) / 2)
+    return mean[:, None] * xp.exp(spread * xp.asarray(_SIDE[None], mean.dtype) + shift)
 
 
 def expand(
@@ -53,7 +54,8 @@ def expand(
 ) -> Expansion:
     """The expansion under N(mean, cov), whose path has these marginals.
 
-    With a frailty, the first unknown is the normal score of its variance.
+    With a frailty, the first unknown is the normal score of its variance, and `cov` holds it
+    apart from the others.
     """
     xp, survived, spans, groups = namespace(mean), data.survived, data.spans, data.groups
     sums = xp.asarray(survived.event_sums)
@@ -112,8 +114,8 @@ def expand(
         moved = interval_moments(spans.sets, marginals, across(slopes.spans).reshape(shape))
         cross = cross + pull_back(basis, moved.first, moved.second)[0]
     # Far from the optimum the variance's curvature can have the wrong sign.
-    coupled = cross @ cov @ cross - (cross @ cov[0]) ** 2 / cov[0, 0]
-    bend = xp.maximum((2 * middle - low - high) / step**2, 1.02 * coupled - 0.5)
+    coupled = cross[1:] @ cov[1:, 1:] @ cross[1:]
+    bend = xp.maximum((2 * middle - low - high) / step**2, coupled - 0.3)
     unit = (xp.arange(len(mean)) == 0).astype(mean.dtype)
     border = xp.outer(unit, bend / 2 * unit - cross)
     precision = precision + by_interval - shared.T @ shared + border + border.T

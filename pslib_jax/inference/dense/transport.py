@@ -140,9 +140,10 @@ def push(transport: Transport, noise: Array) -> Pushed:
     xp, (leading, fixed, size) = namespace(transport, noise), _parts(transport)
     mean, coupling, sds = transport.mean, transport.coupling, xp.diagonal(transport.coupling)
     free, log_ratio = noise[_free_rows(transport)], (noise**2).sum(axis=0) / 2
+    scores = noise[:0]
     if transport.widening is not None:
-        free, log_jacobian = widen(transport.widening, free)
-        log_ratio += log_jacobian
+        free, score, log_jacobian = widen(transport.widening, free)
+        scores, log_ratio = score[None], log_ratio + log_jacobian - score**2 / 2
     innovations = xp.concatenate([free[:leading], 0 * noise[leading:fixed], free[leading:]])
     log_scales, tape, first = transport.log_scales[:, None] + 0 * noise[:1], [], 0
     if transport.ratios is not None:
@@ -168,11 +169,10 @@ def push(transport: Transport, noise: Array) -> Pushed:
         (innovations, log_ratio), record = scan(draw, (innovations, log_ratio), len(places))
         tape.append(record)
         first += len(places)
-    ends = [
-        mean[at, None] + coupling[at] @ innovations for at in (slice(leading), slice(fixed, size))
-    ]
-    log_ratio -= sum((values**2).sum(axis=0) for values in ends) / 2
-    return Pushed(innovations, ends[0], log_scales, log_ratio, (tape, ends[1]))
+    last = mean[fixed:, None] + coupling[fixed:] @ innovations
+    return Pushed(
+        innovations, scores, log_scales, log_ratio - (last**2).sum(axis=0) / 2, (tape, last)
+    )
 
 
 def pull(
@@ -183,7 +183,7 @@ def pull(
     coupling, sds, (tape, last) = transport.coupling, xp.diagonal(transport.coupling), pushed.tape
     direct = transport.to_path.reshape(-1, size).T @ by_path.reshape(-1, noise.shape[1])
     # The gradient in each unknown's expected value, filled in from the last to the first.
-    by_mean = xp.concatenate([by_leading - pushed.leading, 0 * noise[leading:fixed], -last])
+    by_mean = xp.concatenate([0 * noise[:fixed], -last])
     log_ratios = pushed.log_scales - transport.log_scales[:, None]
     by_noise: list[Array] = []
     by_ratio: list[Array] = []
@@ -215,7 +215,7 @@ def pull(
     at = _free_rows(transport)
     free = direct[at] + coupling[:, at].T @ by_mean
     if transport.widening is not None:
-        free = widen_gradient(transport.widening, noise[at], free)
+        free = widen_gradient(transport.widening, noise[at], free, (by_leading - pushed.leading)[0])
     parts = [free[:leading], *by_noise, free[leading:]]
     if transport.ratios is not None:
         _, slopes, bends = monotone.evaluate(transport.ratios, noise[size:])

@@ -2,7 +2,8 @@
 
 With few groups the frailty's variance is vague, and what only differences between groups can show
 (the baseline's level, a covariate that is constant within groups) has a variance that grows with
-it. This layer lengthens the tails of the first and lets the others' noise follow it.
+it. This layer lengthens the tails of the first and lets the others' noise follow it. With tiny
+groups it is the path's mean that follows, and in proportion to the variance, not to its score.
 """
 
 import math
@@ -35,21 +36,33 @@ def _parts(layer: Widening, noise: Array) -> tuple[Array, ...]:
     stretched = xp.sinh(bent) / layer.stretches
     score = layer.mean + layer.sd * stretched[0]
     grown = layer.shares * (frailty_variance(score) / frailty_variance(layer.mean))
-    return bent, stretched, score, grown, 1 - layer.shares + grown
+    return bent, stretched, score, 1 - layer.shares + grown
 
 
-def widen(layer: Widening, noise: Array) -> tuple[Array, Array]:
-    """New noise (1 + F, K), and the log of the Jacobian."""
-    xp, (bent, stretched, _, _, variance) = namespace(layer, noise), _parts(layer, noise)
+def _slope(score: Array) -> Array:
+    """Of `frailty_variance`."""
+    xp = namespace(score)
+    tail = special(xp).log_ndtr(-score)
+    return -2 * tail * xp.exp(-(score**2) / 2 - tail) / math.sqrt(2 * math.pi)
+
+
+def widen(layer: Widening, noise: Array) -> tuple[Array, Array, Array]:
+    """Innovations (1 + F, K), the variance's score, and the log of the Jacobian."""
+    xp, (bent, stretched, score, variance) = namespace(layer, noise), _parts(layer, noise)
     log_jacobian = xp.log(xp.cosh(bent)).sum(axis=0) + xp.log(variance).sum(axis=0) / 2
-    return xp.concatenate([stretched[:1], stretched[1:] * xp.sqrt(variance)]), log_jacobian
+    lead = (frailty_variance(score) - frailty_variance(layer.mean)) / (
+        _slope(layer.mean) * layer.sd
+    )
+    return xp.concatenate([lead[None], stretched[1:] * xp.sqrt(variance)]), score, log_jacobian
 
 
-def widen_gradient(layer: Widening, noise: Array, by_result: Array) -> Array:
-    """The gradient in the noise of the log Jacobian plus a function with this gradient."""
-    xp, (bent, stretched, score, grown, variance) = namespace(layer, noise), _parts(layer, noise)
-    by_rest, tail = by_result[1:] * xp.sqrt(variance), special(xp).log_ndtr(-score)
-    log_slope = -2 * xp.exp(-(score**2) / 2 - tail) / (math.sqrt(2 * math.pi) * tail)
-    by_score = ((by_rest * stretched[1:] + 1) * grown / variance).sum(axis=0) / 2 * log_slope
-    by_stretched = xp.concatenate([by_result[:1] + layer.sd * by_score, by_rest])
+def widen_gradient(layer: Widening, noise: Array, by_result: Array, by_score: Array) -> Array:
+    """The gradient in the noise of the log Jacobian plus a function with these gradients."""
+    xp, (bent, stretched, score, variance) = namespace(layer, noise), _parts(layer, noise)
+    by_rest = by_result[1:] * xp.sqrt(variance)
+    by_variance = ((by_rest * stretched[1:] + 1) * layer.shares / variance).sum(axis=0)
+    by_variance /= 2 * frailty_variance(layer.mean)
+    by_variance += by_result[0] / (_slope(layer.mean) * layer.sd)
+    by_first = layer.sd * (by_score + by_variance * _slope(score))
+    by_stretched = xp.concatenate([by_first[None], by_rest])
     return by_stretched * xp.cosh(bent) + layer.stretches * xp.tanh(bent)

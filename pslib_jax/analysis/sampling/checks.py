@@ -25,8 +25,8 @@ def sampler_findings(
     """`relative_error` is the Monte Carlo error (J, p) in posterior sds."""
     remedy = "Raise num_particles"
     if method == "pslib":
-        remedy = "Use method='twisted', which sees the data ahead, or raise num_particles"
-        floors = [_MIN_PATHS if stage in ("paths", "backward") else _MIN_STAGE for stage in ess]
+        remedy = "Use method='twisted', or raise num_particles"
+        floors = [_MIN_PATHS if stage == "paths" else _MIN_STAGE for stage in ess]
     else:
         # Moves repair the paths after a weak filter, so only the paths are judged.
         ess, floors = ess[["paths"]], [_MIN_PATHS]

@@ -14,10 +14,13 @@ from pslib_jax.analysis.sampling.problem import Problem
 from pslib_jax.analysis.sampling.progress import pace_particles
 from pslib_jax.analysis.sampling.random_walk import PriorAndFit
 from pslib_jax.model import Prior
+from pslib_jax.smc.arrays import to_host
 from pslib_jax.smc.loops import Progress
+from pslib_jax.smc.resampling import multinomial
+from pslib_jax.smc.weights import normalize
 
 _DIFFUSE = 1e4
-_MAX_RUNS, _MIN_SHARE = 3, 0.05  # of the particles, that every stage's ESS should reach
+_MAX_RUNS, _MIN_SHARE = 6, 0.05  # of the particles, that every stage's ESS should reach
 
 
 def _for_pslib(prior: Prior, count: int) -> Prior:
@@ -32,14 +35,33 @@ def _for_pslib(prior: Prior, count: int) -> Prior:
     return prior._replace(cov=jax.device_put(cov))
 
 
-def _least_ess(posterior: inference.Posterior) -> float:
-    return float(np.min(jax.device_get(list(posterior.diagnostics.ess.values()))))
+def pooled(runs: list[inference.Posterior]) -> inference.Posterior:
+    """Independent runs as one, each weighted by its estimate of the evidence."""
+    every = jax.tree.map(lambda *leaves: np.stack(leaves), *runs)
+    log_shares, log_sum = normalize(every.log_evidence)
+    shares, report, size = np.exp(log_shares), every.diagnostics, len(runs[0].paths)
+    mean = np.tensordot(shares, every.mean, 1)
+    sd = np.sqrt(np.tensordot(shares, every.sd**2 + (every.mean - mean) ** 2, 1))
+    # The golden ratio's multiples deal the paths out evenly, and in no order.
+    owners = multinomial(log_shares, np.arange(size) * (np.sqrt(5) - 1) / 2 % 1)
+    diagnostics = inference.SmootherDiagnostics._make(
+        (
+            {stage: 1 / (shares**2 @ (1 / ess)) for stage, ess in report.ess.items()},
+            np.sqrt(np.tensordot(shares**2, report.mc_error**2, 1)),
+            np.linalg.norm(shares * report.log_evidence_error),
+            report.converged.all(),
+            report.finite.all(),
+            report.num_moves.sum(),
+        )
+    )
+    paths = every.paths[owners, np.arange(size)]
+    return inference.Posterior._make((mean, sd, paths, log_sum - np.log(len(runs)), diagnostics))
 
 
 def run_pslib(
     keys: list, problem: Problem, size: int, find_prior: Callable[[], PriorAndFit], tick: Progress
 ) -> tuple[Prior, inference.Posterior]:
-    """One rare draw can take most of an interval's weight, so such a run is made again."""
+    """One rare draw can take most of an interval's weight, so such a run is pooled with more."""
     prepare(problem.data, "pslib", size)
     prior, gaussian = find_prior()
     prior = _for_pslib(prior, problem.num_intervals)
@@ -51,7 +73,9 @@ def run_pslib(
     }
     runs = []
     for key in keys[:_MAX_RUNS]:
-        runs.append(inference.pslib_smoother(key, problem.data, prior, size, **options))
-        if _least_ess(runs[-1]) >= _MIN_SHARE * size:
+        run = inference.pslib_smoother(key, problem.data, prior, size, **options)
+        runs.append(jax.tree.map(to_host, run))
+        posterior = pooled(runs)
+        if np.min(list(posterior.diagnostics.ess.values())) >= _MIN_SHARE * size:
             break
-    return prior, max(runs, key=_least_ess)
+    return prior, posterior

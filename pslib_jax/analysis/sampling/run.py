@@ -5,7 +5,6 @@ likelihood that splits by interval and a given prior; it takes over where such a
 or where its weights need resampling.
 """
 
-from pslib_jax import inference
 import functools
 from collections.abc import Callable
 from dataclasses import replace
@@ -14,6 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from pslib_jax import inference
 from pslib_jax._errors import DataError
 from pslib_jax._options import ModelOptions
 from pslib_jax.analysis.record import FRAILTY_VARIANCE
@@ -89,7 +89,7 @@ def _named(terms: list[Term], scales: np.ndarray) -> dict[str, np.ndarray]:
 def _on_chain(
     problem: Problem, settings: ModelOptions, find_prior: Callable, tick: Progress
 ) -> tuple[Prior, inference.Posterior]:
-    words: Any = np.random.SeedSequence(settings.seed).generate_state(6).reshape(3, 2)
+    words: Any = np.random.SeedSequence(settings.seed).generate_state(12).reshape(-1, 2)
     keys = [jax.random.wrap_key_data(pair, impl="threefry2x32") for pair in words]
     method = run_chain if settings.method == "twisted" else run_pslib
     prior, posterior = jax.block_until_ready(

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import special
 
 import pslib_jax as ps
 from pslib_jax import inference
@@ -58,21 +59,22 @@ def test_it_warns_of_a_tail_that_the_particles_miss(variance, is_hard):
         assert doubts_the_sample(result) == is_hard
 
 
-@pytest.mark.parametrize(
-    ("least", "calls", "kept"), [([500], 1, 500), ([9, 500], 2, 500), ([9, 15, 3], 3, 15)]
-)
-def test_a_spoilt_run_is_made_again_and_the_best_is_kept(monkeypatch, least, calls, kept):
-    smoother, means = inference.pslib_smoother, []
+@pytest.mark.parametrize("least", [[500], [60, 500], [2] * 6])
+def test_a_spoilt_run_is_pooled_with_more_and_never_thrown_away(monkeypatch, least):
+    smoother, runs = inference.pslib_smoother, []
 
     def spoilt(*arguments, **options):
-        result = smoother(*arguments, **options)
+        runs.append(result := smoother(*arguments, **options))
         ess = result.diagnostics.ess
-        ess["backward"] = ess["backward"].at[0].set(least[len(means)])
-        means.append(float(result.mean[0, 0]))
+        ess["backward"] = ess["backward"].at[0].set(least[len(runs) - 1])
         return result
 
     monkeypatch.setattr(inference, "pslib_smoother", spoilt)
     result = fit(falling_hazard(), ps.RandomWalk(0.1))
-    assert len(set(means)) == calls
-    assert result.diagnostics.ess["backward"].min() == kept
-    assert doubts_the_sample(result) == (kept < 100)
+    evidence, means = np.array([(run.log_evidence, run.mean[0, 0]) for run in runs]).T
+    shares = special.softmax(evidence)
+    assert len(set(means)) == len(least)
+    assert result.mean[0, 0] == pytest.approx(shares @ means)
+    assert result.log_evidence == pytest.approx(special.logsumexp(evidence) - np.log(len(runs)))
+    assert result.diagnostics.ess["backward"].min() == pytest.approx(1 / (shares**2 / least).sum())
+    assert doubts_the_sample(result) == (len(least) == 6)

@@ -28,18 +28,16 @@ def assert_within(gap, median, worst, sd):
 
 
 @pytest.mark.parametrize("discount", [0.5, 0.9])
-def test_trace_matches_nuts_with_both_methods_or_warns(discount):
+def test_trace_matches_nuts_with_both_methods(discount):
     name = f"trace_{discount}"
     with harness.recorded_in_results():
         twisted = CASES[name].fit()
-        pslib = CASES[name].fit(method="pslib", num_particles=10_000)
+        pslib = CASES[name].fit(method="pslib")
     assert not sampler_warnings(twisted)
     assert discount == 0.9 or not twisted.diagnostics.warnings + pslib.diagnostics.warnings
     assert_within(against_nuts(name, twisted), 0.06, 0.35, 6)
     np.testing.assert_allclose(pslib.prior.cov, twisted.prior.cov)
-    if sampler_warnings(pslib):
-        assert "twisted" in sampler_warnings(pslib)[0]
-        return
+    assert not sampler_warnings(pslib)
     assert_within(against_nuts(name, pslib), 0.1, 0.6, 8)
     error = np.hypot(pslib.diagnostics.log_evidence_error, twisted.diagnostics.log_evidence_error)
     assert abs(pslib.log_evidence - twisted.log_evidence) < 4 * error
@@ -62,13 +60,13 @@ def test_the_ends_of_intervals_are_those_of_nuts(name):
 
 
 @pytest.mark.parametrize("discount", [0.6, 0.65, 0.7, 0.8])
-def test_pslib_is_never_silently_wrong_between_those(discount):
+def test_pslib_is_right_between_those(discount):
     case = trace(discount)
     with harness.recorded_in_results():
-        pslib = case.fit(method="pslib", num_particles=10_000)
+        pslib = case.fit(method="pslib")
         twisted = case.fit()
     gap = nuts.discrepancy(pslib, twisted.mean, twisted.sd)
-    assert sampler_warnings(pslib) or gap["mean_worst"] < 0.35
+    assert not sampler_warnings(pslib) and gap["mean_worst"] < 0.35
 
 
 @pytest.mark.parametrize("name", ["heart", "ovarian"])

@@ -87,6 +87,13 @@ def test_a_covariate_of_the_groups_gets_the_interval_of_so_many_groups():
     assert 0.9 < fit.sd[0, 2] / expected < 1.5 and fit.sd[0, 2] > 5 * naive.sd[0, 2]
 
 
+@pytest.mark.parametrize(("size", "groups"), [(12_000, 10), (1500, 1500)])
+def test_the_proposal_suits_groups_of_any_size(size, groups, monkeypatch):
+    monkeypatch.setattr("pslib_jax.analysis.sampling.dense_run.Weighted.suffices", lambda *_: True)
+    report = cohort(size, "frailty", groups=groups).fit(static=True, num_particles=1000).diagnostics
+    assert report.converged and report.ess["filter"].min() > 250
+
+
 def test_a_smooth_finds_its_curve_and_falls_back_to_a_line():
     ages = pd.DataFrame({"age": np.linspace(-1.8, 1.8, 19), "x": 0.0, "arm": 0.0})
     curved = cohort(3000, "smooth").fit(static=True, num_particles=500)

@@ -1,5 +1,6 @@
 """Cross-validated Brier scores: ours beside Cox, mgcv's Cox model and a random survival forest."""
 
+import subprocess
 from collections.abc import Callable, Sequence
 from functools import partial
 
@@ -59,14 +60,18 @@ def cox(train: pd.DataFrame, test: pd.DataFrame, times: np.ndarray) -> np.ndarra
 
 
 def mgcv(train: pd.DataFrame, test: pd.DataFrame, times: np.ndarray) -> np.ndarray:
+    """Where its optimiser fails, as it can when a level has no events, Cox's model stands in."""
     formula = _formula(train, independent_columns(train), smooth=True)
     script = f"""
     model <- gam(exit ~ {formula}, family = cox.ph(), data = train, weights = event)
     sapply(times$t, function(t) predict(model, transform(test, exit = t), type = "response"))
     """
-    return r.numbers(script, train=train, test=test, times=pd.DataFrame({"t": times})).reshape(
-        len(times), -1
-    )
+    try:
+        found = r.numbers(script, train=train, test=test, times=pd.DataFrame({"t": times}))
+    except subprocess.CalledProcessError:
+        print("mgcv failed in one fold")
+        return cox(train, test, times)
+    return found.reshape(len(times), -1)
 
 
 def forest(train: pd.DataFrame, test: pd.DataFrame, times: np.ndarray) -> np.ndarray:

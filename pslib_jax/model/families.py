@@ -13,7 +13,7 @@ from pslib_jax.model.survival import SurvivalData
 from pslib_jax.smc.arrays import Array, fold, namespace, scan, segment_sum, special
 
 _NODES, _NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(12)
-_TINY = 1e-25
+_TINY, _LEAST = 1e-25, 1e-37
 
 
 class Cumulative(NamedTuple):
@@ -99,13 +99,14 @@ def _frailty_posterior(
     u = xp.minimum(s * (1 - s * (1 / 6 - s / 36)), 20)
     rule = xp.asarray(np.log(_NODE_WEIGHTS) + _NODES**2 / 2, spans.dtype)[:, None, None]
     rule = rule + total * (u - xp.expm1(u)) + xp.log(1 - s * (1 / 3 - s / 12))
-    nodes = xp.maximum(total / (shape + survived + rate) * xp.exp(u), 1e-10)
+    log_nodes = xp.log(total / (shape + survived + rate)) + u
+    nodes = xp.exp(log_nodes)
 
     def at_node(carry: Array, q: Any) -> tuple[Array, Array]:
-        return carry, by_group(xp.log(-xp.expm1(-nodes[q][groups] * spans)))
+        return carry, by_group(xp.log(_LEAST - xp.expm1(-nodes[q][groups] * spans)))
 
     rest = scan(at_node, shape, len(nodes))[1]
-    rest += rule + rate * nodes - power * xp.log(nodes)
+    rest += rule + rate * nodes - power * log_nodes
     top = rest.max(axis=0)
     masses = xp.exp(rest - top)
     correction = top + xp.log(masses.sum(axis=0) / xp.exp(rule).sum(axis=0))
@@ -144,7 +145,8 @@ def family_slopes(
 
     def add(sums: tuple, q: Any) -> tuple:
         frailty = nodes[q][groups]
-        score = frailty / xp.expm1(frailty * spans)
+        x = xp.maximum(frailty * spans, _TINY)
+        score = x / xp.expm1(x) / spans
         part = weights * masses[q][groups] * score
         if not curved:
             return (sums[0] + part,)

@@ -8,7 +8,7 @@ import jax
 from pslib_jax.smc.arrays import Array, is_eager, namespace
 from pslib_jax.smc.loops import Progress, repeat_steps
 
-_SMALLEST_STEP = 1e-9
+_SMALLEST_STEP, _LEAST_ACCEPTED = 1e-9, 0.1
 
 
 class Evaluation(NamedTuple):
@@ -35,7 +35,7 @@ def _step(inputs: tuple, state: Ascent, evaluate: Callable[[Any, Any], Evaluatio
     rounding = 16 * xp.finfo(result.value.dtype).eps * (1 + xp.abs(result.value))
     finite = xp.isfinite(result.value + result.gap)
     nearer = result.gap < best.gap
-    holds = result.value >= best.value - rounding - xp.where(nearer, slack, 0)
+    holds = result.value >= best.value - rounding - slack * xp.where(nearer, 1, state.step_size)
     # The first evaluation is kept even if it failed, so that the failure is what is returned.
     accept = (finite & holds) | (state.iteration == 0)
     position, best = jax.tree.map(
@@ -44,6 +44,7 @@ def _step(inputs: tuple, state: Ascent, evaluate: Callable[[Any, Any], Evaluatio
     # A step that gains height but ends no nearer to the fixed point has overshot it.
     change = xp.where(accept, xp.where(nearer, 1.5, 0.8), 0.4).astype(state.step_size.dtype)
     step_size = xp.minimum(state.step_size * change, 1)
+    step_size = xp.where(accept & (slack > 0), xp.maximum(step_size, _LEAST_ACCEPTED), step_size)
     iteration = state.iteration + 1
     converged = best.gap < tolerance
     stuck = (step_size < _SMALLEST_STEP) | ~xp.isfinite(best.value)
@@ -64,7 +65,8 @@ def ascend(
 ) -> Ascent:
     """Step from `start` towards each `evaluate(problem, position).target` until the gap closes.
 
-    A step that narrows the gap may lower the objective by `slack`.
+    Where the objective is only nearly that of the fixed point, a whole step, or any that narrows
+    the gap, may lower it by `slack`.
     """
     xp, inputs = namespace(problem, start), (problem, tolerance, max_iterations, slack)
     no, zero = xp.zeros((), bool), xp.zeros((), xp.int32)

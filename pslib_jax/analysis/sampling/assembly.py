@@ -93,8 +93,12 @@ def _assemble(
     )
     names = np.array(study.schema.names)[scaling.order]
     left_to_us = isinstance(settings.evolution, Learned), settings.initial is None
+    # Dense weights are exact under any Gaussian, so only a plugged-in mode needs it.
+    settled = bool(report.converged) or (
+        weighted is not None and getattr(settings.evolution, "integrate", True)
+    )
     findings += sampler_findings(
-        ess, error / np.where(sd > 0, sd, np.inf), bool(report.converged), settings.method
+        ess, error / np.where(sd > 0, sd, np.inf), settled, settings.method
     )
     findings += prior_findings(names, paths, sd, initial_mean, cov[0], *left_to_us)
 

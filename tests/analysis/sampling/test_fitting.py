@@ -199,7 +199,7 @@ class TestWarnings:
         with pytest.warns(ps.InferenceWarning, match="did not settle"):
             assert not fit(evolution=ps.RandomWalk(0.1)).diagnostics.converged
         with pytest.warns(ps.InferenceWarning, match="did not settle"):
-            assert not fit().diagnostics.converged
+            assert not fit(evolution=ps.Learned(2, integrate=False)).diagnostics.converged
 
     def test_a_constant_column_is_left_to_the_prior(self):
         data = table().assign(group=pd.Categorical(["a", "b"] * 100))

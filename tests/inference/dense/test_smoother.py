@@ -12,6 +12,7 @@ from pslib_jax.inference.dense import smoother
 from pslib_jax.inference.dense.gaussian import dense_gaussian, num_leading
 from pslib_jax.inference.dense.target import build_target, weigh, weigh_with_gradient
 from pslib_jax.inference.dense.transport import build_transport
+from pslib_jax.model.families import Cumulative, log_family
 from pslib_jax.model.survival import arrange
 from tests import exact
 
@@ -191,6 +192,22 @@ def test_the_gradient_is_that_of_the_log_weight(family):
         gradient[rough:], slopes[rough:], atol=1e-3 if len(family) > 1 else 1e-7
     )
     np.testing.assert_allclose(gradient[:rough], slopes[:rough], atol=0.03)
+
+
+def test_a_wild_draw_gets_no_likelihood_above_its_bound():
+    """With every event in a span the likelihood is a probability, whatever the hazards."""
+    rng, columns = np.random.default_rng(0), rows(FAMILIES[3])
+    columns["lower"] = columns["entry"]
+    data = arrange(np.ones((SIZE, 1)), EDGES, GROUPS, 16, **columns)
+    shapes = GROUPS, data.spans.weights.size, 1
+    size = rng.uniform(0, 30, 20_000)
+    groups, spans, variance = (
+        np.exp(size * rng.normal(size=(n, len(size)))).clip(1e-30, 1e30).astype(np.float32)
+        for n in shapes
+    )
+    with np.errstate(all="ignore"):
+        values = log_family(data, Cumulative(groups, spans), variance[0].clip(1e-6, 30))
+    assert np.nanmax(values) < 0.1 and np.isfinite(values[size < 5]).all()
 
 
 def test_shapes_that_do_not_match_are_refused():

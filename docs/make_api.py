@@ -18,6 +18,7 @@ CONSTRUCTED = (
     "Discount",
     "EqualEvents",
     "EqualWidth",
+    "Learned",
     "Normal",
     "Prior",
     "RandomWalk",

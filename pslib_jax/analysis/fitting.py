@@ -76,6 +76,7 @@ def fit(
             grown until its error is negligible. False visits every row.
         devices: the JAX devices that share the rows. By default a large study uses this process's
             own. Under `jax.distributed`, give `jax.devices()` and make one call in every process.
+            The Kalman chain and `method="pslib"` use JAX's default device.
         progress: whether long work shows a progress bar; by default, on a terminal.
 
     Raises:

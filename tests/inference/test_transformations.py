@@ -32,7 +32,15 @@ def everything(key, design, time, event):
     learned = inference.learn_prior(data, jnp.zeros(2), 1.0, 0.1)
     twisted = inference.twisted_smoother(key, data, prior, 16)
     path = model.sample_prior(key, prior)
+    groups, edges = jnp.arange(len(time)) % 3, jnp.array(EDGES.tolist())
+    wide = model.survival_data(
+        design, time, event, edges, lower=time / 2, groups=groups, num_groups=3
+    )
+    shapes = jnp.ones((3, 1)), model.walk(jnp.arange(3))
+    first, steps = (model.block(profiles, jnp.eye(2)) for profiles in shapes)
+    blocks = model.block_prior(jnp.zeros(2), first, [steps])
     return (
+        inference.dense_smoother(key, wide, blocks, 32, max_passes=5),
         inference.rejuvenate(key, data, learned.gaussian, twisted),
         inference.pslib_smoother(key, data, prior, 16),
         inference.pslib_smoother(key, data, prior, 16, combination="quadratic"),

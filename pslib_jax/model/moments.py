@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from pslib_jax.model.likelihood import MAX_HALF_VARIANCE, half_variance
-from pslib_jax.model.risk import RiskSets, exposure, fold_risk_set
+from pslib_jax.model.risk import RiskSets, exposure, fold_risk_set, tiles_to_visit
 
 _MAX_SHARED = 48  # coefficients; above this a tile's products z z' take too much memory
 
@@ -41,7 +41,7 @@ def _by_tile(data: RiskSets, intervals: Array, means: Array, covs: Array) -> Arr
         return total + jnp.where(times > 0, times * jnp.exp(log_rates), 0) @ products.T
 
     # The tiles that hold only padding come last.
-    used = (data.span[:, 1] >= 0).sum()
+    used = tiles_to_visit(data.span[:, 1] >= 0)
     return lax.fori_loop(0, used, visit, jnp.zeros_like(forms)).reshape(count, size, size)
 
 

@@ -179,6 +179,14 @@ def tile_exposures(sets: RiskSets, index: Any) -> tuple[slice, Any]:
     return slice(sets.span[index, 0], sets.span[index, 1] + 1), times
 
 
+def tiles_to_visit(wanted: Array) -> Any:
+    """How many, when the wanted ones come first and the others add nothing.
+
+    An accelerator visits all: a loop whose length it must compute waits for the host at each trip.
+    """
+    return wanted.sum() if jax.default_backend() == "cpu" else len(wanted)
+
+
 def fold_risk_set(
     visit: Callable[[Carry, Array, Array, Array], Carry],
     carry: Carry,
@@ -203,4 +211,4 @@ def fold_risk_set(
             jnp.where(tile.last == interval, tile.event, 0),
         )
 
-    return lax.fori_loop(0, at_risk.sum(), body, carry)
+    return lax.fori_loop(0, tiles_to_visit(at_risk), body, carry)

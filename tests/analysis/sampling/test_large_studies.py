@@ -7,14 +7,17 @@ import subprocess
 import sys
 from pathlib import Path
 
+import chex
 import jax
 import numpy as np
 import pytest
 from scipy import stats
 
-from experiments.speed import subsampling
+from experiments.speed import launches, subsampling
 from experiments.support.cohorts import cohort
 from pslib_jax.analysis.sampling import dense_run, placement
+from pslib_jax.model.moments import expected_moments
+from tests import exact
 from tests.analysis.sampling import sharded_worker
 
 
@@ -60,6 +63,28 @@ def test_an_accelerators_tiles_and_precision_give_the_same_fit(monkeypatch):
         patch.setattr("pslib_jax.analysis.sampling.run.choose_placement", lambda *_: place)
         fit = sharded_worker.fit()
     assert_same_fit(fit.mean, fit.log_evidence)
+
+
+def test_the_chains_passes_have_static_loops_on_an_accelerator(monkeypatch):
+    data, prior = exact.small_data(), exact.small_prior()
+    means = np.tile(prior.mean, (3, 1))
+
+    def passes():
+        """A new function each time, which JAX must trace again."""
+        return lambda rows: [
+            expected_moments(rows, np.arange(n), means[:n], prior.cov[:n]) for n in (1, 3)
+        ]
+
+    on_cpu = jax.jit(passes())(data)
+    assert "while" in str(jax.make_jaxpr(passes())(data))
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    assert "while" not in str(jax.make_jaxpr(passes())(data))
+    chex.assert_trees_all_close(jax.jit(passes())(data), on_cpu, rtol=1e-5)
+
+
+def test_a_default_fit_waits_for_the_host_a_few_times():
+    counts = launches.count(cohort(500))
+    assert 0 < counts["host_waits"] < 30 and counts["sequential_steps"] < 100
 
 
 def test_two_processes_of_two_devices_share_one_fit():

@@ -52,7 +52,7 @@ def compare(
             "The deviance of the fitted data favours the larger model. Give a test set as data, "
             'or use criterion="waic".'
         )
-    if len({fit._study.schema.time_unit for fit in fits}) > 1:
+    if len({fit._study.schema.time_unit for fit in fits} - {None}) > 1:
         raise DataError("The fits count time in different units. Refit with one time_unit.")
     if fits and data is not None:
         data = read_table(data)

@@ -90,9 +90,6 @@ def read_outcomes(
     if times["duration_col"].dtype.kind == "m":
         roles = _settle_unit(roles, fitting)
         times = {role: in_unit(spans, str(roles.time_unit)) for role, spans in times.items()}
-    elif fitting and roles.time_unit is not None:
-        warn(f"time_unit has no effect: column {show(roles.duration_col)} holds plain numbers.")
-        roles = replace(roles, time_unit=None)
     exit = lower = times["duration_col"]
     entry = times["entry_col"] if "entry_col" in times else np.zeros(len(table))
     origin = f", measured from {show(roles.origin_col)}," if roles.origin_col else ""

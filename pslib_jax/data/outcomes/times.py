@@ -78,7 +78,7 @@ def given_times(values: Any, unit: str | None) -> np.ndarray:
     if array.dtype.kind == "m":
         raise DataError(
             "The table's times were plain numbers, whose unit is not known, so timedeltas cannot "
-            "be used. Give numbers in the table's unit."
+            "be used. Give numbers in the table's unit, or name it with the fit's time_unit."
         )
     bad = ~np.isfinite(array) | (array < 0)
     if bad.any():

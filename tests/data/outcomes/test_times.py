@@ -101,9 +101,11 @@ def test_dates_that_cannot_be_trusted(dated, spoil, options, message):
         load(spoil(dated), **{**DATES, **options})
 
 
-def test_a_unit_for_plain_numbers_is_reported_as_unused(table):
-    with pytest.warns(DataWarning, match="no effect"):
-        assert load(table, time_unit="years").schema.time_unit is None
+def test_a_unit_for_plain_numbers_names_them_and_converts_nothing(table):
+    study = load(table, time_unit="week")
+    np.testing.assert_array_equal(study.exit, load(table).exit)
+    assert study.schema.time_unit == "weeks"
+    assert study.schema.times(datetime.timedelta(days=21)).tolist() == [3]
 
 
 @pytest.mark.parametrize("dtype", ["float32", "Float32", "float32[pyarrow]"])

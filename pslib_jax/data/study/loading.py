@@ -25,7 +25,7 @@ from pslib_jax.data.study import screening
 from pslib_jax.data.study.schema import Schema
 from pslib_jax.data.study.strata import learn_strata, read_strata
 from pslib_jax.data.study.study import Covariates, Study, assemble
-from pslib_jax.data.study.usable import usable_rows
+from pslib_jax.data.study.usable import describe_left_out, usable_rows
 
 _MAY_SHARE = ({"entry_col", "origin_col"}, {"entry_col", "lower_col"}, {"id_col", "frailty"})
 
@@ -49,6 +49,7 @@ def load_study(data: Any, options: TableOptions, exact: bool = False) -> Study:
     parsed, inputs = _read_covariates(table, roles, formula)
     inputs = {**inputs, **read_strata(table, roles.strata_cols)}
     rows = usable_rows(table, outcomes, inputs, roles, fitting=True)
+    left_out = describe_left_out(rows, outcomes, inputs)
     outcomes = outcomes.at(rows)
     _check_informative(outcomes, roles)
     if len(rows) < len(table):
@@ -65,10 +66,6 @@ def load_study(data: Any, options: TableOptions, exact: bool = False) -> Study:
     screening.check_offset(recipe, encoded[2])
     strata, stratum = learn_strata(roles.strata_cols, inputs, len(rows))
     clock, notes = learn_clock(options.resolution, outcomes, table, rows, roles, exact)
-    left_out = (len(rows) < len(table)) * [
-        f"{len(table) - len(rows):,} of the table's {len(table):,} rows were left out, for missing "
-        "values, a weight of 0 or no time at risk."
-    ]
     schema = Schema(
         **vars(roles),
         formula=formula,

@@ -44,6 +44,19 @@ def usable_rows(
     return rows
 
 
+def describe_left_out(rows: np.ndarray, outcomes: Outcomes, inputs: Inputs) -> list[str]:
+    """A note, if `usable_rows` left any out, of how many and why."""
+    total = len(outcomes.exit)
+    if len(rows) == total:
+        return []
+    incomplete = np.logical_or.reduce([*outcomes.missing.values(), *find_gaps(inputs).values()])
+    weightless = int(np.sum(~incomplete & (outcomes.weights == 0)))
+    counts = {"missing values": int(incomplete.sum()), "a weight of 0": weightless}
+    counts["no time at risk"] = total - len(rows) - sum(counts.values())
+    reasons = ", ".join(f"{count:,} with {why}" for why, count in counts.items() if count)
+    return [f"The fit uses {len(rows):,} of the table's {total:,} rows. It leaves out {reasons}."]
+
+
 def _drop_instants(table: Table, outcomes: Outcomes, roles: Roles, keep: np.ndarray) -> np.ndarray:
     """`keep` without the rows that enter and exit at once, later than time 0."""
     instant = keep & (outcomes.exit > 0) & (outcomes.entry >= outcomes.exit * (1 - ROUNDING))

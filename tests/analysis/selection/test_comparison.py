@@ -62,3 +62,10 @@ def test_subjects_are_paired_by_label():
 def test_unfair_comparisons_are_refused(models, options, message):
     with pytest.raises(ps.DataError, match=message):
         ps.compare(models(), **options)
+
+
+def test_only_units_that_differ_prevent_a_comparison():
+    days = make_fit(time_unit="days")
+    assert len(ps.compare({"named": days, "plain": make_fit()})) == 2
+    with pytest.raises(ps.DataError, match="different units"):
+        ps.compare({"days": days, "years": make_fit(time_unit="years")})

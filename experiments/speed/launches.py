@@ -8,8 +8,6 @@ from unittest import mock
 import jax
 
 from experiments.support import studies
-from pslib_jax.analysis.sampling import run
-from pslib_jax.analysis.sampling.placement import Placement
 from pslib_jax.inference.dense import gaussian, sites, target
 from pslib_jax.smc.arrays import is_eager
 
@@ -48,11 +46,10 @@ def count(study: studies.Study) -> dict[str, float]:
 
         return call
 
-    place = Placement((jax.devices()[0],), accelerated=True)
     with ExitStack() as stack:
-        stack.enter_context(mock.patch.object(run, "choose_placement", lambda *_: place))
+        stack.enter_context(mock.patch.object(jax, "default_backend", lambda: "gpu"))
         for module, names in PASSES.items():
             for name in names:
                 stack.enter_context(mock.patch.object(module, name, counted(getattr(module, name))))
-        study.fit()
+        study.fit(devices=jax.devices()[:1])
     return {"host_waits": len(steps), "sequential_steps": sum(steps)}

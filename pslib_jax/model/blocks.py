@@ -53,7 +53,7 @@ def block(profiles: ArrayLike, loadings: ArrayLike) -> Array:
     shapes, directions = xp.asarray(profiles), xp.asarray(loadings)
     if directions.ndim == 2:
         directions = directions[:, None]
-    product = xp.einsum("jr,cmp->jpcmr", shapes, directions)
+    product = shapes[:, None, None, None] * xp.moveaxis(directions, 2, 0)[None, ..., None]
     return product.reshape(*product.shape[:3], product.shape[3] * product.shape[4])
 
 
@@ -72,7 +72,7 @@ def walk(positions: ArrayLike, order: int = 1) -> Array:
         raise ValueError(f"order must be 1 or 2, not {order!r}")
     if order == 1 or len(gaps) < 2:
         return earlier * xp.sqrt(gaps)[None]
-    lines = (earlier * gaps[None]) @ earlier[1:]
+    lines = xp.cumsum(earlier * xp.pad(gaps, (1, 0))[:, None], axis=0)
     bends = lines[:, 1:] * xp.sqrt(gaps[1:] + gaps[:-1])[None]
     return (
         xp.concatenate([lines[:, :1], bends / xp.linalg.norm(bends[-1])], axis=1)

@@ -91,4 +91,4 @@ def arrange(design: Any, edges: Any, num_groups: int, tile_size: int, **given: A
         rows = design[at], lower[at], time[at], vague[at], xp.where(vague > 0, factors, 0)[at]
         sets, tiled = tile_rows(*rows, edges, tile_size, by_time=False)
         spans = Spans(sets, tiled(vague[at]), tiled(groups[at]))
-    return SurvivalData(survived, spans, shared, exact @ offset)
+    return SurvivalData(survived, spans, shared, (exact * offset).sum())

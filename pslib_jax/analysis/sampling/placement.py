@@ -55,8 +55,7 @@ class Placement:
 
 def choose_placement(devices: Sequence[Any] | None, work: float) -> Placement:
     """By default, a large fit goes to this process's devices unless they are a single CPU."""
-    if devices is None:
-        devices = jax.local_devices() if work > _WORTH_COMPILING else []
-        if len(devices) == 1 and devices[0].platform == "cpu":
-            devices = []
-    return Placement(tuple(devices), any(device.platform != "cpu" for device in devices))
+    if devices is None and work > _WORTH_COMPILING:
+        alone = jax.default_backend() == "cpu" and jax.local_device_count() == 1
+        devices = [] if alone else jax.local_devices()
+    return Placement(tuple(devices or ()), bool(devices) and jax.default_backend() != "cpu")

@@ -58,10 +58,10 @@ def assert_same_fit(mean, log_evidence):
 
 
 def test_an_accelerators_tiles_and_precision_give_the_same_fit(monkeypatch):
-    place = placement.Placement((jax.devices()[0],), accelerated=True)
     with monkeypatch.context() as patch:
-        patch.setattr("pslib_jax.analysis.sampling.run.choose_placement", lambda *_: place)
-        fit = sharded_worker.fit()
+        patch.setattr(jax, "default_backend", lambda: "gpu")
+        assert placement.choose_placement(jax.devices(), 0).tile_size(700, 3) == 1024
+        fit = sharded_worker.fit(devices=jax.devices())
     assert_same_fit(fit.mean, fit.log_evidence)
 
 

@@ -124,8 +124,10 @@ def _effects(fits: dict[Any, Fit], level: float, path: Path) -> Any:
     if len(names) > (most := effects.MAX_PANELS // len(fits)):
         warn(f"{path} shows the first {most} of {len(names)} terms.", DataWarning)
     rows = axes.many_axes(None, len(names[:most]) * len(fits)).reshape(len(fits), -1)
+    scales = {axes.choose_time_scale(fit, "auto") for fit in fits.values()}
+    scale = "sqrt" if "sqrt" in scales else "linear"  # causes are compared on one scale
     for (cause, fit), row in zip(fits.items(), rows, strict=True):
-        for panel in fit.plot(names[:most], level=level, ax=row):
+        for panel in fit.plot(names[:most], level=level, time_scale=scale, ax=row):
             if cause is not None:
                 panel.set_title(f"{axes.plain(cause_title(cause))}\n{panel.get_title()}")
     return rows[0, 0]

@@ -42,7 +42,7 @@ class TableOptions:
         "--origin", "the date at which time starts, if the times are dates"
     )
     time_unit: str | None = _column(
-        "--time-unit", "the unit to count dates in, such as days or years", metavar="UNIT"
+        "--time-unit", "the unit to count dates in, or that plain times are in", metavar="UNIT"
     )
     lower_col: str | None = _column("--lower", "an event lies between this time and --duration")
     strata: Any = _column("--strata", "a baseline for each level, or combination", nargs="+")

@@ -57,7 +57,7 @@ def fit(
         event_value: the value, or values, of `event_col` that mean the event.
         missing: "drop" drops the rows with missing covariates, with a warning.
         origin_col: the date from which time is counted, where the times are dates.
-        time_unit: the unit for dates and timedeltas; days by default.
+        time_unit: the unit for dates and timedeltas, days by default; for plain numbers, its name.
         lower_col: for interval and left censoring: an event row's event lies after this time, and
             by `duration_col`.
         strata: a column, or a list of them, whose levels each get a baseline hazard.

@@ -156,11 +156,15 @@ def uniform(key: Key, shape: tuple[int, ...], dtype: Any) -> Array:
     return jax.random.uniform(key, shape, dtype)
 
 
+def num_cores() -> int:
+    """Those that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def in_threads(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
-    """Apply a NumPy function to each item, in order, on the cores that this process may use."""
+    """Apply a NumPy function to each item, in order, on all cores."""
     items = list(items)
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    if (threads := min(cores or 1, _MAX_THREADS, len(items))) < 2:
+    if (threads := min(num_cores(), _MAX_THREADS, len(items))) < 2:
         return [function(item) for item in items]
     pool = ThreadPoolExecutor(threads)
     try:  # the caller's context holds NumPy's error state

@@ -1,12 +1,12 @@
 """Work on subjects a block at a time, so that memory does not grow with subjects x draws."""
 
-import os
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
 from pslib_jax.analysis.sampling.progress import stage_bar
+from pslib_jax.smc.arrays import num_cores
 
 Result = TypeVar("Result")
 
@@ -29,8 +29,7 @@ def map_blocks(
 
     Long work shows a progress bar on a terminal.
     """
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    threads = min(cores or 1, MAX_THREADS, len(blocks) // 4)
+    threads = min(num_cores(), MAX_THREADS, len(blocks) // 4)
     tasks = split(len(blocks), 1, len(blocks) // MAX_TASKS + 1)
     results: list[Result] = []
     began = time.monotonic()

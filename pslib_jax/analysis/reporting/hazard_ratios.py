@@ -13,6 +13,10 @@ from pslib_jax.analysis.prediction.hazards import exposure
 from pslib_jax.analysis.prediction.queries import read_times
 from pslib_jax.analysis.record import FitRecord
 from pslib_jax.analysis.reporting.summary import path_interval
+from pslib_jax.data.study.study import Study
+from pslib_jax.smc.arrays import segment_sum
+
+_ROUNDS = 3
 
 
 def hazard_ratios(fit: FitRecord, level: float = 0.95, periods: Any = None) -> pd.DataFrame:
@@ -67,17 +71,33 @@ def period_weights(fit: FitRecord, bounds: np.ndarray) -> np.ndarray:
     grid = np.union1d(fit.edges, bounds)
     interval = np.searchsorted(fit.edges[1:-1], grid[:-1], side="right")
     period = np.searchsorted(bounds[1:-1], grid[:-1], side="right")
-    information = _information(fit, grid, interval)
-    weights = np.zeros((len(bounds) - 1, len(fit.mean), len(fit.names) - 1))
-    np.add.at(weights, (period, interval), information)
-    return weights / weights.sum(axis=1, keepdims=True)
-
-
-def _information(fit: FitRecord, grid: np.ndarray, interval: np.ndarray) -> np.ndarray:
-    """(cells, p - 1) each cell's part in the variance of each of Cox's estimates."""
     study = subsample(fit, len(grid))
     rates, exit = completed(fit, study)
     expected = exposure(study.entry, exit, grid) * rates[interval] * study.weights
+    effects, halfway = fit.mean[interval, 1:], expected
+    for _ in range(_ROUNDS):
+        weights = np.zeros((len(bounds) - 1, len(fit.mean), len(fit.names) - 1))
+        np.add.at(weights, (period, interval), _information(study, halfway, grid))
+        weights /= weights.sum(axis=1, keepdims=True)
+        # Cox's score is not linear in the effect. Its slope between an interval's own effect and
+        # the average is, to second order, the information halfway between them.
+        shifts = (weights * fit.mean[:, 1:]).sum(axis=1)[period] - effects
+        halfway = _tilted(study, expected, shifts / 2)
+    return weights
+
+
+def _tilted(study: Study, expected: np.ndarray, shifts: np.ndarray) -> np.ndarray:
+    """Each risk set's expected events (cells, rows), shared out under shifted effects."""
+    covariates = study.design[:, 1:] - study.design[:, 1:].mean(axis=0)
+    tilted = expected * np.exp(np.clip(shifts @ covariates.T, -30, 30))
+    before, after = (
+        segment_sum(it.T, study.stratum, study.stratum.max() + 1) for it in (expected, tilted)
+    )
+    return tilted * (before / np.maximum(after, 1e-300))[study.stratum].T
+
+
+def _information(study: Study, expected: np.ndarray, grid: np.ndarray) -> np.ndarray:
+    """(cells, p - 1) each cell's part in the variance of each of Cox's estimates."""
     covariates = study.design[:, 1:] - study.design[:, 1:].mean(axis=0)
     covariates /= np.where(covariates.any(axis=0), covariates.std(axis=0), 1)
     order = np.argsort(study.stratum, kind="stable")

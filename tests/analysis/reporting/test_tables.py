@@ -7,6 +7,8 @@ from lifelines import CoxPHFitter
 from scipy.special import ndtri
 
 import pslib_jax as ps
+from experiments.support import studies
+from experiments.support.cox import encoded_table, fit_cox
 from pslib_jax.analysis.assessment import variation
 from pslib_jax.analysis.record import NORMAL_SCORES
 from tests.analysis.handmade import EDGES, make_fit, make_table, widened
@@ -37,6 +39,13 @@ def test_a_fading_effect_is_averaged_as_by_cox_overall_and_by_period():
         cox = CoxPHFitter().fit(rows, "time", "dead")
         assert np.log(ratio) == pytest.approx(cox.params_["x"], abs=3 * cox.standard_errors_["x"])
     assert parts.index[1] == ("x", pd.Interval(0.7, 6.0))
+
+
+def test_an_effect_that_changes_much_is_averaged_as_by_cox_too():
+    """Weights at each interval's own effect would put fibrillation 1.2 standard errors off."""
+    study = studies.survset("TRACE")
+    cox, ratios = fit_cox(encoded_table(study)), study.fit().hazard_ratios()["hazard_ratio"]
+    assert (np.abs(np.log(ratios.to_numpy()) - cox.params_) < cox.standard_errors_).all()
 
 
 def test_a_constant_effect_has_the_interval_of_the_summary():

@@ -21,7 +21,13 @@ from pslib_jax.analysis.sampling.placement import choose_placement
 from pslib_jax.analysis.sampling.prior_blocks import Term, dense_prior, learned_terms
 from pslib_jax.analysis.sampling.problem import Problem, pose
 from pslib_jax.analysis.sampling.progress import blas_threads, pace_dense, stage_bar
-from pslib_jax.analysis.sampling.random_walk import BASELINE_SD, EFFECT_SD, Initial
+from pslib_jax.analysis.sampling.random_walk import (
+    BASELINE_DRIFT,
+    BASELINE_SD,
+    EFFECT_SD,
+    PLUGGED_IN_DRIFT,
+    Initial,
+)
 from pslib_jax.analysis.sampling.scaling import congruent
 from pslib_jax.analysis.sampling.settings import varying_columns
 from pslib_jax.inference.dense.gaussian import num_leading
@@ -31,9 +37,8 @@ from pslib_jax.model.blocks import block_indices, log_scale_prior
 from pslib_jax.smc.arrays import invert
 
 ALL = "all covariates"
-EFFECT_DRIFT = 0.5  # the half-Cauchy's scale
 _LINE = 0.8  # the share of a drift's variance that is a steady trend, the most usual change
-_GRID = np.linspace(-14, 6, 401)  # log(drift / that scale); its first point stands for none
+_GRID = np.linspace(-14, 6, 401)  # log(drift / its prior's scale); its first point stands for none
 _DECISIVE = np.log(3)
 _WIDE = 4.0  # a drift that leaves the size of a change to the data
 _RANK, _BASELINE_RANK, _UNKNOWNS, _BASIS = 12, 48, 1200, 2e7
@@ -74,6 +79,11 @@ def _integrate(log_density: np.ndarray) -> tuple[float, float]:
     return float(total + np.log(step) - without), float(np.exp(median))
 
 
+def _unit(term: str) -> float:
+    """The scale of the half-Cauchy prior for a term's drift."""
+    return BASELINE_DRIFT if term == "Intercept" else PLUGGED_IN_DRIFT
+
+
 def _clock(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
     """Each interval's place in the order of the events, and its weight in late less early."""
     columns, count = problem.columns, problem.num_intervals
@@ -93,18 +103,13 @@ def _terms(problem: Problem, axes: dict[str, Axes], places: np.ndarray) -> list[
     shapes, sizes, _ = np.linalg.svd(profiles, full_matrices=False)
     most = min(_UNKNOWNS, _BASIS / (problem.num_intervals * problem.width))
     rank = int(np.clip(most / len(problem.varying), 1, _RANK))
-    kept = {
-        name: min(_BASELINE_RANK if name == "Intercept" else rank, len(places) - 1) for name in axes
-    }
-    return [
-        Term(
-            [name],
-            np.array([EFFECT_DRIFT]),
-            (shapes * sizes)[:, : kept[name]],
-            own.directions[None],
+    terms = []
+    for name, own in axes.items():
+        kept = min(_BASELINE_RANK if name == "Intercept" else rank, len(places) - 1)
+        terms.append(
+            Term([name], np.array([_unit(name)]), (shapes * sizes)[:, :kept], own.directions[None])
         )
-        for name, own in axes.items()
-    ]
+    return terms
 
 
 def _initial(fit: FitRecord, problem: Problem, axes: dict[str, Axes]) -> Initial:
@@ -128,9 +133,9 @@ def _change(
     A term of several columns gives its clearest contrast, with Scheffe's interval.
     """
     share, count = np.minimum(spectrum.variance, 1), len(own.columns)
-    kept = 1 / (1 - share + share * (spectrum.scale * EFFECT_DRIFT / _WIDE) ** 2)
+    kept = 1 / (1 - share + share * (spectrum.scale * term.units[0] / _WIDE) ** 2)
     loadings = np.kron(np.eye(count), contrast @ term.profiles) @ spectrum.axes
-    loadings *= spectrum.scale * EFFECT_DRIFT
+    loadings *= spectrum.scale * term.units[0]
     mean, cov = (
         loadings @ (spectrum.mean * kept),
         (loadings * spectrum.variance * kept) @ loadings.T,
@@ -192,7 +197,7 @@ def _rows(fit: FitRecord, problem: Problem, axes: dict[str, Axes]) -> dict[str, 
         axes, mode = (spectrum.mean[None], variance[None]), np.log([scale])
         density = log_scale_posterior(*axes, mode, _GRID - mode, prior.tail)[0]
         log_factor, median = _integrate(density)
-        return spectrum, [log_factor, EFFECT_DRIFT * median]
+        return spectrum, [log_factor, _unit(names[0]) * median]
 
     rows = {}
     for term, (name, own) in zip(terms, axes.items(), strict=True):

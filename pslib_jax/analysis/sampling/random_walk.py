@@ -21,7 +21,7 @@ from pslib_jax.smc.loops import Progress
 # The intercept's are for the average subject, around the crude event rate.
 EFFECT_SD, BASELINE_SD = 2.5, 5.0
 BASELINE_DRIFT = 2.0  # the scale of the prior for the drift over all intervals
-_PLUGGED_IN_DRIFT, _TOTAL_DRIFT, _MOST_DRIFT = 0.5, 1.5, 1.0
+PLUGGED_IN_DRIFT, _TOTAL_DRIFT, _MOST_DRIFT = 0.5, 1.5, 1.0
 
 _MAX_SWING = 1e6
 _PROPOSAL_GAP = 3e-3  # adds about this much to the variance of the log-weights
@@ -65,7 +65,7 @@ def drift_scales(problem: Problem, integrate: bool) -> np.ndarray:
     and many weak ones do not drown the prediction in noise.
     """
     count = max(problem.varying[1:].sum(), 1)
-    effect = min(_TOTAL_DRIFT / math.sqrt(count), _MOST_DRIFT) if integrate else _PLUGGED_IN_DRIFT
+    effect = min(_TOTAL_DRIFT / math.sqrt(count), _MOST_DRIFT) if integrate else PLUGGED_IN_DRIFT
     return np.array([BASELINE_DRIFT] + [effect] * (len(problem.varying) - 1))
 
 

@@ -39,6 +39,7 @@ def test_large_steady_studies_are_mostly_called_constant():
     assert np.abs(np.log(results["late_vs_early"])).median() < 0.1
 
 
+@pytest.mark.filterwarnings("ignore:The model misses the data")
 def test_the_size_of_a_change_is_that_of_two_separate_fits():
     """With two intervals of equal events, late against early compares two Poisson regressions."""
     from statsmodels.api import GLM, families

@@ -32,7 +32,6 @@ from pslib_jax.analysis.sampling.scaling import congruent
 from pslib_jax.analysis.sampling.settings import varying_columns
 from pslib_jax.inference.dense.gaussian import num_leading
 from pslib_jax.inference.dense.scales import log_scale_posterior
-from pslib_jax.model import walk
 from pslib_jax.model.blocks import block_indices, log_scale_prior
 from pslib_jax.smc.arrays import invert
 
@@ -41,6 +40,7 @@ _LINE = 0.8  # the share of a drift's variance that is a steady trend, the most 
 _GRID = np.linspace(-14, 6, 401)  # log(drift / its prior's scale); its first point stands for none
 _DECISIVE = np.log(3)
 _WIDE = 4.0  # a drift that leaves the size of a change to the data
+_COSINES = 256
 _RANK, _BASELINE_RANK, _UNKNOWNS, _BASIS = 12, 48, 1200, 2e7
 
 _tables: WeakKeyDictionary[FitRecord, pd.DataFrame] = WeakKeyDictionary()
@@ -98,7 +98,10 @@ def _clock(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
 def _terms(problem: Problem, axes: dict[str, Axes], places: np.ndarray) -> list[Term]:
     """A line plus a walk for each term. The slowest components are all that the data could show."""
     line = (places - places[0]) / (places[-1] - places[0])
-    profiles = np.column_stack([np.sqrt(_LINE) * line, np.sqrt(1 - _LINE) * walk(places)])
+    # Apart from its level, a random walk is a sum of these cosines.
+    frequencies = np.pi * np.arange(1, _COSINES + 1)
+    cosines = np.sqrt(2) * np.cos(np.outer(line, frequencies)) / frequencies
+    profiles = np.column_stack([np.sqrt(_LINE) * line, np.sqrt(1 - _LINE) * cosines])
     profiles -= profiles.mean(axis=0)
     shapes, sizes, _ = np.linalg.svd(profiles, full_matrices=False)
     most = min(_UNKNOWNS, _BASIS / (problem.num_intervals * problem.width))

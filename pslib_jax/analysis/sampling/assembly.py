@@ -12,10 +12,11 @@ from pslib_jax._options import ModelOptions
 from pslib_jax.analysis.record import NORMAL_SCORES, Diagnostics, FitRecord
 from pslib_jax.analysis.sampling.checks import prior_findings, sampler_findings
 from pslib_jax.analysis.sampling.dense_run import Weighted
+from pslib_jax.analysis.sampling.prior_blocks import num_unknowns
 from pslib_jax.analysis.sampling.priors import Learned
 from pslib_jax.analysis.sampling.problem import Problem, pose
 from pslib_jax.analysis.sampling.progress import blas_threads, stage_bar
-from pslib_jax.analysis.sampling.run import Sampled, fits_dense, num_unknowns, sample
+from pslib_jax.analysis.sampling.run import Sampled, check_unknowns, fits_dense, sample
 from pslib_jax.analysis.sampling.scaling import congruent
 from pslib_jax.analysis.sampling.settings import check_method, check_size, describe, varying_columns
 from pslib_jax.data.study.partition import resolve_edges
@@ -33,6 +34,7 @@ def sample_study(study: Study, settings: ModelOptions, progress: bool | None) ->
     edges = resolve_edges(settings.breakpoints, study)
     varying = varying_columns(study, settings.static)
     problem, findings = _with_clock_if_it_fits(pose(study, edges, varying))
+    check_unknowns(problem, settings.evolution)
     check_size(settings, problem.num_intervals, problem.width)
     with jax.enable_x64(True), stage_bar(progress) as tick:
         sampled = sample(problem, settings, tick)

@@ -66,6 +66,10 @@ def smooths(problem: Problem) -> Iterator[Term]:
         )
 
 
+def _strata_rank(problem: Problem) -> int:
+    return min(problem.num_intervals - 1, max(_LEAST_RANK, _STRATA_UNKNOWNS // problem.num_strata))
+
+
 def strata(problem: Problem, evolution: Learned) -> Iterator[Term]:
     """Each stratum's level and walk around the common baseline. They sum to zero over strata.
 
@@ -81,8 +85,15 @@ def strata(problem: Problem, evolution: Learned) -> Iterator[Term]:
     profiles = walk_profiles(problem, evolution)
     if profiles.size:
         shapes, sizes, _ = np.linalg.svd(profiles - profiles.mean(axis=0), full_matrices=False)
-        slowest = (shapes * sizes)[:, : max(_LEAST_RANK, _STRATA_UNKNOWNS // count)]
+        slowest = (shapes * sizes)[:, : _strata_rank(problem)]
         yield Term(["strata drift"], np.array([STRATA_DRIFT]), slowest, contrasts)
+
+
+def num_unknowns(problem: Problem) -> int:
+    """Counted without building a block, so that a refusal is quick."""
+    strata = problem.num_strata and (problem.num_strata - 1) * (1 + _strata_rank(problem))
+    steps = int(problem.varying.sum()) * (problem.num_intervals - 1)
+    return len(problem.varying) + steps + problem.study.basis.shape[1] + strata
 
 
 def learned_terms(problem: Problem, evolution: object) -> list[Term]:

@@ -21,7 +21,7 @@ from pslib_jax.analysis.sampling import dense_run
 from pslib_jax.analysis.sampling.chain_run import run_chain
 from pslib_jax.analysis.sampling.paper_run import run_pslib
 from pslib_jax.analysis.sampling.placement import choose_placement
-from pslib_jax.analysis.sampling.prior_blocks import Term, dense_prior, learned_terms
+from pslib_jax.analysis.sampling.prior_blocks import Term, dense_prior, learned_terms, num_unknowns
 from pslib_jax.analysis.sampling.priors import Learned
 from pslib_jax.analysis.sampling.problem import Problem
 from pslib_jax.analysis.sampling.progress import blas_threads, pace_dense
@@ -39,7 +39,7 @@ from pslib_jax.smc.loops import Progress
 MAX_UNKNOWNS, _MAX_BASIS = 2600, 3e7  # for the dense sampler; the second is J x columns x unknowns
 _CHAIN_IS_FASTER = 700
 _MODE_TOLERANCE = 1e-4  # a mode that is plugged in must be closer than one that guides
-_REMEDY = "Make more terms static, use fewer intervals, or merge strata."
+_REMEDY = "Make more terms static, or use fewer intervals."
 
 
 class Sampled(NamedTuple):
@@ -48,15 +48,6 @@ class Sampled(NamedTuple):
     hyperparameters: dict[str, np.ndarray]
     weighted: dense_run.Weighted | None = None
     notes: tuple[str, ...] = ()
-
-
-def num_unknowns(problem: Problem) -> int:
-    others = [term.size for term in learned_terms(problem, None)]
-    return (
-        len(problem.varying)
-        + int(problem.varying.sum()) * (problem.num_intervals - 1)
-        + sum(others)
-    )
 
 
 def fits_dense(problem: Problem, unknowns: int) -> bool:
@@ -104,6 +95,23 @@ def _on_chain(
 def _size(problem: Problem) -> str:
     counts = num_unknowns(problem), problem.num_intervals, problem.width
     return "{:,} unknowns ({:,} intervals, {:,} columns)".format(*counts)
+
+
+def _chain_can(problem: Problem, evolution: Any) -> bool:
+    shaped = isinstance(evolution, Learned) and (evolution.order > 1 or evolution.widths)
+    return problem.splits_by_interval and not shaped
+
+
+def check_unknowns(problem: Problem, evolution: Any) -> None:
+    """Refuse a model that neither back end can hold."""
+    if not (fits_dense(problem, num_unknowns(problem)) or _chain_can(problem, evolution)):
+        raise DataError(
+            f"This model has {_size(problem)}. With a frailty, strata, smooths, events in spans, "
+            f"or the order or widths of Learned, the limit is {MAX_UNKNOWNS:,}, and less with "
+            f"very many columns. {_REMEDY}"
+            + " For many small groups, use frailty in place of strata."
+            * bool(problem.num_strata)
+        )
 
 
 def _dense(
@@ -165,15 +173,7 @@ def sample(problem: Problem, settings: ModelOptions, tick: Progress) -> Sampled:
     learned = isinstance(evolution, Learned)
     if learned and paper:
         evolution = replace(evolution, integrate=False)
-    chain_can = problem.splits_by_interval and not (
-        learned and (evolution.order > 1 or evolution.widths)
-    )
-    if not (small or chain_can):
-        raise DataError(
-            f"This model has {_size(problem)}. With a frailty, strata, smooths, events in spans, "
-            f"or the order or widths of Learned, the limit is {MAX_UNKNOWNS:,}, and less with "
-            f"very many columns. {_REMEDY}"
-        )
+    chain_can = _chain_can(problem, evolution)
     known: Any = initial
     found, notes, gaussian = {}, [], None
     if not learned:

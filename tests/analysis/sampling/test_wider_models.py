@@ -107,6 +107,13 @@ def test_a_smooth_finds_its_curve_and_falls_back_to_a_line():
     assert roughness[0]["upper"] < roughness[1]["lower"] and roughness[0]["median"] < 0.1
 
 
+def test_what_cannot_be_fitted_is_refused_with_a_remedy():
+    with pytest.raises(ps.DataError, match=r"[\d,]{6} unknowns.*frailty in place of strata"):
+        cohort(40_000, "frailty", groups=20_000).fit(formula="x", frailty=None, strata="family")
+    with pytest.raises(ps.DataError, match="same 'family'"):
+        cohort(100, "frailty", groups=1).fit(formula="x")
+
+
 def test_a_stratum_with_no_events_borrows_a_low_baseline():
     study = cohort(600, "strata", strata=6)
     study.table.loc[study.table["site"] == 0, "event"] = False

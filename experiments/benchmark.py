@@ -78,11 +78,9 @@ def main() -> None:
     parser = harness.parser(__doc__, trace=True)
     parser.add_argument("--only", action="append", choices=PARTS, help="may be repeated")
     arguments = parser.parse_args()
-    run, trace, quick = (
-        harness.Run("benchmark", arguments),
-        studies.trace(arguments.trace),
-        arguments.quick,
-    )
+    run = harness.Run("benchmark", arguments)
+    trace = studies.trace(arguments.trace)
+    quick = arguments.quick
     parts = arguments.only or PARTS
     print(f"JAX {jax.__version__} on {jax.devices()}, {os.cpu_count()} cores, {platform.machine()}")
 

@@ -95,10 +95,8 @@ def main() -> None:
     frames = {name: pd.DataFrame(results) for name, results in runs.items()}
     means = {name: np.stack(frame["mean"]) for name, frame in frames.items()}
     # A short or sticky run understates its own variance, so all share the most exact one.
-    centre, variance = (
-        means["twisted"].mean(axis=0),
-        (np.stack(frames["twisted"]["sd"]) ** 2).mean(0),
-    )
+    centre = means["twisted"].mean(axis=0)
+    variance = (np.stack(frames["twisted"]["sd"]) ** 2).mean(0)
     # The squared error, as in the paper: a sampler that lags gains nothing by lagging steadily.
     errors = {name: ((values - centre) ** 2).mean(axis=0) for name, values in means.items()}
     errors["twisted"] *= count / (count - 1)

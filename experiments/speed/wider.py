@@ -13,10 +13,8 @@ from experiments.support.cohorts import cohort
 from pslib_jax.inference import replication_ess
 
 SUBJECTS = 1000
-_COX, _GAM = (
-    "coxph(Surv(time, event) ~ x + arm{}, d)",
-    "gam(time ~ x + arm + {}, cox.ph(), d, event)",
-)
+_COX = "coxph(Surv(time, event) ~ x + arm{}, d)"
+_GAM = "gam(time ~ x + arm + {}, cox.ph(), d, event)"
 IN_R = {
     "frailty": _COX.format(" + frailty(family)"),
     "strata": _COX.format(" + strata(site)"),

@@ -75,11 +75,9 @@ def _draw(key: Array, means: Array, cov: Array) -> tuple[Array, Array]:
 def smooth(key: Array, problem: Problem, size: int, discount: Any = None) -> tuple[Array, Array]:
     """Smoothing particles (J, 2 K, p) and their normalised weights (J, 2 K)."""
     count, width = problem.filter_mean.shape
-    keys, steps, printed = (
-        jax.random.split(key, (count, 8)),
-        jnp.arange(count),
-        discount is not None,
-    )
+    keys = jax.random.split(key, (count, 8))
+    steps = jnp.arange(count)
+    printed = discount is not None
 
     def forward(state: tuple, j: Array) -> tuple[tuple, tuple]:
         parents, log_weights, sigma = state

@@ -73,10 +73,8 @@ def _frailty_posterior(
     shape, events = (1 / variance).astype(survived.dtype), data.groups.events[:, None]
     events = events.astype(survived.dtype)
     if data.spans is None:
-        mean, sd = (
-            (shape + events) / (shape + survived),
-            xp.sqrt(shape + events) / (shape + survived),
-        )
+        mean = (shape + events) / (shape + survived)
+        sd = xp.sqrt(shape + events) / (shape + survived)
         nodes = xp.stack([mean - sd, mean + sd])
         return _log_gamma_mean(shape, events, survived), nodes, xp.full((2, 1, 1), 0.5, sd.dtype)
 

@@ -14,21 +14,20 @@ import pandas as pd
 from scipy.special import chdtri, expit, logsumexp
 
 from pslib_jax._errors import InferenceWarning, warn
-from pslib_jax.analysis.assessment.term_axes import Axes, term_axes
+from pslib_jax.analysis.assessment.change_prior import (
+    Axes,
+    changing_terms,
+    drift_scale,
+    event_clock,
+    initial_along,
+    term_axes,
+)
 from pslib_jax.analysis.record import FitRecord
 from pslib_jax.analysis.sampling.dense_run import fit_gaussian
 from pslib_jax.analysis.sampling.placement import choose_placement
 from pslib_jax.analysis.sampling.prior_blocks import Term, dense_prior, learned_terms
 from pslib_jax.analysis.sampling.problem import Problem, pose
 from pslib_jax.analysis.sampling.progress import blas_threads, pace_dense, stage_bar
-from pslib_jax.analysis.sampling.random_walk import (
-    BASELINE_DRIFT,
-    BASELINE_SD,
-    EFFECT_SD,
-    PLUGGED_IN_DRIFT,
-    Initial,
-)
-from pslib_jax.analysis.sampling.scaling import congruent
 from pslib_jax.analysis.sampling.settings import varying_columns
 from pslib_jax.inference.dense.gaussian import num_leading
 from pslib_jax.inference.dense.scales import log_scale_posterior
@@ -36,12 +35,11 @@ from pslib_jax.model.blocks import block_indices, log_scale_prior
 from pslib_jax.smc.arrays import invert
 
 ALL = "all covariates"
-_LINE = 0.8  # the share of a drift's variance that is a steady trend, the most usual change
+
 _GRID = np.linspace(-14, 6, 401)  # log(drift / its prior's scale); its first point stands for none
 _DECISIVE = np.log(3)
 _WIDE = 4.0  # a drift that leaves the size of a change to the data
-_COSINES = 256
-_RANK, _BASELINE_RANK, _UNKNOWNS, _BASIS = 12, 48, 1200, 2e7
+
 
 _tables: WeakKeyDictionary[FitRecord, pd.DataFrame] = WeakKeyDictionary()
 
@@ -79,55 +77,6 @@ def _integrate(log_density: np.ndarray) -> tuple[float, float]:
     return float(total + np.log(step) - without), float(np.exp(median))
 
 
-def _unit(term: str) -> float:
-    """The scale of the half-Cauchy prior for a term's drift."""
-    return BASELINE_DRIFT if term == "Intercept" else PLUGGED_IN_DRIFT
-
-
-def _clock(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
-    """Each interval's place in the order of the events, and its weight in late less early."""
-    columns, count = problem.columns, problem.num_intervals
-    times = (columns["time"] + columns.get("lower", columns["time"])) / 2
-    where = np.searchsorted(problem.edges[1:-1], times)
-    events = np.bincount(where, columns["weights"] * columns["event"], count)
-    events = events / events.sum() + 0.02 / count
-    ends = np.append(0, events.cumsum()) / events.sum()
-    return (ends[1:] + ends[:-1]) / 2, 2 * np.diff(np.abs(ends - 0.5))
-
-
-def _terms(problem: Problem, axes: dict[str, Axes], places: np.ndarray) -> list[Term]:
-    """A line plus a walk for each term. The slowest components are all that the data could show."""
-    line = (places - places[0]) / (places[-1] - places[0])
-    # Apart from its level, a random walk is a sum of these cosines.
-    frequencies = np.pi * np.arange(1, _COSINES + 1)
-    cosines = np.sqrt(2) * np.cos(np.outer(line, frequencies)) / frequencies
-    profiles = np.column_stack([np.sqrt(_LINE) * line, np.sqrt(1 - _LINE) * cosines])
-    profiles -= profiles.mean(axis=0)
-    shapes, sizes, _ = np.linalg.svd(profiles, full_matrices=False)
-    most = min(_UNKNOWNS, _BASIS / (problem.num_intervals * problem.width))
-    rank = int(np.clip(most / len(problem.varying), 1, _RANK))
-    terms = []
-    for name, own in axes.items():
-        kept = min(_BASELINE_RANK if name == "Intercept" else rank, len(places) - 1)
-        terms.append(
-            Term([name], np.array([_unit(name)]), (shapes * sizes)[:, :kept], own.directions[None])
-        )
-    return terms
-
-
-def _initial(fit: FitRecord, problem: Problem, axes: dict[str, Axes]) -> Initial:
-    """The fit's own if the user gave it, and otherwise the default's along the terms' axes."""
-    matrix = problem.scaling.to_sampler
-    mean = matrix @ np.asarray(fit.prior.mean)
-    if fit._settings.get("initial"):
-        return Initial(mean, congruent(matrix, np.asarray(fit.prior.cov[0])))
-    roots = [
-        (BASELINE_SD if name == "Intercept" else EFFECT_SD) * own.directions[:, : len(mean)]
-        for name, own in axes.items()
-    ]
-    return Initial(mean, np.vstack(roots).T @ np.vstack(roots))
-
-
 def _change(
     spectrum: _Spectrum, term: Term, own: Axes, contrast: np.ndarray, per_unit: float
 ) -> np.ndarray:
@@ -139,10 +88,8 @@ def _change(
     kept = 1 / (1 - share + share * (spectrum.scale * term.units[0] / _WIDE) ** 2)
     loadings = np.kron(np.eye(count), contrast @ term.profiles) @ spectrum.axes
     loadings *= spectrum.scale * term.units[0]
-    mean, cov = (
-        loadings @ (spectrum.mean * kept),
-        (loadings * spectrum.variance * kept) @ loadings.T,
-    )
+    mean = loadings @ (spectrum.mean * kept)
+    cov = (loadings * spectrum.variance * kept) @ loadings.T
     if count == 1:
         weights = own.directions[:, own.columns[0]] / per_unit
     else:
@@ -158,10 +105,10 @@ def _change(
 
 
 def _rows(fit: FitRecord, problem: Problem, axes: dict[str, Axes]) -> dict[str, list[float]]:
-    places, contrast = _clock(problem)
-    terms = _terms(problem, axes, places)
+    places, contrast = event_clock(problem)
+    terms = changing_terms(problem, axes, places)
     every = [*terms, *learned_terms(problem, None)]
-    prior = dense_prior(problem, _initial(fit, problem, axes), every, integrate=False)
+    prior = dense_prior(problem, initial_along(fit, problem, axes), every, integrate=False)
     with stage_bar(None) as tick:
         progress = pace_dense(problem, sum(term.size for term in every), 600, tick)
         data, gaussian = fit_gaussian(problem, prior, choose_placement(None, 0), progress, 1e-3)
@@ -200,7 +147,7 @@ def _rows(fit: FitRecord, problem: Problem, axes: dict[str, Axes]) -> dict[str, 
         axes, mode = (spectrum.mean[None], variance[None]), np.log([scale])
         density = log_scale_posterior(*axes, mode, _GRID - mode, prior.tail)[0]
         log_factor, median = _integrate(density)
-        return spectrum, [log_factor, _unit(names[0]) * median]
+        return spectrum, [log_factor, drift_scale(names[0]) * median]
 
     rows = {}
     for term, (name, own) in zip(terms, axes.items(), strict=True):

@@ -84,11 +84,9 @@ def _assemble(
         )
     size, curves = len(scaling.order), study.basis.shape[1]
     mean, sd, error = (it[:count, :size] for it in (posterior.mean, posterior.sd, report.mc_error))
-    paths, initial_mean, cov = (
-        posterior.paths[:, :count, :size],
-        np.asarray(prior.mean),
-        np.asarray(prior.cov)[:count],
-    )
+    paths = posterior.paths[:, :count, :size]
+    initial_mean = np.asarray(prior.mean)
+    cov = np.asarray(prior.cov)[:count]
     ess = pd.DataFrame(
         {stage: np.asarray(values[:count], np.float64) for stage, values in report.ess.items()},
         index=pd.RangeIndex(1, count + 1, name="interval"),

@@ -9,6 +9,7 @@ from pslib_jax._options import ModelOptions
 from pslib_jax.analysis.sampling.placement import Placement
 from pslib_jax.analysis.sampling.problem import Problem
 from pslib_jax.inference.dense import smoother
+from pslib_jax.inference.dense.draws import Draws, draw, joined
 from pslib_jax.inference.dense.gaussian import TOLERANCE, DenseGaussian, dense_gaussian
 from pslib_jax.inference.dense.subsampling import sample_exposure
 from pslib_jax.inference.dense.target import Target, build_target
@@ -30,7 +31,7 @@ _TERMS_A_STEP = 5e8  # of a progress bar
 
 class Weighted(NamedTuple):
     target: Target
-    draws: smoother.Draws
+    draws: Draws
     subsample_error: float
     marginals: Marginals
 
@@ -88,12 +89,12 @@ def weighted_draws(
     survived = target.survived._replace(cells=place.cells(target.survived.cells))
     target = target._replace(survived=survived, spans=place.cells(target.spans))
 
-    parts: list[smoother.Draws] = []
+    parts: list[Draws] = []
     steps = min(math.ceil(survived.cells.rates.size * size / _TERMS_A_STEP), max(size // 250, 1))
     steps = 1 if tick is None or place.devices else steps
     for rounds in range(1, _MOST_ROUNDS + 1):
-        parts.append(smoother.draw((*key, rounds), target, size, steps, tick))
-        pooled = Weighted(target, smoother.joined(parts), error, gaussian.marginals)
+        parts.append(draw((*key, rounds), target, size, steps, tick))
+        pooled = Weighted(target, joined(parts), error, gaussian.marginals)
         if (
             pooled.suffices(size, _WANTED_ESS)
             or pooled.ess * _MOST_ROUNDS < _LEAST_ESS * size * rounds

@@ -105,12 +105,11 @@ def _chain_can(problem: Problem, evolution: Any) -> bool:
 def check_unknowns(problem: Problem, evolution: Any) -> None:
     """Refuse a model that neither back end can hold."""
     if not (fits_dense(problem, num_unknowns(problem)) or _chain_can(problem, evolution)):
+        groups = " For many small groups, use frailty in place of strata."
         raise DataError(
             f"This model has {_size(problem)}. With a frailty, strata, smooths, events in spans, "
             f"or the order or widths of Learned, the limit is {MAX_UNKNOWNS:,}, and less with "
-            f"very many columns. {_REMEDY}"
-            + " For many small groups, use frailty in place of strata."
-            * bool(problem.num_strata)
+            f"very many columns. {_REMEDY}{groups if problem.num_strata else ''}"
         )
 
 
@@ -121,15 +120,11 @@ def _dense(
 
     The posterior is None where the chain should take over, under the prior that comes back.
     """
-    size, unknowns, learned = (
-        settings.num_particles,
-        num_unknowns(problem),
-        isinstance(known, Initial),
-    )
-    terms, integrate = (
-        learned_terms(problem, evolution if learned else None),
-        getattr(evolution, "integrate", True),
-    )
+    size = settings.num_particles
+    unknowns = num_unknowns(problem)
+    learned = isinstance(known, Initial)
+    terms = learned_terms(problem, evolution if learned else None)
+    integrate = getattr(evolution, "integrate", True)
     place = choose_placement(settings.devices, problem.visits * size)
     progress, tolerance = pace_dense(problem, unknowns, size, tick), TOLERANCE
     if terms and not integrate:
@@ -144,31 +139,23 @@ def _dense(
             weighted = dense_run.weighted_draws(
                 problem, data, prior, gaussian, settings, integrate, place, progress
             )
-            if (
-                learned
-                or not problem.splits_by_interval
-                or (gaussian.converged and weighted.suffices(size))
-            ):
+            alone = learned or not problem.splits_by_interval
+            if alone or (gaussian.converged and weighted.suffices(size)):
                 posterior = dense_run.finish(weighted, gaussian, settings, tick)
                 scales = posterior.scales
     found = _named(terms, scales)
     if posterior is not None and posterior.frailty_variance is not None:
         found[FRAILTY_VARIANCE] = posterior.frailty_variance
-    walk = (
-        _walk_at(known, problem.num_intervals, terms, found)
-        if isinstance(known, Initial)
-        else known
-    )
-    return Sampled(walk, posterior, found, weighted)
+    if isinstance(known, Initial):
+        known = _walk_at(known, problem.num_intervals, terms, found)
+    return Sampled(known, posterior, found, weighted)
 
 
 def sample(problem: Problem, settings: ModelOptions, tick: Progress) -> Sampled:
     """Run the method, with float64 algebra and mostly float32 particles. Needs 64-bit JAX."""
-    evolution, unknowns, paper = (
-        settings.evolution,
-        num_unknowns(problem),
-        settings.method == "pslib",
-    )
+    evolution = settings.evolution
+    unknowns = num_unknowns(problem)
+    paper = settings.method == "pslib"
     initial, small = initial_distribution(problem, settings.initial), fits_dense(problem, unknowns)
     learned = isinstance(evolution, Learned)
     if learned and paper:

@@ -76,10 +76,8 @@ def _widest(times: np.ndarray, step: float) -> float:
             return _simplest(tick * (1 - 1e-14), tick * (1 + 1e-14))
         if low <= high:
             # Rounded decimals excuse a miss only where so many near misses cannot be chance.
-            simple, chance = (
-                _simplest(low, high),
-                (2 * miss / tick) ** (len(times) - 1) * counts[-1],
-            )
+            simple = _simplest(low, high)
+            chance = (2 * miss / tick) ** (len(times) - 1) * counts[-1]
             if simple in _CUSTOMARY and chance < 0.05:
                 return simple
             found += [simple] if chance < 0.003 else []

@@ -8,7 +8,7 @@ distribution function in closed form, so their sampling error is known and can b
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from pslib_jax.inference.dense.smoother import Draws
+from pslib_jax.inference.dense.draws import Draws
 from pslib_jax.inference.dense.transport import Transport
 from pslib_jax.smc.weights import normalize
 

@@ -102,10 +102,8 @@ def expand(
     def across(values: Array) -> Array:
         return (values[:, 4:6] - values[:, :2]).mean(axis=1) / (2 * step)
 
-    shared, cross = (
-        tilted(curvature.shared.groups)[:, None] * gradients,
-        across(slopes.groups) @ gradients,
-    )
+    shared = tilted(curvature.shared.groups)[:, None] * gradients
+    cross = across(slopes.groups) @ gradients
     if spans is not None:
         factors = tilted(curvature.shared.spans).reshape(shape)
         shared = shared + group_gradients(

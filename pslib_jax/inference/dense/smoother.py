@@ -1,16 +1,14 @@
 """The dense smoother: weighted draws from the proposal, and moves where the weights are uneven."""
 
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import numpy as np
-from jax import lax
 from jax.typing import DTypeLike
 
+from pslib_jax.inference.dense.draws import Draws, by_batch, draw
 from pslib_jax.inference.dense.gaussian import dense_gaussian
-from pslib_jax.inference.dense.target import Target, build_target, weigh, weigh_with_gradient
+from pslib_jax.inference.dense.target import Target, build_target, weigh_with_gradient
 from pslib_jax.inference.dense.transport import Transport, build_transport, deviations, push
 from pslib_jax.inference.posterior import SmootherDiagnostics, check_count
 from pslib_jax.model.blocks import BlockPrior
@@ -21,18 +19,13 @@ from pslib_jax.smc.arrays import (
     Array,
     Key,
     fold_in,
-    in_threads,
-    is_eager,
     namespace,
-    normal,
     uniform,
 )
 from pslib_jax.smc.loops import Progress, compiled
 from pslib_jax.smc.resampling import shuffled_systematic
 from pslib_jax.smc.tails import pareto_k
 from pslib_jax.smc.weights import effective_size, normalize
-
-_CACHED, _HELD = 2**16, 2**24  # numbers in a cell's temporaries, and in all rows' hazards
 
 
 class DensePosterior(NamedTuple):
@@ -52,71 +45,6 @@ class DensePosterior(NamedTuple):
     scales: Array
     frailty_variance: Array
     pareto_k: Array
-
-
-class Draws(NamedTuple):
-    """Particles, on the last axis of each field."""
-
-    noise: Array
-    log_weights: Array
-    paths: Array  # (J, p, K), from the centre
-    gaussian: Array  # the same, where the Gaussian fit itself leads from that noise
-    log_scales: Array
-    leading: Array
-
-
-def joined(parts: list[Any]) -> Any:
-    """Several batches of particles as one."""
-    xp = namespace(parts)
-    return jax.tree.map(lambda *it: xp.concatenate(it, axis=-1), *parts) if parts[1:] else parts[0]
-
-
-def _by_batch(target: Target, function: Callable[[Array], Any], noise: Array) -> Any:
-    """`function(noise)`, for as many particles at a time as keep its temporaries small."""
-    tiles, _, width = target.survived.cells.design.shape
-    rows = (target.data.groups is not None) * tiles * width
-    rows += 0 if target.data.spans is None else 8 * target.data.spans.weights.size
-    on_cpu = is_eager(target) or jax.default_backend() == "cpu"
-    most = min(
-        _CACHED // width if on_cpu else math.inf, (_HELD if on_cpu else 16 * _HELD) // max(rows, 1)
-    )
-    total = noise.shape[1]
-    count = math.ceil(total / max(most, 16))
-    if is_eager(noise):
-        apply = in_threads if is_eager(target) else lambda f, parts: [f(part) for part in parts]
-        results = apply(function, map(np.ascontiguousarray, np.array_split(noise, count, axis=1)))
-        return joined(results)
-    xp = namespace(noise)
-    batches = xp.pad(noise, ((0, 0), (0, -total % count))).reshape(len(noise), count, -1)
-
-    def join(array: Array) -> Array:
-        return xp.moveaxis(array, 0, -2).reshape(*array.shape[1:-1], batches[0].size)[..., :total]
-
-    return jax.tree.map(join, lax.map(function, batches.swapaxes(0, 1)))
-
-
-def draw(
-    key: Key, target: Target, count: int, steps: int = 1, progress: Progress | None = None
-) -> Draws:
-    """Weighted particles. Their noise sums to zero, which cancels most of the error in a mean."""
-    transport = target.transport
-    noise = normal(key, (transport.size, count), transport.mean.dtype)
-    if count > 1:
-        noise = (noise - noise.mean(axis=1, keepdims=True)) * math.sqrt(count / (count - 1))
-
-    def batch(noise: Array) -> tuple:
-        log_weights, paths, pushed = weigh(target, noise)
-        gaussian = paths
-        if transport.blocks or transport.leading:
-            gaussian = deviations(transport, noise[: len(transport.mean)])
-        return log_weights, paths, gaussian, pushed.log_scales, pushed.leading
-
-    parts: list[tuple] = []
-    for part in namespace(noise).array_split(noise, steps, axis=1):
-        if progress is not None:
-            progress("weighing the draws", len(parts), steps)
-        parts.append(_by_batch(target, batch, part))
-    return Draws(noise, *joined(parts))
 
 
 def _resampled(key: Key, log_weights: Array, count: int) -> Array:
@@ -189,7 +117,7 @@ def from_moves(
     lineages = xp.minimum(effective_size(log_weights), count)
     moved = hamiltonian.move(
         fold_in(key, 0),
-        lambda noise: _by_batch(target, lambda part: weigh_with_gradient(target, part), noise),
+        lambda noise: by_batch(target, lambda part: weigh_with_gradient(target, part), noise),
         draws.noise[:, _resampled(fold_in(key, 1), log_weights, count)],
         xp.sqrt(lineages / count) / 4,
         max_passes,

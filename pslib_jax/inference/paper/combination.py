@@ -55,10 +55,8 @@ def _step(inputs: tuple, _: None, j: Array, size: int) -> tuple[None, Marginals]
     # Systematic draws come sorted, and would pair neighbours with neighbours.
     right = shuffled_systematic(behind.log_parent_weights, uniforms[1:])
     following = jnp.minimum(j + 1, data.num_intervals - 1)
-    before, after = (
-        _earlier_particles(prior, forward, j)[left],
-        backward.particles[following][right],
-    )
+    before = _earlier_particles(prior, forward, j)[left]
+    after = backward.particles[following][right]
     means, cov = toward_next(prior, j, ahead.means[left], ahead.cov, after)
     particles, log_proposal = draw(noise, means, factor(cov, dtype))
 

@@ -11,8 +11,8 @@ from scipy import integrate, special, stats
 import pslib_jax as ps
 from experiments.calibration import draw_table
 from experiments.support import harness, studies
-from pslib_jax.analysis.sampling import chain_run, progress, random_walk, run
-from pslib_jax.inference.dense import gaussian, smoother
+from pslib_jax.analysis.sampling import chain_run, dense_run, progress, random_walk, run
+from pslib_jax.inference.dense import gaussian
 from pslib_jax.smc.tails import pareto_k
 
 CUTS = np.array([0.25, 0.5, 1.0, 1.5])
@@ -99,7 +99,7 @@ def test_a_default_fit_compiles_nothing_at_all():
 
 
 def test_an_unlucky_draw_is_pooled_with_more_and_never_thrown_away(monkeypatch):
-    draw, drawn = smoother.draw, []
+    draw, drawn = dense_run.draw, []
 
     def one_heavy_weight(*args):
         drawn.append(draws := draw(*args))
@@ -107,7 +107,7 @@ def test_an_unlucky_draw_is_pooled_with_more_and_never_thrown_away(monkeypatch):
             draws.log_weights[0] = np.median(draws.log_weights) + np.log(80)
         return draws
 
-    monkeypatch.setattr(smoother, "draw", one_heavy_weight)
+    monkeypatch.setattr(dense_run, "draw", one_heavy_weight)
     result = fit()
     pooled = np.concatenate([draws.log_weights for draws in drawn])
     assert len(drawn) > 1 and len(result.paths) == 2000

@@ -9,6 +9,7 @@ from scipy import special, stats
 
 from pslib_jax import inference, model
 from pslib_jax.inference.dense import smoother
+from pslib_jax.inference.dense.draws import draw
 from pslib_jax.inference.dense.gaussian import dense_gaussian, num_leading
 from pslib_jax.inference.dense.target import build_target, weigh, weigh_with_gradient
 from pslib_jax.inference.dense.transport import build_transport
@@ -120,7 +121,7 @@ def test_eager_runs_match_quadrature(family, moves):
         data = arrange(np.ones((SIZE, 1)), EDGES, GROUPS, 16, **rows(family))
         target = host_target(data, prior(), np.float32)
         for seed in range(24):
-            draws = smoother.draw((seed, 1), target, 2000)
+            draws = draw((seed, 1), target, 2000)
             if moves:
                 runs.append(smoother.from_moves((seed, 2), target, draws, 1000, True, 100))
             else:
@@ -162,9 +163,7 @@ def test_a_given_random_walk_matches_the_chains_quadrature():
             arrange(rows_.pop("design"), exact.EDGES, 0, 8, **rows_), blocks, np.float32
         )
         runs = [
-            smoother.from_weights(
-                (k, 2), target.transport, smoother.draw((k, 1), target, 2000), 2000, True
-            )
+            smoother.from_weights((k, 2), target.transport, draw((k, 1), target, 2000), 2000, True)
             for k in range(24)
         ]
     exact.assert_exact_posterior(jax.tree.map(lambda *leaves: np.stack(leaves), *runs))

@@ -97,7 +97,8 @@ def joint_model(fit: ps.Fit, evolution: ps.Learned) -> Callable[[], None]:
                 rows.stratum
             ]
         if len(rows.groups):
-            sd = numpyro.sample("_sd", dist.Exponential(1))
+            # Below this the gamma's log density is lost in rounding, and traps the chain.
+            sd = jnp.hypot(numpyro.sample("_sd", dist.Exponential(1)), 1e-3)
             shape = 1 / numpyro.deterministic("frailty variance", sd**2)
             # The log frailties over their sd, which keeps NUTS out of the funnel.
             logs = sd * (scaled := white("frailties", len(rows.groups)))

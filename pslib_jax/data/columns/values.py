@@ -56,7 +56,9 @@ def as_numbers(table: Table, column: pd.Series, remedy: str = "") -> np.ndarray:
     """The column as float64, with NaN for missing values. Any other text is an error."""
     if column.dtype.kind in "biuf":
         if isinstance(column.dtype, np.dtype):
-            return column.to_numpy(dtype=np.float64)
+            numbers = column.to_numpy(dtype=np.float64)
+            # R's NA is a signalling NaN, on which NumPy's arithmetic would warn.
+            return np.where(gaps, np.nan, numbers) if (gaps := np.isnan(numbers)).any() else numbers
         return column.to_numpy(dtype=np.float64, na_value=np.nan)
     codes, values = distinct(column)
     numbers = [_number(value) for value in values]

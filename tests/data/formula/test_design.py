@@ -165,3 +165,11 @@ def test_formulas_that_cannot_be_used(table, formula, message):
 def test_columns_that_cannot_be_covariates(table, make, message):
     with pytest.raises(DataError, match=message):
         load(table.assign(age=make(table)))
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_the_missing_value_of_r_is_like_any_other(table):
+    ages = table["age"].to_numpy(float, copy=True)
+    ages.view(np.uint64)[3] = 0x7FF00000000007A2
+    with pytest.raises(DataError, match="missing values"):
+        load(table[["time", "dead"]].assign(age=ages), formula=None)

@@ -18,7 +18,7 @@ from experiments.speed import efficiency, first_answer, growth, kernel, launches
 from experiments.support import harness, plain_nuts, r, studies
 from experiments.support.cohorts import cohort
 
-PARTS = ("ess", "dense", "kernel", "first", "rows", "settings", "wider", "launches", "sampling")
+PARTS = ("ess", "kernel", "first", "rows", "settings", "wider", "launches", "sampling")
 
 
 def ess(run: harness.Run, trace: studies.Study, quick: bool) -> pd.DataFrame:
@@ -87,11 +87,6 @@ def main() -> None:
     with harness.recorded_in_results():
         if "ess" in parts:
             run.report("ess_per_cpu_second", ess(run, trace, quick))
-        if "dense" in parts:
-            row = run.once(
-                "dense", lambda: efficiency.against_dense(trace, 2000, 1 if quick else 5)
-            )
-            run.report("dense_cpu_seconds", pd.DataFrame([row]))
         if "kernel" in parts:
             widths = [5] if quick else [5, 11]
             rows = run.each(widths, lambda width: kernel.compare(width, 2**11 if quick else 2**16))

@@ -1,12 +1,11 @@
-"""Replication ESS per CPU second on TRACE, and the gain over a dense float64 PSLiB."""
+"""Replication ESS per CPU second on TRACE."""
 
 from functools import partial
 from typing import Any
 
-import jax
 import numpy as np
 
-from experiments.support import dense_pslib, harness, nuts, plain_nuts, studies
+from experiments.support import harness, nuts, plain_nuts, studies
 from pslib_jax.inference import replication_ess
 
 
@@ -53,26 +52,3 @@ def of_nuts(
     model = nuts.dense_model(study.fit())
     draws, seconds = plain_nuts.timed_runs(model, parametrisation, warmup, num_runs, num_draws)
     return _rates(draws.mean(axis=1), draws, seconds)
-
-
-def against_dense(study: studies.Study, size: int, repeats: int) -> dict[str, Any]:
-    """Median seconds of the whole `ps.fit`, and of the dense version's three filters alone."""
-    fit = study.fit(method="pslib", num_particles=size)
-    with jax.enable_x64(True):
-        problem = dense_pslib.prepare(fit)
-
-    def dense() -> tuple[np.ndarray, np.ndarray]:
-        with jax.enable_x64(True):
-            return jax.device_get(dense_pslib.run(jax.random.key(0), problem, size))
-
-    points, weights = dense()
-    distance = np.abs(np.einsum("js,jsp->jp", weights, points) - fit.mean) / fit.sd
-    runners = dense, lambda: study.fit(method="pslib", num_particles=size)
-    seconds = [[harness.warm_cpu_time(runner)[1] for runner in runners] for _ in range(repeats)]
-    slow, fast = np.median(seconds, axis=0)
-    return {
-        "dense": slow,
-        "pslib": fast,
-        "ratio": slow / fast,
-        "median_sds_apart": np.median(distance),
-    }

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pslib_jax.model.risk import RiskSets, tile_exposures
-from pslib_jax.smc.arrays import Array, add_at, exp_over, fold, namespace, on_device
+from pslib_jax.smc.arrays import Array, add_at, exp_over, fold, namespace, on_device, scan
 
 
 class Cells(NamedTuple):
@@ -46,13 +46,18 @@ def _factors(cells: Cells, deviations: Array, cell: Any) -> tuple[Array, Array]:
 @on_device
 def added_hazard(cells: Cells, deviations: Array) -> Array:
     """(K,): what the deviations add to the hazard of all rows."""
-    bases = cells.rates.sum(axis=1)
+    xp, count = namespace(cells), len(cells.rates)
 
-    def visit(total: Array, cell: Any) -> Array:
-        return total + (cells.rates[cell] @ _factors(cells, deviations, cell)[1] - bases[cell])
+    def visit(carry: Array, cell: Any) -> tuple[Array, Array]:
+        rates = cells.rates[cell]
+        if xp is not np:
+            return carry, rates @ _factors(cells, deviations, cell)[1]
+        at = slice(None) if rates.all() else rates > 0  # the host can leave the others out
+        design = cells.design[cells.tiles[cell]][:, at]
+        return carry, rates[at] @ exp_over(design.T @ deviations[cells.intervals[cell]])
 
-    zeros = namespace(cells).zeros(deviations.shape[2], deviations.dtype)
-    return fold(visit, zeros, len(cells.rates))
+    totals = scan(visit, xp.zeros(()), count)[1]
+    return (totals - cells.rates.sum(axis=1, keepdims=True)).sum(axis=0)
 
 
 @on_device

@@ -58,9 +58,9 @@ def _with_clock_if_it_fits(problem: Problem) -> tuple[Problem, list[str]]:
 def _interval_ends(problem: Problem, weighted: Weighted) -> dict[str, np.ndarray]:
     """The record's quantiles, on the user's scale."""
     (target, draws), scaling, third = weighted[:2], problem.scaling, None
-    if (
-        problem.visits + problem.num_intervals * len(draws.log_weights)
-    ) * problem.width**3 < _CUBIC_WORK:
+    terms = problem.visits + problem.num_intervals * len(draws.log_weights)
+    # Draws with scales of their own are too far from their twins to gain from the cubic term.
+    if terms * problem.width**3 < _CUBIC_WORK and not target.transport.blocks:
         third = third_moments(target.data.survived, weighted.marginals)
     quantiles, error = controlled_quantiles(
         target.transport, draws, scaling.to_user, third, NORMAL_SCORES

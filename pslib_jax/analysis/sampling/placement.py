@@ -26,7 +26,7 @@ class Placement:
         """A CPU wants a tile in its cache, and an accelerator few sequential steps."""
         count = max(len(self.devices), 1)
         if not self.accelerated:
-            return count * (128 if rows <= 2**12 or width > 48 else 256 if rows <= 2**16 else 1024)
+            return count * (128 if rows <= 2**10 or width > 48 else 256 if rows <= 2**16 else 1024)
         each = min(_DEVICE_TILE, 2**27 // width**2, -(-rows // count))
         return count * (1 << max(each - 1, 127).bit_length())
 

@@ -20,7 +20,7 @@ from pslib_jax.smc.arrays import (
 )
 from pslib_jax.smc.loops import Progress
 
-_CACHED, _HELD = 2**16, 2**24  # numbers in a cell's temporaries, and in all rows' hazards
+_CACHED, _HELD = 2**18, 2**24  # numbers in a cell's temporaries, and in all rows' hazards
 
 
 class Draws(NamedTuple):
@@ -47,7 +47,8 @@ def by_batch(target: Target, function: Callable[[Array], Any], noise: Array) -> 
     rows += 0 if target.data.spans is None else 8 * target.data.spans.weights.size
     on_cpu = is_eager(target) or jax.default_backend() == "cpu"
     most = min(
-        _CACHED // width if on_cpu else math.inf, (_HELD if on_cpu else 16 * _HELD) // max(rows, 1)
+        _CACHED // max(width, 256) if on_cpu else math.inf,
+        (_HELD if on_cpu else 16 * _HELD) // max(rows, 1),
     )
     total = noise.shape[1]
     count = math.ceil(total / max(most, 16))

@@ -12,7 +12,7 @@ from pslib_jax.smc.arrays import Array, fold, invert, namespace
 from pslib_jax.smc.ascent import Evaluation, ascend
 from pslib_jax.smc.loops import Progress
 
-TOLERANCE = 1e-2  # adds about this much to the variance of the log-weights
+TOLERANCE = 2e-2  # adds about this much to the variance of the log-weights
 MAX_ITERATIONS = 300
 _SLACK = 2.0  # the objective is exact only for the plain family, so a step may lose this much
 

@@ -62,8 +62,8 @@ def _posterior(
     ).max(axis=1)
     shift, sd, error = (xp.where(steady[None], it[:1], it).astype(dtype) for it in moments)
     centre = xp.where(steady[None], centre[:1], centre)
-    paths = xp.moveaxis(draws.paths, 2, 0)[picks]
-    paths = centre[None] + xp.where(steady[None, None], paths[:, :1], paths)
+    paths = xp.where(steady[None, :, None], draws.paths[:1], draws.paths)
+    paths = centre[None] + xp.moveaxis(paths.take(picks, axis=2), 2, 0)
     log_weights, log_sum = normalize(draws.log_weights)
     size, even = len(log_weights), effective_size(log_weights)
     diagnostics = SmootherDiagnostics(

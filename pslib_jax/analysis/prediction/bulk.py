@@ -12,6 +12,7 @@ import numpy as np
 
 from pslib_jax.analysis.prediction.blocks import split
 from pslib_jax.analysis.prediction.hazards import exposure, to_survival
+from pslib_jax.analysis.prediction.predictor import log_hazard_factors
 from pslib_jax.analysis.prediction.queries import Query
 
 LEAST_WORK = 2e8  # subjects x intervals x draws
@@ -79,29 +80,8 @@ def _exponential() -> tuple[np.ufunc, float]:
 
 def centred(query: Query) -> tuple[np.ndarray, np.ndarray]:
     """(subjects, columns) and (columns, J, draws), whose product is the log hazard."""
-    design, coefficients = _columns(query), _coefficients(query)
+    design, coefficients = log_hazard_factors(query.fit, query.rows, query.draws)
     centre = np.append(0, np.median(design[:: len(design) // 1000 + 1, 1:], axis=0))
     design -= centre
     coefficients[0] += np.tensordot(centre, coefficients, 1)
     return design, coefficients
-
-
-def _columns(query: Query) -> np.ndarray:
-    """Every part of the log hazard as a column, in the order of `_coefficients`."""
-    rows, strata = query.rows, query.fit._strata
-    parts = [rows.design, rows.basis]
-    if strata is not None:
-        parts.append(rows.stratum[:, None] == np.arange(strata.shape[-1]))
-    return np.column_stack([*parts, rows.offset] if rows.offset.any() else parts)
-
-
-def _coefficients(query: Query) -> np.ndarray:
-    """(columns, J, draws)"""
-    fit, draws = query.fit, query.draws
-    ones = np.ones((query.num_draws, len(fit.mean), 1))
-    parts = [fit.paths[draws]]
-    if fit._curves is not None:
-        parts.append(ones * fit._curves[draws, None])
-    if fit._strata is not None:
-        parts.append(fit._strata[draws])
-    return np.concatenate([*parts, ones] if query.rows.offset.any() else parts, axis=-1).T

@@ -56,3 +56,17 @@ def thinned(fit: FitRecord, pick: Callable[[np.ndarray], np.ndarray]) -> FitReco
 def at_mean(fit: FitRecord) -> FitRecord:
     """The record whose one draw is the posterior mean."""
     return thinned(fit, lambda draws: draws.mean(axis=0, keepdims=True))
+
+
+def log_hazard_factors(fit: FitRecord, rows: Covariates, draws: slice) -> tuple[np.ndarray, ...]:
+    """(rows, columns) and (columns, J, draws), whose product is `log_hazard`, for bulk work."""
+    ones = np.ones((*fit.paths[draws].shape[:2], 1))
+    pairs = [(rows.design, fit.paths[draws])]
+    if fit._curves is not None:
+        pairs.append((rows.basis, ones * fit._curves[draws, None]))
+    if fit._strata is not None:
+        pairs.append((rows.stratum[:, None] == np.arange(fit._strata.shape[2]), fit._strata[draws]))
+    if rows.offset.any():
+        pairs.append((rows.offset, ones))
+    columns, coefficients = zip(*pairs, strict=True)
+    return np.column_stack(columns), np.concatenate(coefficients, axis=2).T

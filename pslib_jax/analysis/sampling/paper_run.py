@@ -42,12 +42,15 @@ def pooled(runs: list[inference.Posterior]) -> inference.Posterior:
     shares, report, size = np.exp(log_shares), every.diagnostics, len(runs[0].paths)
     mean = np.tensordot(shares, every.mean, 1)
     sd = np.sqrt(np.tensordot(shares, every.sd**2 + (every.mean - mean) ** 2, 1))
+    # A tail that every run misses does not average out, so the error is at least the least run's.
+    error = np.sqrt(np.tensordot(shares**2, report.mc_error**2, 1))
+    error = np.maximum(error, report.mc_error.min(axis=0))
     # The golden ratio's multiples deal the paths out evenly, and in no order.
     owners = multinomial(log_shares, np.arange(size) * (np.sqrt(5) - 1) / 2 % 1)
     diagnostics = inference.SmootherDiagnostics._make(
         (
             {stage: 1 / (shares**2 @ (1 / ess)) for stage, ess in report.ess.items()},
-            np.sqrt(np.tensordot(shares**2, report.mc_error**2, 1)),
+            error,
             np.linalg.norm(shares * report.log_evidence_error),
             report.converged.all(),
             report.finite.all(),

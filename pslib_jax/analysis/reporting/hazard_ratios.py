@@ -16,7 +16,7 @@ from pslib_jax.analysis.reporting.summary import path_interval
 from pslib_jax.data.study.study import Study
 from pslib_jax.smc.arrays import segment_sum
 
-_ROUNDS = 3
+_REFINEMENTS = 2
 
 
 def hazard_ratios(fit: FitRecord, level: float = 0.95, periods: Any = None) -> pd.DataFrame:
@@ -74,15 +74,18 @@ def period_weights(fit: FitRecord, bounds: np.ndarray) -> np.ndarray:
     study = subsample(fit, len(grid))
     rates, exit = completed(fit, study)
     expected = exposure(study.entry, exit, grid) * rates[interval] * study.weights
-    effects, halfway = fit.mean[interval, 1:], expected
-    for _ in range(_ROUNDS):
+
+    def shares(events: np.ndarray) -> np.ndarray:
         weights = np.zeros((len(bounds) - 1, len(fit.mean), len(fit.names) - 1))
-        np.add.at(weights, (period, interval), _information(study, halfway, grid))
-        weights /= weights.sum(axis=1, keepdims=True)
+        np.add.at(weights, (period, interval), _information(study, events, grid))
+        return weights / weights.sum(axis=1, keepdims=True)
+
+    effects, weights = fit.mean[interval, 1:], shares(expected)
+    for _ in range(_REFINEMENTS):
         # Cox's score is not linear in the effect. Its slope between an interval's own effect and
         # the average is, to second order, the information halfway between them.
         shifts = (weights * fit.mean[:, 1:]).sum(axis=1)[period] - effects
-        halfway = _tilted(study, expected, shifts / 2)
+        weights = shares(_tilted(study, expected, shifts / 2))
     return weights
 
 

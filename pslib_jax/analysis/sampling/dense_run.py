@@ -24,7 +24,7 @@ HEAVY_TAIL = 0.7  # of Pareto k
 _WANTED_ESS, _LEAST_ESS, _MOST_ROUNDS = 0.5, 0.3, 8  # in multiples of the particles
 _MOVE_BUDGET, _MOVE_PASSES = 2e7, (30, 600)  # rows that a particle may visit, within these passes
 _PILOT_ROWS = 2**15
-SAMPLED_FROM = 4096  # rows in the average risk set
+_LARGE = 4096  # rows in the average risk set
 _FLOAT32_EVENTS = 2e5
 _TERMS_A_STEP = 5e8  # of a progress bar
 
@@ -41,6 +41,11 @@ class Weighted(NamedTuple):
 
     def suffices(self, size: int, share: float = _LEAST_ESS) -> bool:
         return self.ess >= share * size and not pareto_k(self.draws.log_weights) > HEAVY_TAIL
+
+
+def is_large(problem: Problem) -> bool:
+    """Whether a sample of each risk set would save work."""
+    return problem.visits > _LARGE * problem.num_intervals
 
 
 def move_passes(visits: int) -> int:
@@ -82,8 +87,7 @@ def weighted_draws(
     dtype = np.float32 if events < _FLOAT32_EVENTS else np.float64
     transport = build_transport(gaussian, prior, integrate, dtype)
     survived, error = None, 0.0
-    large = problem.visits > SAMPLED_FROM * problem.num_intervals
-    if settings.subsample and large and data.groups is None:
+    if settings.subsample and is_large(problem) and data.groups is None:
         survived, error = sample_exposure((settings.seed, 2), data.survived, gaussian, transport)
     target = build_target(data, transport, survived)
     survived = target.survived._replace(cells=place.cells(target.survived.cells))

@@ -173,7 +173,7 @@ def sample(problem: Problem, settings: ModelOptions, tick: Progress) -> Sampled:
             f"mode is plugged in. {_REMEDY}"
         ]
 
-    large = problem.visits > dense_run.SAMPLED_FROM * problem.num_intervals
+    large = dense_run.is_large(problem)
     dense_is_faster = small and not paper and (large or unknowns <= _CHAIN_IS_FASTER)
     if known is initial or not chain_can or dense_is_faster:
         with np.errstate(all="ignore"):

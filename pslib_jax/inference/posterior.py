@@ -2,12 +2,8 @@
 
 from typing import NamedTuple
 
-import chex
 import jax.numpy as jnp
 from jax import Array
-
-from pslib_jax.model.prior import Prior
-from pslib_jax.model.risk import RiskSets
 
 
 class SmootherDiagnostics(NamedTuple):
@@ -51,18 +47,3 @@ class Posterior(NamedTuple):
 
 def all_finite(*arrays: Array) -> Array:
     return jnp.stack([jnp.isfinite(array).all() for array in arrays]).all()
-
-
-def checked_prior(data: RiskSets, prior: Prior) -> Prior:
-    """The prior in the data's precision, once its shapes are seen to match."""
-    size = data.num_coefficients
-    message = "the prior needs a mean (p,) and a covariance (J, p, p) that match the data"
-    chex.assert_shape(
-        list(prior), [(size,), (data.num_intervals, size, size)], custom_message=message
-    )
-    return Prior(*(jnp.asarray(array, data.widths.dtype) for array in prior))
-
-
-def check_count(name: str, value: int) -> None:
-    if value < 1:
-        raise ValueError(f"{name} must be at least 1, not {value}")

@@ -11,9 +11,9 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from pslib_jax.inference.paper.forward_filter import check_choice
+from pslib_jax.inference.arguments import check_choice, check_count
 from pslib_jax.inference.paper.smoother import pslib_smoother
-from pslib_jax.inference.posterior import Posterior, SmootherDiagnostics, check_count
+from pslib_jax.inference.posterior import Posterior, SmootherDiagnostics
 from pslib_jax.inference.twisted.smoother import twisted_smoother
 from pslib_jax.model.prior import Prior
 from pslib_jax.model.risk import RiskSets

@@ -35,6 +35,27 @@ class SurvivalData(NamedTuple):
     constant: Array  # the offsets' part of the log-likelihood
 
 
+Data = RiskSets | SurvivalData
+"""Either kind of data."""
+
+
+def as_risk_sets(data: Data) -> RiskSets:
+    """The data for a method that visits one interval at a time."""
+    if isinstance(data, RiskSets):
+        return data
+    if not isinstance(data, SurvivalData):
+        raise TypeError(
+            f"data must come from risk_sets or survival_data, not be a {type(data).__name__}"
+        )
+    if data.groups is not None or data.spans is not None:
+        cause = "A frailty" if data.groups is not None else "An event that is known only to a span"
+        raise TypeError(
+            f"{cause} ties the intervals together, and this function visits them one at a time. "
+            'Use log_likelihood, gaussian_evidence or dense_smoother (method="dense" in replicate).'
+        )
+    return data.survived
+
+
 def survival_data(
     design: ArrayLike,
     time: ArrayLike,

@@ -19,7 +19,8 @@ from jax import lax
 
 from pslib_jax.smc.loops import compiled
 
-Array = Any  # of JAX or of NumPy
+Array = jax.Array | np.ndarray
+Index = int | slice | Array
 Key = Any  # a JAX key, or a tuple of whole numbers that seeds NumPy's generator
 Carry = TypeVar("Carry")
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -115,6 +116,28 @@ def add_by_segment(total: Array, segments: Array, values: Array) -> Array:
 def exp_over(values: Array) -> Array:
     """The exponential of a temporary, which NumPy overwrites while it is in the cache."""
     return np.exp(values, out=values) if isinstance(values, np.ndarray) else jnp.exp(values)
+
+
+def in_place(name: str, values: Array, *arguments: Any) -> Array:
+    """The elementwise function `name` of a temporary, which NumPy overwrites."""
+    if isinstance(values, np.ndarray):
+        return getattr(np, name)(values, *arguments, out=values)
+    return getattr(jnp, name)(values, *arguments)
+
+
+def running_total(steps: Array) -> Array:
+    """Zero, then the cumulative sums over the first axis."""
+    if not isinstance(steps, np.ndarray):
+        return jnp.cumsum(jnp.pad(steps, [(1, 0)] + [(0, 0)] * (steps.ndim - 1)), axis=0)
+    total = np.zeros((len(steps) + 1, *steps.shape[1:]), steps.dtype)
+    for index, step in enumerate(steps):  # `np.cumsum` does not vectorise over the other axes
+        total[index + 1] = total[index] + step
+    return total
+
+
+def needed(mask: Array) -> Index:
+    """An index that covers the true entries: just those for NumPy, and all of them when traced."""
+    return np.flatnonzero(mask) if isinstance(mask, np.ndarray) and not mask.all() else slice(None)
 
 
 def cholesky(matrix: Array) -> Array:

@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 import jax
 from jax.typing import DTypeLike
 
+from pslib_jax.inference.arguments import check_count
 from pslib_jax.inference.dense.draws import Draws, by_batch, draw
 from pslib_jax.inference.dense.gaussian import dense_gaussian
 from pslib_jax.inference.dense.target import Target, build_target, weigh_with_gradient
 from pslib_jax.inference.dense.transport import Transport, build_transport, deviations, push
-from pslib_jax.inference.posterior import SmootherDiagnostics, check_count
+from pslib_jax.inference.posterior import SmootherDiagnostics
 from pslib_jax.model.blocks import BlockPrior
 from pslib_jax.model.families import frailty_variance
 from pslib_jax.model.survival import SurvivalData

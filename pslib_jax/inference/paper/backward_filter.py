@@ -6,16 +6,15 @@ from typing import get_args
 import jax.numpy as jnp
 from jax import Array
 
+from pslib_jax.inference.arguments import check_choice, checked_prior
 from pslib_jax.inference.paper.forward_filter import (
     Filtered,
     Lookahead,
     Step,
-    check_choice,
     equal_particles,
     filter_randomness,
 )
 from pslib_jax.inference.paper.guide import log_artificial_prior, relative_log_likelihood
-from pslib_jax.inference.posterior import checked_prior
 from pslib_jax.model.prior import Prior
 from pslib_jax.model.risk import RiskSets
 from pslib_jax.smc.gaussian import condition_on_next, draw, factor, log_density

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.nn import logsumexp
 
+from pslib_jax.inference.arguments import check_count, checked_prior
 from pslib_jax.inference.paper.backward_filter import toward_next
 from pslib_jax.inference.paper.blocks import bridge_blocks
 from pslib_jax.inference.paper.forward_filter import Filtered
@@ -15,7 +16,6 @@ from pslib_jax.inference.paper.guide import (
     look_ahead,
     relative_log_likelihood,
 )
-from pslib_jax.inference.posterior import check_count, checked_prior
 from pslib_jax.model.prior import Prior
 from pslib_jax.model.risk import RiskSets
 from pslib_jax.smc.gaussian import balanced_normal, draw, factor, log_density

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
+from pslib_jax.inference.arguments import check_choice, check_count, checked_prior
 from pslib_jax.inference.paper.guide import (
     Guide,
     guide_from_fit,
@@ -16,7 +17,6 @@ from pslib_jax.inference.paper.guide import (
     relative_log_likelihood,
 )
 from pslib_jax.inference.paper.proposals import Proposal, propose
-from pslib_jax.inference.posterior import check_count, checked_prior
 from pslib_jax.inference.twisted.gaussian_filter import gaussian_filter
 from pslib_jax.inference.twisted.variational import GaussianFit, gaussian_fit
 from pslib_jax.model.prior import Prior
@@ -64,11 +64,6 @@ class Filtered(NamedTuple):
     def ancestor_ess(self) -> Array:
         """(J,) ESS of the choice of parents. A dead filter can have even weights, but not this."""
         return effective_size(self.steps.log_parent_weights)
-
-
-def check_choice(name: str, value: str, *choices: str) -> None:
-    if value not in choices:
-        raise ValueError(f"{name} must be {' or '.join(map(repr, choices))}, not {value!r}")
 
 
 def _step(

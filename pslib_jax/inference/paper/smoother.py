@@ -9,18 +9,18 @@ from jax import Array
 from jax.nn import logsumexp
 from jax.typing import DTypeLike
 
+from pslib_jax.inference.arguments import check_choice, checked_prior
 from pslib_jax.inference.paper.backward_filter import backward_filter
 from pslib_jax.inference.paper.combination import Marginals, smoothing_step, two_filter_combination
 from pslib_jax.inference.paper.forward_filter import (
     Filtered,
     Lookahead,
-    check_choice,
     forward_filter,
 )
 from pslib_jax.inference.paper.guide import Guide
 from pslib_jax.inference.paper.paths import Paths, simulate_paths
 from pslib_jax.inference.paper.proposals import Proposal
-from pslib_jax.inference.posterior import Posterior, SmootherDiagnostics, all_finite, checked_prior
+from pslib_jax.inference.posterior import Posterior, SmootherDiagnostics, all_finite
 from pslib_jax.inference.twisted.variational import GaussianFit
 from pslib_jax.model.prior import Prior
 from pslib_jax.model.risk import RiskSets

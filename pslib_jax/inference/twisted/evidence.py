@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pslib_jax.inference.posterior import checked_prior
+from pslib_jax.inference.arguments import checked_prior
 from pslib_jax.inference.twisted.variational import gaussian_fit
 from pslib_jax.model.likelihood import expected_log_likelihood
 from pslib_jax.model.prior import Prior

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from pslib_jax.inference.posterior import checked_prior
+from pslib_jax.inference.arguments import checked_prior
 from pslib_jax.inference.twisted.variational import Problem, solve
 from pslib_jax.model.prior import Prior, random_walk_prior
 from pslib_jax.model.risk import RiskSets

@@ -12,7 +12,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from pslib_jax.inference.posterior import Posterior, SmootherDiagnostics, all_finite, check_count
+from pslib_jax.inference.arguments import check_count
+from pslib_jax.inference.posterior import Posterior, SmootherDiagnostics, all_finite
 from pslib_jax.inference.twisted.variational import GaussianFit, gaussian_fit
 from pslib_jax.model.likelihood import centred_log_likelihood
 from pslib_jax.model.prior import Prior

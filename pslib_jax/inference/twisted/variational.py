@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from pslib_jax.inference.posterior import checked_prior
+from pslib_jax.inference.arguments import checked_prior
 from pslib_jax.model.moments import expected_moments
 from pslib_jax.model.prior import Prior
 from pslib_jax.model.risk import RiskSets

@@ -1,0 +1,66 @@
+"""The follow-up of independent units, reduced to what their likelihood needs.
+
+A unit is a subject, or a group whose rows share a frailty. A row survives from its entry to a time
+`lower`, which gives the factor exp(-H) for the cumulative hazard H between them. Then it is
+censored, or has its event at that time, or has it somewhere in a *span* (lower, exit], which gives
+the factor 1 - exp(-H) for the cumulative hazard H of the span.
+
+Shapes: U units, S spans, and K draws of the parameters along the last axis.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pslib_jax.smc.arrays import Array, in_place, namespace, segment_sum
+
+_SERIES_BELOW = 0.01  # here the first term that `span_score` leaves out is under 1e-16
+_SCORE_VANISHES_AT = 1000.0
+
+
+class SpanHazards(NamedTuple):
+    """The spans that hold an event, in any order."""
+
+    hazards: Array  # (S, K) cumulative, at a frailty of 1
+    weights: Array  # (S, 1); 0 marks padding, whose hazard may be 0
+    units: Array  # (S,) the position of each span's unit
+
+    def safe(self) -> Array:
+        """(S, K) the hazards, kept above 0 and below infinity, and 1 for padding."""
+        xp, least = namespace(self), least_hazard(self.hazards.dtype)
+        return xp.where(self.weights > 0, xp.clip(self.hazards, least, 1 / least), 1)
+
+    def sum_by_unit(self, values: Array, count: int) -> Array:
+        """The weighted sums (U, K) of `values` (S, K) over the spans of each of `count` units."""
+        return segment_sum(self.weights.astype(values.dtype) * values, self.units, count)
+
+
+class FollowUp(NamedTuple):
+    """What happened to U units, and the hazards that they met under K draws."""
+
+    events: Array  # (U, 1) the weighted number of events at known times
+    survived: Array  # (U, K) the weighted cumulative hazard survived, at a frailty of 1
+    spans: SpanHazards | None
+
+
+def least_hazard(dtype: np.dtype) -> float:
+    """Far below any real hazard, with room left to scale it or its reciprocal without overflow."""
+    return float(np.finfo(dtype).tiny) ** (2 / 3)
+
+
+def log_event_probability(hazard: Array) -> Array:
+    """log(1 - exp(-H)), for an event in a span of cumulative hazard H > 0."""
+    return in_place("log", in_place("negative", in_place("expm1", -hazard)))
+
+
+def span_score(hazard: Array) -> Array:
+    """H / (exp(H) - 1), the derivative of `log_event_probability` in log H.
+
+    It is the one event less the hazard expected before it, given that the span holds it.
+    """
+    xp = namespace(hazard)
+    small = xp.minimum(hazard, _SERIES_BELOW)
+    large = xp.clip(hazard, _SERIES_BELOW / 2, _SCORE_VANISHES_AT)
+    square = small * small
+    series = 1 - small / 2 + square * (1 / 12 - square / 720)
+    return xp.where(hazard < _SERIES_BELOW, series, large * xp.exp(-large) / -xp.expm1(-large))

@@ -1,6 +1,11 @@
 """The piecewise exponential model as pure JAX functions: data, likelihood, prior, simulation."""
 
 from pslib_jax.model.blocks import BlockPrior, block, block_prior, walk
+from pslib_jax.model.curves.functions import (
+    cumulative_hazard_function,
+    hazard_function,
+    survival_function,
+)
 from pslib_jax.model.discrimination import expected_discrimination
 from pslib_jax.model.likelihood import interval_log_likelihood, log_likelihood
 from pslib_jax.model.prior import Prior, log_prior, random_walk_prior, sample_prior
@@ -16,7 +21,9 @@ __all__ = [
     "SurvivalData",
     "block",
     "block_prior",
+    "cumulative_hazard_function",
     "expected_discrimination",
+    "hazard_function",
     "interval_log_likelihood",
     "log_likelihood",
     "log_prior",
@@ -26,5 +33,6 @@ __all__ = [
     "sample_times",
     "simulate",
     "survival_data",
+    "survival_function",
     "walk",
 ]

@@ -12,7 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pslib_jax.smc.arrays import Array, in_place, namespace, segment_sum
+from pslib_jax.model.curves.intervals import Kind, bounded, exposure, interval_of
+from pslib_jax.smc.arrays import Array, Index, in_place, namespace, segment_sum
 
 _SERIES_BELOW = 0.01  # here the first term that `span_score` leaves out is under 1e-16
 _SCORE_VANISHES_AT = 1000.0
@@ -43,6 +44,36 @@ class FollowUp(NamedTuple):
     spans: SpanHazards | None
 
 
+class Spells(NamedTuple):
+    """The times (n,) of some rows. `lower` is `exit` unless the row's event lies in a span."""
+
+    entry: Array
+    lower: Array
+    exit: Array
+
+
+class RowTerms(NamedTuple):
+    """What n rows bring to the likelihood, unweighted and at a frailty of 1."""
+
+    log_hazard_at_exit: Array  # (n, K)
+    survived: Array  # (n, K) the cumulative hazard from entry to `lower`
+    span_hazards: Array  # (S, K) the cumulative hazard from `lower` to exit
+
+
+def row_terms(log_rates: Array, edges: Array, spells: Spells, spanned: Index) -> RowTerms:
+    """From the rows' log hazards (J, n, K), which NumPy overwrites. `spanned` picks S rows."""
+    xp, (entry, lower, exit) = namespace(log_rates, spells), spells
+    log_rates = bounded(log_rates)
+    at_exit = log_rates[interval_of(exit, edges), xp.arange(len(exit))]
+    rates = in_place("exp", log_rates)
+    before, within = exposure(entry, lower, edges), exposure(lower[spanned], exit[spanned], edges)
+    return RowTerms(
+        at_exit,
+        xp.einsum("jn,jnk->nk", before, rates),
+        xp.einsum("js,jsk->sk", within, rates[:, spanned]),
+    )
+
+
 def least_hazard(dtype: np.dtype) -> float:
     """Far below any real hazard, with room left to scale it or its reciprocal without overflow."""
     return float(np.finfo(dtype).tiny) ** (2 / 3)
@@ -53,7 +84,7 @@ def log_event_probability(hazard: Array) -> Array:
     return in_place("log", in_place("negative", in_place("expm1", -hazard)))
 
 
-def span_score(hazard: Array) -> Array:
+def span_score(hazard: Kind) -> Kind:
     """H / (exp(H) - 1), the derivative of `log_event_probability` in log H.
 
     It is the one event less the hazard expected before it, given that the span holds it.

@@ -29,6 +29,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pslib_jax.model.curves.intervals import Kind
 from pslib_jax.model.follow_up import FollowUp, SpanHazards, least_hazard, log_event_probability
 from pslib_jax.smc.arrays import Array, fold, in_place, namespace, scan, special
 
@@ -54,7 +55,7 @@ _EFFORTS: dict[type, _Effort] = {
 
 
 class Gamma(NamedTuple):
-    """The law of a frailty. The fields broadcast against (subjects, draws)."""
+    """The law of a frailty. The fields broadcast against the hazards that it is given."""
 
     shape: Array
     rate: Array
@@ -73,7 +74,7 @@ class Gamma(NamedTuple):
         """The law among those who survived this much cumulative hazard."""
         return Gamma(self.shape, self.rate + hazard)
 
-    def cumulative_hazard(self, hazard: Array) -> Array:
+    def cumulative_hazard(self, hazard: Kind) -> Kind:
         """Minus the log of the mean survival, given the cumulative hazard at a frailty of 1."""
         return self.shape * namespace(self, hazard).log1p(hazard / self.rate)
 

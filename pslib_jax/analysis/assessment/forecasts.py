@@ -12,8 +12,8 @@ from pslib_jax._errors import DataError, DataWarning, warn
 from pslib_jax.analysis.assessment.scores import study_of
 from pslib_jax.analysis.prediction.bands import check_probability
 from pslib_jax.analysis.prediction.evaluation import predict
-from pslib_jax.analysis.prediction.likelihood import subject_weights
 from pslib_jax.analysis.prediction.queries import Query, read_times
+from pslib_jax.analysis.prediction.units import subject_weights
 from pslib_jax.analysis.record import FitRecord
 from pslib_jax.data.outcomes.tallies import weight_from
 from pslib_jax.data.study.study import Study

@@ -10,9 +10,9 @@ import numpy as np
 from scipy.special import xlogy
 
 from pslib_jax.analysis.assessment.plug_in import completed, subsample
-from pslib_jax.analysis.prediction.hazards import exposure
 from pslib_jax.analysis.record import FitRecord
 from pslib_jax.data.study.study import Study
+from pslib_jax.model.curves.intervals import exposure
 
 NUM_CELLS = 40
 BEYOND_CHANCE = 4.5  # standard deviations, for the worst of about 800 overlapping runs

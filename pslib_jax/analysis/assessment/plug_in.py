@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from pslib_jax.analysis.prediction.hazards import exposure, to_rates
-from pslib_jax.analysis.prediction.likelihood import Units
 from pslib_jax.analysis.prediction.predictor import at_mean, frailty_precision, log_hazard
+from pslib_jax.analysis.prediction.units import Units
 from pslib_jax.analysis.record import FitRecord
 from pslib_jax.data.study.study import Study
+from pslib_jax.model.curves.intervals import exposure, to_rates
 
 ENOUGH_ROWS, ENOUGH_EVENTS, MOST_ELEMENTS = 20_000, 2000, 5e6
 MANY_GROUPS = 200

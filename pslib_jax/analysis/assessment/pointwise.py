@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from pslib_jax.analysis.prediction.evaluation import refuse_nan
-from pslib_jax.analysis.prediction.likelihood import Units
+from pslib_jax.analysis.prediction.units import Units
 from pslib_jax.analysis.record import FitRecord
 
 

@@ -10,10 +10,11 @@ from pslib_jax._errors import DataError
 from pslib_jax.analysis.assessment.plug_in import row_frailties
 from pslib_jax.analysis.assessment.scores import study_of
 from pslib_jax.analysis.prediction.blocks import map_blocks, split
-from pslib_jax.analysis.prediction.gamma import span_score
-from pslib_jax.analysis.prediction.likelihood import row_shares, row_terms
 from pslib_jax.analysis.prediction.predictor import at_mean
+from pslib_jax.analysis.prediction.units import row_shares, terms_of_rows
 from pslib_jax.analysis.record import FitRecord
+from pslib_jax.model.follow_up import span_score
+from pslib_jax.smc.arrays import Array
 
 
 def residuals(fit: FitRecord, kind: str = "martingale", data: Any = None) -> pd.Series:
@@ -34,9 +35,9 @@ def residuals(fit: FitRecord, kind: str = "martingale", data: Any = None) -> pd.
     study, mean = study_of(fit, data), at_mean(fit)
     frailty = row_frailties(mean, study)
 
-    def of_rows(block: slice) -> np.ndarray:
+    def of_rows(block: slice) -> Array:
         rows = np.arange(block.start, block.stop)
-        _, before, within = row_terms(mean, study, rows)
+        _, before, within = terms_of_rows(mean, study, rows)
         total, spans = before[:, 0] * frailty[rows], study.lower[rows] < study.exit[rows]
         total[spans] += 1 - span_score(within[:, 0] * frailty[rows][spans])
         return total

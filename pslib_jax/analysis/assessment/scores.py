@@ -7,8 +7,8 @@ import pandas as pd
 
 from pslib_jax._errors import DataWarning
 from pslib_jax.analysis.assessment.pointwise import reduce_log_likelihood
-from pslib_jax.analysis.prediction.likelihood import Units
 from pslib_jax.analysis.prediction.queries import warn_beyond
+from pslib_jax.analysis.prediction.units import Units
 from pslib_jax.analysis.record import FitRecord
 from pslib_jax.data.study.new_rows import read_study
 from pslib_jax.data.study.study import Study

@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 
 from pslib_jax.analysis.prediction.blocks import split
-from pslib_jax.analysis.prediction.hazards import exposure, to_survival
 from pslib_jax.analysis.prediction.predictor import log_hazard_factors
 from pslib_jax.analysis.prediction.queries import Query
+from pslib_jax.model.curves.hazards import to_survival
+from pslib_jax.model.curves.intervals import exposure
 
 LEAST_WORK = 2e8  # subjects x intervals x draws
 SUBJECTS, COLUMNS, ELEMENTS = 64, 1200, 2**22  # at once: subjects, intervals x draws, results

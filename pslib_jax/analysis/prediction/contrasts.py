@@ -7,9 +7,9 @@ import pandas as pd
 
 from pslib_jax._errors import DataError
 from pslib_jax.analysis.prediction import evaluation
-from pslib_jax.analysis.prediction.hazards import Hazards
 from pslib_jax.analysis.prediction.queries import read_query
 from pslib_jax.analysis.record import FitRecord
+from pslib_jax.model.curves.hazards import Hazards
 
 CONTRASTS = {
     "survival_difference": (Hazards.survival, np.subtract),

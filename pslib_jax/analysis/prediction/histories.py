@@ -10,7 +10,6 @@ from pslib_jax._errors import DataError
 from pslib_jax.analysis.prediction.bands import summarise
 from pslib_jax.analysis.prediction.blocks import map_blocks, split
 from pslib_jax.analysis.prediction.evaluation import curve_frame, refuse_nan
-from pslib_jax.analysis.prediction.hazards import Hazards, to_rates
 from pslib_jax.analysis.prediction.predictor import log_hazard
 from pslib_jax.analysis.prediction.queries import Query, read_query
 from pslib_jax.analysis.record import FitRecord
@@ -21,6 +20,8 @@ from pslib_jax.data.outcomes.times import read_times
 from pslib_jax.data.study.partition import snap
 from pslib_jax.data.study.schema import Schema
 from pslib_jax.data.study.usable import describe_gaps
+from pslib_jax.model.curves.hazards import Hazards
+from pslib_jax.model.curves.intervals import to_rates
 
 
 def predict_survival_along(
@@ -73,7 +74,8 @@ def predict_survival_along(
         for place in range(block.start, block.stop):
             hazards = _along(query, owned[place])
             for span in split(len(grid), num_draws):
-                values[span, place] = summarise(hazards.survival(grid[span])[:, 0], level)
+                survival = np.asarray(hazards.survival(grid[span]))
+                values[span, place] = summarise(survival[:, 0], level)
 
     map_blocks(fill, split(len(owned), len(fit.mean) * num_draws))
     refuse_nan(values)

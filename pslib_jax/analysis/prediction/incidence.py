@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from functools import cached_property, partial, reduce
 
 import numpy as np
-from scipy.special import exprel
 
 from pslib_jax.analysis.prediction.evaluation import Curve, Plan, block_size
-from pslib_jax.analysis.prediction.hazards import Hazards, running_total
 from pslib_jax.analysis.prediction.queries import Query
+from pslib_jax.model.curves.hazards import Hazards, mean_decay
+from pslib_jax.smc.arrays import running_total
 
 PIECES = 8  # frailties move the causes' shares within an interval, so it is cut finer
 
@@ -24,22 +24,26 @@ class Causes:
         self.causes, self.clock = causes, causes[0]
 
     def survival(self, times: np.ndarray) -> np.ndarray:
-        return np.exp(-sum(cause.cumulative_hazard(times) for cause in self.causes))
+        return np.exp(-sum(self._reached(times)))
 
     def incidence(self, cause: int, times: np.ndarray) -> np.ndarray:
         where, _ = self.clock.locate(times)
         own, total = self._at_starts[cause], self._total
         whole = running_total(np.diff(own, axis=0) * self._mean_survival)
-        reached = [it.cumulative_hazard(times) for it in self.causes]
+        reached = self._reached(times)
         rest = (reached[cause] - own[where]) * _mean_survival(total[where], sum(reached))
         return whole[where] + rest
 
     def restricted_mean(self, times: np.ndarray) -> np.ndarray:
         where, elapsed = self.clock.locate(times)
         whole = running_total(self.clock.widths * self._mean_survival)
-        reached = sum(cause.cumulative_hazard(times) for cause in self.causes)
+        reached = sum(self._reached(times))
         rest = elapsed * _mean_survival(self._total[where], reached)
-        return self.clock.certain(times) + whole[where] + rest
+        return np.asarray(self.clock.certain(times) + whole[where] + rest)
+
+    def _reached(self, times: np.ndarray) -> list[np.ndarray]:
+        """Each cause's cumulative hazard."""
+        return [np.asarray(cause.cumulative_hazard(times)) for cause in self.causes]
 
     @cached_property
     def _at_starts(self) -> np.ndarray:
@@ -56,7 +60,7 @@ class Causes:
 
 def _mean_survival(start: np.ndarray, end: np.ndarray | int) -> np.ndarray:
     """Over a piece in which the cumulative hazard rises evenly from `start` to `end`."""
-    return np.exp(-start) * exprel(np.minimum(start - end, 0))
+    return np.exp(-start) * mean_decay(np.maximum(end - start, 0))
 
 
 def plan_causes(queries: Sequence[Query], quantity: str, cause: int | None = None) -> Plan:

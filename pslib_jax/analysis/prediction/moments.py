@@ -8,8 +8,8 @@ import numpy as np
 
 from pslib_jax.analysis.prediction import bulk
 from pslib_jax.analysis.prediction.blocks import map_blocks, split
-from pslib_jax.analysis.prediction.hazards import exposure
 from pslib_jax.analysis.prediction.queries import Query
+from pslib_jax.model.curves.intervals import exposure
 
 LARGEST_SD = 0.12  # of any log hazard that is used
 NEGLIGIBLE = 1e-5  # about ten times the error in survival

@@ -10,10 +10,8 @@ import numpy as np
 import pandas as pd
 
 from pslib_jax._errors import DataError, InferenceWarning, warn
-from pslib_jax.analysis.prediction.gamma import Gamma
-from pslib_jax.analysis.prediction.hazards import Hazards, exposure, to_rates
-from pslib_jax.analysis.prediction.likelihood import Units
 from pslib_jax.analysis.prediction.predictor import ALL, first_entry, frailty_precision, log_hazard
+from pslib_jax.analysis.prediction.units import Units
 from pslib_jax.analysis.record import FitRecord
 from pslib_jax.data.columns.table import Table
 from pslib_jax.data.columns.values import as_levels, match_levels
@@ -22,6 +20,9 @@ from pslib_jax.data.study.new_rows import read_covariates
 from pslib_jax.data.study.partition import snap
 from pslib_jax.data.study.study import Covariates
 from pslib_jax.data.tokens import plain
+from pslib_jax.model.curves.hazards import Hazards
+from pslib_jax.model.curves.intervals import exposure, to_rates
+from pslib_jax.model.frailty import Gamma
 
 
 @dataclass(frozen=True)

@@ -9,11 +9,11 @@ from pslib_jax._errors import DataError
 from pslib_jax.analysis.assessment import variation
 from pslib_jax.analysis.assessment.plug_in import completed, subsample
 from pslib_jax.analysis.prediction.bands import credible_interval
-from pslib_jax.analysis.prediction.hazards import exposure
 from pslib_jax.analysis.prediction.queries import read_times
 from pslib_jax.analysis.record import FitRecord
 from pslib_jax.analysis.reporting.summary import path_interval
 from pslib_jax.data.study.study import Study
+from pslib_jax.model.curves.intervals import exposure
 from pslib_jax.smc.arrays import segment_sum
 
 _REFINEMENTS = 2

@@ -7,7 +7,7 @@ import numpy as np
 from pslib_jax._errors import DataError
 from pslib_jax._version import __version__
 from pslib_jax.analysis.assessment.pointwise import reduce_log_likelihood
-from pslib_jax.analysis.prediction.likelihood import Units
+from pslib_jax.analysis.prediction.units import Units
 from pslib_jax.analysis.record import FitRecord
 
 MAX_LOG_LIKELIHOOD_BYTES = 2 * 10**9

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from pslib_jax._errors import DataError
-from pslib_jax.analysis.prediction.likelihood import subject_weights
+from pslib_jax.analysis.prediction.units import subject_weights
 from pslib_jax.data.columns.table import Table
 from pslib_jax.data.columns.values import Values, as_levels, as_numbers, match_levels
 from pslib_jax.data.formula.factors import Levels, apply_factor

@@ -12,8 +12,6 @@ from pslib_jax.analysis import fitting
 from pslib_jax.analysis.assessment.plug_in import row_frailties, time_to_reach
 from pslib_jax.analysis.competing import CompetingRisks
 from pslib_jax.analysis.prediction.blocks import split
-from pslib_jax.analysis.prediction.gamma import span_score
-from pslib_jax.analysis.prediction.hazards import exposure, to_rates
 from pslib_jax.analysis.prediction.predictor import at_mean, log_hazard
 from pslib_jax.analysis.result import Fit
 from pslib_jax.analysis.sampling.settings import checked
@@ -24,6 +22,8 @@ from pslib_jax.data.messages import listing, show
 from pslib_jax.data.outcomes.events import EventCoding, read_events
 from pslib_jax.data.study.study import Study
 from pslib_jax.data.tokens import meaning, plain
+from pslib_jax.model.curves.intervals import exposure, to_rates
+from pslib_jax.model.follow_up import span_score
 
 MAX_CAUSES = 20
 

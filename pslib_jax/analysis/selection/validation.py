@@ -17,7 +17,7 @@ from pslib_jax._options import ModelOptions, TableOptions, split_options
 from pslib_jax.analysis import fitting
 from pslib_jax.analysis.assessment.forecasts import Forecasts, forecast, gather
 from pslib_jax.analysis.assessment.scores import score_subjects
-from pslib_jax.analysis.prediction.likelihood import Units
+from pslib_jax.analysis.prediction.units import Units
 from pslib_jax.analysis.result import Fit
 from pslib_jax.data.study.loading import load_study
 from pslib_jax.data.study.study import Study

@@ -6,7 +6,8 @@ import pytest
 from lifelines import PiecewiseExponentialRegressionFitter
 
 import pslib_jax as ps
-from pslib_jax.analysis.prediction import blocks, hazards
+from pslib_jax.analysis.prediction import blocks
+from pslib_jax.model.curves import hazards
 from tests.analysis.handmade import (
     DESIGN,
     EDGES,

@@ -5,8 +5,7 @@ from scipy.optimize import brentq
 from scipy.stats import gamma
 
 import pslib_jax as ps
-from pslib_jax.analysis.prediction import blocks, likelihood
-from pslib_jax.analysis.prediction.gamma import Evidence, integrate
+from pslib_jax.analysis.prediction import blocks, units
 from pslib_jax.analysis.record import FRAILTY_VARIANCE
 from tests.analysis.handmade import (
     DESIGN,
@@ -93,7 +92,7 @@ def test_a_fixed_frailty_scales_the_hazard():
 @pytest.mark.parametrize("variance", [1e-3, 0.5, 4.0])
 def test_groups_are_scored_and_their_frailties_found_as_by_quadrature(variance, monkeypatch):
     monkeypatch.setattr(blocks, "BLOCK_ELEMENTS", 30)
-    monkeypatch.setattr(likelihood, "SPAN_ELEMENTS", 3)
+    monkeypatch.setattr(units, "SPAN_ELEMENTS", 3)
     table = families()
     fit = frail(variance, 2, entry_col="start", lower_col="low", weights_col="w")
     scores, means = fit.log_predictive_density(), fit.frailties()["estimate"]
@@ -105,16 +104,6 @@ def test_groups_are_scored_and_their_frailties_found_as_by_quadrature(variance, 
         mass, first = np.transpose(moments)
         assert scores[family] == pytest.approx(np.log(mass.mean()), abs=1e-5)
         assert means[family] == pytest.approx((first / mass).mean(), rel=1e-5)
-
-
-@pytest.mark.parametrize("variance", [1e-6, 0.3, 10.0])
-@pytest.mark.parametrize("span", [1e-6, 1.0, 300.0])
-@pytest.mark.parametrize("survived", [0.0, 50.0])
-def test_the_quadrature_holds_in_extreme_groups(variance, span, survived):
-    k, one = 1 / variance, np.ones((1, 1))
-    evidence = Evidence(0 * one, 0 * one, survived * one, span * one, one, np.zeros(1, int))
-    exact = -k * np.log1p(survived / k) + np.log(-np.expm1(-k * np.log1p(span / (k + survived))))
-    assert integrate(evidence, np.array([k]))[0].item() == pytest.approx(exact, abs=1e-3)
 
 
 def test_spans_are_scored_without_a_frailty_too():

@@ -9,12 +9,12 @@ import numpy as np
 
 from pslib_jax._errors import DataError
 from pslib_jax.analysis.prediction.bands import credible_interval
-from pslib_jax.analysis.prediction.hazards import to_rates
 from pslib_jax.analysis.prediction.predictor import first_entry
 from pslib_jax.analysis.record import FitRecord
 from pslib_jax.analysis.reporting.figures.canvas import MAX_CURVES
 from pslib_jax.analysis.reporting.summary import path_interval
 from pslib_jax.analysis.reporting.wording import Labels, Wording
+from pslib_jax.model.curves.intervals import to_rates
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -13,14 +13,14 @@ from pslib_jax.analysis.assessment.plug_in import completed
 from pslib_jax.analysis.assessment.scores import study_of
 from pslib_jax.analysis.prediction.bands import check_probability, summarise
 from pslib_jax.analysis.prediction.blocks import split
-from pslib_jax.analysis.prediction.hazards import exposure, interval_of, to_rates
-from pslib_jax.analysis.prediction.likelihood import Units
 from pslib_jax.analysis.prediction.predictor import frailty_precision, log_hazard, thinned
+from pslib_jax.analysis.prediction.units import Units
 from pslib_jax.analysis.record import FitRecord
 from pslib_jax.analysis.reporting.figures.canvas import MAX_CURVES, MAX_DRAWS, fine_grid, finish
 from pslib_jax.analysis.reporting.wording import Labels, Wording
 from pslib_jax.data.files.reading import read_table
 from pslib_jax.data.study.study import Study
+from pslib_jax.model.curves.intervals import exposure, interval_of, to_rates
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

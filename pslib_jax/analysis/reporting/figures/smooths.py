@@ -6,12 +6,12 @@ from matplotlib.axes import Axes
 from scipy.spatial import KDTree
 
 from pslib_jax.analysis.prediction.bands import summarise
-from pslib_jax.analysis.prediction.hazards import to_rates
 from pslib_jax.analysis.record import FitRecord
 from pslib_jax.analysis.reporting.figures import axes
 from pslib_jax.analysis.reporting.hazard_ratios import averaged_draws
 from pslib_jax.analysis.reporting.wording import Wording
 from pslib_jax.data.formula.smooths import Smooth
+from pslib_jax.model.curves.intervals import to_rates
 
 MAX_MARKS, SIDE = 1500, 70
 TOO_FAR = 0.07  # from the nearest row, as a share of the map's side

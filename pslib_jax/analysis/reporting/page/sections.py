@@ -10,7 +10,7 @@ import pandas as pd
 
 from pslib_jax.analysis.assessment.forecasts import biased_times, forecasts_of
 from pslib_jax.analysis.assessment.variation import time_variation
-from pslib_jax.analysis.prediction.likelihood import subject_weights
+from pslib_jax.analysis.prediction.units import subject_weights
 from pslib_jax.analysis.record import FitRecord
 from pslib_jax.analysis.reporting.facts import facts
 from pslib_jax.analysis.reporting.figures import checks, effects, forest, kaplan_meier, survival

@@ -1,0 +1,1 @@
+"""What follows from a path of coefficients: hazard, cumulative hazard and survival."""

@@ -1,0 +1,178 @@
+"""Survival, hazard and cumulative hazard as pure JAX functions of a design and coefficient paths.
+
+The log hazard is that of `model/predictor.py`, and the closed forms are those of `hazards.py`.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from pslib_jax.model.curves.hazards import Hazards
+from pslib_jax.model.curves.intervals import to_rates
+from pslib_jax.model.frailty import Gamma
+from pslib_jax.model.predictor import Coefficients, Columns, log_hazard
+from pslib_jax.smc.arrays import Array
+from pslib_jax.smc.loops import compiled
+
+Numbers = Array | Sequence[float] | float
+_Method = Callable[[Hazards, Array], Array]
+
+
+class _Request(NamedTuple):
+    """The arguments of the public functions, as arrays of one type."""
+
+    design: Array
+    paths: Array
+    edges: Array
+    times: Array
+    offset: Array | None
+    frailty_variance: Array | None
+    start: Array | None
+
+
+def survival_function(
+    design: Array,
+    paths: Array,
+    edges: Numbers,
+    times: Numbers,
+    *,
+    offset: Numbers | None = None,
+    frailty_variance: Numbers | None = None,
+    start: Numbers | None = None,
+) -> jax.Array:
+    """The probability of surviving beyond each time, for each row under each draw.
+
+    Works under `jit`, `vmap` and `grad`. Beyond the last edge the last hazard continues. The mean
+    over the draws is what `Fit.predict_survival_function` gives; if everyone entered that study
+    late, pass the first entry as `start`.
+
+    Args:
+        design: (rows, p) the covariates, with the intercept's column.
+        paths: (draws, J, p) the coefficients.
+        edges: (J + 1,) the interval ends, in order.
+        times: (times,) counted from the origin, in any order.
+        offset: added to the log hazard: a number, or (rows,).
+        frailty_variance: that of a gamma frailty with mean 1: a number, or (draws,). The result is
+            averaged over the frailty, as for a new group that enters at `start`.
+        start: when the subjects are known to be alive: a number, or (rows,). Survival is 1 until
+            then. Default: the first edge.
+
+    Returns:
+        (draws, rows, times), in the wider precision of `design` and `paths`. A single path (J, p),
+        a single row (p,) or a single time leaves out its axis.
+    """
+    request = _read(design, paths, edges, times, offset, frailty_variance, start)
+    return _evaluate(request, Hazards.survival)
+
+
+def hazard_function(
+    design: Array,
+    paths: Array,
+    edges: Numbers,
+    times: Numbers,
+    *,
+    offset: Numbers | None = None,
+    frailty_variance: Numbers | None = None,
+    start: Numbers | None = None,
+) -> jax.Array:
+    """The hazard at each time, for each row under each draw, in events per unit of time.
+
+    A time on a cut point belongs to the interval that ends there. With a frailty it is the hazard
+    among those still alive, which falls as the frailest die. Otherwise `start` has no effect.
+
+    Args:
+        design, paths, edges, times, offset, frailty_variance, start: as for `survival_function`.
+
+    Returns:
+        (draws, rows, times), as for `survival_function`.
+    """
+    request = _read(design, paths, edges, times, offset, frailty_variance, start)
+    return _evaluate(request, Hazards.hazard)
+
+
+def cumulative_hazard_function(
+    design: Array,
+    paths: Array,
+    edges: Numbers,
+    times: Numbers,
+    *,
+    offset: Numbers | None = None,
+    frailty_variance: Numbers | None = None,
+    start: Numbers | None = None,
+) -> jax.Array:
+    """The integral of the hazard from `start` to each time, which is minus the log of survival.
+
+    From `start` on, its derivative in time is `hazard_function`, on the cut points too.
+
+    Args:
+        design, paths, edges, times, offset, frailty_variance, start: as for `survival_function`.
+
+    Returns:
+        (draws, rows, times), as for `survival_function`.
+    """
+    request = _read(design, paths, edges, times, offset, frailty_variance, start)
+    return _evaluate(request, Hazards.cumulative_hazard)
+
+
+def _read(design: Array, paths: Array, *others: Numbers | None) -> _Request:
+    """The arguments as JAX arrays of one floating type, with their shapes checked."""
+    design, paths = jnp.asarray(design), jnp.asarray(paths)
+    floating = [it.dtype for it in (design, paths) if jnp.issubdtype(it.dtype, jnp.floating)]
+    dtype = np.result_type(np.float32, *floating) if floating else float
+    arrays = (it if it is None else jnp.asarray(it, dtype) for it in (design, paths, *others))
+    request = _Request._make(arrays)
+    _check_shapes(request)
+    return request
+
+
+def _check_shapes(request: _Request) -> None:
+    design, paths, edges, times, offset, frailty_variance, start = request
+    chex.assert_rank(paths, {2, 3}, custom_message="paths must be (draws, J, p) or (J, p)")
+    chex.assert_rank(design, {1, 2}, custom_message="design must be (rows, p) or (p,)")
+    chex.assert_rank(times, {0, 1}, custom_message="times must be a number or a vector")
+    num_intervals, width = paths.shape[-2:]
+    chex.assert_shape(design, (..., width), custom_message="design needs the p columns of paths")
+    chex.assert_shape(
+        edges, (num_intervals + 1,), custom_message="edges needs one more entry than paths has J"
+    )
+    for name, values, each, shape in (
+        ("offset", offset, "row", design.shape[:-1]),
+        ("start", start, "row", design.shape[:-1]),
+        ("frailty_variance", frailty_variance, "draw", paths.shape[:-2]),
+    ):
+        if values is not None and values.ndim:
+            message = f"{name} must be one number, or one for each {each}"
+            chex.assert_shape(values, shape, custom_message=message)
+
+
+@compiled("method")
+def _evaluate(request: _Request, method: _Method) -> jax.Array:
+    times = jnp.atleast_1d(request.times)
+    values = jnp.transpose(method(_hazards(request), times))
+    values = jnp.where(jnp.isnan(times)[None, None], jnp.nan, values)  # it is in no interval
+    return values.reshape(
+        request.paths.shape[:-2] + request.design.shape[:-1] + request.times.shape
+    )
+
+
+def _hazards(request: _Request) -> Hazards:
+    design = jnp.atleast_2d(request.design)
+    paths = request.paths if request.paths.ndim == 3 else request.paths[None]
+
+    def by_row(values: Array) -> Array:
+        return jnp.broadcast_to(values, len(design))
+
+    columns = Columns.from_design(design)
+    coefficients = Coefficients.from_paths(jnp.moveaxis(paths, 0, -1), columns)
+    offset = None if request.offset is None else by_row(request.offset)
+    rates = to_rates(log_hazard(columns, coefficients, offset))
+    alive = by_row(request.edges[0] if request.start is None else request.start)
+    frailty = None
+    if request.frailty_variance is not None:
+        variance = request.frailty_variance.reshape(1, 1, -1)
+        frailty = Gamma.with_variance(jnp.where(variance < 0, jnp.nan, variance))
+    return Hazards(rates, request.edges, alive, jnp.zeros_like(alive), frailty)

@@ -141,7 +141,7 @@ def _find_groups(X: Any, column: str, groups: pd.Index) -> np.ndarray:
         raise DataError(
             f"{error} For a new group, leave out frailty, to average over it."
         ) from None
-    return np.asarray(codes)
+    return np.asarray(codes, int)  # pandas' codes are too narrow for arithmetic
 
 
 def read_times(fit: FitRecord, values: Any, name: str) -> np.ndarray:

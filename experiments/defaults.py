@@ -10,7 +10,7 @@ import pandas as pd
 import pslib_jax as ps
 from experiments import calibration
 from experiments.support import harness, studies
-from pslib_jax.analysis.sampling import random_walk
+from pslib_jax.analysis.terms import effects
 
 # An evolution, and a scale for every effect's drift in place of the shared budget.
 CHOICES: dict[str, tuple[ps.Learned, float | None]] = {
@@ -30,7 +30,7 @@ def measure(choice: str, task: str, *case: Any) -> float:
     with ExitStack() as stack:
         if scale is not None:
             stack.enter_context(
-                mock.patch.multiple(random_walk, _TOTAL_DRIFT=np.inf, _MOST_DRIFT=scale)
+                mock.patch.multiple(effects, _TOTAL_DRIFT=np.inf, _MOST_DRIFT=scale)
             )
         if task == "coverage":
             scenario, count = case

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from pslib_jax.analysis.assessment.forecasts import Forecasts
     from pslib_jax.analysis.competing import CompetingRisks, load
     from pslib_jax.analysis.fitting import fit
+    from pslib_jax.analysis.preparation import Problem, prepare
     from pslib_jax.analysis.record import Diagnostics
     from pslib_jax.analysis.result import Fit
     from pslib_jax.analysis.sampling.priors import Discount, Learned, Normal, RandomWalk
@@ -39,6 +40,8 @@ _HOMES = {
     "RandomWalk": "analysis.sampling.priors",
     "Fit": "analysis.result",
     "fit": "analysis.fitting",
+    "prepare": "analysis.preparation",
+    "Problem": "analysis.preparation",
     "Diagnostics": "analysis.record",
     "Selection": "analysis.selection.search",
     "SurvivalEstimator": "analysis.adapters.estimator",
@@ -67,6 +70,7 @@ __all__ = [
     "InferenceWarning",
     "Learned",
     "Normal",
+    "Problem",
     "RandomWalk",
     "Selection",
     "SurvivalEstimator",
@@ -77,6 +81,7 @@ __all__ = [
     "fit",
     "fit_competing",
     "load",
+    "prepare",
     "read_table",
     "select",
 ]

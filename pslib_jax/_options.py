@@ -7,6 +7,8 @@ command makes a flag of each field that describes one. Nothing heavy is imported
 from dataclasses import MISSING, dataclass, field, fields
 from typing import Any
 
+METHODS = ("auto", "dense", "twisted", "pslib")
+
 
 def _option(default: Any, flag: str, group: str, help: str, **argument: Any) -> Any:
     """A field with a flag. `argument` goes to argparse."""
@@ -80,11 +82,11 @@ class ModelOptions:
         metavar="TERM",
     )
     method: str = _option(
-        "twisted",
+        "auto",
         "--method",
         "sampler",
-        "'pslib' is the paper's (default: twisted)",
-        choices=["twisted", "pslib"],
+        "'twisted' is the Kalman chain, and 'pslib' the paper's filters (default: auto)",
+        choices=METHODS,
     )
     num_particles: int = _option(
         2000, "--num-particles", "sampler", "(default: 2000)", type=int, metavar="K"
@@ -101,6 +103,9 @@ class ModelOptions:
 
 
 FIELDS = {option.name: option for kind in (TableOptions, ModelOptions) for option in fields(kind)}
+
+# What says how to sample, and not what the model is. `prepare` takes every other option.
+SAMPLER_OPTIONS = ("method", "num_particles", "seed", "subsample", "devices", "progress")
 
 # What the estimator's `y` and `sample_weight` settle. It takes every other option.
 OUTCOME_OPTIONS = (

@@ -13,9 +13,10 @@ PACKAGE = Path(pslib_jax.__file__).parent
 # Imports point down this list. A folder's own files count where the folder's name stands.
 LAYERS = [
     "cli",
-    *("analysis.adapters", "analysis.selection", "analysis.fitting", "analysis.competing"),
+    *("analysis.adapters", "analysis.selection", "analysis.preparation", "analysis.fitting"),
+    "analysis.competing",
     *("analysis.result", "analysis.storage", "analysis.reporting", "analysis.assessment"),
-    *("analysis.prediction", "analysis.sampling", "analysis"),
+    *("analysis.prediction", "analysis.sampling", "analysis.terms", "analysis"),
     *("data.study", "data.formula", "data.outcomes", "data.columns", "data.files", "data"),
     *("inference.replication", "inference.paper", "inference.dense", "inference.twisted"),
     *("inference", "model", "smc", ""),

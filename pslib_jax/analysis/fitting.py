@@ -4,13 +4,18 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Literal
 
+import jax
+
 from pslib_jax._errors import InferenceWarning, warn
 from pslib_jax._options import FIELDS, ModelOptions, split_options
 from pslib_jax.analysis.assessment.misfit import misfit_findings
+from pslib_jax.analysis.record import FitRecord
 from pslib_jax.analysis.result import Fit
-from pslib_jax.analysis.sampling.assembly import sample_study
+from pslib_jax.analysis.sampling.assembly import assemble
 from pslib_jax.analysis.sampling.priors import Evolution, Normal
-from pslib_jax.analysis.sampling.settings import checked
+from pslib_jax.analysis.sampling.progress import blas_threads, stage_bar
+from pslib_jax.analysis.sampling.run import choose_prior, pose_model, sample
+from pslib_jax.analysis.sampling.settings import check_size, checked
 from pslib_jax.data.study.loading import load_study
 from pslib_jax.data.study.study import Study
 
@@ -36,7 +41,7 @@ def fit(
     evolution: Evolution | None = None,
     initial: Normal | None = None,
     static: Sequence[str] | bool = (),
-    method: Literal["twisted", "pslib"] = "twisted",
+    method: Literal["auto", "dense", "twisted", "pslib"] = "auto",
     num_particles: int = 2000,
     seed: int = 0,
     subsample: bool = True,
@@ -69,7 +74,10 @@ def fit(
         evolution: `Learned()`, the default, `Discount(factor)` or `RandomWalk(cov)`.
         initial: the first interval's prior. The default is weak, and follows the data's units.
         static: terms whose effect is constant in time, or True for every covariate.
-        method: "twisted", or "pslib" for the paper's three filters.
+        method: "auto" chooses between "dense", which samples all unknowns at once, and "twisted",
+            the Kalman chain. The chain fits only given or plugged-in steps, with no smooth, strata,
+            frailty or span; for any other model "twisted" means "auto". "pslib" is the paper's
+            three filters. `Fit.method` says what ran.
         num_particles: the number of particles, and of joint paths in the result.
         seed: the same seed gives the same result.
         subsample: in a large study, correct the Gaussian fit from a sample of each risk set,
@@ -93,10 +101,25 @@ def fit(
 
 def fit_study(study: Study, model: ModelOptions, progress: bool | None = None) -> Fit:
     """`fit` for rows that are already read and encoded."""
-    record = sample_study(study, checked(model), progress)
+    settings = checked(model)
+    problem = pose_model(study, settings)
+    check_size(settings, problem.num_intervals, problem.width)
+    with jax.enable_x64(True), stage_bar(progress) as tick:
+        prior = choose_prior(problem, settings, tick)
+        sampled = sample(problem, prior, settings, tick)
+    remedy = "Raise num_particles"
+    if sampled.method == "pslib":
+        remedy = "Use method='auto', or raise num_particles"
+    with blas_threads(0):
+        record = assemble(problem, prior, settings, sampled, remedy)
+    return judged(record)
+
+
+def judged(record: FitRecord) -> Fit:
+    """The record as a `Fit`, checked against its data, with a warning for each finding."""
     findings = (*record.diagnostics.warnings, *misfit_findings(record))
-    judged: dict[str, Any] = {"diagnostics": replace(record.diagnostics, warnings=findings)}
-    result = Fit(**vars(record) | judged)
+    changed: dict[str, Any] = {"diagnostics": replace(record.diagnostics, warnings=findings)}
+    result = Fit(**vars(record) | changed)
     for message in result.diagnostics.warnings:
         warn(message, InferenceWarning)
     return result

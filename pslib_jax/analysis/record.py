@@ -13,7 +13,8 @@ from pslib_jax.model import Prior
 
 FRAILTY_VARIANCE = "frailty variance"
 NORMAL_SCORES = np.linspace(-2.6, 2.6, 27)
-OPTIONAL = ("_curves", "_strata", "_quantiles", "_quantile_error")
+TERM_DRAWS = ("_curves", "_strata")  # the fields that terms fill, with the draws on the first axis
+OPTIONAL = (*TERM_DRAWS, "_quantiles", "_quantile_error")
 
 
 @dataclass(frozen=True, eq=False)

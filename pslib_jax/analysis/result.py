@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pslib_jax.analysis.assessment import forecasts, residuals, scores, variation
 from pslib_jax.analysis.prediction import contrasts, curves, histories, lifetimes
 from pslib_jax.analysis.record import FitRecord
-from pslib_jax.analysis.reporting import inference_data, printing, variances
+from pslib_jax.analysis.reporting import arrays, inference_data, printing, variances
 from pslib_jax.analysis.reporting.figures import checks, effects, forest, kaplan_meier, survival
 from pslib_jax.analysis.reporting.hazard_ratios import hazard_ratios
 from pslib_jax.analysis.reporting.page.report import report
@@ -33,7 +33,8 @@ class Fit(FitRecord):
             interval's coefficients, and `prior.cov[j]` the step into interval j + 1.
         log_evidence: the log marginal likelihood.
         diagnostics: effective sample sizes, Monte Carlo error and warnings.
-        method: the name of the sampler.
+        method: the sampler that ran: "dense", "twisted" or "pslib". A fit that was saved when
+            "twisted" named the default has that name, whichever of the first two ran.
     """
 
     __repr__ = printing.as_text
@@ -52,6 +53,8 @@ class Fit(FitRecord):
     predict_restricted_mean = lifetimes.predict_restricted_mean
     predict_survival_along = histories.predict_survival_along
     predict_contrast = contrasts.predict_contrast
+    design = arrays.design
+    arrays = arrays.arrays
 
     log_predictive_density = scores.log_predictive_density
     waic = scores.waic

@@ -9,7 +9,7 @@ from scipy.integrate import quad
 from scipy.special import gammaln
 
 from pslib_jax import InferenceWarning
-from pslib_jax.analysis.record import FRAILTY_VARIANCE, Diagnostics
+from pslib_jax.analysis.record import FRAILTY_VARIANCE, TERM_DRAWS, Diagnostics
 from pslib_jax.analysis.result import Fit
 from pslib_jax.model import Prior
 from tests.data.samples import load_study
@@ -123,7 +123,10 @@ def constant_hazard_fit(study, options, progress=None):
     if getattr(options.evolution, "factor", None) == 0.9:
         warn("The particles collapsed.", InferenceWarning, stacklevel=2)
         estimate = estimate + 1
-    return fit_of(study, np.tile(estimate, (1, len(EDGES) - 1, 1)), EDGES)
+    fit = fit_of(study, np.tile(estimate, (1, len(EDGES) - 1, 1)), EDGES)
+    drawn = vars(widened(fit))
+    zeros = {name: 0 * drawn[name] for name in TERM_DRAWS if drawn[name] is not None}
+    return replace(fit, **zeros)
 
 
 def widened(fit, variance=None, seed=2):

@@ -9,7 +9,8 @@ import numpy as np
 import pslib_jax as ps
 from experiments.support import joint_nuts, nuts, studies
 from experiments.support.cohorts import cohort
-from pslib_jax.analysis.sampling import prior_blocks, random_walk
+from pslib_jax.analysis.sampling import prior_blocks
+from pslib_jax.analysis.terms import effects, smooths
 
 
 def data_and_edges(fit):
@@ -71,7 +72,7 @@ def joint(study, cuts, evolution, **options):
         return joint_nuts.reference(fit, evolution, 8000)
 
     def pins(fit):
-        scales = [random_walk._TOTAL_DRIFT, prior_blocks.TAIL, prior_blocks.ROUGHNESS]
+        scales = [effects._TOTAL_DRIFT, prior_blocks.TAIL, smooths.ROUGHNESS]
         return {**data_and_edges(fit), "scales": np.array(scales)}
 
     options |= {"breakpoints": cuts, "evolution": evolution}

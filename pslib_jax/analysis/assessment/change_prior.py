@@ -6,16 +6,16 @@ from typing import NamedTuple
 import numpy as np
 
 from pslib_jax.analysis.record import FitRecord
-from pslib_jax.analysis.sampling.prior_blocks import Term
-from pslib_jax.analysis.sampling.problem import Problem
-from pslib_jax.analysis.sampling.random_walk import (
+from pslib_jax.analysis.sampling.problem import PosedProblem
+from pslib_jax.analysis.sampling.random_walk import Initial
+from pslib_jax.analysis.sampling.scaling import congruent
+from pslib_jax.analysis.terms.effects import (
     BASELINE_DRIFT,
     BASELINE_SD,
     EFFECT_SD,
     PLUGGED_IN_DRIFT,
-    Initial,
 )
-from pslib_jax.analysis.sampling.scaling import congruent
+from pslib_jax.analysis.terms.term import Blocks
 
 _LINE = 0.8  # the share of a drift's variance that is a steady trend, the most usual change
 _COSINES = 256
@@ -35,7 +35,7 @@ def _whitener(cov: np.ndarray) -> np.ndarray:
     return (vectors / np.sqrt(np.where(values > 1e-10, values, np.inf))).T
 
 
-def term_axes(problem: Problem) -> dict[str, Axes]:
+def term_axes(problem: PosedProblem) -> dict[str, Axes]:
     """Each term's axes, which leave the average subject and the terms inside it as they are."""
     schema, order, columns = problem.study.schema, problem.scaling.order, problem.columns
     exposure = columns["weights"] * (columns["time"] - columns["entry"])
@@ -80,7 +80,7 @@ def drift_scale(term: str) -> float:
     return BASELINE_DRIFT if term == "Intercept" else PLUGGED_IN_DRIFT
 
 
-def event_clock(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
+def event_clock(problem: PosedProblem) -> tuple[np.ndarray, np.ndarray]:
     """Each interval's place in the order of the events, and its weight in late less early."""
     columns, count = problem.columns, problem.num_intervals
     times = (columns["time"] + columns.get("lower", columns["time"])) / 2
@@ -91,7 +91,9 @@ def event_clock(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
     return (ends[1:] + ends[:-1]) / 2, 2 * np.diff(np.abs(ends - 0.5))
 
 
-def changing_terms(problem: Problem, axes: dict[str, Axes], places: np.ndarray) -> list[Term]:
+def changing_terms(
+    problem: PosedProblem, axes: dict[str, Axes], places: np.ndarray
+) -> list[Blocks]:
     """A line plus a walk for each term. The slowest components are all that the data could show."""
     line = (places - places[0]) / (places[-1] - places[0])
     # Apart from its level, a random walk is a sum of these cosines.
@@ -106,7 +108,7 @@ def changing_terms(problem: Problem, axes: dict[str, Axes], places: np.ndarray) 
     for name, own in axes.items():
         kept = min(_BASELINE_RANK if name == "Intercept" else rank, len(places) - 1)
         terms.append(
-            Term(
+            Blocks(
                 [name],
                 np.array([drift_scale(name)]),
                 (shapes * sizes)[:, :kept],
@@ -116,7 +118,7 @@ def changing_terms(problem: Problem, axes: dict[str, Axes], places: np.ndarray) 
     return terms
 
 
-def initial_along(fit: FitRecord, problem: Problem, axes: dict[str, Axes]) -> Initial:
+def initial_along(fit: FitRecord, problem: PosedProblem, axes: dict[str, Axes]) -> Initial:
     """The fit's own if the user gave it, and otherwise the default's along the terms' axes."""
     matrix = problem.scaling.to_sampler
     mean = matrix @ np.asarray(fit.prior.mean)

@@ -25,14 +25,15 @@ from pslib_jax.analysis.assessment.change_prior import (
 from pslib_jax.analysis.record import FitRecord
 from pslib_jax.analysis.sampling.dense_run import fit_gaussian
 from pslib_jax.analysis.sampling.placement import choose_placement
-from pslib_jax.analysis.sampling.prior_blocks import Term, dense_prior, learned_terms
-from pslib_jax.analysis.sampling.problem import Problem, pose
+from pslib_jax.analysis.sampling.prior_blocks import CAUCHY_TAIL, ModelPrior, learned_blocks
+from pslib_jax.analysis.sampling.problem import PosedProblem, pose
 from pslib_jax.analysis.sampling.progress import blas_threads, pace_dense, stage_bar
-from pslib_jax.analysis.sampling.settings import varying_columns
+from pslib_jax.analysis.terms.effects import varying_in
+from pslib_jax.analysis.terms.term import Blocks
 from pslib_jax.inference.dense.gaussian import num_leading
 from pslib_jax.inference.dense.scales import log_scale_posterior
 from pslib_jax.model.blocks import block_indices, log_scale_prior
-from pslib_jax.smc.arrays import invert
+from pslib_jax.smc.arrays import Array, invert
 
 ALL = "all covariates"
 
@@ -78,7 +79,7 @@ def _integrate(log_density: np.ndarray) -> tuple[float, float]:
 
 
 def _change(
-    spectrum: _Spectrum, term: Term, own: Axes, contrast: np.ndarray, per_unit: float
+    spectrum: _Spectrum, term: Blocks, own: Axes, contrast: np.ndarray, per_unit: float
 ) -> np.ndarray:
     """The log of late against early, and its interval, under a prior too wide to shrink it.
 
@@ -104,11 +105,12 @@ def _change(
     )
 
 
-def _rows(fit: FitRecord, problem: Problem, axes: dict[str, Axes]) -> dict[str, list[float]]:
+def _rows(fit: FitRecord, problem: PosedProblem, axes: dict[str, Axes]) -> dict[str, list[float]]:
     places, contrast = event_clock(problem)
     terms = changing_terms(problem, axes, places)
-    every = [*terms, *learned_terms(problem, None)]
-    prior = dense_prior(problem, initial_along(fit, problem, axes), every, integrate=False)
+    every = (*terms, *learned_blocks(problem, None))
+    initial = initial_along(fit, problem, axes).as_prior()
+    prior = ModelPrior(initial, every).as_blocks(problem, CAUCHY_TAIL)
     with stage_bar(None) as tick:
         progress = pace_dense(problem, sum(term.size for term in every), 600, tick)
         data, gaussian = fit_gaussian(problem, prior, choose_placement(None, 0), progress, 1e-3)
@@ -121,11 +123,11 @@ def _rows(fit: FitRecord, problem: Problem, axes: dict[str, Axes]) -> dict[str, 
     shift, precision, _ = gaussian.position
     leading = num_leading(data)
     unknowns = {name: at[0] for name, at in zip(axes, block_indices(prior, leading), strict=False)}
-    varying = varying_columns(fit._study, fit._settings.get("static", ()))[problem.scaling.order]
+    varying = varying_in(fit)[problem.scaling.order]
     moving = tuple(name for name, own in axes.items() if varying[own.columns].any())
 
     @cache
-    def posterior(tested: tuple[str, ...]) -> tuple[np.ndarray, ...]:
+    def posterior(tested: tuple[str, ...]) -> tuple[Array, ...]:
         """With the fit's static terms held so, but for the tested, which share a scale."""
         scales = gaussian.whitened.scales.copy()
         largest = max((scales[unknowns[name][0]] for name in tested), default=0)
@@ -146,7 +148,7 @@ def _rows(fit: FitRecord, problem: Problem, axes: dict[str, Axes]) -> dict[str, 
         spectrum = _Spectrum(turn, mean[at] @ turn, variance, scale)
         axes, mode = (spectrum.mean[None], variance[None]), np.log([scale])
         density = log_scale_posterior(*axes, mode, _GRID - mode, prior.tail)[0]
-        log_factor, median = _integrate(density)
+        log_factor, median = _integrate(np.asarray(density))
         return spectrum, [log_factor, drift_scale(names[0]) * median]
 
     rows = {}

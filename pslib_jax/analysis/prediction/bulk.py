@@ -11,10 +11,11 @@ from typing import Any
 import numpy as np
 
 from pslib_jax.analysis.prediction.blocks import split
-from pslib_jax.analysis.prediction.predictor import log_hazard_factors
+from pslib_jax.analysis.prediction.predictor import path_width, whole_design, whole_paths
 from pslib_jax.analysis.prediction.queries import Query
 from pslib_jax.model.curves.hazards import to_survival
 from pslib_jax.model.curves.intervals import exposure
+from pslib_jax.model.predictor import Coefficients, Columns, log_hazard
 
 LEAST_WORK = 2e8  # subjects x intervals x draws
 SUBJECTS, COLUMNS, ELEMENTS = 64, 1200, 2**22  # at once: subjects, intervals x draws, results
@@ -24,28 +25,26 @@ SAFE_EXPONENT = 60.0
 
 def suits(query: Query, quantity: str) -> bool:
     fit = query.fit
-    terms = len(fit.names) + query.rows.basis.shape[1]
-    terms += 0 if fit._strata is None else fit._strata.shape[-1]
     return (
         quantity in ("survival", "cumulative_hazard")
         and len(query.rows) * len(fit.mean) * query.num_draws > LEAST_WORK
-        and terms <= MOST_TERMS
+        and path_width(fit) <= MOST_TERMS
         and (query.frailty is None or bool((query.enrolled >= query.alive).all()))
     )
 
 
 def curves(query: Query, quantity: str) -> Callable[[np.ndarray], Callable[..., np.ndarray]]:
     """From positions among the subjects to their curve, as a function of times."""
-    design, coefficients = centred(query)
-    typical = coefficients[0].mean(axis=1)  # goes with the exposure, in double precision
-    coefficients[0] -= typical[:, None]
-    unsafe = np.abs(design) @ np.abs(coefficients).max(axis=(1, 2)) > SAFE_EXPONENT
+    columns, paths = centred(query)
+    typical = paths[:, 0].mean(axis=1)  # goes with the exposure, in double precision
+    paths[:, 0] -= typical[:, None]
+    unsafe = np.abs(paths).max(axis=(0, 2)) @ np.abs(columns.changing) > SAFE_EXPONENT
     unsafe |= np.abs(typical).max() > SAFE_EXPONENT / 3
-    design = np.where(unsafe[:, None], 0, design).astype(np.float32)
+    columns = Columns.from_design(np.where(unsafe, 0, columns.changing).T.astype(np.float32, "C"))
     power, scale = _exponential()
-    coefficients *= scale
+    paths *= scale
     batches = split(query.num_draws, len(typical), COLUMNS)
-    tiles = [np.ascontiguousarray(coefficients[..., it], np.float32) for it in batches]
+    tiles = [paths[..., it].swapaxes(0, 1).astype(np.float32, "C") for it in batches]  # (P, J, k)
 
     def curve(at: np.ndarray, times: np.ndarray) -> np.ndarray:
         if unsafe[at].any():
@@ -54,9 +53,12 @@ def curves(query: Query, quantity: str) -> Callable[[np.ndarray], Callable[..., 
         needed = np.flatnonzero(spent.any(axis=(0, 2)))
         used = slice(needed[0], needed[-1] + 1) if len(needed) else slice(1)
         spent = (spent.transpose(2, 0, 1) * np.exp(typical))[..., used].astype(np.float32, "C")
-        rows, total = design[at], np.empty((len(at), len(times), query.num_draws), np.float32)
+        rows = columns.of_rows(at)
+        total = np.empty((len(at), len(times), query.num_draws), np.float32)
         for batch, tile in zip(batches, tiles, strict=True):
-            rates = rows @ tile[:, used].reshape(len(tile), -1)
+            # Each pair of an interval and a draw counts as a draw, which makes one large product.
+            pairs = tile[:, used].reshape(len(tile), -1)
+            rates = np.asarray(log_hazard(rows, Coefficients(pairs, pairs[:0], pairs[:0])))
             power(rates, out=rates)
             np.matmul(spent, rates.reshape(len(at), spent.shape[2], -1), out=total[..., batch])
         total = total.transpose(1, 0, 2)
@@ -79,10 +81,16 @@ def _exponential() -> tuple[np.ufunc, float]:
     return np.exp, 1.0
 
 
-def centred(query: Query) -> tuple[np.ndarray, np.ndarray]:
-    """(subjects, columns) and (columns, J, draws), whose product is the log hazard."""
-    design, coefficients = log_hazard_factors(query.fit, query.rows, query.draws)
-    centre = np.append(0, np.median(design[:: len(design) // 1000 + 1, 1:], axis=0))
-    design -= centre
-    coefficients[0] += np.tensordot(centre, coefficients, 1)
-    return design, coefficients
+def centred(query: Query) -> tuple[Columns, np.ndarray]:
+    """The subjects' columns, centred and all of the changing kind, and their paths (J, P, draws).
+
+    The intercept is the first column. An offset is the last, with a coefficient of 1.
+    """
+    design, paths = whole_design(query.fit, query.rows), whole_paths(query.fit, query.draws)
+    if query.rows.offset.any():
+        design = np.vstack([design, query.rows.offset])
+        paths = np.concatenate([paths, np.ones_like(paths[:, :1])], axis=1)
+    centre = np.append(0, np.median(design[1:, :: design.shape[1] // 1000 + 1], axis=1))
+    design -= centre[:, None]
+    paths[:, 0] += centre @ paths
+    return Columns.from_design(design.T), paths

@@ -10,6 +10,7 @@ from pslib_jax.analysis.prediction import bulk
 from pslib_jax.analysis.prediction.blocks import map_blocks, split
 from pslib_jax.analysis.prediction.queries import Query
 from pslib_jax.model.curves.intervals import exposure
+from pslib_jax.model.predictor import Coefficients, log_hazard
 
 LARGEST_SD = 0.12  # of any log hazard that is used
 NEGLIGIBLE = 1e-5  # about ten times the error in survival
@@ -21,22 +22,24 @@ def mean_curves(query: Query, quantity: str, times: np.ndarray) -> np.ndarray:
     values = np.full((len(times), len(query.rows)), np.nan)
     if query.frailty is not None or not len(times) or not bulk.suits(query, quantity):
         return values
-    design, coefficients = bulk.centred(query)
-    edges, width = query.fit.edges, design.shape[1]
+    columns, paths = bulk.centred(query)
+    edges, width = query.fit.edges, paths.shape[1]
     used = slice(np.searchsorted(edges[1:-1], times.max() + query.zero.max()) + 1)
-    coefficients = coefficients[:, used]
-    count = coefficients.shape[1]
+    paths = paths[used]
+    count = len(paths)
     if len(times) * count * width**2 > 10 * query.num_draws * (width + 30) or count * width > 3000:
         return values  # the draws are quicker
-    mean = coefficients.mean(axis=-1)
-    deviations = (coefficients - mean[..., None]).reshape(count * width, -1)
+    mean_path = paths.mean(axis=-1, keepdims=True)
+    mean = Coefficients.from_paths(mean_path, columns)
+    deviations = (paths - mean_path).swapaxes(0, 1).reshape(count * width, -1)
     cov = (deviations @ deviations.T / query.num_draws).astype(np.float32)
     within = np.einsum("ajbj->abj", cov.reshape(width, count, width, count)).reshape(width**2, -1)
 
     def fill(block: slice) -> None:
-        rows = design[block].T.astype(np.float32, "C")
+        own = columns.of_rows(block)
+        rows = np.ascontiguousarray(own.changing, np.float32)
         variances = within.T @ (rows[:, None] * rows).reshape(width**2, -1)
-        rates = np.exp(mean.T @ design[block].T + variances / 2)
+        rates = np.exp(log_hazard(own, mean)[..., 0] + variances / 2)
         for place, time in enumerate(times):
             parts = exposure(query.alive[block], time + query.zero[block], edges)[used]
             reached = np.flatnonzero(parts.any(axis=1))
@@ -57,5 +60,5 @@ def mean_curves(query: Query, quantity: str, times: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):  # a wild subject gets NaN
             fill(block)
 
-    map_blocks(quietly, split(len(design), width * max(count, width), 2**18))
+    map_blocks(quietly, split(len(query.rows), width * max(count, width), 2**18))
     return np.where(np.isfinite(values), values, np.nan)

@@ -7,9 +7,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from pslib_jax.analysis.prediction.predictor import first_entry
-from pslib_jax.analysis.record import FRAILTY_VARIANCE, FitRecord
+from pslib_jax.analysis.record import FitRecord
 from pslib_jax.analysis.reporting.variances import hyperparameters
 from pslib_jax.analysis.reporting.wording import interval_text
+from pslib_jax.analysis.terms.kinds import terms_of
 from pslib_jax.data.messages import counted
 
 _END_ERROR = 2.67  # of a normal's 97.5% quantile from n draws, in sds / sqrt(n)
@@ -34,14 +35,8 @@ def _of_study(fit: FitRecord) -> Iterator[tuple[str, str]]:
     yield "data", data
     unit = f" {schema.time_unit}" if schema.time_unit else ""
     yield "intervals", f"{len(fit.mean)}, from {fit.edges[0]:.4g} to {fit.edges[-1]:.4g}{unit}"
-    if schema.strata_cols:
-        yield "strata", f"{len(schema.strata):,}, by {' and '.join(schema.strata_cols)}"
-    if schema.smooths:
-        yield "smooths", ", ".join(smooth.name for smooth in schema.smooths)
-    if FRAILTY_VARIANCE in fit._hyperparameters:
-        variance = interval_text(*hyperparameters(fit).loc[FRAILTY_VARIANCE])
-        groups = counted(len(study.groups), "group")
-        yield "frailty", f"gamma, by {schema.frailty} ({groups}), with variance {variance}"
+    for term in terms_of(study):
+        yield from term.facts(lambda name: interval_text(*hyperparameters(fit).loc[name]))
     if start := first_entry(fit):
         yield "predictions", f"for those alive at the first entry, {start:.4g}{unit}"
 

@@ -9,6 +9,7 @@ from pslib_jax._version import __version__
 from pslib_jax.analysis.assessment.pointwise import reduce_log_likelihood
 from pslib_jax.analysis.prediction.units import Units
 from pslib_jax.analysis.record import FitRecord
+from pslib_jax.analysis.terms.kinds import terms_of
 
 MAX_LOG_LIKELIHOOD_BYTES = 2 * 10**9
 
@@ -28,7 +29,7 @@ def to_arviz(fit: FitRecord, *, log_likelihood: bool = True) -> Any:
             entry, w times its log likelihood. It takes 8 bytes per subject and draw, up to 2 GB.
             With a frailty the last dimension is `group`.
     """
-    units, schema = Units(fit._study), fit._study.schema
+    units = Units(fit._study)
     size = 8 * len(units.labels) * len(fit.paths)
     if log_likelihood and size > MAX_LOG_LIKELIHOOD_BYTES:
         raise DataError(
@@ -41,18 +42,15 @@ def to_arviz(fit: FitRecord, *, log_likelihood: bool = True) -> Any:
         raise ImportError("to_arviz needs ArviZ: pip install 'pslib_jax[arviz]'") from error
 
     unit = "group" if len(fit._study.groups) else "subject"
-    posterior = {"beta": fit.paths}
-    coords: dict[str, Any] = {"interval": np.arange(1, len(fit.edges)), "term": list(fit.names)}
+    posterior = {}
+    coords: dict[str, Any] = {"interval": np.arange(1, len(fit.edges))}
     coords[unit] = units.labels.to_numpy()
-    dims = {"beta": ["interval", "term"], "start": ["interval"], "end": ["interval"]}
+    dims = {"start": ["interval"], "end": ["interval"]}
     dims["survival"] = [unit]
-    if fit._curves is not None:
-        for smooth in schema.smooths:
-            name = smooth.name.replace("/", "|")  # a slash would part the name into a path
-            posterior[name], dims[name] = fit._curves[:, smooth.columns], [f"{name} basis"]
-    if fit._strata is not None:
-        posterior["strata"], dims["strata"] = fit._strata, ["interval", "stratum"]
-        coords["stratum"] = list(schema.strata)
+    for term in terms_of(fit._study):
+        for variable in term.exported(fit):
+            posterior[variable.name], dims[variable.name] = variable.draws, variable.dims
+            coords |= variable.coords
     if fit._hyperparameters:
         posterior["hyperparameters"] = np.column_stack(list(fit._hyperparameters.values()))
         dims["hyperparameters"], coords["name"] = ["name"], list(fit._hyperparameters)

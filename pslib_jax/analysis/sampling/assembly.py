@@ -1,144 +1,139 @@
-"""From a study to its record: pose the problem, sample, judge, return to the user's scale."""
+"""From a posterior in the sampler's coordinates to a record on the user's scale, with findings."""
 
-from dataclasses import replace
-from typing import Any
+import math
+from typing import NamedTuple
 
-import jax
 import numpy as np
 import pandas as pd
 
 from pslib_jax._errors import DataError
 from pslib_jax._options import ModelOptions
-from pslib_jax.analysis.record import NORMAL_SCORES, Diagnostics, FitRecord
+from pslib_jax.analysis.record import Diagnostics, FitRecord
 from pslib_jax.analysis.sampling.checks import prior_findings, sampler_findings
-from pslib_jax.analysis.sampling.dense_run import Weighted
-from pslib_jax.analysis.sampling.prior_blocks import num_unknowns
+from pslib_jax.analysis.sampling.prior_blocks import ModelPrior
 from pslib_jax.analysis.sampling.priors import Learned
-from pslib_jax.analysis.sampling.problem import Problem, pose
-from pslib_jax.analysis.sampling.progress import blas_threads, stage_bar
-from pslib_jax.analysis.sampling.run import Sampled, check_unknowns, fits_dense, sample
-from pslib_jax.analysis.sampling.scaling import congruent
-from pslib_jax.analysis.sampling.settings import check_method, check_size, describe, varying_columns
-from pslib_jax.data.study.partition import resolve_edges
-from pslib_jax.data.study.study import Study
-from pslib_jax.inference.dense.quantiles import controlled_quantiles
+from pslib_jax.analysis.sampling.problem import PosedProblem
+from pslib_jax.analysis.sampling.run import Sampled
+from pslib_jax.analysis.sampling.scaling import Scaling, congruent
+from pslib_jax.analysis.sampling.settings import describe
+from pslib_jax.analysis.terms.effects import drift_name
+from pslib_jax.analysis.terms.kinds import places
+from pslib_jax.inference import DensePosterior, Posterior
 from pslib_jax.model import Prior
-from pslib_jax.model.expectations import third_moments
-
-_CUBIC_WORK = 3e8  # beyond this, the cubic term would cost more than the draws that it saves
 
 
-def sample_study(study: Study, settings: ModelOptions, progress: bool | None) -> FitRecord:
-    """The posterior of a study, under options that are already checked."""
-    check_method(settings, study)
-    edges = resolve_edges(settings.breakpoints, study)
-    varying = varying_columns(study, settings.static)
-    problem, findings = _with_clock_if_it_fits(pose(study, edges, varying))
-    check_unknowns(problem, settings.evolution)
-    check_size(settings, problem.num_intervals, problem.width)
-    with jax.enable_x64(True), stage_bar(progress) as tick:
-        sampled = sample(problem, settings, tick)
-    with blas_threads(0):
-        return _assemble(problem, settings, sampled, findings)
+class _Effects(NamedTuple):
+    """The posterior of the p effects in the J real intervals."""
+
+    mean: np.ndarray  # (J, p)
+    sd: np.ndarray
+    mc_error: np.ndarray
+    paths: np.ndarray  # (K, J, p)
+
+    def for_user(self, scaling: Scaling) -> "_Effects":
+        paths = scaling.coefficients(self.paths)
+        sd, squares = scaling.sd(self.sd, paths), scaling.to_user.T**2
+        # The user's intercept mixes the sampler's effects, and takes their mixed relative error.
+        share = self.mc_error**2 @ squares / np.maximum(self.sd**2 @ squares, 1e-300)
+        return _Effects(scaling.coefficients(self.mean), sd, sd * np.sqrt(share), paths)
 
 
-def _with_clock_if_it_fits(problem: Problem) -> tuple[Problem, list[str]]:
-    """A coarse clock alone does not stop a model that only the chain can hold."""
-    unknowns, schema = num_unknowns(problem), problem.study.schema
-    if "lower" not in problem.columns or schema.lower_col or fits_dense(problem, unknowns):
-        return problem, []
-    exact = replace(problem, columns={k: v for k, v in problem.columns.items() if k != "lower"})
-    return exact, [
-        f"The times are in ticks of {schema.resolution:g}, but with {unknowns:,} unknowns the "
-        "model is too large for the grouped likelihood, so they were taken as exact. That pulls "
-        "effects towards 0. Make more terms static, or use fewer intervals."
-    ]
-
-
-def _interval_ends(problem: Problem, weighted: Weighted) -> dict[str, np.ndarray]:
-    """The record's quantiles, on the user's scale."""
-    (target, draws), scaling, third = weighted[:2], problem.scaling, None
-    terms = problem.visits + problem.num_intervals * len(draws.log_weights)
-    # Draws with scales of their own are too far from their twins to gain from the cubic term.
-    if terms * problem.width**3 < _CUBIC_WORK and not target.transport.blocks:
-        third = third_moments(target.data.survived, weighted.marginals)
-    quantiles, error = controlled_quantiles(
-        target.transport, draws, scaling.to_user, third, NORMAL_SCORES
-    )
-    quantiles = quantiles + scaling.coefficients(target.transport.centre[:, : len(scaling.order)])
-    steady = ~problem.varying  # rounding must not make a constant effect vary
-    return {"_quantiles": np.where(steady, quantiles[:, :1], quantiles), "_quantile_error": error}
-
-
-def _assemble(
-    problem: Problem, settings: ModelOptions, sampled: Sampled, findings: list[str]
+def assemble(
+    problem: PosedProblem, prior: ModelPrior, settings: ModelOptions, sampled: Sampled, remedy: str
 ) -> FitRecord:
-    """Drop the padding, judge the run and return to the user's scale."""
-    (prior, posterior, hyperparameters, weighted, notes), study = sampled, problem.study
-    report, count, scaling = posterior.diagnostics, problem.num_intervals, problem.scaling
+    """Drop the padding, judge the run and return to the user's scale.
+
+    `remedy` tells the user how to get a better sample, should this one be poor.
+    """
+    posterior, report, scaling = sampled.posterior, sampled.posterior.diagnostics, problem.scaling
     if not report.finite:
         raise DataError(
             "The fit broke down: the hazard overflows under this prior. Leave initial at its "
             "default, use a smaller step covariance or a higher discount factor, or look for "
             "extreme covariate values."
         )
-    size, curves = len(scaling.order), study.basis.shape[1]
-    mean, sd, error = (it[:count, :size] for it in (posterior.mean, posterior.sd, report.mc_error))
-    paths = posterior.paths[:, :count, :size]
-    initial_mean = np.asarray(prior.mean)
-    cov = np.asarray(prior.cov)[:count]
+    count = problem.num_intervals
+    paths = np.asarray(posterior.paths)[:, :count]
+    effects = _Effects(
+        mean=np.asarray(posterior.mean)[:count, problem.effects],
+        sd=np.asarray(posterior.sd)[:count, problem.effects],
+        mc_error=np.asarray(report.mc_error)[:count, problem.effects],
+        paths=paths[..., problem.effects],
+    )
+    for_user = effects.for_user(scaling)
+    hyperparameters = _hyperparameters(problem, prior, posterior)
+    medians = {
+        name: float(np.median(hyperparameters[name]))
+        for blocks in prior.learned
+        for name in blocks.names
+    }
+    walk = prior.held_at(medians).as_walk(count)
     ess = pd.DataFrame(
         {stage: np.asarray(values[:count], np.float64) for stage, values in report.ess.items()},
         index=pd.RangeIndex(1, count + 1, name="interval"),
     )
-    names = np.array(study.schema.names)[scaling.order]
-    left_to_us = isinstance(settings.evolution, Learned), settings.initial is None
-    # Dense weights are exact under any Gaussian, so only a plugged-in mode needs it.
-    settled = bool(report.converged) or (
-        weighted is not None and getattr(settings.evolution, "integrate", True)
-    )
-    findings += sampler_findings(
-        ess, error / np.where(sd > 0, sd, np.inf), settled, settings.method
-    )
-    findings += prior_findings(names, paths, sd, initial_mean, cov[0], *left_to_us)
+    pareto_k = float(posterior.pareto_k) if isinstance(posterior, DensePosterior) else math.nan
 
-    user_paths = scaling.coefficients(paths)
-    user_sd, squares = scaling.sd(sd, user_paths), scaling.to_user.T**2
+    of_sampler = sampler_findings(
+        ess if sampled.method == "pslib" else ess[["paths"]],  # moves mend the others' weak filters
+        relative_error=effects.mc_error / np.where(effects.sd > 0, effects.sd, np.inf),
+        pareto_k=math.nan if report.num_moves else pareto_k,
+        # The dense weights are exact under any Gaussian fit, settled or not.
+        converged=prior.settled and (sampled.method == "dense" or bool(report.converged)),
+        remedy=remedy,
+    )
+    of_prior = prior_findings(
+        names=np.array(problem.study.schema.names)[scaling.order],
+        paths=effects.paths,
+        sd=effects.sd,
+        mean=np.asarray(walk.mean),
+        cov=np.asarray(walk.cov[0]),
+        learned=isinstance(settings.evolution, Learned),
+        default=settings.initial is None,
+    )
     diagnostics = Diagnostics(
         ess=ess,
-        mc_error=user_sd * np.sqrt(error**2 @ squares / np.maximum(sd**2 @ squares, 1e-300)),
-        log_evidence_error=float(
-            np.hypot(report.log_evidence_error, weighted.subsample_error if weighted else 0)
-        ),
-        converged=bool(report.converged),
+        mc_error=for_user.mc_error,
+        log_evidence_error=math.hypot(report.log_evidence_error, sampled.subsample_error),
+        converged=prior.settled and bool(report.converged),
         num_moves=int(report.num_moves),
-        warnings=tuple(findings),
-        pareto_k=float(getattr(posterior, "pareto_k", np.nan)),
-        notes=(*study.schema.notes, *notes),
-        subsample_error=weighted.subsample_error if weighted else 0.0,
+        warnings=(*problem.findings, *of_sampler, *of_prior),
+        pareto_k=pareto_k,
+        notes=(*problem.study.schema.notes, *prior.notes),
+        subsample_error=sampled.subsample_error,
     )
-    extras: dict[str, Any] = (
-        _interval_ends(problem, weighted) if weighted and not report.num_moves else {}
-    )
-    if curves:
-        extras["_curves"] = posterior.paths[:, 0, size : size + curves]
-    if problem.num_strata:
-        extras["_strata"] = posterior.paths[..., size + curves :]
-    user_order = {f"{name} drift": place for place, name in enumerate(study.schema.names)}
+
+    of_terms: dict[str, np.ndarray] = {}
+    for term, columns in places(problem.terms):
+        of_terms |= term.to_record(paths[..., columns])
+    to_user, quantiles = scaling.to_user, sampled.quantiles
     return FitRecord(
-        names=study.schema.names,
+        names=problem.study.schema.names,
         edges=problem.edges,
-        mean=scaling.coefficients(mean),
-        sd=user_sd,
-        paths=user_paths,
-        prior=Prior._make((scaling.to_user @ initial_mean, congruent(scaling.to_user, cov))),
+        mean=for_user.mean,
+        sd=for_user.sd,
+        paths=for_user.paths,
+        prior=Prior._make((to_user @ walk.mean, congruent(to_user, np.asarray(walk.cov)))),
         log_evidence=float(posterior.log_evidence),
         diagnostics=diagnostics,
-        method=settings.method,
-        _study=study,
+        method=sampled.method,
+        _study=problem.study,
         _settings=describe(settings),
-        _hyperparameters=dict(
-            sorted(hyperparameters.items(), key=lambda it: user_order.get(it[0], size))
-        ),
-        **extras,
+        _hyperparameters=hyperparameters,
+        _quantiles=None if quantiles is None else quantiles.values,
+        _quantile_error=None if quantiles is None else quantiles.error,
+        **of_terms,
     )
+
+
+def _hyperparameters(
+    problem: PosedProblem, prior: ModelPrior, posterior: Posterior | DensePosterior
+) -> dict[str, np.ndarray]:
+    """Draws (K,) of each, by name. The effects' drifts come first, in the user's order."""
+    found = {name: np.full(len(posterior.paths), it) for name, it in prior.plugged_in.items()}
+    if isinstance(posterior, DensePosterior):
+        found |= prior.named_scales(np.asarray(posterior.scales))
+        for term in problem.terms:
+            found |= term.likelihood_parameters(posterior)
+    drifts = map(drift_name, problem.study.schema.names)
+    return {name: found[name] for name in drifts if name in found} | found

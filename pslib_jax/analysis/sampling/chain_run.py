@@ -5,10 +5,9 @@ from collections.abc import Callable
 from pslib_jax import inference
 from pslib_jax.analysis.sampling.compilation import prepare
 from pslib_jax.analysis.sampling.dense_run import move_passes
-from pslib_jax.analysis.sampling.problem import Problem
+from pslib_jax.analysis.sampling.problem import PosedProblem
 from pslib_jax.analysis.sampling.progress import pace_particles
 from pslib_jax.analysis.sampling.random_walk import PriorAndFit
-from pslib_jax.model import Prior
 from pslib_jax.smc.arrays import to_host
 from pslib_jax.smc.loops import Progress
 
@@ -30,8 +29,12 @@ def _needs_moves(
 
 
 def run_chain(
-    keys: list, problem: Problem, size: int, find_prior: Callable[[], PriorAndFit], tick: Progress
-) -> tuple[Prior, inference.Posterior]:
+    keys: list,
+    problem: PosedProblem,
+    size: int,
+    find_prior: Callable[[], PriorAndFit],
+    tick: Progress,
+) -> inference.Posterior:
     """One pass, which resamples where it must, and moves if too few lineages are left."""
     data = problem.data
     prepare(data, "twisted", size)
@@ -47,9 +50,9 @@ def run_chain(
         progress=pace_particles(problem, "twisted", size, tick),
     )
     if not _needs_moves(posterior, gaussian, problem.num_intervals):
-        return prior, posterior
+        return posterior
     steps = pace_particles(problem, "moves", size, tick)
-    return prior, inference.rejuvenate(
+    return inference.rejuvenate(
         keys[1],
         data,
         gaussian,

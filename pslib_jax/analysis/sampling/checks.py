@@ -5,7 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from pslib_jax.analysis.sampling.random_walk import EFFECT_SD
+from pslib_jax.analysis.sampling.dense_run import HEAVY_TAIL
+from pslib_jax.analysis.terms.effects import EFFECT_SD
 
 _MIN_PATHS = 100
 _MIN_STAGE = 20
@@ -20,16 +21,11 @@ def _listed(names: np.ndarray) -> str:
 
 
 def sampler_findings(
-    ess: pd.DataFrame, relative_error: np.ndarray, converged: bool, method: str
+    ess: pd.DataFrame, relative_error: np.ndarray, pareto_k: float, converged: bool, remedy: str
 ) -> Iterator[str]:
-    """`relative_error` is the Monte Carlo error (J, p) in posterior sds."""
-    remedy = "Raise num_particles"
-    if method == "pslib":
-        remedy = "Use method='twisted', or raise num_particles"
-        floors = [_MIN_PATHS if stage == "paths" else _MIN_STAGE for stage in ess]
-    else:
-        # Moves repair the paths after a weak filter, so only the paths are judged.
-        ess, floors = ess[["paths"]], [_MIN_PATHS]
+    """`ess` has the stages to judge, and `relative_error` is the Monte Carlo error (J, p) in
+    posterior sds. `pareto_k` is NaN unless the paths come straight from importance weights."""
+    floors = [_MIN_PATHS if stage == "paths" else _MIN_STAGE for stage in ess]
     shortfall = ess.to_numpy() / floors
     if shortfall.min() < 1:
         row, column = divmod(int(shortfall.argmin()), len(floors))
@@ -43,6 +39,11 @@ def sampler_findings(
             f"The Monte Carlo error of a mean reaches {relative_error.max():.2f} posterior sd "
             f"(interval {relative_error.max(axis=1).argmax() + 1}): the effective sample size "
             f"there is low. {remedy}."
+        )
+    elif pareto_k > HEAVY_TAIL:
+        yield (
+            f"The importance weights have a heavy tail (Pareto k is {pareto_k:.2f}, above "
+            f"{HEAVY_TAIL}), so the posterior may be wrong and its errors too small. {remedy}."
         )
     if not converged:
         yield (

@@ -7,7 +7,7 @@ import numpy as np
 
 from pslib_jax._options import ModelOptions
 from pslib_jax.analysis.sampling.placement import Placement
-from pslib_jax.analysis.sampling.problem import Problem
+from pslib_jax.analysis.sampling.problem import PosedProblem
 from pslib_jax.inference.dense import smoother
 from pslib_jax.inference.dense.draws import Draws, draw, joined
 from pslib_jax.inference.dense.gaussian import TOLERANCE, DenseGaussian, dense_gaussian
@@ -43,7 +43,7 @@ class Weighted(NamedTuple):
         return self.ess >= share * size and not pareto_k(self.draws.log_weights) > HEAVY_TAIL
 
 
-def is_large(problem: Problem) -> bool:
+def is_large(problem: PosedProblem) -> bool:
     """Whether a sample of each risk set would save work."""
     return problem.visits > _LARGE * problem.num_intervals
 
@@ -53,7 +53,7 @@ def move_passes(visits: int) -> int:
 
 
 def fit_gaussian(
-    problem: Problem,
+    problem: PosedProblem,
     prior: BlockPrior,
     place: Placement,
     tick: Progress | None,
@@ -72,7 +72,7 @@ def fit_gaussian(
 
 
 def weighted_draws(
-    problem: Problem,
+    problem: PosedProblem,
     data: SurvivalData,
     prior: BlockPrior,
     gaussian: DenseGaussian,

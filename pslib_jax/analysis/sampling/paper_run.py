@@ -10,7 +10,7 @@ from pslib_jax import inference
 from pslib_jax._errors import DataError
 from pslib_jax.analysis.sampling.compilation import prepare
 from pslib_jax.analysis.sampling.priors import correlation_eigenvalues
-from pslib_jax.analysis.sampling.problem import Problem
+from pslib_jax.analysis.sampling.problem import PosedProblem
 from pslib_jax.analysis.sampling.progress import pace_particles
 from pslib_jax.analysis.sampling.random_walk import PriorAndFit
 from pslib_jax.model import Prior
@@ -29,7 +29,7 @@ def _for_pslib(prior: Prior, count: int) -> Prior:
     if np.isfinite(cov).all() and any(correlation_eigenvalues(c)[0] < 1e-14 for c in cov[:count]):
         raise DataError(
             "method='pslib' needs positive definite covariances, but this prior holds some "
-            "combination of the coefficients fixed. Use method='twisted'."
+            "combination of the coefficients fixed. Use method='auto'."
         )
     cov[count:] = _DIFFUSE * np.eye(cov.shape[-1])
     return prior._replace(cov=jax.device_put(cov))
@@ -62,8 +62,12 @@ def pooled(runs: list[inference.Posterior]) -> inference.Posterior:
 
 
 def run_pslib(
-    keys: list, problem: Problem, size: int, find_prior: Callable[[], PriorAndFit], tick: Progress
-) -> tuple[Prior, inference.Posterior]:
+    keys: list,
+    problem: PosedProblem,
+    size: int,
+    find_prior: Callable[[], PriorAndFit],
+    tick: Progress,
+) -> inference.Posterior:
     """One rare draw can take most of an interval's weight, so such a run is pooled with more."""
     prepare(problem.data, "pslib", size)
     prior, gaussian = find_prior()
@@ -81,4 +85,4 @@ def run_pslib(
         posterior = pooled(runs)
         if np.min(list(posterior.diagnostics.ess.values())) >= _MIN_SHARE * size:
             break
-    return prior, posterior
+    return posterior

@@ -1,119 +1,113 @@
-"""The blocks of the dense sampler's prior: walks, smooths and strata. A new kind is a function."""
+"""The whole prior of a posed study: the effects' random walk, and the blocks of every term."""
 
-import math
-from collections.abc import Iterator
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from pslib_jax import inference
 from pslib_jax.analysis.sampling.priors import Learned
-from pslib_jax.analysis.sampling.problem import Problem
-from pslib_jax.analysis.sampling.random_walk import Initial, drift_scales
+from pslib_jax.analysis.sampling.problem import PosedProblem
+from pslib_jax.analysis.terms.kinds import places
+from pslib_jax.analysis.terms.term import Blocks, Drifts
 from pslib_jax.model import BlockPrior, Prior, block, block_prior, walk
 from pslib_jax.smc.gaussian import psd_root
 
 TAIL = 5.0  # degrees of freedom of the scales' half-t prior when they are integrated over
-ROUGHNESS = 0.5  # the prior's scale for a smooth's root mean square departure from its line
-STRATA_SD, STRATA_DRIFT = 1.0, 1.0
-_STRATA_UNKNOWNS, _LEAST_RANK = 400, 3
+CAUCHY_TAIL = 1.0  # and when their mode is plugged in
 
 
-class Term(NamedTuple):
-    """Blocks that share their profiles in time."""
+@dataclass(frozen=True)
+class ModelPrior:
+    """path = the effects' walk + the learned blocks + the held blocks, in the sampler's
+    coordinates and on the host.
 
-    names: list[str]  # of the C scales
-    units: np.ndarray  # (C,), the scale of each one's prior
-    profiles: np.ndarray  # (J, r)
-    directions: np.ndarray  # (C, m, columns)
+    Attributes:
+        effects: the first interval's distribution, and as many steps as are known: all or none.
+        learned: blocks whose scales are unknown.
+        held: blocks whose scales are known, and are their `units`.
+        is_walk: whether `effects` is the whole prior, which a filter needs.
+        plugged_in: the scales that were set to their mode, by name.
+        settled: whether the search for that mode converged.
+        chain_gaussian: the chain's Gaussian fit under this prior, if that search left one.
+        notes: what was assumed, in sentences.
+    """
 
-    @property
-    def size(self) -> int:
-        return self.profiles.shape[1] * math.prod(self.directions.shape[:2])
+    effects: Prior
+    learned: tuple[Blocks, ...] = ()
+    held: tuple[Blocks, ...] = ()
+    is_walk: bool = False
+    plugged_in: dict[str, float] = field(default_factory=dict)
+    settled: bool = True
+    chain_gaussian: inference.GaussianFit | None = None
+    notes: tuple[str, ...] = ()
 
-    def basis(self) -> np.ndarray:
-        return block(self.profiles, self.units[:, None, None] * self.directions)
+    def as_blocks(self, problem: PosedProblem, tail: float = TAIL) -> BlockPrior:
+        """The prior as the dense sampler takes it."""
+        count, mean = problem.num_intervals, np.asarray(self.effects.mean)
+        other_columns = 0, problem.width - len(mean)
+        fixed = []
+        for start, cov in enumerate(np.asarray(self.effects.cov)[:count]):
+            root = psd_root(cov) if np.isfinite(cov).all() else cov
+            loadings = np.pad(root.T[np.diag(cov) != 0], ((0, 0), other_columns))
+            from_then_on = (np.arange(count)[:, None] >= start) * 1.0
+            fixed.append(block(from_then_on, loadings[None]))
+        fixed += [blocks.basis().reshape(count, problem.width, 1, -1) for blocks in self.held]
+        return block_prior(
+            np.pad(mean, other_columns),
+            np.concatenate(fixed, axis=3),
+            [blocks.basis() for blocks in self.learned],
+            tail,
+        )
+
+    def named_scales(self, scales: np.ndarray) -> dict[str, np.ndarray]:
+        """The learned scales in units of log hazard, from the sampler's (..., C)."""
+        names = [name for blocks in self.learned for name in blocks.names]
+        units = [unit for blocks in self.learned for unit in blocks.units]
+        return {name: unit * it for name, unit, it in zip(names, units, scales.T, strict=True)}
+
+    def held_at(self, scales: dict[str, float]) -> "ModelPrior":
+        """The prior with these values for its learned scales."""
+        held = tuple(
+            blocks._replace(units=np.array([scales[name] for name in blocks.names]))
+            for blocks in self.learned
+        )
+        return replace(self, learned=(), held=self.held + held, plugged_in=self.plugged_in | scales)
+
+    def as_walk(self, num_intervals: int) -> Prior:
+        """The random walk whose steps have the variances that the effects' steps have here.
+
+        It leaves out the learned blocks, and any dependence between steps.
+        """
+        known, size = np.asarray(self.effects.cov)[:num_intervals], len(self.effects.mean)
+        cov = np.zeros((num_intervals, size, size))
+        cov[: len(known)] = known
+        for blocks in self.held:
+            loadings = blocks.units[:, None, None] * blocks.directions[..., :size]
+            loadings = loadings.reshape(-1, size)
+            step_variances = (np.diff(blocks.profiles, axis=0) ** 2).sum(axis=1)
+            cov[1:] += step_variances[:, None, None] * (loadings.T @ loadings)
+        return Prior._make((np.asarray(self.effects.mean), cov))
 
 
-def walk_profiles(problem: Problem, evolution: Learned) -> np.ndarray:
-    places = np.arange(problem.num_intervals)
+def learned_blocks(problem: PosedProblem, evolution: Learned | None) -> tuple[Blocks, ...]:
+    """Every block with an unknown scale. With no `evolution`, the effects' steps are given."""
+    drifts: Drifts = "given"
+    if evolution is not None:
+        drifts = "integrated" if evolution.integrate else "plugged in"
+    profiles = _walk_profiles(problem, evolution or Learned())
+    found = []
+    for term, columns in places(problem.terms):
+        around = (0, 0), (0, 0), (columns.start, problem.width - columns.stop)
+        for blocks in term.blocks(profiles, drifts):
+            if blocks.size:
+                found.append(blocks._replace(directions=np.pad(blocks.directions, around)))
+    return tuple(found)
+
+
+def _walk_profiles(problem: PosedProblem, evolution: Learned) -> np.ndarray:
+    positions = np.arange(problem.num_intervals)
     if evolution.widths:
         # Time before the first entry is not part of the first interval's width.
         edges = np.append(min(problem.columns["entry"].min(), problem.edges[1]), problem.edges[1:])
-        places = edges[1:] + edges[:-1]
-    return walk(places, evolution.order)
-
-
-def walks(problem: Problem, evolution: Learned) -> Term:
-    """A walk with a drift of its own for each coefficient that may change."""
-    order = problem.scaling.order
-    moving = np.flatnonzero(problem.varying[order])
-    names = [f"{problem.study.schema.names[order[column]]} drift" for column in moving]
-    units = drift_scales(problem, evolution.integrate)[moving]
-    return Term(
-        names, units, walk_profiles(problem, evolution), np.eye(problem.width)[moving, None]
-    )
-
-
-def smooths(problem: Problem) -> Iterator[Term]:
-    curves = np.eye(problem.width)[problem.design.shape[1] :]
-    for smooth in problem.study.schema.smooths:
-        constant = np.ones((problem.num_intervals, 1))
-        yield Term(
-            [f"{smooth.name} roughness"],
-            np.array([ROUGHNESS]),
-            constant,
-            curves[None, smooth.columns],
-        )
-
-
-def _strata_rank(problem: Problem) -> int:
-    return min(problem.num_intervals - 1, max(_LEAST_RANK, _STRATA_UNKNOWNS // problem.num_strata))
-
-
-def strata(problem: Problem, evolution: Learned) -> Iterator[Term]:
-    """Each stratum's level and walk around the common baseline. They sum to zero over strata.
-
-    With many strata a walk keeps only its slowest components, which is all that a small stratum
-    could show.
-    """
-    if not (count := problem.num_strata):
-        return
-    from scipy.linalg import helmert
-
-    contrasts = np.pad(helmert(count), ((0, 0), (problem.width - count, 0)))[None]
-    yield Term(["strata sd"], np.array([STRATA_SD]), np.ones((problem.num_intervals, 1)), contrasts)
-    profiles = walk_profiles(problem, evolution)
-    if profiles.size:
-        shapes, sizes, _ = np.linalg.svd(profiles - profiles.mean(axis=0), full_matrices=False)
-        slowest = (shapes * sizes)[:, : _strata_rank(problem)]
-        yield Term(["strata drift"], np.array([STRATA_DRIFT]), slowest, contrasts)
-
-
-def num_unknowns(problem: Problem) -> int:
-    """Counted without building a block, so that a refusal is quick."""
-    strata = problem.num_strata and (problem.num_strata - 1) * (1 + _strata_rank(problem))
-    steps = int(problem.varying.sum()) * (problem.num_intervals - 1)
-    return len(problem.varying) + steps + problem.study.basis.shape[1] + strata
-
-
-def learned_terms(problem: Problem, evolution: object) -> list[Term]:
-    """Every block with an unknown scale, the coefficients' walks first."""
-    own = [walks(problem, evolution)] if isinstance(evolution, Learned) else []
-    shape = evolution if isinstance(evolution, Learned) else Learned()
-    return [term for term in (*own, *smooths(problem), *strata(problem, shape)) if term.size]
-
-
-def dense_prior(
-    problem: Problem, known: Initial | Prior, terms: list[Term], integrate: bool
-) -> BlockPrior:
-    """The terms, beside the first interval's distribution or a whole random walk."""
-    count, size = problem.num_intervals, len(known.mean)
-    steps = np.asarray(known.cov).reshape(-1, size, size)[:count]
-    parts = []
-    for start, cov in enumerate(steps):
-        root = psd_root(cov) if np.isfinite(cov).all() else cov
-        loadings = np.pad(root.T[np.diag(cov) != 0], ((0, 0), (0, problem.width - size)))
-        parts.append(block((np.arange(count)[:, None] >= start) * 1.0, loadings[None]))
-    mean = np.pad(np.asarray(known.mean), (0, problem.width - size))
-    bases = [term.basis() for term in terms]
-    return block_prior(mean, np.concatenate(parts, axis=3), bases, TAIL if integrate else 1.0)
+        positions = edges[1:] + edges[:-1]
+    return np.asarray(walk(positions, evolution.order))

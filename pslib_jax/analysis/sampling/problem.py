@@ -1,14 +1,15 @@
 """A study as the samplers' arrays: equal rows merged, covariates scaled, rows laid out in tiles."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import jax
 import numpy as np
 
 from pslib_jax._errors import DataError
 from pslib_jax.analysis.sampling.scaling import Scaling, choose_scaling
+from pslib_jax.analysis.terms.kinds import as_matrix, columns_of, terms_of
+from pslib_jax.analysis.terms.term import Term
 from pslib_jax.data.study.partition import snap
 from pslib_jax.data.study.study import Study
 from pslib_jax.model import RiskSets, SurvivalData
@@ -20,45 +21,55 @@ _INTERVAL_STEP = 8
 
 
 @dataclass(frozen=True)
-class Problem:
-    """The dense sampler's columns are the coefficients, the smooths' bases and the strata."""
+class PosedProblem:
+    """A model's terms and its rows. A path (J, P) has the terms' columns side by side."""
 
     study: Study
+    terms: tuple[Term, ...]
     edges: np.ndarray
     varying: np.ndarray  # which coefficients may change, in the user's order
     rows: np.ndarray  # the study's distinct rows, in an order set by their values alone
     columns: dict[str, np.ndarray]  # of those rows, by the keywords of `survival_data`
-    design: np.ndarray  # of those rows, scaled
+    design: np.ndarray  # of those rows: the effects' columns, in the sampler's coordinates
     scaling: Scaling
     crude_rate: float
     visits: int  # rows at risk, summed over the intervals
+    findings: tuple[str, ...] = ()  # warnings about how the study had to be posed
 
     @property
     def num_intervals(self) -> int:
         return len(self.edges) - 1
 
-    @property
-    def num_strata(self) -> int:
-        """0 unless there are several."""
-        return count if (count := len(self.study.schema.strata)) > 1 else 0
-
-    @property
+    @cached_property
     def width(self) -> int:
-        return self.design.shape[1] + self.study.basis.shape[1] + self.num_strata
+        """P."""
+        return sum(term.width for term in self.terms)
 
     @property
-    def splits_by_interval(self) -> bool:
-        """Whether the coefficients alone, an interval at a time, give the likelihood."""
-        return self.width == self.design.shape[1] and not {"lower", "groups"} & set(self.columns)
+    def effects(self) -> slice:
+        """The effects' columns of a path."""
+        return slice(len(self.varying))
 
-    def dense_data(self, tile_size: int, some: slice = slice(None)) -> SurvivalData:
-        """The data on the host, or `some` of the rows, which makes a random sample."""
-        design, rows = self.design[some], self.rows[some]
-        if self.width > design.shape[1]:
-            strata = self.study.stratum[rows, None] == np.arange(self.num_strata)
-            design = np.hstack([design, self.study.basis[rows], strata])
-        columns = {name: values[some] for name, values in self.columns.items()}
-        return arrange(design, self.edges, len(self.study.groups), tile_size, **columns)
+    @cached_property
+    def num_unknowns(self) -> int:
+        """Those of the dense sampler."""
+        return sum(term.num_unknowns(self.num_intervals) for term in self.terms)
+
+    @property
+    def obstacles_to_filters(self) -> list[str]:
+        """Why the effects alone, an interval at a time, do not give the likelihood."""
+        spans = ["events in spans"] if "lower" in self.columns else []
+        return [term.noun for term in self.terms if not term.is_plain] + spans
+
+    def dense_data(self, tile_size: int, some: slice | np.ndarray = slice(None)) -> SurvivalData:
+        """The data on the host, or `some` of the rows. A slice of them is a random sample."""
+        study = self.study
+        but_effects = replace(study, design=study.design[:, :0]).at(self.rows[some])
+        rows = replace(but_effects, design=self.design[some])
+        columns = columns_of(self.terms, rows)
+        outcomes = {name: values[some] for name, values in self.columns.items()}
+        design = as_matrix(columns, self.width).T
+        return arrange(design, self.edges, len(study.groups), tile_size, **outcomes)
 
     @cached_property
     def data(self) -> RiskSets:
@@ -101,18 +112,16 @@ def _distinct_rows(columns: list[np.ndarray], weights: np.ndarray) -> tuple[np.n
     return order[starts], np.add.reduceat(weights[order], starts)
 
 
-def pose(study: Study, edges: np.ndarray, varying: np.ndarray) -> Problem:
-    names = study.schema.names
-    whole: dict[str, Any] = {"entry": snap(study.entry, edges), "time": snap(study.exit, edges)}
+def pose(study: Study, edges: np.ndarray, varying: np.ndarray) -> PosedProblem:
+    """`varying` says which effects may change, in the user's order."""
+    terms = terms_of(study, varying)
+    whole = {"entry": snap(study.entry, edges), "time": snap(study.exit, edges)}
     whole["event"] = study.event
     if (study.lower < study.exit).any():
         whole["lower"] = snap(study.lower, edges)
-    if study.offset.any():
-        whole["offset"] = study.offset
-    if len(study.groups):
-        whole["groups"] = study.group
-    keys = [*whole.values(), *(study.design[:, names.index(name)] for name in sorted(names))]
-    keys += [study.stratum] * (len(study.schema.strata) > 1)  # a basis follows its linear columns
+    for term in terms:
+        whole |= term.likelihood_columns()
+    keys = [*whole.values(), *(key for term in terms for key in term.row_keys())]
     rows, weights = _distinct_rows(keys, study.weights)
     columns = {name: values[rows] for name, values in whole.items()} | {"weights": weights}
     entry, time, design = columns["entry"], columns["time"], study.design.take(rows, axis=0)
@@ -120,14 +129,18 @@ def pose(study: Study, edges: np.ndarray, varying: np.ndarray) -> Problem:
     if events.sum() == 0 or exposure.sum() == 0:
         lack = "events" if events.sum() == 0 else "time at risk"
         raise DataError(f"The rows to fit hold no {lack}, so there is no hazard to estimate.")
-    if np.abs(columns.get("offset", 0)).max() > 100:
-        raise DataError(
-            "An offset exceeds 100 in size. It is added to the log hazard: for a known multiplier "
-            "of the hazard, write offset(log(x))."
-        )
-    scaling = choose_scaling(design, exposure, events, names, varying)
+    scaling = choose_scaling(design, exposure, events, study.schema.names, varying)
     rate = events.sum() / (exposure * np.exp(columns.get("offset", 0))).sum()
     visits = (np.searchsorted(edges, time) - np.searchsorted(edges, entry, "right") + 1).sum()
-    return Problem(
-        study, edges, varying, rows, columns, scaling.design(design), scaling, rate, int(visits)
+    return PosedProblem(
+        study=study,
+        terms=terms,
+        edges=edges,
+        varying=varying,
+        rows=rows,
+        columns=columns,
+        design=scaling.design(design),
+        scaling=scaling,
+        crude_rate=rate,
+        visits=int(visits),
     )

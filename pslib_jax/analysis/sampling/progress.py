@@ -6,7 +6,7 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache
 from typing import Any
 
-from pslib_jax.analysis.sampling.problem import Problem
+from pslib_jax.analysis.sampling.problem import PosedProblem
 from pslib_jax.smc.loops import Progress
 
 # Work is counted in likelihood terms, about a nanosecond each. A stage with more than `_LONG` is
@@ -16,23 +16,23 @@ _LARGE_MATRIX = 600
 _PASSES = {"twisted": 1, "pslib": 12, "moves": 50}
 
 
-def _visits(problem: Problem) -> int:
+def _visits(problem: PosedProblem) -> int:
     """Rows at risk over all intervals, plus the rows that each interval's algebra is worth."""
     return problem.visits + 10 * problem.width * problem.num_intervals
 
 
-def pace_gaussian(problem: Problem, tick: Progress) -> Progress | None:
+def pace_gaussian(problem: PosedProblem, tick: Progress) -> Progress | None:
     """The `progress` argument for a Gaussian fit: `tick` if it is long work."""
     return tick if _visits(problem) * (600 + 3 * problem.width**2) > _LONG else None
 
 
-def pace_particles(problem: Problem, stage: str, size: int, tick: Progress) -> Progress | None:
+def pace_particles(problem: PosedProblem, stage: str, size: int, tick: Progress) -> Progress | None:
     """The `progress` argument for a stage with `size` particles: `tick` if it is long work."""
     per_visit = _PASSES[stage] * size * (1 + problem.width / 20)
     return tick if _visits(problem) * per_visit > _LONG else None
 
 
-def pace_dense(problem: Problem, unknowns: int, size: int, tick: Progress) -> Progress | None:
+def pace_dense(problem: PosedProblem, unknowns: int, size: int, tick: Progress) -> Progress | None:
     """The `progress` argument for the dense sampler: `tick` if it is long work."""
     return tick if problem.visits * size + unknowns**3 > _LONG else None
 

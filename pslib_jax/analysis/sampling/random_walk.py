@@ -10,18 +10,13 @@ from pslib_jax import inference
 from pslib_jax._errors import DataError
 from pslib_jax.analysis.sampling.compilation import prepare
 from pslib_jax.analysis.sampling.priors import Discount, Normal, RandomWalk, full_cov, full_mean
-from pslib_jax.analysis.sampling.problem import Problem
+from pslib_jax.analysis.sampling.problem import PosedProblem
 from pslib_jax.analysis.sampling.progress import pace_gaussian
 from pslib_jax.analysis.sampling.scaling import congruent
+from pslib_jax.analysis.terms.effects import BASELINE_SD, EFFECT_SD, drift_name, drift_scales
 from pslib_jax.model import Prior
 from pslib_jax.smc.arrays import to_host
 from pslib_jax.smc.loops import Progress
-
-# Default priors, in log hazard per sd of a covariate, or between the values of a binary one.
-# The intercept's are for the average subject, around the crude event rate.
-EFFECT_SD, BASELINE_SD = 2.5, 5.0
-BASELINE_DRIFT = 2.0  # the scale of the prior for the drift over all intervals
-PLUGGED_IN_DRIFT, _TOTAL_DRIFT, _MOST_DRIFT = 0.5, 1.5, 1.0
 
 _MAX_SWING = 1e6
 _PROPOSAL_GAP = 3e-3  # adds about this much to the variance of the log-weights
@@ -30,11 +25,25 @@ PriorAndFit = tuple[Prior, inference.GaussianFit]
 
 
 class Initial(NamedTuple):
+    """The distribution of the first interval's effects."""
+
     mean: np.ndarray
     cov: np.ndarray
 
+    def as_prior(self) -> Prior:
+        """A walk with no steps yet."""
+        return Prior._make((self.mean, self.cov[None]))
 
-def _for_sampler(problem: Problem, cov: np.ndarray) -> np.ndarray:
+
+class ChainMode(NamedTuple):
+    """The drifts' mode, as the chain finds it."""
+
+    prior: Prior
+    gaussian: inference.GaussianFit  # under that prior
+    drifts: dict[str, float]
+
+
+def _for_sampler(problem: PosedProblem, cov: np.ndarray) -> np.ndarray:
     """A user's covariance in the sampler's coordinates, unless rounding would change it."""
     scaling, sd = problem.scaling, np.sqrt(np.diag(cov))
     swing = np.abs(scaling.centre) * sd[scaling.order]
@@ -48,7 +57,7 @@ def _for_sampler(problem: Problem, cov: np.ndarray) -> np.ndarray:
     return congruent(scaling.to_sampler, cov)
 
 
-def initial_distribution(problem: Problem, given: Normal | None) -> Initial:
+def initial_distribution(problem: PosedProblem, given: Normal | None) -> Initial:
     names = problem.study.schema.names
     if given is not None:
         mean = problem.scaling.to_sampler @ full_mean(given, names)
@@ -58,19 +67,8 @@ def initial_distribution(problem: Problem, given: Normal | None) -> Initial:
     return Initial(np.array([math.log(problem.crude_rate)] + [0.0] * rest), np.diag(sd**2))
 
 
-def drift_scales(problem: Problem, integrate: bool) -> np.ndarray:
-    """The scale of the prior for each coefficient's drift.
-
-    When the drifts are integrated over, the covariates share a budget: few may each change much,
-    and many weak ones do not drown the prediction in noise.
-    """
-    count = max(problem.varying[1:].sum(), 1)
-    effect = min(_TOTAL_DRIFT / math.sqrt(count), _MOST_DRIFT) if integrate else PLUGGED_IN_DRIFT
-    return np.array([BASELINE_DRIFT] + [effect] * (len(problem.varying) - 1))
-
-
 def given_prior(
-    problem: Problem, evolution: Discount | RandomWalk, initial: Initial, tick: Progress
+    problem: PosedProblem, evolution: Discount | RandomWalk, initial: Initial, tick: Progress
 ) -> Prior:
     """The random walk of an evolution that has no unknown variance, on the host."""
     varying, count = problem.varying, problem.num_intervals
@@ -91,7 +89,7 @@ def given_prior(
 
 
 def chain_fit(
-    problem: Problem, prior: Prior, gaussian: inference.GaussianFit | None, tick: Progress
+    problem: PosedProblem, prior: Prior, gaussian: inference.GaussianFit | None, tick: Progress
 ) -> PriorAndFit:
     """A prior whose last step repeats over the chain's padding, and the Gaussian fit under it."""
     padding = (0, problem.data.num_intervals - len(prior.cov)), (0, 0), (0, 0)
@@ -104,12 +102,9 @@ def chain_fit(
     return prior, gaussian
 
 
-def learned_on_chain(
-    problem: Problem, initial: Initial, tick: Progress
-) -> tuple[Prior, inference.GaussianFit, dict[str, float]]:
-    """The prior at the drifts' mode, the Gaussian fit under it, and those drifts by name."""
+def learned_on_chain(problem: PosedProblem, initial: Initial, tick: Progress) -> ChainMode:
     order, steps = problem.scaling.order, math.sqrt(max(problem.num_intervals - 1, 1))
-    scales = drift_scales(problem, integrate=False) * problem.varying[order] / steps
+    scales = drift_scales(problem.varying, integrate=False) * problem.varying[order] / steps
     prepare(problem.data, "learned")
     learned = inference.learn_prior(
         problem.data, *initial, scales, progress=pace_gaussian(problem, tick)
@@ -117,4 +112,5 @@ def learned_on_chain(
     drifts = zip(order, to_host(learned.step_sd) * steps, strict=True)
     names = problem.study.schema.names
     prior = Prior._make((initial.mean, to_host(learned.prior.cov)[: max(problem.num_intervals, 2)]))
-    return prior, learned.gaussian, {f"{names[at]} drift": it for at, it in drifts if it}
+    by_name = {drift_name(names[at]): float(drift) for at, drift in drifts if drift}
+    return ChainMode(prior, learned.gaussian, by_name)

@@ -1,191 +1,254 @@
-"""From a posed study and its settings to a posterior, in the sampler's coordinates.
+"""The steps of a fit up to its posterior: `pose_model`, `choose_prior` and `sample`.
 
 The dense sampler can fit every model that is small enough for it. The Kalman chain needs a
-likelihood that splits by interval and a given prior; it takes over where such a model is large,
-or where its weights need resampling.
+likelihood that splits by interval and a prior that is a random walk with known steps. Under
+method="auto" it takes over where such a model is large, or where its weights need resampling.
+
+Everything here is in the sampler's coordinates.
 """
 
 import functools
-from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from pslib_jax import inference
 from pslib_jax._errors import DataError
 from pslib_jax._options import ModelOptions
-from pslib_jax.analysis.record import FRAILTY_VARIANCE
+from pslib_jax.analysis.record import NORMAL_SCORES
 from pslib_jax.analysis.sampling import dense_run
 from pslib_jax.analysis.sampling.chain_run import run_chain
 from pslib_jax.analysis.sampling.paper_run import run_pslib
-from pslib_jax.analysis.sampling.placement import choose_placement
-from pslib_jax.analysis.sampling.prior_blocks import Term, dense_prior, learned_terms, num_unknowns
+from pslib_jax.analysis.sampling.placement import Placement, choose_placement
+from pslib_jax.analysis.sampling.prior_blocks import CAUCHY_TAIL, ModelPrior, learned_blocks
 from pslib_jax.analysis.sampling.priors import Learned
-from pslib_jax.analysis.sampling.problem import Problem
+from pslib_jax.analysis.sampling.problem import PosedProblem, pose
 from pslib_jax.analysis.sampling.progress import blas_threads, pace_dense
 from pslib_jax.analysis.sampling.random_walk import (
-    Initial,
     chain_fit,
     given_prior,
     initial_distribution,
     learned_on_chain,
 )
-from pslib_jax.inference.dense.gaussian import TOLERANCE
-from pslib_jax.model import Prior
+from pslib_jax.analysis.sampling.settings import check_method
+from pslib_jax.analysis.terms.effects import varying_columns
+from pslib_jax.analysis.terms.term import joined
+from pslib_jax.data.study.partition import resolve_edges
+from pslib_jax.data.study.study import Study
+from pslib_jax.inference import DensePosterior, Posterior
+from pslib_jax.inference.dense.quantiles import controlled_quantiles
+from pslib_jax.model.expectations import third_moments
 from pslib_jax.smc.loops import Progress
 
 MAX_UNKNOWNS, _MAX_BASIS = 2600, 3e7  # for the dense sampler; the second is J x columns x unknowns
-_CHAIN_IS_FASTER = 700
+_CHAIN_IS_FASTER = 700  # beyond so many unknowns
 _MODE_TOLERANCE = 1e-4  # a mode that is plugged in must be closer than one that guides
+_CUBIC_WORK = 3e8  # beyond this, the cubic term would cost more than the draws that it saves
 _REMEDY = "Make more terms static, or use fewer intervals."
 
 
+class Quantiles(NamedTuple):
+    """Of the effects, on the user's scale, with less Monte Carlo error than the paths' own."""
+
+    values: np.ndarray  # (len(NORMAL_SCORES), J, p)
+    error: np.ndarray  # (J, p), the larger of those of the two ends of a 95% interval
+
+
 class Sampled(NamedTuple):
-    prior: Prior
-    posterior: Any  # a `Posterior` or a `DensePosterior`, on the host
-    hyperparameters: dict[str, np.ndarray]
-    weighted: dense_run.Weighted | None = None
-    notes: tuple[str, ...] = ()
+    """A posterior on the host. The chain's has empty intervals after the real ones."""
+
+    method: str  # what ran: "dense", "twisted" or "pslib"
+    posterior: Posterior | DensePosterior
+    quantiles: Quantiles | None = None
+    subsample_error: float = 0.0
 
 
-def fits_dense(problem: Problem, unknowns: int) -> bool:
+def pose_model(study: Study, settings: ModelOptions) -> PosedProblem:
+    """The study as arrays, unless the method cannot hold its model."""
+    check_method(settings, study)
+    edges = resolve_edges(settings.breakpoints, study)
+    problem = pose(study, edges, varying_columns(study, settings.static))
+    if _fits_dense(problem):
+        return problem
+    problem = _without_clock(problem)
+    obstacles = _obstacles_to_chain(problem, settings)
+    if settings.method == "dense":
+        obstacles.append("method='dense'")
+    if obstacles:
+        advice = [term.advice_if_large for term in problem.terms if term.advice_if_large]
+        raise DataError(
+            f"This model has {_size(problem)}. With {joined(obstacles)}, the limit is "
+            f"{MAX_UNKNOWNS:,}, and less with very many columns. {' '.join([_REMEDY, *advice])}"
+        )
+    return problem
+
+
+def _fits_dense(problem: PosedProblem) -> bool:
+    basis_size = problem.num_unknowns * problem.num_intervals * problem.width
+    return problem.num_unknowns <= MAX_UNKNOWNS and basis_size <= _MAX_BASIS
+
+
+def _size(problem: PosedProblem) -> str:
     return (
-        unknowns <= MAX_UNKNOWNS and unknowns * problem.num_intervals * problem.width <= _MAX_BASIS
+        f"{problem.num_unknowns:,} unknowns ({problem.num_intervals:,} intervals, "
+        f"{problem.width:,} columns)"
     )
 
 
-def _walk_at(
-    initial: Initial, count: int, terms: list[Term], drifts: dict[str, np.ndarray]
-) -> Prior:
-    """The random walk whose steps have the variances of the median drifts."""
-    size, cov = len(initial.mean), np.zeros((count, *initial.cov.shape))
-    cov[0] = initial.cov
-    for term in terms:
-        medians = np.array([np.median(drifts[name]) for name in term.names])
-        loadings = (medians[:, None, None] * term.directions[..., :size]).reshape(-1, size)
-        cov[1:] += (np.diff(term.profiles, axis=0) ** 2).sum(axis=1)[:, None, None] * (
-            loadings.T @ loadings
-        )
-    return Prior._make((initial.mean, cov))
+def _without_clock(problem: PosedProblem) -> PosedProblem:
+    """A coarse clock alone does not stop a model that only the chain can hold."""
+    schema = problem.study.schema
+    if "lower" not in problem.columns or schema.lower_col:
+        return problem
+    finding = (
+        f"The times are in ticks of {schema.resolution:g}, but with {problem.num_unknowns:,} "
+        "unknowns the model is too large for the grouped likelihood, so they were taken as exact. "
+        f"That pulls effects towards 0. {_REMEDY}"
+    )
+    exact = {name: values for name, values in problem.columns.items() if name != "lower"}
+    return replace(problem, columns=exact, findings=(*problem.findings, finding))
 
 
-def _named(terms: list[Term], scales: np.ndarray) -> dict[str, np.ndarray]:
-    """Draws (K, C) of the scales, in units of log hazard and by name."""
-    pairs = [pair for term in terms for pair in zip(term.names, term.units, strict=True)]
-    return {name: unit * draws for (name, unit), draws in zip(pairs, scales.T, strict=True)}
+def _obstacles_to_chain(problem: PosedProblem, settings: ModelOptions) -> list[str]:
+    """The parts of a model that stop the chain from both finding its prior and sampling it."""
+    evolution, obstacles = settings.evolution, problem.obstacles_to_filters
+    if isinstance(evolution, Learned) and (evolution.order > 1 or evolution.widths):
+        obstacles.append("the order or widths of Learned")
+    return obstacles
+
+
+def choose_prior(problem: PosedProblem, settings: ModelOptions, tick: Progress) -> ModelPrior:
+    """The prior that the settings ask for, with any modes plugged in. Needs 64-bit JAX."""
+    evolution, initial = settings.evolution, initial_distribution(problem, settings.initial)
+    if not isinstance(evolution, Learned):
+        learned = learned_blocks(problem, None)
+        steps = given_prior(problem, evolution, initial, tick)
+        return ModelPrior(steps, learned, is_walk=not learned)
+
+    if settings.method == "pslib":
+        evolution = replace(evolution, integrate=False)
+    if evolution.integrate and _fits_dense(problem):
+        return ModelPrior(initial.as_prior(), learned_blocks(problem, evolution))
+
+    if _obstacles_to_chain(problem, settings):
+        unknown = ModelPrior(initial.as_prior(), learned_blocks(problem, evolution))
+        return _at_dense_mode(problem, unknown, settings, tick)
+    mode = learned_on_chain(problem, initial, tick)
+    too_large = (
+        f"With {_size(problem)} the model is too large to integrate over the drifts, so their "
+        f"mode is plugged in. {_REMEDY}"
+    )
+    return ModelPrior(
+        mode.prior,
+        is_walk=True,
+        plugged_in=mode.drifts,
+        settled=bool(mode.gaussian.converged),
+        chain_gaussian=mode.gaussian,
+        notes=(too_large,) if evolution.integrate else (),
+    )
+
+
+def _at_dense_mode(
+    problem: PosedProblem, prior: ModelPrior, settings: ModelOptions, tick: Progress
+) -> ModelPrior:
+    """The prior with every scale at its mode, which the dense Gaussian fit finds."""
+    place, progress = _place_and_pace(problem, settings, tick)
+    with blas_threads(problem.num_unknowns), np.errstate(all="ignore"):
+        blocks = prior.as_blocks(problem, CAUCHY_TAIL)
+        _, gaussian = dense_run.fit_gaussian(problem, blocks, place, progress, _MODE_TOLERANCE)
+        modes = prior.named_scales(np.exp(gaussian.position.log_scales))
+    prior = prior.held_at({name: float(mode) for name, mode in modes.items()})
+    prior = replace(prior, settled=bool(gaussian.converged))
+    only_effects = problem.width == len(problem.varying)
+    if only_effects and settings.evolution.order == 1:  # then the steps are independent
+        return replace(prior, effects=prior.as_walk(problem.num_intervals), held=(), is_walk=True)
+    return prior
+
+
+def sample(
+    problem: PosedProblem, prior: ModelPrior, settings: ModelOptions, tick: Progress
+) -> Sampled:
+    """Run the method, with float64 algebra and mostly float32 particles. Needs 64-bit JAX."""
+    if settings.method == "pslib":
+        return _on_chain("pslib", problem, prior, settings, tick)
+    may_use_chain = (
+        settings.method != "dense" and prior.is_walk and not problem.obstacles_to_filters
+    )
+    dense_is_faster = _fits_dense(problem) and (
+        dense_run.is_large(problem) or problem.num_unknowns <= _CHAIN_IS_FASTER
+    )
+    sampled = None
+    if not may_use_chain or (settings.method == "auto" and dense_is_faster):
+        with np.errstate(all="ignore"):
+            sampled = _dense(problem, prior, settings, tick, may_give_up=may_use_chain)
+    return sampled or _on_chain("twisted", problem, prior, settings, tick)
 
 
 def _on_chain(
-    problem: Problem, settings: ModelOptions, find_prior: Callable, tick: Progress
-) -> tuple[Prior, inference.Posterior]:
-    words: Any = np.random.SeedSequence(settings.seed).generate_state(12).reshape(-1, 2)
-    keys = [jax.random.wrap_key_data(pair, impl="threefry2x32") for pair in words]
-    method = run_chain if settings.method == "twisted" else run_pslib
-    prior, posterior = jax.block_until_ready(
-        method(keys, problem, settings.num_particles, find_prior, tick)
-    )
-    prior, posterior = jax.device_get((prior, posterior))
+    method: str, problem: PosedProblem, prior: ModelPrior, settings: ModelOptions, tick: Progress
+) -> Sampled:
+    """Run one of the samplers that visit an interval at a time."""
+    words = np.random.SeedSequence(settings.seed).generate_state(12).reshape(-1, 2)
+    keys = [jax.random.wrap_key_data(jax.device_put(pair), impl="threefry2x32") for pair in words]
+    find_prior = functools.partial(chain_fit, problem, prior.effects, prior.chain_gaussian, tick)
+    run = run_pslib if method == "pslib" else run_chain
+    posterior = run(keys, problem, settings.num_particles, find_prior, tick)
+    posterior = jax.device_get(jax.block_until_ready(posterior))
+    # The chain's data hold an offset only as a factor on the exposure.
     columns = problem.columns
     offsets = (columns["weights"] * columns["event"] * columns.get("offset", 0)).sum()
-    return prior, posterior._replace(log_evidence=posterior.log_evidence + offsets)
+    return Sampled(method, posterior._replace(log_evidence=posterior.log_evidence + offsets))
 
 
-def _size(problem: Problem) -> str:
-    counts = num_unknowns(problem), problem.num_intervals, problem.width
-    return "{:,} unknowns ({:,} intervals, {:,} columns)".format(*counts)
+def _place_and_pace(
+    problem: PosedProblem, settings: ModelOptions, tick: Progress
+) -> tuple[Placement, Progress | None]:
+    """Where the dense sampler runs, and its `progress` argument."""
+    size = settings.num_particles
+    place = choose_placement(settings.devices, problem.visits * size)
+    return place, pace_dense(problem, problem.num_unknowns, size, tick)
 
 
-def _chain_can(problem: Problem, evolution: Any) -> bool:
-    shaped = isinstance(evolution, Learned) and (evolution.order > 1 or evolution.widths)
-    return problem.splits_by_interval and not shaped
-
-
-def check_unknowns(problem: Problem, evolution: Any) -> None:
-    """Refuse a model that neither back end can hold."""
-    if not (fits_dense(problem, num_unknowns(problem)) or _chain_can(problem, evolution)):
-        groups = " For many small groups, use frailty in place of strata."
-        raise DataError(
-            f"This model has {_size(problem)}. With a frailty, strata, smooths, events in spans, "
-            f"or the order or widths of Learned, the limit is {MAX_UNKNOWNS:,}, and less with "
-            f"very many columns. {_REMEDY}{groups if problem.num_strata else ''}"
-        )
+def compiled_tile_size(problem: PosedProblem) -> int:
+    """The rows in a tile that suit compiled code on JAX's default device."""
+    place = Placement(devices=(), accelerated=jax.default_backend() != "cpu")
+    return place.tile_size(len(problem.rows), problem.width)
 
 
 def _dense(
-    problem: Problem, settings: ModelOptions, known: Initial | Prior, evolution: Any, tick: Progress
-) -> Sampled:
-    """`known` is the first interval's distribution under `Learned`, and otherwise the walk.
-
-    The posterior is None where the chain should take over, under the prior that comes back.
-    """
-    size = settings.num_particles
-    unknowns = num_unknowns(problem)
-    learned = isinstance(known, Initial)
-    terms = learned_terms(problem, evolution if learned else None)
-    integrate = getattr(evolution, "integrate", True)
-    place = choose_placement(settings.devices, problem.visits * size)
-    progress, tolerance = pace_dense(problem, unknowns, size, tick), TOLERANCE
-    if terms and not integrate:
-        tolerance = _MODE_TOLERANCE
-    with blas_threads(unknowns):
-        prior = dense_prior(problem, known, terms, integrate)
-        data, gaussian = dense_run.fit_gaussian(problem, prior, place, progress, tolerance)
-    posterior = weighted = None
-    scales = np.tile(np.exp(gaussian.position.log_scales), (size, 1))
+    problem: PosedProblem,
+    prior: ModelPrior,
+    settings: ModelOptions,
+    tick: Progress,
+    may_give_up: bool,
+) -> Sampled | None:
+    """Run the dense sampler. If it `may_give_up`, it returns None where it would need moves."""
+    place, progress = _place_and_pace(problem, settings, tick)
+    with blas_threads(problem.num_unknowns):
+        blocks = prior.as_blocks(problem)
+        data, gaussian = dense_run.fit_gaussian(problem, blocks, place, progress)
     with blas_threads(0):
-        if settings.method == "twisted":
-            weighted = dense_run.weighted_draws(
-                problem, data, prior, gaussian, settings, integrate, place, progress
-            )
-            alone = learned or not problem.splits_by_interval
-            if alone or (gaussian.converged and weighted.suffices(size)):
-                posterior = dense_run.finish(weighted, gaussian, settings, tick)
-                scales = posterior.scales
-    found = _named(terms, scales)
-    if posterior is not None and posterior.frailty_variance is not None:
-        found[FRAILTY_VARIANCE] = posterior.frailty_variance
-    if isinstance(known, Initial):
-        known = _walk_at(known, problem.num_intervals, terms, found)
-    return Sampled(known, posterior, found, weighted)
+        weighted = dense_run.weighted_draws(
+            problem, data, blocks, gaussian, settings, True, place, progress
+        )
+        if may_give_up and not (gaussian.converged and weighted.suffices(settings.num_particles)):
+            return None
+        posterior = dense_run.finish(weighted, gaussian, settings, tick)
+        from_weights = posterior.diagnostics.finite and not posterior.diagnostics.num_moves
+        quantiles = _quantiles(problem, weighted) if from_weights else None
+    return Sampled("dense", posterior, quantiles, weighted.subsample_error)
 
 
-def sample(problem: Problem, settings: ModelOptions, tick: Progress) -> Sampled:
-    """Run the method, with float64 algebra and mostly float32 particles. Needs 64-bit JAX."""
-    evolution = settings.evolution
-    unknowns = num_unknowns(problem)
-    paper = settings.method == "pslib"
-    initial, small = initial_distribution(problem, settings.initial), fits_dense(problem, unknowns)
-    learned = isinstance(evolution, Learned)
-    if learned and paper:
-        evolution = replace(evolution, integrate=False)
-    chain_can = _chain_can(problem, evolution)
-    known: Any = initial
-    found, notes, gaussian = {}, [], None
-    if not learned:
-        known = given_prior(problem, evolution, initial, tick)
-    elif chain_can and not (small and evolution.integrate):
-        known, gaussian, drifts = learned_on_chain(problem, initial, tick)
-        found = {name: np.full(settings.num_particles, it) for name, it in drifts.items()}
-        notes += evolution.integrate * [
-            f"With {_size(problem)} the model is too large to integrate over the drifts, so their "
-            f"mode is plugged in. {_REMEDY}"
-        ]
-
-    large = dense_run.is_large(problem)
-    dense_is_faster = small and not paper and (large or unknowns <= _CHAIN_IS_FASTER)
-    if known is initial or not chain_can or dense_is_faster:
-        with np.errstate(all="ignore"):
-            sampled = _dense(problem, settings, known, evolution, tick)
-        known, found = sampled.prior, found | sampled.hyperparameters
-        if (posterior := sampled.posterior) is not None:
-            settled = posterior.diagnostics.converged and (
-                gaussian is None or bool(gaussian.converged)
-            )
-            posterior = posterior._replace(
-                diagnostics=posterior.diagnostics._replace(converged=settled)
-            )
-            return sampled._replace(posterior=posterior, hyperparameters=found)
-    find_prior = functools.partial(chain_fit, problem, known, gaussian, tick)
-    return Sampled(*_on_chain(problem, settings, find_prior, tick), found, None, tuple(notes))
+def _quantiles(problem: PosedProblem, weighted: dense_run.Weighted) -> Quantiles:
+    transport, scaling, third = weighted.target.transport, problem.scaling, None
+    terms = problem.visits + problem.num_intervals * len(weighted.draws.log_weights)
+    # Draws with scales of their own are too far from their twins to gain from the cubic term.
+    if terms * problem.width**3 < _CUBIC_WORK and not transport.blocks:
+        third = np.asarray(third_moments(weighted.target.data.survived, weighted.marginals))
+    deviations, error = controlled_quantiles(
+        transport, weighted.draws, scaling.to_user, third, NORMAL_SCORES
+    )
+    values = deviations + scaling.coefficients(np.asarray(transport.centre)[:, problem.effects])
+    # Rounding must not make a static effect vary.
+    return Quantiles(np.where(problem.varying, values, values[:, :1]), error)

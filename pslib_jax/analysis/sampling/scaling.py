@@ -1,12 +1,14 @@
 """The change of coordinates between the user's coefficients and the sampler's.
 
-The sampler sees centred, scaled covariates in the order of their names. Default priors are stated
-there, which makes them follow the units, and the order of a formula's terms changes nothing.
+The sampler sees centred, scaled covariates, the changing ones first. Default priors are stated
+there, which makes them follow the units.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
+
+from pslib_jax.analysis.terms.effects import sampler_order
 
 
 @dataclass(frozen=True)
@@ -68,7 +70,7 @@ def choose_scaling(
 
     Rows count half by person-time and half by events, so that splitting a row changes nothing.
     """
-    order = np.array([0, *sorted(range(1, len(names)), key=names.__getitem__)])
+    order = sampler_order(names, varying)
     mass = (exposure / exposure.sum() + events / events.sum()) / 2
     centre, scale = np.zeros(len(names)), np.ones(len(names))
     for position, index in enumerate(order[1:], start=1):

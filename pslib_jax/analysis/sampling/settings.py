@@ -13,9 +13,10 @@ import jax
 import numpy as np
 
 from pslib_jax._errors import DataError
-from pslib_jax._options import ModelOptions
+from pslib_jax._options import METHODS, ModelOptions
 from pslib_jax.analysis.sampling.priors import Evolution, Learned, Normal
 from pslib_jax.analysis.sampling.problem import interval_capacity
+from pslib_jax.analysis.terms.kinds import terms_of
 from pslib_jax.data.study.study import Study
 from pslib_jax.inference.replication import bytes_per_run
 
@@ -51,8 +52,8 @@ def checked(settings: ModelOptions) -> ModelOptions:
         )
     if not isinstance(initial, Normal | None):
         raise DataError(f"initial must be Normal(mean, cov) or None, not {initial!r}.")
-    if method not in ("twisted", "pslib"):
-        raise DataError(f"method must be 'twisted' or 'pslib', not {method!r}.")
+    if method not in METHODS:
+        raise DataError(f"method must be one of {', '.join(map(repr, METHODS))}, not {method!r}.")
     if isinstance(static, bool | np.bool_):
         static = bool(static) or ()
     elif isinstance(static, Iterable | None):
@@ -75,7 +76,7 @@ def checked(settings: ModelOptions) -> ModelOptions:
     if static and method == "pslib":
         raise DataError(
             "method='pslib' cannot hold effects static: its filters need every coefficient to "
-            "move. Use method='twisted'."
+            "move. Use method='auto'."
         )
     return replace(
         settings,
@@ -88,45 +89,19 @@ def checked(settings: ModelOptions) -> ModelOptions:
 
 def check_method(settings: ModelOptions, study: Study) -> None:
     """Refuse what makes no sense, and what the paper's method cannot fit."""
-    schema = study.schema
-    if len(study.groups) == 1:
+    terms = terms_of(study)
+    for term in terms:
+        term.check()
+    wider = [term.noun for term in terms if not term.is_plain]
+    if (study.lower < study.exit).any():
+        wider.append("lower_col or a resolution")
+    if isinstance(settings.evolution, Learned) and settings.evolution.order > 1:
+        wider.append("Learned(order=2)")
+    if settings.method == "pslib" and wider:
         raise DataError(
-            f"Every row has the same {schema.frailty!r}, so its frailty cannot be told from the "
-            "baseline hazard. Leave frailty out, or name the column of the groups."
+            f"method='pslib' keeps the paper's model, so it cannot fit {' or '.join(wider)}. Use "
+            "method='auto'."
         )
-    wider = {
-        "a frailty": schema.frailty,
-        "strata": schema.strata,
-        "a smooth": schema.smooths,
-        "lower_col or a resolution": (study.lower < study.exit).any(),
-        "Learned(order=2)": getattr(settings.evolution, "order", 1) > 1,
-    }
-    if settings.method == "pslib" and (asked := [name for name, used in wider.items() if used]):
-        raise DataError(
-            f"method='pslib' keeps the paper's model, so it cannot fit {' or '.join(asked)}. Use "
-            "method='twisted'."
-        )
-
-
-def varying_columns(study: Study, static: Iterable[str] | bool) -> np.ndarray:
-    """Which coefficients may change. `static` holds names of terms or of single coefficients."""
-    schema = study.schema
-    if isinstance(static, bool):
-        return np.arange(len(schema.names)) < (1 if static else np.inf)
-    columns: dict[str, tuple[int, ...]] = {
-        name: (index,) for index, name in enumerate(schema.names)
-    }
-    columns |= {text: schema.terms[term] for term, text in schema.term_formulas.items()}
-    columns |= schema.terms
-    varying = np.ones(len(schema.names), bool)
-    for name in static:
-        if name not in columns:
-            raise DataError(
-                f"static names {name!r}, which is not in the model. "
-                f"Its terms are: {', '.join(schema.terms)}."
-            )
-        varying[list(columns[name])] = False
-    return varying
 
 
 def _available_bytes() -> float:

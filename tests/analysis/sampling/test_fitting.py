@@ -77,8 +77,42 @@ def test_pslib_runs_with_learned_variances_and_says_what_it_cannot_do():
     error = np.hypot(paper.diagnostics.mc_error, default.diagnostics.mc_error)
     assert (np.abs(paper.mean - default.mean) < 4 * error).all()
     for options in ({"static": ["x"]}, {"evolution": ps.RandomWalk([0.1, 0, 0.1])}):
-        with pytest.raises(ps.DataError, match="twisted"):
+        with pytest.raises(ps.DataError, match="method='auto'"):
             fit(method="pslib", **options)
+
+
+@pytest.mark.parametrize(
+    ("method", "options", "ran"),
+    [
+        ("auto", {}, "dense"),
+        ("auto", {"evolution": ps.RandomWalk(0.1)}, "dense"),
+        ("twisted", {"evolution": ps.RandomWalk(0.1)}, "twisted"),
+        ("twisted", {"evolution": ps.Learned(integrate=False), "static": ["x"]}, "twisted"),
+        ("twisted", {"evolution": ps.Learned(integrate=False, widths=True)}, "twisted"),
+        ("twisted", {}, "dense"),
+        ("twisted", {"evolution": ps.Learned(order=2, integrate=False)}, "dense"),
+        ("twisted", {"evolution": ps.RandomWalk(0.1), "formula": "s(x)"}, "dense"),
+        ("twisted", {"evolution": ps.RandomWalk(0.1), "frailty": "rare"}, "dense"),
+    ],
+)
+@pytest.mark.filterwarnings("error")
+def test_the_method_chooses_a_sampler_and_never_changes_the_model(method, options, ran):
+    result, dense = fit(method=method, **options), fit(method="dense", seed=1, **options)
+    assert (result.method, dense.method) == (ran, "dense")
+    assert np.isfinite(result.diagnostics.pareto_k) == (ran == "dense")  # the chain has none
+    reports = result.diagnostics, dense.diagnostics
+    error = np.hypot(*(report.mc_error for report in reports))
+    assert (np.abs(result.mean - dense.mean) < 4.5 * error).all()
+    error = np.hypot(*(report.log_evidence_error for report in reports))
+    assert abs(result.log_evidence - dense.log_evidence) < 4.5 * error
+
+
+def test_dense_keeps_a_model_that_auto_hands_to_the_chain(monkeypatch):
+    monkeypatch.setattr(dense_run.Weighted, "suffices", lambda *_: False)
+    options = {"evolution": ps.RandomWalk(0.1)}
+    dense = fit(method="dense", num_particles=300, **options)
+    assert fit(**options).method == "twisted"
+    assert dense.method == "dense" and dense.diagnostics.num_moves
 
 
 def test_a_refit_compiles_nothing():
@@ -140,6 +174,9 @@ def test_a_model_too_large_for_the_dense_sampler(monkeypatch):
     plugged_in = fit(evolution=ps.Learned(integrate=False))
     monkeypatch.setattr(run, "MAX_UNKNOWNS", 10)
     chain = fit()
+    assert (plugged_in.method, chain.method) == ("dense", "twisted")
+    with pytest.raises(ps.DataError, match=r"15 unknowns.*method='dense', the limit is 10"):
+        fit(method="dense")
     assert "too large to integrate" in chain.diagnostics.notes[0] and not chain.diagnostics.warnings
     np.testing.assert_allclose(chain.hyperparameters(), plugged_in.hyperparameters())
     error = np.hypot(chain.diagnostics.mc_error, plugged_in.diagnostics.mc_error)
@@ -226,7 +263,7 @@ class TestWarnings:
         (lambda: ps.Learned(integrate="no"), "True or False"),
         (lambda: fit(subsample=0.1), "True or False"),
         (lambda: fit(devices=2), "jax.devices"),
-        (lambda: fit(method="pslib", strata="rare"), "cannot fit strata.*twisted"),
+        (lambda: fit(method="pslib", strata="rare"), "cannot fit strata.*auto"),
         (lambda: fit(method="pslib", formula="s(x)"), "cannot fit a smooth"),
         (lambda: fit(formula="offset(1000 * x)"), "offset.*log"),
         (lambda: fit(method="nuts"), "twisted"),

@@ -1,0 +1,62 @@
+"""A fit and some new rows as the arguments of the pure predictions in `pslib_jax.model`."""
+
+from typing import Any
+
+import numpy as np
+
+from pslib_jax._errors import warn
+from pslib_jax.analysis.prediction.predictor import first_entry, whole_design, whole_paths
+from pslib_jax.analysis.record import FitRecord
+from pslib_jax.analysis.terms.kinds import terms_of
+from pslib_jax.analysis.terms.term import joined
+from pslib_jax.data.study.new_rows import read_covariates
+
+
+def design(fit: FitRecord, X: Any) -> np.ndarray:
+    """Encode new rows as the (rows, p) array that goes with `paths`.
+
+    So `model.survival_function(fit.design(X), fit.paths, fit.edges, times)` gives each draw's
+    curves, counted from time 0. Predictions count from the study's first entry, as `arrays` does.
+
+    Args:
+        X: a table of covariates, or one row as a Series or a dict.
+
+    Warns:
+        DataWarning: if the fit has a smooth, strata, an offset or a frailty, which need `arrays`.
+    """
+    rows, _ = read_covariates(fit._study.schema, X)
+    _, *others = terms_of(fit._study)
+    left_out = [term.noun for term in others if term.width or term.prediction_arguments(fit, rows)]
+    if left_out:
+        warn(
+            f"This fit has {joined(left_out)}, which design() and paths leave out. For the whole "
+            "model, use model.survival_function(**fit.arrays(X), times=times)."
+        )
+    return rows.design
+
+
+def arrays(fit: FitRecord, X: Any) -> dict[str, np.ndarray]:
+    """Everything that the pure predictions need of the fit and of new rows, by keyword.
+
+    The mean over draws of `model.survival_function(**fit.arrays(X), times=times)` is what
+    `predict_survival_function` gives.
+
+    Args:
+        X: a table of covariates, or one row as a Series or a dict.
+
+    Returns:
+        `design` (rows, P) and `paths` (draws, J, P), in which the columns of any smooths and strata
+        follow the p of `names`, and `edges`. Where the fit has them, also `offset` (rows,),
+        `frailty_variance` (draws,), and `start`: the first entry, if that is after time 0.
+    """
+    rows, _ = read_covariates(fit._study.schema, X)
+    found = {
+        "design": whole_design(fit, rows).T,
+        "paths": np.moveaxis(whole_paths(fit), -1, 0),
+        "edges": fit.edges,
+    }
+    for term in terms_of(fit._study):
+        found |= term.prediction_arguments(fit, rows)
+    if start := first_entry(fit):
+        found["start"] = np.asarray(start)
+    return found

@@ -1,0 +1,79 @@
+"""The penalised part of each `s(...)`: constant columns w, which add w'gamma to the log hazard.
+
+    gamma ~ N(0, roughness^2 I),    with a roughness for each smooth
+
+data/formula/smooths.py builds the basis so that this prior is the spline's penalty. A smooth's
+linear part is among the effects.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+
+from pslib_jax.analysis.record import FitRecord
+from pslib_jax.analysis.terms.term import Blocks, ByKind, Drifts, Exported, Term, Words, joined
+from pslib_jax.data.study.study import Covariates
+
+ROUGHNESS = 0.5  # the prior's scale for a smooth's root mean square departure from its line
+
+
+class Smooths(Term):
+    noun = "a smooth"
+
+    @property
+    def is_present(self) -> bool:
+        return bool(self.study.schema.smooths)
+
+    @property
+    def labels(self) -> list[str]:
+        return [
+            f"{smooth.name}[{number}]"
+            for smooth in self.study.schema.smooths
+            for number in range(smooth.loadings.shape[1])
+        ]
+
+    def columns(self, rows: Covariates) -> ByKind:
+        return ByKind(constant=rows.basis.T)
+
+    def row_keys(self) -> list[np.ndarray]:
+        return []  # a basis follows from its linear columns
+
+    def blocks(self, walk: np.ndarray, drifts: Drifts) -> Iterator[Blocks]:
+        for smooth in self.study.schema.smooths:
+            yield Blocks(
+                names=[f"{smooth.name} roughness"],
+                units=np.array([ROUGHNESS]),
+                profiles=np.ones((len(walk), 1)),
+                directions=np.eye(self.width)[None, smooth.columns],
+            )
+
+    def num_unknowns(self, num_intervals: int) -> int:
+        return self.width
+
+    def to_record(self, paths: np.ndarray) -> dict[str, np.ndarray]:
+        return {"_curves": paths[:, 0]}
+
+    def coefficients(self, fit: FitRecord) -> ByKind:
+        assert fit._curves is not None
+        return ByKind(constant=fit._curves.T)
+
+    def exported(self, fit: FitRecord) -> Iterator[Exported]:
+        assert fit._curves is not None
+        for smooth in self.study.schema.smooths:
+            name = smooth.name.replace("/", "|")  # a slash would part the name into a path
+            yield Exported(name, fit._curves[:, smooth.columns], [f"{name} basis"], {})
+
+    def facts(self, estimate: Callable[[str], str]) -> Iterator[tuple[str, str]]:
+        yield "smooths", ", ".join(smooth.name for smooth in self.study.schema.smooths)
+
+    def describe_model(self, fits: Sequence[FitRecord], say: Words) -> Iterator[str]:
+        for smooth in self.study.schema.smooths:
+            kind = "natural cubic spline" if len(smooth.linear) == 1 else "thin-plate spline"
+            yield (
+                f"The effect of {joined(map(say.expression, smooth.variables))} was a linear term "
+                f"plus a penalised {kind} with {smooth.loadings.shape[1]} basis functions, which "
+                "was constant over time."
+            )
+
+    def describe_scales(self, fit: FitRecord, drifts: Drifts) -> Iterator[str]:
+        yield f"each spline's departure from its linear term (scale {ROUGHNESS:g})"

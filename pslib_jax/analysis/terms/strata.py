@@ -1,0 +1,96 @@
+"""Strata: one indexed column s, which adds alpha_j[s] to the log hazard in interval j.
+
+    alpha_j[s] = sd * level_s + drift * walk_sj
+
+The levels and the walks are standard normal, given that they sum to zero over the strata. So each
+stratum's baseline is shrunk towards the common one, which the intercept holds.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+
+from pslib_jax.analysis.record import FitRecord
+from pslib_jax.analysis.terms.term import Blocks, ByKind, Drifts, Exported, Term, Words, joined
+from pslib_jax.data.study.study import Covariates
+
+STRATA_SD, STRATA_DRIFT = 1.0, 1.0  # the scales of the priors for `sd` and `drift`
+_WALK_UNKNOWNS, _LEAST_RANK = 400, 3
+
+
+class Strata(Term):
+    noun = "strata"
+    advice_if_large = "For many small groups, use frailty in place of strata."
+
+    @property
+    def is_present(self) -> bool:
+        return bool(self.study.schema.strata_cols)
+
+    @property
+    def is_plain(self) -> bool:
+        return not self.width
+
+    @property
+    def width(self) -> int:
+        """A single stratum has the common baseline, and needs no coefficient."""
+        count = len(self.study.schema.stratification.members)
+        return count if count > 1 else 0
+
+    @property
+    def labels(self) -> list[str]:
+        return [f"strata[{label}]" for label in self.study.schema.strata[: self.width]]
+
+    def columns(self, rows: Covariates) -> ByKind:
+        return ByKind(indexed=rows.stratum[None]) if self.width else ByKind()
+
+    def _rank(self, num_intervals: int) -> int:
+        """With many strata a walk keeps only its slowest components, which is all that a small
+        stratum could show."""
+        return min(num_intervals - 1, max(_LEAST_RANK, _WALK_UNKNOWNS // self.width))
+
+    def blocks(self, walk: np.ndarray, drifts: Drifts) -> Iterator[Blocks]:
+        if not self.width:
+            return
+        from scipy.linalg import helmert
+
+        contrasts = helmert(self.width)[None]
+        yield Blocks(["strata sd"], np.array([STRATA_SD]), np.ones((len(walk), 1)), contrasts)
+        if walk.size:
+            shapes, sizes, _ = np.linalg.svd(walk - walk.mean(axis=0), full_matrices=False)
+            slowest = (shapes * sizes)[:, : self._rank(len(walk))]
+            yield Blocks(["strata drift"], np.array([STRATA_DRIFT]), slowest, contrasts)
+
+    def num_unknowns(self, num_intervals: int) -> int:
+        return (self.width - 1) * (1 + self._rank(num_intervals)) if self.width else 0
+
+    def to_record(self, paths: np.ndarray) -> dict[str, np.ndarray]:
+        return {"_strata": paths} if self.width else {}
+
+    def coefficients(self, fit: FitRecord) -> ByKind:
+        if not self.width:
+            return ByKind()
+        assert fit._strata is not None
+        return ByKind(indexed=np.moveaxis(fit._strata, 0, -1))
+
+    def exported(self, fit: FitRecord) -> Iterator[Exported]:
+        if fit._strata is not None:
+            coords = {"stratum": list(self.study.schema.strata)}
+            yield Exported("strata", fit._strata, ["interval", "stratum"], coords)
+
+    def facts(self, estimate: Callable[[str], str]) -> Iterator[tuple[str, str]]:
+        schema = self.study.schema
+        yield "strata", f"{len(schema.strata):,}, by {' and '.join(schema.strata_cols)}"
+
+    def describe_model(self, fits: Sequence[FitRecord], say: Words) -> Iterator[str]:
+        if self.width:
+            yield (
+                f"Each of {self.width:,} strata, by "
+                f"{joined(map(say, self.study.schema.strata_cols))}, had its own baseline hazard, "
+                "shrunk towards a common one."
+            )
+
+    def describe_scales(self, fit: FitRecord, drifts: Drifts) -> Iterator[str]:
+        if self.width:
+            yield f"the strata's levels of log hazard (scale {STRATA_SD:g})"
+            if len(fit.mean) > 1:
+                yield f"their change over time (scale {STRATA_DRIFT:g})"

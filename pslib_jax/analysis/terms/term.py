@@ -1,0 +1,176 @@
+"""What a kind of term gives to the sampler, to the record, to predictions and to the report.
+
+To add a kind, subclass `Term` in a file of its own, override what applies, and list it in
+`kinds.py`. Draws of its coefficients need a field in `record.py`, and a shape in the saved format.
+
+Shapes: n rows, J intervals, K draws, and `width` for the term's own columns of the path.
+"""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import ClassVar, Literal, NamedTuple, Protocol
+
+import numpy as np
+
+from pslib_jax.analysis.record import FitRecord
+from pslib_jax.data.study.study import Covariates, Study
+from pslib_jax.inference import DensePosterior
+from pslib_jax.model import block
+
+Drifts = Literal["given", "integrated", "plugged in"]
+"""Where the variances of the effects' steps come from."""
+
+
+class ByKind(NamedTuple):
+    """A term's share of `Columns` or of `Coefficients`. See model/predictor.py for the shapes."""
+
+    changing: np.ndarray | None = None
+    constant: np.ndarray | None = None
+    indexed: np.ndarray | None = None
+
+
+class Blocks(NamedTuple):
+    """C blocks of the prior that share their profiles in time. Each has a scale of its own.
+
+    Block c adds `scale_c * profiles @ noise @ directions[c]` to the path, where the noise (r, m)
+    is standard normal.
+    """
+
+    names: list[str]  # of the C scales
+    units: np.ndarray  # (C,), the scale of each one's prior
+    profiles: np.ndarray  # (J, r)
+    directions: np.ndarray  # (C, m, columns)
+
+    @property
+    def size(self) -> int:
+        """The number of unknowns."""
+        return self.profiles.shape[1] * math.prod(self.directions.shape[:2])
+
+    def basis(self) -> np.ndarray:
+        return np.asarray(block(self.profiles, self.units[:, None, None] * self.directions))
+
+
+class Exported(NamedTuple):
+    """Draws for ArviZ."""
+
+    name: str
+    draws: np.ndarray
+    dims: list[str]  # of the axes after the draws'
+    coords: dict[str, list[str]]
+
+
+class Words(Protocol):
+    """The user's labels for what the report names."""
+
+    def __call__(self, text: str) -> str: ...
+
+    def term(self, name: str) -> str: ...
+
+    def expression(self, text: str) -> str: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """All that a study has of one kind. Each method's default is to add nothing."""
+
+    study: Study
+    varying: np.ndarray  # which of the effects may change, in the user's order
+
+    noun: ClassVar[str]  # as messages name it
+    likelihood_names: ClassVar[tuple[str, ...]] = ()  # of its `likelihood_parameters`
+    advice_if_large: ClassVar[str] = ""  # for a model with too many unknowns
+
+    # The model
+
+    @property
+    def is_present(self) -> bool:
+        raise NotImplementedError
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the paper's model can hold it, so that a filter can fit it."""
+        return False
+
+    def check(self) -> None:
+        """Refuse a study in which the term makes no sense."""
+
+    @property
+    def labels(self) -> list[str]:
+        """A name for each of its columns of the sampler's path."""
+        return []
+
+    @property
+    def width(self) -> int:
+        return len(self.labels)
+
+    def columns(self, rows: Covariates) -> ByKind:
+        """Its covariates. Indexed ones count from 0 among the term's own coefficients."""
+        return ByKind()
+
+    def likelihood_columns(self) -> dict[str, np.ndarray]:
+        """Other values (n,) of the study's rows, by the keywords of `survival_data`."""
+        return {}
+
+    def row_keys(self) -> list[np.ndarray]:
+        """Values (n,) that settle `columns` for the study's rows. Equal rows are merged."""
+        return [row for part in self.columns(self.study) if part is not None for row in part]
+
+    # The prior
+
+    def blocks(self, walk: np.ndarray, drifts: Drifts) -> Iterable[Blocks]:
+        """Those with an unknown scale. `walk` (J, J - 1) has the profiles of a walk of drift 1."""
+        return ()
+
+    def num_unknowns(self, num_intervals: int) -> int:
+        """Counted without building a block, so that a refusal is quick."""
+        return 0
+
+    # The draws
+
+    def to_record(self, paths: np.ndarray) -> dict[str, np.ndarray]:
+        """Fields of `FitRecord`, from its columns (K, J, width) of the sampler's paths."""
+        return {}
+
+    def likelihood_parameters(self, posterior: DensePosterior) -> dict[str, np.ndarray]:
+        """Draws (K,) of its unknowns outside the path and the prior, by name."""
+        return {}
+
+    def coefficients(self, fit: FitRecord) -> ByKind:
+        """Its draws in the record, to go with `columns`."""
+        return ByKind()
+
+    def prediction_arguments(self, fit: FitRecord, rows: Covariates) -> dict[str, np.ndarray]:
+        """Its keywords of `model.survival_function`, beside the design and the paths."""
+        return {}
+
+    def exported(self, fit: FitRecord) -> Iterable[Exported]:
+        return ()
+
+    # The description
+
+    def facts(self, estimate: Callable[[str], str]) -> Iterable[tuple[str, str]]:
+        """Names and texts for printing. `estimate` words a hyperparameter and its interval."""
+        return ()
+
+    def describe_model(self, fits: Sequence[FitRecord], say: Words) -> Iterable[str]:
+        """Sentences of a methods section, for one fit or for those of competing causes."""
+        return ()
+
+    def describe_scales(self, fit: FitRecord, drifts: Drifts) -> Iterable[str]:
+        """A phrase for each kind of scale among its `blocks`."""
+        return ()
+
+    def describe_prior(self, fit: FitRecord) -> Iterable[str]:
+        """Sentences on its prior, apart from those scales."""
+        return ()
+
+    def describe_summaries(self, fit: FitRecord) -> Iterable[str]:
+        """Sentences on how to read the results."""
+        return ()
+
+
+def joined(items: Iterable[object]) -> str:
+    """'a, b and c'."""
+    *others, last = map(str, items)
+    return f"{', '.join(others)} and {last}" if others else last

@@ -4,7 +4,9 @@ from pslib_jax.inference.dense.smoother import DensePosterior, dense_smoother
 from pslib_jax.inference.paper.backward_filter import backward_filter
 from pslib_jax.inference.paper.combination import Marginals, smoothing_step, two_filter_combination
 from pslib_jax.inference.paper.forward_filter import Filtered, forward_filter
+from pslib_jax.inference.paper.intervals import IntervalData, interval_data
 from pslib_jax.inference.paper.linear_bayes import linear_bayes_update
+from pslib_jax.inference.paper.online import FilterInfo, FilterState, filter_init, filter_step
 from pslib_jax.inference.paper.smoother import pslib_smoother
 from pslib_jax.inference.posterior import Posterior, SmootherDiagnostics
 from pslib_jax.inference.replication import Replications, replicate, replication_ess
@@ -17,8 +19,11 @@ from pslib_jax.inference.twisted.variational import GaussianFit, gaussian_fit
 
 __all__ = [
     "DensePosterior",
+    "FilterInfo",
+    "FilterState",
     "Filtered",
     "GaussianFit",
+    "IntervalData",
     "LearnedPrior",
     "Marginals",
     "Posterior",
@@ -27,9 +32,12 @@ __all__ = [
     "backward_filter",
     "dense_smoother",
     "discount_prior",
+    "filter_init",
+    "filter_step",
     "forward_filter",
     "gaussian_evidence",
     "gaussian_fit",
+    "interval_data",
     "learn_prior",
     "linear_bayes_update",
     "pslib_smoother",

@@ -3,21 +3,17 @@
 import math
 from typing import get_args
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from pslib_jax.inference.arguments import check_choice, checked_prior
-from pslib_jax.inference.paper.forward_filter import (
-    Filtered,
-    Lookahead,
-    Step,
-    equal_particles,
-    filter_randomness,
-)
+from pslib_jax.inference.paper.auxiliary import Step, equal_particles
+from pslib_jax.inference.paper.forward_filter import Filtered, Lookahead
 from pslib_jax.inference.paper.guide import log_artificial_prior, relative_log_likelihood
 from pslib_jax.model.prior import Prior
-from pslib_jax.model.risk import RiskSets
-from pslib_jax.smc.gaussian import condition_on_next, draw, factor, log_density
+from pslib_jax.model.survival import Data, as_risk_sets
+from pslib_jax.smc.gaussian import balanced_normal, condition_on_next, draw, factor, log_density
 from pslib_jax.smc.loops import Progress, compiled, scan_steps
 from pslib_jax.smc.resampling import systematic
 from pslib_jax.smc.weights import normalize
@@ -38,11 +34,11 @@ def _step(
 ) -> tuple[tuple[Array, Array], tuple]:
     (noise, uniforms), data, prior, guide = inputs
     parents, parent_log_weights = state
-    size, dtype = len(parents), parents.dtype
+    j, size, dtype = jnp.asarray(j, jnp.int32), len(parents), parents.dtype
 
     look = jnp.zeros_like(parent_log_weights)
     if lookahead == "paper":
-        look = relative_log_likelihood(data, guide, j, parents)[1]
+        look = relative_log_likelihood(data, j, guide.centre[j], parents)[1]
     log_nu, log_look_mean = normalize(parent_log_weights + look)
     ancestors = systematic(log_nu, uniforms[j], size)
     centre = guide.mean[j].astype(dtype)[None]
@@ -51,7 +47,7 @@ def _step(
 
     # The proposal is N(mu_j, Sigma_j) p(parent | beta_j) / gamma_{j+1}(parent), so every factor
     # of the paper's weight that holds the parent cancels, except the look-ahead.
-    base, change = relative_log_likelihood(data, guide, j, particles)
+    base, change = relative_log_likelihood(data, j, guide.centre[j], particles)
     target = change + log_artificial_prior(prior, guide, j, particles)
     log_filter = log_density(particles - centre, factor(guide.cov[j], dtype))
     log_weights, log_sum = normalize(target - log_filter - look[ancestors])
@@ -60,10 +56,18 @@ def _step(
     return (particles, log_weights), record
 
 
+@compiled("length")
+def _randomness(key: Array, length: int, like: Array) -> tuple[Array, Array]:
+    """For each step, noise shaped like the particles and a uniform for resampling."""
+    noise_key, uniform_key = jax.random.split(key)
+    noise = balanced_normal(noise_key, (length, *like.shape), like.dtype)
+    return noise, jax.random.uniform(uniform_key, (length,), like.dtype)
+
+
 @compiled("lookahead")
 def backward_filter(
     key: Array,
-    data: RiskSets,
+    data: Data,
     prior: Prior,
     forward: Filtered,
     *,
@@ -80,11 +84,13 @@ def backward_filter(
         progress: see `twisted_smoother`.
     """
     check_choice("lookahead", lookahead, *get_args(Lookahead))
+    data = as_risk_sets(data)
+    prior = checked_prior(data, prior)
     guide, particles = forward.guide, forward.particles
-    randomness = filter_randomness(key, data.num_intervals, particles[0])
+    randomness = _randomness(key, data.num_intervals, particles[0])
     _, record = scan_steps(
         _step,
-        (randomness, data, checked_prior(data, prior), guide),
+        (randomness, data, prior, guide),
         equal_particles(guide.mean[-1], particles.shape[1], particles.dtype),
         data.num_intervals,
         stage="backward filter",

@@ -70,6 +70,7 @@ def _step(
     inputs: tuple, state: tuple[Array, Array], j: Array
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     keys, data, fit, blocks, forward, backward = inputs
+    j = jnp.asarray(j, jnp.int32)
     start, stop, reach, spread = (array[j] for array in blocks)
     chain, shape, dtype = fit.chain, state[0].shape, state[0].dtype
     is_open, stop = stop == data.num_intervals, jnp.minimum(stop, data.num_intervals - 1)

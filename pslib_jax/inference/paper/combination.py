@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -13,11 +14,12 @@ from pslib_jax.inference.paper.blocks import bridge_blocks
 from pslib_jax.inference.paper.forward_filter import Filtered
 from pslib_jax.inference.paper.guide import (
     log_artificial_prior,
-    look_ahead,
+    log_twist,
     relative_log_likelihood,
+    twist_at,
 )
 from pslib_jax.model.prior import Prior
-from pslib_jax.model.risk import RiskSets
+from pslib_jax.model.survival import Data, as_risk_sets
 from pslib_jax.smc.gaussian import balanced_normal, draw, factor, log_density
 from pslib_jax.smc.loops import Progress, compiled, scan_steps
 from pslib_jax.smc.resampling import shuffled_systematic, systematic
@@ -46,6 +48,7 @@ def _earlier_particles(prior: Prior, forward: Filtered, j: Array) -> Array:
 
 def _step(inputs: tuple, _: None, j: Array, size: int) -> tuple[None, Marginals]:
     keys, data, prior, forward, backward = inputs
+    j = jnp.asarray(j, jnp.int32)
     ahead, behind = jax.tree.map(lambda array: array[j], (forward.steps, backward.steps))
     dtype, guide = forward.particles.dtype, forward.guide
 
@@ -64,7 +67,7 @@ def _step(inputs: tuple, _: None, j: Array, size: int) -> tuple[None, Marginals]
     log_future -= log_artificial_prior(prior, guide, following, after) + behind.log_lookahead[right]
     log_weights = (
         log_density(particles - before, factor(prior.cov[j], dtype))
-        + relative_log_likelihood(data, guide, j, particles)[1]
+        + relative_log_likelihood(data, j, guide.centre[j], particles)[1]
         + jnp.where(following == j, 0, log_future)
         - log_proposal
         - ahead.log_lookahead[left]
@@ -75,7 +78,7 @@ def _step(inputs: tuple, _: None, j: Array, size: int) -> tuple[None, Marginals]
 @compiled("smoothing_ratio")
 def smoothing_step(
     key: Array,
-    data: RiskSets,
+    data: Data,
     prior: Prior,
     forward: Filtered,
     backward: Filtered,
@@ -94,6 +97,7 @@ def smoothing_step(
         progress: see `twisted_smoother`.
     """
     check_count("smoothing_ratio", smoothing_ratio)
+    data = as_risk_sets(data)
     prior, future = checked_prior(data, prior), forward.guide.future
     keys = jax.random.split(key, (data.num_intervals, 2))
     size = smoothing_ratio * forward.particles.shape[1]
@@ -114,18 +118,28 @@ def smoothing_step(
 def two_filter_combination(prior: Prior, forward: Filtered, backward: Filtered) -> Marginals:
     """The O(K^2) alternative: reweight each backward particle by the forward filter's whole
     predictive mixture over the artificial prior."""
+    if not isinstance(prior, Prior):
+        raise TypeError(
+            "two_filter_combination needs the random walk that the filters ran under: a Prior, "
+            f"not a {type(prior).__name__}"
+        )
+    guide = forward.guide
+    chex.assert_trees_all_equal_shapes(list(prior), [guide.mean[0], guide.cov])
+    prior = Prior(*(jnp.asarray(array, guide.mean.dtype) for array in prior))
 
     def one(j: Array) -> Array:
         points, before = backward.particles[j], _earlier_particles(prior, forward, j)
         transition = factor(prior.cov[j], points.dtype)
         # In the first interval all parents are equal, so any normalised weights serve.
-        log_weights = forward.log_weights[j - 1] - look_ahead(forward.guide, j - 1, before)[0]
+        log_weights = forward.log_weights[j - 1]
+        if guide.future is not None:
+            log_weights -= log_twist(twist_at(guide.future, j - 1), before)[0]
 
         def log_predictive(point: Array) -> Array:
             return logsumexp(log_weights + log_density(point[None] - before, transition))
 
         ratio = lax.map(log_predictive, points, batch_size=64)
-        ratio -= log_artificial_prior(prior, forward.guide, j, points)
+        ratio -= log_artificial_prior(prior, guide, j, points)
         return normalize(backward.log_weights[j] + ratio)[0]
 
     return Marginals(backward.particles, lax.map(one, jnp.arange(len(prior.cov))))

@@ -1,6 +1,5 @@
-"""The paper's forward auxiliary particle filter."""
+"""The paper's forward filter over a whole study. `auxiliary.py` has the equations of its step."""
 
-import math
 from typing import Literal, NamedTuple, get_args
 
 import jax
@@ -8,34 +7,25 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from pslib_jax.inference.arguments import check_choice, check_count, checked_prior
-from pslib_jax.inference.paper.guide import (
-    Guide,
-    guide_from_fit,
-    guide_from_past,
-    look_ahead,
-    relative_log_likelihood,
+from pslib_jax.inference.arguments import check_choice, checked_prior
+from pslib_jax.inference.paper.auxiliary import Step
+from pslib_jax.inference.paper.guide import Guide, guide_from_fit, twist_at
+from pslib_jax.inference.paper.intervals import IntervalData
+from pslib_jax.inference.paper.online import (
+    FilterInfo,
+    FilterState,
+    advance,
+    filter_init,
+    filter_step,
 )
-from pslib_jax.inference.paper.proposals import Proposal, propose
-from pslib_jax.inference.twisted.gaussian_filter import gaussian_filter
+from pslib_jax.inference.paper.proposals import Context, Foresight, Proposal
 from pslib_jax.inference.twisted.variational import GaussianFit, gaussian_fit
 from pslib_jax.model.prior import Prior
-from pslib_jax.model.risk import RiskSets
-from pslib_jax.smc.gaussian import balanced_normal, draw, factor, log_density
+from pslib_jax.model.survival import Data, as_risk_sets
 from pslib_jax.smc.loops import Progress, compiled, scan_steps
-from pslib_jax.smc.resampling import systematic
-from pslib_jax.smc.weights import effective_size, normalize
+from pslib_jax.smc.weights import effective_size
 
 Lookahead = Literal["predictive", "paper", "future"]
-
-
-class Step(NamedTuple):
-    """What a filter did with each parent, kept so that the smoothing step need not redo it."""
-
-    log_lookahead: Array  # (K,)
-    log_parent_weights: Array  # (K,), the paper's nu
-    means: Array  # (K, p), of the proposals
-    cov: Array  # (p, p)
 
 
 class Filtered(NamedTuple):
@@ -67,55 +57,29 @@ class Filtered(NamedTuple):
 
 
 def _step(
-    inputs: tuple, state: tuple[Array, Array], j: Array, proposal: Proposal, lookahead: Lookahead
-) -> tuple[tuple[Array, Array], tuple]:
-    (noise, uniforms), data, prior, guide = inputs
-    parents, parent_log_weights = state
-    size, dtype = len(parents), parents.dtype
-
-    means, cov = propose(data, prior, guide, j, parents, proposal)
-    transition = factor(prior.cov[j], dtype)
-
-    def log_target(points: Array, origins: Array) -> tuple[Array, Array]:
-        base, change = relative_log_likelihood(data, guide, j, points)
-        twist = look_ahead(guide, j, points)[0] - look_ahead(guide, j - 1, origins)[0]
-        return base, change + log_density(points - origins, transition) + twist
-
+    inputs: tuple, state: FilterState, j: Array, proposal: Proposal, lookahead: Lookahead
+) -> tuple[FilterState, tuple[FilterState, FilterInfo]]:
+    keys, data, prior, future = inputs
+    j = jnp.asarray(j, jnp.int32)
     if lookahead == "future":
-        look = jnp.zeros_like(parent_log_weights)  # the parents' weights hold it already
-    elif lookahead == "predictive":
-        look = log_target(means, parents)[1]
+        # The fit of the whole path stands in for the Gaussian that `filter_step` would fit. The
+        # parents' weights hold the look-ahead already.
+        fit, scale = future.fit, future.fit.chain.scale[j]
+        foresight = Foresight(twist_at(future, j - 1), twist_at(future, j), scale @ scale.T)
+        context = Context(data, j, prior.cov[j], fit.mean[j], fit.cov[j], j == 0, foresight)
+        state, info = advance(keys[j], state, context, fit.converged, proposal, None, "none")
     else:
-        look = jnp.where(j == 0, 0, relative_log_likelihood(data, guide, j, parents)[1])
-    log_nu, log_look_mean = normalize(parent_log_weights + look)
-    ancestors = systematic(log_nu, uniforms[j], size)
-    particles, log_proposal = draw(noise[j], means[ancestors], factor(cov, dtype))
-    base, target = log_target(particles, parents[ancestors])
-    log_weights, log_sum = normalize(target - log_proposal - look[ancestors])
-    increment = base + (log_look_mean + log_sum - math.log(size)).astype(base.dtype)
-    record = particles, log_weights, ancestors, increment, Step(look, log_nu, means, cov)
-    return (particles, log_weights), record
-
-
-@compiled("length")
-def filter_randomness(key: Array, length: int, like: Array) -> tuple[Array, Array]:
-    """For each step, noise shaped like the particles and a uniform for resampling."""
-    noise_key, uniform_key = jax.random.split(key)
-    noise = balanced_normal(noise_key, (length, *like.shape), like.dtype)
-    return noise, jax.random.uniform(uniform_key, (length,), like.dtype)
-
-
-def equal_particles(point: Array, size: int, dtype: DTypeLike | None) -> tuple[Array, Array]:
-    """The state before a filter's first step: `size` copies of a point, and their log-weights."""
-    check_count("num_particles", size)
-    particles = jnp.tile(point.astype(point.dtype if dtype is None else dtype), (size, 1))
-    return particles, jnp.full(size, -math.log(size), particles.dtype)
+        interval = IntervalData(data, j)
+        state, info = filter_step(
+            keys[j], state, interval, prior.cov[j], proposal=proposal, lookahead=lookahead
+        )
+    return state, (state, info)
 
 
 @compiled("num_particles", "proposal", "lookahead", "particle_dtype")
 def forward_filter(
     key: Array,
-    data: RiskSets,
+    data: Data,
     prior: Prior,
     num_particles: int = 2000,
     *,
@@ -127,7 +91,8 @@ def forward_filter(
 ) -> Filtered:
     """Weighted particles for beta_j given the data up to interval j.
 
-    The prior's covariances must be positive definite.
+    The prior's covariances must be positive definite. Unless `lookahead` is "future", this is
+    `filter_init` and then a `filter_step` for each of the keys `jax.random.split(key, J)`.
 
     Args:
         proposal: "linear_bayes", or "bootstrap" to propose from the random walk. Either way the
@@ -140,22 +105,30 @@ def forward_filter(
     """
     check_choice("proposal", proposal, *get_args(Proposal))
     check_choice("lookahead", lookahead, *get_args(Lookahead))
+    data = as_risk_sets(data)
     prior = checked_prior(data, prior)
-    if lookahead != "future":
-        guide = guide_from_past(gaussian_filter(data, prior, progress=progress))
-    elif gaussian is None:
-        guide = guide_from_fit(prior, gaussian_fit(data, prior, progress=progress))
-    else:
-        guide = guide_from_fit(prior, gaussian)
-    start = equal_particles(prior.mean, num_particles, particle_dtype)
-    _, record = scan_steps(
+    guide, future = None, None
+    if lookahead == "future":
+        fit = gaussian_fit(data, prior, progress=progress) if gaussian is None else gaussian
+        guide = guide_from_fit(prior, fit)
+        future = guide.future
+    _, (states, infos) = scan_steps(
         _step,
-        (filter_randomness(key, data.num_intervals, start[0]), data, prior, guide),
-        start,
+        (jax.random.split(key, data.num_intervals), data, prior, future),
+        filter_init(prior.mean, prior.cov[0], num_particles, particle_dtype=particle_dtype),
         data.num_intervals,
         stage="forward filter",
         progress=progress,
         proposal=proposal,
         lookahead=lookahead,
     )
-    return Filtered._make((*record, guide))
+    if guide is None:
+        guide = Guide(states.gaussian_mean, states.gaussian_cov, infos.converged.all(), None)
+    return Filtered(
+        states.particles,
+        states.log_weights,
+        infos.ancestors,
+        infos.log_increment,
+        infos.step,
+        guide,
+    )

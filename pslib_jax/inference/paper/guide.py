@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from pslib_jax.inference.twisted.gaussian_filter import GaussianFilter
 from pslib_jax.inference.twisted.variational import GaussianFit
 from pslib_jax.model.likelihood import centred_log_likelihood
 from pslib_jax.model.prior import Prior
@@ -22,6 +21,14 @@ class Future(NamedTuple):
     slope: Array  # (J, p), of log psi_j at the fit's mean
     precision: Array  # (J, p, p)
     fit: GaussianFit
+
+
+class Twist(NamedTuple):
+    """One interval's psi: log psi(centre + d) = slope'd - d'precision d / 2."""
+
+    centre: Array  # (p,)
+    slope: Array  # (p,)
+    precision: Array  # (p, p)
 
 
 class Guide(NamedTuple):
@@ -42,10 +49,6 @@ def absorb(matrix: Array, other: Array) -> Array:
     """(matrix^-1 + other)^-1, for symmetric matrices that may be singular."""
     result = jnp.linalg.solve(jnp.eye(len(matrix), dtype=matrix.dtype) + matrix @ other, matrix)
     return (result + result.T) / 2
-
-
-def guide_from_past(filtered: GaussianFilter) -> Guide:
-    return Guide(filtered.mean, filtered.cov, filtered.converged.all(), None)
 
 
 @compiled()
@@ -71,12 +74,17 @@ def guide_from_fit(prior: Prior, fit: GaussianFit) -> Guide:
     return Guide(mean, cov, fit.converged, Future(slope, precision, fit._replace(chain=chain)))
 
 
-def look_ahead(guide: Guide, j: Array, points: Array) -> tuple[Array, Array]:
-    """log psi_j (K,) at points (K, p), and its gradient. It is flat before the first interval."""
-    if guide.future is None:
-        return jnp.zeros_like(points[:, 0]), jnp.zeros_like(points)
-    slope, precision = (jnp.where(j < 0, 0, a[j]).astype(points.dtype) for a in guide.future[:2])
-    deviations = points - guide.centre[j].astype(points.dtype)[None]
+def twist_at(future: Future, j: Array) -> Twist:
+    """psi_j. It is flat before the first interval."""
+    slope = jnp.where(j < 0, 0, future.slope[j])
+    precision = jnp.where(j < 0, 0, future.precision[j])
+    return Twist(future.fit.mean[j], slope, precision)
+
+
+def log_twist(twist: Twist, points: Array) -> tuple[Array, Array]:
+    """log psi (K,) at points (K, p), and its gradient."""
+    centre, slope, precision = (array.astype(points.dtype) for array in twist)
+    deviations = points - centre[None]
     gradient = slope[None] - deviations @ precision
     return (deviations * (slope[None] + gradient)).sum(axis=1) / 2, gradient
 
@@ -89,10 +97,8 @@ def log_artificial_prior(prior: Prior, guide: Guide, j: Array, points: Array) ->
 
 
 def relative_log_likelihood(
-    data: RiskSets, guide: Guide, j: Array, particles: Array
+    data: RiskSets, j: Array, centre: Array, particles: Array
 ) -> tuple[Array, Array]:
-    """log L_j at the guide's centre, and what each particle adds to that."""
-    centre = guide.centre[j].astype(particles.dtype)
-    return centred_log_likelihood(
-        data, j, centre.astype(guide.mean.dtype), particles - centre[None]
-    )
+    """log L_j at a centre (p,) that lies among the particles, and what each of them adds to it."""
+    rounded = centre.astype(particles.dtype)
+    return centred_log_likelihood(data, j, rounded.astype(centre.dtype), particles - rounded[None])

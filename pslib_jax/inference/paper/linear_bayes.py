@@ -3,7 +3,8 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from pslib_jax.model.risk import RiskSets, fold_risk_set
+from pslib_jax.model.risk import fold_risk_set
+from pslib_jax.model.survival import Data, as_risk_sets
 from pslib_jax.smc.loops import compiled
 
 _MAX_EXPONENT = 80  # exp of more would overflow float32
@@ -11,7 +12,7 @@ _MAX_EXPONENT = 80  # exp of more would overflow float32
 
 @compiled()
 def linear_bayes_update(
-    data: RiskSets, interval: Array | int, means: Array, cov: Array
+    data: Data, interval: Array | int, means: Array, cov: Array
 ) -> tuple[Array, Array]:
     """Update N(means[k], cov) with the rows at risk in one interval, one row after the other.
 
@@ -23,7 +24,7 @@ def linear_bayes_update(
     Returns:
         The proposal means m_j (K, p), and the covariance C_j (p, p) that they share.
     """
-    dtype = means.dtype
+    data, dtype = as_risk_sets(data), means.dtype
 
     def cov_step(cov: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
         z, event = row
@@ -53,5 +54,5 @@ def linear_bayes_update(
         return lax.fori_loop(start, stop, mean_step, columns), cov
 
     state = means.T, cov.astype(data.widths.dtype)
-    columns, cov = fold_risk_set(visit, state, data, jnp.asarray(interval))
+    columns, cov = fold_risk_set(visit, state, data, jnp.asarray(interval, jnp.int32))
     return columns.T, cov

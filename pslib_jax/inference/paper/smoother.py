@@ -23,7 +23,7 @@ from pslib_jax.inference.paper.proposals import Proposal
 from pslib_jax.inference.posterior import Posterior, SmootherDiagnostics, all_finite
 from pslib_jax.inference.twisted.variational import GaussianFit
 from pslib_jax.model.prior import Prior
-from pslib_jax.model.risk import RiskSets
+from pslib_jax.model.survival import Data, as_risk_sets
 from pslib_jax.smc.loops import Progress, compiled
 from pslib_jax.smc.weights import effective_size, weighted_moments
 
@@ -55,7 +55,8 @@ def _unseen_tail(guide: Guide, sd: Array) -> Array:
     """
     if guide.future is None:
         return jnp.zeros_like(sd)
-    return sd - jnp.sqrt(2 * jnp.diagonal(guide.future.fit.cov, axis1=1, axis2=2))
+    variances = jnp.diagonal(guide.future.fit.cov, axis1=1, axis2=2)
+    return sd - jnp.sqrt(2 * variances).astype(sd.dtype)
 
 
 def _evidence(forward: Filtered, backward: Filtered) -> tuple[Array, Array]:
@@ -108,7 +109,7 @@ def _finish(
 )
 def pslib_smoother(
     key: Array,
-    data: RiskSets,
+    data: Data,
     prior: Prior,
     num_particles: int = 2000,
     *,
@@ -138,6 +139,7 @@ def pslib_smoother(
     """
     check_choice("combination", combination, "linear", "quadratic")
     forward_key, backward_key, smoothing_key, paths_key = jax.random.split(key, 4)
+    data = as_risk_sets(data)
     prior = checked_prior(data, prior)
     forward = forward_filter(
         forward_key,

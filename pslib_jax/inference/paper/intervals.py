@@ -1,0 +1,86 @@
+"""One interval's data, for a filter that is fed as the data arrive.
+
+Of a row that is followed over (entry, time], the interval (start, stop] sees the exposure
+
+    t = min(time, stop) - max(entry, start),  if that is positive,
+
+and the event only if start < time <= stop (Munezero, arXiv:1806.07048, section 2.1).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jax.typing import ArrayLike
+
+from pslib_jax.model.risk import check_shapes, risk_sets
+from pslib_jax.model.survival import Data
+from pslib_jax.smc.arrays import Array, namespace
+
+
+class IntervalData(NamedTuple):
+    """What `filter_step` sees of one interval, as a pytree.
+
+    `interval_data` builds it from rows. If the whole study is at hand, `IntervalData(data, j)` is
+    its interval j, with no copy.
+
+    Attributes:
+        data: from `risk_sets` or `survival_data`.
+        position: which of its intervals, counted from 0.
+    """
+
+    data: Data
+    position: Array | int
+
+
+def interval_data(
+    design: ArrayLike,
+    time: ArrayLike,
+    event: ArrayLike,
+    start: ArrayLike,
+    stop: ArrayLike,
+    *,
+    entry: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
+    tile_size: int = 128,
+    capacity: int = 0,
+) -> IntervalData:
+    """The follow-up that falls in (start, stop], for `filter_step`. Works under `jit` and `vmap`.
+
+    Give it the study's table as it stands at `stop`, or at any later date. Whatever lies outside
+    the interval is cut off, which `risk_sets` does not do. A `vmap` over `start` and `stop` stacks
+    the intervals for `lax.scan`.
+
+    Args:
+        time: (n,) exit times, on the same clock as `start` and `stop`. For those who are still
+            followed, any time from `stop` on.
+        start, stop: the interval's ends. An event at `start` belongs to the interval before,
+            unless `start` is 0.
+        entry: (n,) entry times. If left out, every row has entered by `start`.
+        design, event, weights, tile_size, capacity: see `risk_sets`. One `capacity` for all the
+            intervals lets tables of different lengths share compiled code.
+    """
+    xp = namespace(design, time, event, start, stop, entry, weights)
+    dtype = xp.result_type(float, xp.asarray(design))
+    covariates, exits, died = (xp.asarray(array, dtype) for array in (design, time, event))
+    if np.ndim(start) or np.ndim(stop):
+        raise ValueError("start and stop must be single times: use vmap for several intervals")
+    edges = xp.asarray([xp.asarray(start, dtype), xp.asarray(stop, dtype)])
+    opens, closes = edges
+    entries = xp.full_like(exits, opens) if entry is None else xp.asarray(entry, dtype)
+    counts = xp.ones_like(exits) if weights is None else xp.asarray(weights, dtype)
+    check_shapes(covariates, edges, time=exits, event=died, entry=entries, weights=counts)
+
+    left_before = xp.where(opens == 0, exits < opens, exits <= opens)
+    leaves_after = exits > closes
+    enters_after = leaves_after & (entries >= closes)
+    data = risk_sets(
+        covariates,
+        xp.clip(exits, opens, closes),
+        xp.where(leaves_after, 0, died),
+        edges,
+        entry=xp.clip(entries, opens, closes),
+        weights=xp.where(left_before | enters_after, 0, counts),
+        tile_size=tile_size,
+        capacity=capacity,
+    )
+    return IntervalData(data, np.zeros((), np.int32))

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import pslib_jax as ps
 from experiments import published
@@ -11,30 +12,50 @@ from experiments.support.cohorts import cohort
 
 pytestmark = pytest.mark.filterwarnings("error::pslib_jax.InferenceWarning")
 
+FEATURES = [
+    "ticks",
+    "visits entry",
+    "offset",
+    "strata",
+    "smooth",
+    "surface",
+    "frailty",
+    "frailty visits",
+    "frailty strata smooth offset entry ticks",
+]
 
-def scores(fit):
-    """How far the effects lie from the truth, in posterior sds."""
+
+def confounded(features):
+    return cohort(3000, features, groups=1000, confounded=True)
+
+
+def without(study, feature):
+    """The options that leave one feature out of a fit. A smooth gives way to straight lines."""
+    formula = study.arguments["formula"]
+    return {
+        "ticks": {"resolution": 0},
+        "visits": {"lower_col": None},
+        "entry": {"entry_col": None},
+        "strata": {"strata": None},
+        "frailty": {"frailty": None},
+        "offset": {"formula": formula.replace(" + offset(log(dose))", "")},
+        "smooth": {"formula": formula.replace("s(age)", "age")},
+        "surface": {"formula": formula.replace("s(east, north)", "east + north")},
+    }[feature]
+
+
+def finds_the_effects(fit):
+    """Whether each effect lies within 3.5 posterior sds of the truth."""
     at = [fit.names.index(name) for name in cohorts.EFFECTS]
-    return (fit.mean[0, at] - list(cohorts.EFFECTS.values())) / fit.sd[0, at]
+    distance = np.abs(fit.mean[0, at] - list(cohorts.EFFECTS.values()))
+    return (distance < 3.5 * fit.sd[0, at]).all()
 
 
-@pytest.mark.parametrize(
-    "features",
-    [
-        "ticks",
-        "visits entry",
-        "offset",
-        "strata",
-        "smooth",
-        "surface",
-        "frailty",
-        "frailty visits",
-        "frailty strata smooth offset entry ticks",
-    ],
-)
+@pytest.mark.parametrize("features", FEATURES)
 def test_the_true_effects_are_found(features):
-    fit = cohort(3000, features, groups=1000).fit(static=True, num_particles=1000)
-    assert np.abs(scores(fit)).max() < 3.5 and fit.sd[0, 1] < 0.05
+    fit = confounded(features).fit(static=True, num_particles=1000)
+    assert finds_the_effects(fit)
+    assert (fit.sd[0, 1:3] < [0.05, 0.1]).all()  # a vague fit would find anything
     assert not np.ptp(fit.paths[..., 1:], axis=1).any()
     if "frailty" in features:
         variance = fit.hyperparameters(0.999).loc["frailty variance"]
@@ -42,16 +63,15 @@ def test_the_true_effects_are_found(features):
 
 
 @pytest.mark.parametrize(
-    ("features", "left_out"), [("ticks", {"resolution": 0}), ("frailty", {"frailty": None})]
+    ("features", "left_out"),
+    [(features, feature) for features in FEATURES for feature in features.split()],
 )
-@pytest.mark.filterwarnings("ignore::pslib_jax.InferenceWarning")
-def test_they_are_missed_without_the_feature(features, left_out):
-    assert (
-        scores(
-            cohort(3000, features, groups=1000).fit(static=True, num_particles=500, **left_out)
-        ).min()
-        < -3.5
-    )
+def test_they_are_missed_without_any_one_feature(features, left_out):
+    study = confounded(features)
+    with harness.recorded_in_results():
+        fit = study.fit(static=True, num_particles=300, **without(study, left_out))
+    assert np.isfinite(fit.mean).all() and np.isfinite(fit.sd).all()
+    assert not finds_the_effects(fit)
 
 
 def test_a_weight_is_a_repeated_row_and_an_offset_a_known_effect():
@@ -71,6 +91,7 @@ def test_an_offset_reaches_the_chain_and_its_evidence():
         chain = study.fit(evolution=walk, breakpoints=[0.25, 0.5, 1.0, 1.5])
     dense = study.fit(evolution=walk, breakpoints=[0.25, 0.5, 1.0, 1.5])
     reports = chain.diagnostics, dense.diagnostics
+    assert [np.isfinite(it.pareto_k) for it in reports] == [False, True]  # two samplers ran
     assert (
         np.abs(chain.mean - dense.mean) < 4.5 * np.hypot(*(it.mc_error for it in reports))
     ).all()
@@ -82,16 +103,22 @@ def test_an_offset_reaches_the_chain_and_its_evidence():
 def test_a_covariate_of_the_groups_gets_the_interval_of_so_many_groups():
     study = cohort(2000, "frailty", groups=10)
     fit, naive = study.fit(static=True), study.fit(static=True, frailty=None)
-    # Two arms of five groups, whose log frailties have about the frailty's variance.
-    expected = np.sqrt(2 / 5 * fit.hyperparameters().loc["frailty variance", "median"])
+    # A gamma regression of the ten groups' own rates on their arm, with eight degrees of freedom.
+    table = study.table
+    exposure = table["time"] * np.exp(cohorts.EFFECTS["x"] * table["x"])
+    totals = table.assign(exposure=exposure).groupby(["arm", "family"]).sum()
+    rates = totals["event"] / totals["exposure"]
+    shape, _, _ = stats.gamma.fit(rates / rates.groupby("arm").transform("mean"), floc=0)
+    expected = np.sqrt(2 / 5 * (10 / 8) / shape)
     assert 0.9 < fit.sd[0, 2] / expected < 1.5 and fit.sd[0, 2] > 5 * naive.sd[0, 2]
 
 
 @pytest.mark.parametrize(("size", "groups"), [(12_000, 10), (1500, 1500)])
-def test_the_proposal_suits_groups_of_any_size(size, groups, monkeypatch):
-    monkeypatch.setattr("pslib_jax.analysis.sampling.dense_run.Weighted.suffices", lambda *_: True)
+def test_the_proposal_suits_groups_of_any_size(size, groups):
     report = cohort(size, "frailty", groups=groups).fit(static=True, num_particles=1000).diagnostics
-    assert report.converged and report.ess["filter"].min() > 250
+    # A fit draws until its ESS is enough. The evidence's variance is 1 / ESS - 1 / draws.
+    ess_per_draw = 1 - report.ess["filter"].min() * report.log_evidence_error**2
+    assert report.converged and ess_per_draw > 0.25
 
 
 def test_a_smooth_finds_its_curve_and_falls_back_to_a_line():
@@ -124,12 +151,17 @@ def test_a_stratum_with_no_events_borrows_a_low_baseline():
 
 @pytest.mark.parametrize("case", published.CASES, ids=lambda case: case.__name__)
 def test_public_studies_give_the_values_of_r(case):
-    """Within a standard error, since R's are estimates under other priors and baselines.
+    """Within one of R's standard errors, since its estimates are under other priors and baselines.
 
     Turnbull's steps have noise that a smooth curve does not share, so they get the usual two.
+    Our sd is within a quarter of that standard error too, but that a smooth curve is steadier than
+    Turnbull's, and than Aalen-Johansen's where few are left at risk.
     """
-    for name, (ours, theirs, error) in case().items():
-        assert abs(ours - theirs) < (2 if case is published.bcdeter else 1) * error, name
+    errors_allowed = 2 if case is published.bcdeter else 1
+    narrowest = {published.bcdeter: 0.6, published.mgus2: 0.4}.get(case, 0.75)
+    for name, found in case().items():
+        assert abs(found.ours - found.r) < errors_allowed * found.standard_error, name
+        assert narrowest < found.sd / found.standard_error < 1.25, name
 
 
 @pytest.mark.parametrize(("name", "formula"), [("whas500", "1"), ("dataDIVAT1", None)])

@@ -128,13 +128,18 @@ def uniformity(all_ranks: np.ndarray) -> np.ndarray:
     return stats.chisquare(counts, axis=1).pvalue
 
 
-def coverage(scenario: str, size: int, seed: int, **options: Any) -> float:
-    """The share of one default-prior fit's 95% intervals that hold the truth."""
+def fit_and_truth(scenario: str, size: int, seed: int, **options: Any) -> tuple[ps.Fit, np.ndarray]:
+    """A default-prior fit of one simulated study, and the true path (J, p)."""
     rng = np.random.default_rng(seed)
     cuts = np.linspace(0, HORIZON, 9)[1:-1]
     path = SCENARIOS[scenario](np.linspace(0, 1, 8), rng)
     table = draw_table(rng, path, cuts, size)
-    fit = ps.fit(table, "time", "event", breakpoints=cuts, seed=seed, **options)
+    return ps.fit(table, "time", "event", breakpoints=cuts, seed=seed, **options), path
+
+
+def coverage(scenario: str, size: int, seed: int, **options: Any) -> float:
+    """The share of one such fit's 95% intervals that hold the truth."""
+    fit, path = fit_and_truth(scenario, size, seed, **options)
     lower, upper = np.quantile(fit.paths, [0.025, 0.975], axis=0)
     return float(((lower < path) & (path < upper)).mean())
 

@@ -65,11 +65,11 @@ def plugged_in(name, cuts):
     return Case(partial(studies.survset, name), options)
 
 
-def joint(study, cuts, evolution, **options):
+def joint(study, cuts, evolution, num_draws=8000, **options):
     """With the variances and any frailties among the unknowns."""
 
     def draws(fit):
-        return joint_nuts.reference(fit, evolution, 8000)
+        return joint_nuts.reference(fit, evolution, num_draws)
 
     def pins(fit):
         scales = [effects._TOTAL_DRIFT, prior_blocks.TAIL, smooths.ROUGHNESS]
@@ -93,7 +93,8 @@ JOINT = {
     "order_2": simulated("entry", ps.Learned(order=2, widths=True)),
     "visits": simulated("visits entry weights"),
     "ticks": simulated("ticks offset", resolution=1),
-    "few_groups": simulated("frailty", groups=10, static=True),
+    # NUTS mixes slowly here, and a shorter run cannot tell the ends of intervals from a Gaussian's.
+    "few_groups": simulated("frailty", groups=10, static=True, num_draws=40_000),
     "pairs": simulated("frailty visits", groups=100),
     "strata": simulated("strata"),
     "smooths": simulated("smooth surface", static=True),

@@ -15,7 +15,6 @@ NUM_BATCHES = 20
 STATISTICS = {
     "mean": np.mean,
     "sd": np.std,
-    "skew": stats.skew,
     "lower": lambda draws, axis: np.quantile(draws, 0.025, axis),
     "median": np.median,
     "upper": lambda draws, axis: np.quantile(draws, 0.975, axis),

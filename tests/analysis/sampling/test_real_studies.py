@@ -1,5 +1,7 @@
 """Quick versions of the experiments that judge the posterior."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -7,13 +9,30 @@ from scipy import stats
 import pslib_jax as ps
 from experiments import brier, calibration, proportional
 from experiments.support import harness, nuts, studies
+from tests.exact import assert_agrees
 from tests.references import kept
 from tests.references.cases import CASES, trace
 
+RUNS, FALSE_ALARMS = 20, 1e-4
 
-def against_nuts(name, fit):
-    reference = kept.reference(name, fit)
-    return nuts.discrepancy(fit, reference.mean, reference.sd)
+
+@cache
+def runs_of(name):
+    """Independent fits of one posterior."""
+    case = CASES[name]
+    case = case._replace(study=cache(case.study))
+    with harness.recorded_in_results():
+        return [case.fit(seed=seed) for seed in range(RUNS)]
+
+
+def reported(fit):
+    """Each array (J, p) that a user reads, by where it comes from and the reference's statistic."""
+    table = fit.summary().sort_values("interval", kind="stable")
+    found = {("fit", "mean"): fit.mean, ("fit", "sd"): fit.sd}
+    for end in ("lower", "upper"):
+        found["summary", end] = table[end].to_numpy().reshape(fit.mean.shape)
+        found["paths", end] = kept.STATISTICS[end](fit.paths, axis=0)
+    return found
 
 
 def sampler_warnings(fit):
@@ -21,42 +40,51 @@ def sampler_warnings(fit):
     return [text for text in fit.diagnostics.warnings if "misses the data" not in text]
 
 
-def assert_within(gap, median, worst, sd):
-    assert gap["mean_median"] < median and gap["mean_worst"] < worst and gap["sd_median_%"] < sd, (
-        gap
-    )
+def assert_within(fits, reference, median, worst, sd):
+    """The limits are on the typical fit, as `nuts.discrepancy` measures one."""
+    mean, spread = (it.reshape(fits[0].mean.shape) for it in (reference.mean, reference.sd))
+    gaps = [nuts.discrepancy(fit, mean, spread) for fit in fits]
+    for key, limit in {"mean_median": median, "mean_worst": worst, "sd_median_%": sd}.items():
+        assert np.median([gap[key] for gap in gaps]) < limit, key
+
+
+@pytest.mark.parametrize(
+    "name", ["trace_0.5", "trace_0.9", "heart", "ovarian", "heart_joint", "few_groups"]
+)
+def test_the_default_sampler_matches_nuts(name):
+    """Within the Monte Carlo error of both samplers.
+
+    The proposal has nearly the right means and sds, so it is the ends of the intervals that show
+    the weights. Only under the stiff prior of trace_0.9 is the posterior too Gaussian for that.
+    """
+    fits = runs_of(name)
+    reference, runs = kept.reference(name, fits[0]), [reported(fit) for fit in fits]
+    assert_within(fits, reference, 0.06, 0.35, 6)  # or noisy runs could pass by being noisy
+    comparisons = len(runs[0]) * fits[0].mean.size
+    bound = stats.t(min(RUNS, kept.NUM_BATCHES) - 1).isf(FALSE_ALARMS / 2 / comparisons)
+    for source, statistic in runs[0]:
+        ours = np.array([run[source, statistic].ravel() for run in runs])
+        error = np.hypot(stats.sem(ours), getattr(reference, f"{statistic}_error").ravel())
+        scores = (ours.mean(axis=0) - getattr(reference, statistic).ravel()) / error
+        assert np.abs(scores).max() < bound, (source, statistic)
 
 
 @pytest.mark.parametrize("discount", [0.5, 0.9])
-def test_trace_matches_nuts_with_both_methods(discount):
+def test_the_papers_sampler_matches_nuts_on_trace(discount):
     name = f"trace_{discount}"
+    default = runs_of(name)[0]
     with harness.recorded_in_results():
-        twisted = CASES[name].fit()
         pslib = CASES[name].fit(method="pslib")
-    assert not sampler_warnings(twisted)
-    assert discount == 0.9 or not twisted.diagnostics.warnings + pslib.diagnostics.warnings
-    assert_within(against_nuts(name, twisted), 0.06, 0.35, 6)
-    np.testing.assert_allclose(pslib.prior.cov, twisted.prior.cov)
-    assert not sampler_warnings(pslib)
-    assert_within(against_nuts(name, pslib), 0.1, 0.6, 8)
-    error = np.hypot(pslib.diagnostics.log_evidence_error, twisted.diagnostics.log_evidence_error)
-    assert abs(pslib.log_evidence - twisted.log_evidence) < 4 * error
+    assert not sampler_warnings(default) + sampler_warnings(pslib)
+    assert discount == 0.9 or not default.diagnostics.warnings + pslib.diagnostics.warnings
+    np.testing.assert_allclose(pslib.prior.cov, default.prior.cov)
+    assert_within([pslib], kept.reference(name, pslib), 0.1, 0.6, 8)
+    error = np.hypot(pslib.diagnostics.log_evidence_error, default.diagnostics.log_evidence_error)
+    assert abs(pslib.log_evidence - default.log_evidence) < 4 * error
     age, vf = (pslib.mean[:, pslib.names.index(term)] for term in ("age", "vf"))
     assert 0.05 < np.expm1(age.mean()) < 0.07
     if discount == 0.5:  # under the stiffer prior the exact posterior keeps a late effect too
         assert vf[:5].mean() > 1 > 0.3 > vf[-5:].mean()
-
-
-@pytest.mark.parametrize("name", ["trace_0.5", "ovarian", "heart_joint", "few_groups"])
-def test_the_ends_of_intervals_are_those_of_nuts(name):
-    fits = [CASES[name].fit(seed=seed) for seed in range(6)]
-    reference, tables = kept.reference(name, fits[0]), [fit.summary() for fit in fits]
-    ours = np.mean([fit._quantile_error for fit in fits], axis=0).ravel() / np.sqrt(len(fits))
-    for end in ("lower", "upper"):
-        found = np.mean([it.sort_values("interval", kind="stable")[end] for it in tables], axis=0)
-        error = np.hypot(ours, getattr(reference, f"{end}_error").ravel())
-        scores = (found - getattr(reference, end).ravel()) / error
-        assert np.abs(scores).max() < stats.t(kept.NUM_BATCHES - 1).isf(1e-4 / len(scores))
 
 
 @pytest.mark.parametrize("discount", [0.6, 0.65, 0.7, 0.8])
@@ -64,28 +92,9 @@ def test_pslib_is_right_between_those(discount):
     case = trace(discount)
     with harness.recorded_in_results():
         pslib = case.fit(method="pslib")
-        twisted = case.fit()
-    gap = nuts.discrepancy(pslib, twisted.mean, twisted.sd)
-    assert not sampler_warnings(pslib) and gap["mean_worst"] < 0.35
-
-
-@pytest.mark.parametrize("name", ["heart", "ovarian"])
-def test_learned_fits_of_small_studies_match_nuts(name):
-    assert_within(against_nuts(name, CASES[name].fit()), 0.06, 0.35, 6)
-
-
-@pytest.mark.parametrize("name", ["heart", "ovarian"])
-def test_small_studies_have_the_skew_that_the_gaussian_fit_lacks(name):
-    """The Gaussian fit has nearly the right means and sds, so only shape shows the weights."""
-    fits = [CASES[name].fit(seed=seed) for seed in range(20)]
-    reference = kept.reference(name, fits[0])
-    # The share of the reference's skew that each fit has: 1 if exact, and 0 for any Gaussian.
-    direction = reference.skew / (reference.skew**2 - reference.skew_error**2).sum()
-    shares = [(stats.skew(fit.paths) * direction).sum() for fit in fits]
-    # Intervals are taken to err together, and coefficients apart.
-    reference_error = np.linalg.norm((np.abs(direction) * reference.skew_error).sum(axis=0))
-    bound = 4 * np.hypot(stats.sem(shares), reference_error)
-    assert abs(np.mean(shares) - 1) < bound < 0.5
+        default = case.fit()
+    assert not sampler_warnings(pslib)
+    assert_within([pslib], default, 0.1, 0.35, 8)
 
 
 @pytest.mark.parametrize(
@@ -105,17 +114,25 @@ def test_a_reference_refuses_another_posterior(change, named):
 
 
 def test_ranks_are_uniform():
+    """This checks the model and the posterior's width. 200 studies are too few to show its skew."""
     with harness.recorded_in_results():
-        p_values = calibration.uniformity(
-            np.array([calibration.ranks(seed) for seed in range(200)])
+        ranks = np.array([calibration.ranks(seed) for seed in range(200)])
+    p_values = calibration.uniformity(ranks)
+    assert p_values.min() > FALSE_ALARMS / len(p_values)
+    # Ranks from 0 to 99 lie 25 from the middle on average, and nearer if the posterior is too wide.
+    assert_agrees(np.abs(ranks - 49.5).mean(axis=1), 25, power=3)
+
+
+def test_learned_intervals_cover_neither_too_seldom_nor_too_often():
+    shares = []
+    for seed in range(150):
+        with harness.recorded_in_results():
+            fit, path = calibration.fit_and_truth("fading effects", 200, seed)
+        found = reported(fit)
+        shares.append(
+            ((found["summary", "lower"] < path) & (path < found["summary", "upper"])).mean()
         )
-    assert p_values.min() > 1e-3 / len(p_values)
-
-
-def test_learned_intervals_cover():
-    with harness.recorded_in_results():
-        shares = [calibration.coverage("fading effects", 200, seed) for seed in range(40)]
-    assert np.mean(shares) > 0.9
+    assert_agrees(shares, 0.95, power=0.03)
 
 
 def test_static_effects_agree_with_cox():

@@ -60,13 +60,23 @@ def test_a_fit_is_drawn_and_exported(fit):
 def test_the_estimator_ranks_subjects(table):
     covariates, outcome = table[["arm", "x"]], table[["event", "time"]].to_records(index=False)
     estimator = ps.SurvivalEstimator(breakpoints=CUTS).fit(covariates, outcome)
-    assert estimator.score(covariates, outcome) > 0.55
+    # The concordance of the true hazards, over the pairs whose order is known.
+    risk = (EFFECT * (table["arm"] == "treated") + 0.3 * table["x"]).to_numpy()
+    time, event = table["time"].to_numpy(), table["event"].to_numpy()
+    known = event[:, None] & (time[:, None] < time)
+    expected = (risk[:, None] > risk)[known].mean()
+    assert estimator.score(covariates, outcome) == pytest.approx(expected, abs=0.01)
 
 
 def test_frailty_strata_a_smooth_and_interval_censoring_fit_together(table, tmp_path):
     visit = np.ceil(table["time"] * 10) / 10
     seen = table.assign(time=visit, well=np.where(table["event"], (visit - 0.1).round(1), visit))
-    options = {"strata": "site", "frailty": "family", "lower_col": "well", "breakpoints": CUTS}
-    fit = ps.fit(seen, "time", "event", formula="arm + s(x)", **options)
+    model = {"formula": "arm + s(x)", "strata": "site", "frailty": "family", "breakpoints": CUTS}
+    fit = ps.fit(seen, "time", "event", lower_col="well", resolution=0, **model)
     assert_finds_the_effect(fit)
+    assert {"frailty variance", "strata sd", "s(x) roughness"} <= set(fit.hyperparameters().index)
+    # An event's probability in a short span is about its density times the span's width.
+    exact = ps.fit(table, "time", "event", **model)
+    per_event = (fit.log_evidence - exact.log_evidence) / table["event"].sum()
+    assert np.exp(per_event) == pytest.approx(0.1, rel=0.02)
     assert_predicts_and_reopens(fit, seen, tmp_path / "fit.pslib")

@@ -96,7 +96,8 @@ def race(count, rates=(0.3, 0.9)):
 
 
 def test_incidences_agree_with_aalen_johansen_under_delayed_entry(seeds):
-    table = race(4000).assign(start=np.linspace(0, 0.2, 4000)).query("start < time")
+    """Most enter late, so that counting their time from 0 would lower the early incidence."""
+    table = race(12_000).assign(start=np.linspace(-0.5, 2, 12_000).clip(0)).query("start < time")
     risks = ps.fit_competing(table, "time", "cause", entry_col="start")
     assert list(risks.fits) == [1, 2]
     assert len(set(seeds)) == len(seeds) == 2

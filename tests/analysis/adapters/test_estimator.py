@@ -140,6 +140,15 @@ def test_curves_are_a_frame_and_scikit_survivals_functions(handmade, rows):
         assert functions[1](times[3]) == pytest.approx(expected[1, 3])
 
 
+def test_the_risk_is_that_of_an_event_before_a_random_training_event(handmade):
+    weights = np.where(Y["time"] < 1, 1, 5)
+    risk = handmade.fit(X, Y, sample_weight=weights).predict(X)
+    survival = handmade.fit_.predict_survival_function(X, Y["time"][Y["dead"]])
+    expected = 1 - np.average(survival, axis=0, weights=weights[Y["dead"]])
+    # The mean of a monotone curve over 32 quantiles errs by at most half of one's share.
+    np.testing.assert_allclose(risk, expected, rtol=0, atol=1 / 64)
+
+
 def test_one_late_exit_does_not_change_the_scale_of_the_risk():
     late = Y.copy()
     late["time"][np.argmax(Y["time"] * ~Y["dead"])] *= 3
@@ -148,5 +157,8 @@ def test_one_late_exit_does_not_change_the_scale_of_the_risk():
 
 
 @pytest.mark.parametrize("hold", [pl.from_pandas, pa.Table.from_pandas])
-def test_other_frames_keep_their_names(handmade, hold):
-    np.testing.assert_array_equal(clone(handmade).fit(hold(X), Y).predict(X), handmade.predict(X))
+def test_other_frames_keep_their_names(hold):
+    estimator = ps.SurvivalEstimator(**SMALL).fit(hold(X), Y)
+    expected = ps.SurvivalEstimator(**SMALL).fit(X, Y)
+    assert estimator.fit_.names == ("Intercept", "x", "z")
+    np.testing.assert_array_equal(estimator.predict(hold(X[["z", "x"]])), expected.predict(X))

@@ -71,7 +71,8 @@ def test_a_group_stays_in_one_fold_and_is_scored_whole(exact):
         assert score == pytest.approx(own["dead"].sum() * np.log(rate) - rate * own["time"].sum())
 
 
-def test_subsets_keep_offsets_and_static_may_be_true(exact):
+def test_subsets_keep_offsets_and_static_may_be_true():
     options = {"formula": "s(x) + offset(z)", "subsets": True, "static": True, "folds": 2}
-    result = ps.select(make_table(), "time", "dead", **options)
-    assert set(result.table["formula"]) == {"offset(z)", "s(x) + offset(z)"}
+    result = ps.select(make_table(), "time", "dead", **options, **SMALL)
+    assert list(result.table["formula"]) == ["s(x) + offset(z)", "offset(z)"]
+    assert not np.ptp(result.best.paths[..., 1], axis=1).any()

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from lifelines import CoxPHFitter, KaplanMeierFitter
+from scipy.stats import binomtest
 from sksurv.metrics import brier_score
 from sksurv.util import Surv
 
@@ -36,7 +37,8 @@ def test_martingale_residuals_of_coarse_times_have_mean_zero():
     death = np.ceil(rng.exponential(np.exp(1 - table["x"])))
     fit = make_fit(table.assign(time=np.minimum(death, 6), dead=death <= 6), paths=TRUE)
     assert fit._study.schema.resolution == 1
-    assert abs(fit.residuals().mean()) < 3 * fit.residuals().sem()
+    error = np.sqrt(np.mean(death <= 6) / len(table))  # a martingale's variance is its mean count
+    assert abs(fit.residuals().mean()) < 3 * error
 
 
 def test_the_brier_score_matches_scikit_survival_and_weights_are_copies():
@@ -72,9 +74,23 @@ def test_calibration_is_kaplan_meier_in_each_group():
 def test_the_true_model_is_calibrated_under_delayed_entry():
     table = make_table(20_000)
     table["start"] = np.random.default_rng(1).uniform(0, 3, len(table))
-    fit = make_fit(table.query("start < time"), paths=TRUE, entry_col="start")
-    result = fit.calibration(times=[2.0, 5.0], bins=3, level=0.999)
-    assert result["predicted"].between(result["lower"], result["upper"]).all()
+    entered = table.query("start < time")
+    fit = make_fit(entered, paths=TRUE, entry_col="start")
+    for time in (2.0, 5.0):
+        result, rows = fit.calibration(times=time, bins=3), entered.query("start < @time")
+        risk = -np.expm1(-np.exp(rows["x"] - 1) * (time - rows["start"]))
+        groups = risk.groupby(pd.qcut(risk, 3, labels=False))
+        np.testing.assert_allclose(result["predicted"], groups.mean(), rtol=1e-3)
+        # The chance of being followed for 5 is exp(-5 / 12), which bounds what censoring costs.
+        error = np.sqrt(groups.mean() * (1 - groups.mean()) / groups.size() * np.exp(5 / 12))
+        assert (np.abs(result["observed"].to_numpy() - groups.mean()) < 4 * error).all()
+
+
+def test_without_censoring_the_interval_is_wilsons():
+    table = make_table().assign(dead=True)
+    result = make_fit(table).calibration(times=1.0, bins=1, level=0.9)
+    ends = binomtest((table["time"] <= 1).sum(), len(table)).proportion_ci(0.9, "wilson")
+    np.testing.assert_allclose(result[["lower", "upper"]].iloc[0], ends)
 
 
 def test_cross_predict_uses_the_other_folds(monkeypatch):
@@ -96,6 +112,7 @@ def test_loo_is_near_waic():
     result = fit.loo()
     elpd = result.elpd_loo if hasattr(result, "elpd_loo") else result.elpd
     assert -2 * elpd == pytest.approx(fit.waic(), abs=0.1)
+    assert fit.log_predictive_density().sum() - elpd > 0.25  # so leaving out must have been done
 
 
 def test_bad_arguments_are_named():

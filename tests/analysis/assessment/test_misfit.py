@@ -37,11 +37,14 @@ def test_the_true_model_is_left_alone_with_entry_and_weights():
     for seed in range(40):
         rng, table = np.random.default_rng(seed), spike(400, seed)
         table = table.assign(start=rng.uniform(0, 0.5, 400), w=rng.exponential(30, 400))
-        assert not findings(table.query("start < time"), TRUE, entry_col="start", weights_col="w")
+        table = table.query("start < time")
+        assert not findings(table, TRUE, entry_col="start", weights_col="w")
+    assert findings(table, TRUE + np.diag([3, 0]), entry_col="start", weights_col="w")
 
 
 def test_a_certain_but_slight_error_is_no_finding():
     assert not findings(spike(20_000, 1), TRUE + np.diag([0.12, 0]))
+    assert findings(spike(20_000, 1), TRUE + np.diag([0.5, 0]))
 
 
 @pytest.mark.parametrize("variance", [None, 1.0])

@@ -99,6 +99,8 @@ def test_wild_covariates_give_no_nan():
     wild = pd.DataFrame({"x": [1e7, -1e7], "z": 0.0})
     for name in REFERENCES:
         assert np.isfinite(getattr(make_fit(), name)(wild, level=0.9)).all(axis=None)
+    harmful = make_fit(paths=np.tile([0.0, 1.0, 0.0], (1, 4, 1)))
+    np.testing.assert_array_equal(harmful.predict_survival_function(wild, [0, 2]), [[1, 1], [0, 1]])
 
 
 def test_num_draws_takes_the_first_paths():

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.optimize import brentq
-from scipy.stats import gamma
+from scipy.stats import gamma, truncexpon
 
 import pslib_jax as ps
 from pslib_jax.analysis.prediction import blocks, units
@@ -128,8 +128,37 @@ def test_a_fitted_group_has_the_conjugate_posterior():
     )
 
 
+def test_a_fitted_group_with_spans_gets_the_gamma_law_of_its_posteriors_moments():
+    fit, rows = frail(entry_col="start", lower_col="low"), families().query("family == 2")
+    assert (rows["low"] < rows["time"]).any()
+    given = group_likelihood(fit.paths[0], rows.assign(w=1))
+    mass, first, second = (over_frailty(lambda u, n=n: u**n * given(u), 0.8) for n in range(3))
+    mean, variance = first / mass, second / mass - (first / mass) ** 2
+    total = cumulative_hazard(fit.paths[0], Z, 0.5, 2.5)
+    ask = {"conditional_after": 0.5, "frailty": "fitted"}
+    result = fit.predict_survival_function(ONE.assign(family=2), 2, **ask)
+    law = gamma(mean**2 / variance, scale=variance / mean)
+    assert result.iloc[0, 0] == pytest.approx(law.expect(lambda u: np.exp(-u * total)))
+
+
+def test_residuals_use_the_fitted_frailty_and_average_an_event_over_its_span():
+    table = families().assign(w=1)
+    fit, expected = frail(entry_col="start", lower_col="low"), {}
+    for _, rows in table.groupby("family"):
+        given = group_likelihood(fit.paths[0], rows)
+        mean = over_frailty(lambda u, f=given: u * f(u), 0.8) / over_frailty(given, 0.8)
+        for row in rows.itertuples():
+            spells = (row.start, row.low), (row.low, row.time)
+            before, within = (
+                mean * cumulative_hazard(fit.paths[0], [1, row.x, row.z], *it) for it in spells
+            )
+            expected[row.Index] = row.dead - before - (truncexpon(within).mean() if within else 0)
+    np.testing.assert_allclose(fit.residuals(), pd.Series(expected).sort_index(), atol=1e-7)
+
+
 def test_compare_scores_a_fit_without_a_frailty_by_the_other_fits_groups():
     plain, tiny = make_fit(families(), draws=9), frail(1e-7, 9)
+    assert plain.waic() != pytest.approx(tiny.waic(), rel=1e-3)  # by subject, it is another number
     table = ps.compare({"plain": plain, "frail": tiny})
     np.testing.assert_allclose(table["waic"], tiny.waic(), rtol=1e-5)
     assert tiny.to_arviz().log_likelihood["survival"].dims[-1] == "group"

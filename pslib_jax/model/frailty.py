@@ -98,7 +98,8 @@ class FrailtyPosterior(NamedTuple):
     def as_gamma(self) -> Gamma:
         """(U, K) the gamma law with this mean and variance: without spans, the posterior itself."""
         mean = (self.masses * self.nodes).sum(axis=0)
-        shape = 1 / (self.masses * (self.nodes / mean[None] - 1) ** 2).sum(axis=0)
+        apart = in_place("subtract", self.nodes / mean[None], 1)
+        shape = 1 / in_place("multiply", in_place("square", apart), self.masses).sum(axis=0)
         return Gamma(shape, shape / mean)
 
 
@@ -131,9 +132,10 @@ def integrate_frailty(follow_up: FollowUp, variance: Array) -> FrailtyPosterior:
 
     log_likelihood, nodes, masses = _integrate_with_spans(follow_up, spans, variance)
     has_spans = spans.sum_by_unit(xp.ones((len(spans.units), 1), sd.dtype), len(sd))[None] > 0
+    pairs = nodes.reshape(len(nodes) // 2, *either_side.shape)
     return FrailtyPosterior(
         log_likelihood,
-        xp.where(has_spans, nodes, xp.tile(either_side, (len(nodes) // 2, 1, 1))),
+        xp.where(has_spans[None], pairs, either_side[None]).reshape(nodes.shape),
         xp.where(has_spans, masses, 1 / len(nodes)),
     )
 
@@ -199,37 +201,36 @@ def _mean_of_remainder(
     """log E[g(u) u^-a exp(b u)] (U, K) under `matched`, and the posterior's nodes and masses."""
     xp, dtype = namespace(matched, spans), matched.rate.dtype
     z, log_widths = (xp.asarray(it, dtype) for it in _hermite_rule(_effort(matched.rate).nodes))
-    shape, mode = matched.shape[None], matched.mean[None]
-    s = z / xp.sqrt(shape)
-    steps = in_place("minimum", s * (1 - s * (1 / 6 - s / 36)), _MAX_LOG_STEP)  # log(u / mode)
-    nodes = mode * xp.exp(steps)
-
-    # The rule's weights for `matched`, up to a factor: width, density, and d log u / ds.
-    log_weights = log_widths + shape * (steps - xp.expm1(steps))
-    log_weights += in_place("log", 1 - s * (1 / 3 - s / 12))
-
+    mode, scale = matched.mean, 1 / xp.sqrt(matched.shape)
     least = least_hazard(dtype) ** 1.25  # keeps the log finite where a product underflows
 
-    def log_g_at_node(carry: Array, node: int) -> tuple[Array, Array]:
-        hazards = in_place("multiply", nodes[node].take(spans.units, axis=0), spans.hazards)
-        hazards += least
-        return carry, spans.sum_by_unit(log_event_probability(hazards), len(matched.rate))
+    def at_node(total_weight: Array, q: int) -> tuple[Array, tuple[Array, Array]]:
+        s = z[q] * scale
+        step = in_place("minimum", s * (1 - s * (1 / 6 - s * (1 / 36))), _MAX_LOG_STEP)
+        node = mode * xp.exp(step)
+        # The rule's weight under `matched`, up to a factor: d log u / ds, density and width.
+        log_weight = in_place("log", 1 - s * (1 / 3 - s * (1 / 12)))
+        log_weight += matched.shape * (step - xp.expm1(step)) + log_widths[q]
 
-    log_masses = scan(log_g_at_node, mode, len(nodes))[1]
-    log_masses += match.rate[None] * nodes - match.power[None] * (xp.log(mode) + steps)
-    log_masses += log_weights
+        hazards = in_place("multiply", node.take(spans.units, axis=0), spans.hazards)
+        hazards += least
+        log_mass = spans.sum_by_unit(log_event_probability(hazards), len(node))
+        log_mass += match.rate * node - match.power * step + log_weight  # mode^-a comes below
+        return total_weight + in_place("exp", log_weight), (node, log_mass)
+
+    total_weight, (nodes, log_masses) = scan(at_node, xp.zeros_like(mode), len(z))
     largest = log_masses.max(axis=0)
-    masses = in_place("exp", log_masses - largest[None])
+    masses = in_place("exp", in_place("subtract", log_masses, largest[None]))
     total = masses.sum(axis=0)
-    log_mean = largest + xp.log(total / xp.exp(log_weights).sum(axis=0))
+    log_mean = largest - match.power * xp.log(mode) + xp.log(total / total_weight)
     return log_mean, nodes, in_place("divide", masses, total[None])
 
 
 @functools.cache
 def _hermite_rule(count: int) -> tuple[np.ndarray, np.ndarray]:
-    """(Q, 1, 1) the nodes z, and the logs of their weights in an integral against dz."""
+    """(Q,) the nodes z, and the logs of their weights in an integral against dz."""
     nodes, weights = np.polynomial.hermite_e.hermegauss(count)
-    return nodes[:, None, None], (np.log(weights) + nodes**2 / 2)[:, None, None]
+    return nodes, np.log(weights) + nodes**2 / 2
 
 
 def _log_moment(precision: Array, events: Array, hazard: Array) -> Array:

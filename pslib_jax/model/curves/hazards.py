@@ -117,13 +117,14 @@ class Hazards:
     def _sum(self, times: Array) -> Array:
         """H, the cumulative hazard at a frailty of 1."""
         xp, (where, elapsed) = self._xp, self.locate(times)
-        total = in_place("multiply", self.rates[where], elapsed)
         if len(times) > FEW_TIMES:
+            total = in_place("multiply", self.rates[where], elapsed)
             return in_place("add", total, self.at_starts[where])
-        passed = xp.arange(len(self.widths), dtype=where[0].dtype)[:, None, None] < where[0][None]
-        spent = xp.where(passed, self.widths[:, None, :, 0], 0)
+        ahead = xp.arange(len(self.starts), dtype=where[0].dtype)[:, None, None] - where[0][None]
+        whole = xp.concatenate([self.widths[..., 0], self.starts[-1:]])  # the last is never picked
+        spent = xp.where(ahead < 0, whole[:, None], xp.where(ahead == 0, elapsed[None, ..., 0], 0))
         # Not a matrix product: on a busy machine, BLAS threads make small ones far slower.
-        return in_place("add", total, xp.einsum("jts,jsd->tsd", spent, self.rates[:-1]))
+        return xp.einsum("jts,jsd->tsd", spent, self.rates)
 
     def _area(self, before: Array, rates: Array, widths: Array) -> Array:
         """The area under the survival curve over pieces at whose starts H is `before`."""

@@ -18,7 +18,8 @@ LAYERS = [
     *("analysis.result", "analysis.storage", "analysis.reporting", "analysis.assessment"),
     *("analysis.prediction", "analysis.sampling", "analysis.terms", "analysis"),
     *("data.study", "data.formula", "data.outcomes", "data.columns", "data.files", "data"),
-    *("inference.replication", "inference.paper", "inference.dense", "inference.twisted"),
+    *("inference.replication", "inference.evidence"),
+    *("inference.paper", "inference.dense", "inference.twisted"),
     *("inference", "model", "smc", ""),
 ]
 TABLES = {"pandas", "formulaic", "matplotlib"}

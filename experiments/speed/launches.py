@@ -1,55 +1,95 @@
 """What a default fit would ask of an accelerator, counted in its programs on any device."""
 
-from collections.abc import Callable
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
 from typing import Any
 from unittest import mock
 
 import jax
 
 from experiments.support import studies
-from pslib_jax.inference.dense import gaussian, sites, target
-from pslib_jax.smc.arrays import is_eager
+from pslib_jax.analysis.sampling import dense_run
+from pslib_jax.inference.dense import subsampling
+from pslib_jax.smc.arrays import to_host
 
-PASSES = {
-    gaussian: ["interval_moments"],
-    sites: ["interval_moments", "row_moments", "group_gradients", "gradient_products"],
-    target: ["added_hazard", "row_hazards", "hazard_gradient"],
+STAGES = {
+    dense_run: [
+        *("dense_gaussian", "build_proposal", "build_target", "draw_noise", "weighted_draws"),
+        *("_measure", "from_weights", "third_moments", "controlled_quantiles"),
+    ],
+    subsampling: ["_pick", "_sampled_target"],
 }
 
 
-def _steps(jaxpr: Any) -> int:
-    """The trips of a program's loops. One whose count is not static would wait at each trip."""
+@dataclass
+class Log:
+    """What a fit did. The host waits for a result that it reads, and for each Newton step."""
+
+    stages: set[str] = field(default_factory=set)
+    stages_on_host: set[str] = field(default_factory=set)
+    host_waits: int = 0
+    sequential_steps: int = 0
+    largest_read_on_the_way: int = 0  # numbers in one array, before the posterior is made
+    is_busy: bool = False
+
+
+def _steps(jaxpr: Any, newton_steps: int) -> int:
+    """The trips of a program's loops. Only Newton's may have a count that is not static."""
     total = 0
     for equation in jaxpr.eqns:
-        if equation.primitive.name == "while":
-            raise AssertionError("a loop has no static trip count")
         inner = [getattr(it, "jaxpr", it) for it in equation.params.values()]
-        inside = sum(_steps(it) for it in inner if hasattr(it, "eqns"))
-        total += (
-            equation.params.get("length", 0) * (1 + inside)
-            if equation.primitive.name == "scan"
-            else inside
-        )
+        inside = sum(_steps(it, newton_steps) for it in inner if hasattr(it, "eqns"))
+        name = equation.primitive.name
+        if name == "cond" or (name == "while" and not newton_steps):
+            raise AssertionError(f"a {name} would wait for the host")
+        trips = {"scan": equation.params.get("length"), "while": newton_steps}.get(name)
+        total += inside if trips is None else trips * (1 + inside)
     return total
 
 
-def count(study: studies.Study) -> dict[str, float]:
-    """With an accelerator's tiles and precision. The host waits once for each program."""
-    steps: list[int] = []
+@contextmanager
+def on_accelerator() -> Iterator[Log]:
+    """Give the fits in the block an accelerator's tiles, precision and loops, and log them."""
+    log = Log()
 
-    def counted(function: Any) -> Callable[..., Any]:
-        def call(*args: Any) -> Any:
-            if not is_eager(args[0]):
-                steps.append(_steps(jax.make_jaxpr(function.__wrapped__)(*args).jaxpr))
-            return function(*args)
+    def logged(name: str, stage: Callable[..., Any]) -> Callable[..., Any]:
+        def call(*args: Any, **kwargs: Any) -> Any:
+            kwargs.pop("progress", None)
+            result = stage(*args, **kwargs)
+            log.stages.add(name)
+            if not all(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(result)):
+                log.stages_on_host.add(name)
+                return result
+            newton_steps = int(getattr(result, "num_iterations", 0))
+            program = jax.make_jaxpr(lambda: stage(*args, **kwargs))()
+            log.sequential_steps += _steps(program.jaxpr, newton_steps)
+            log.host_waits += newton_steps
+            log.is_busy = True
+            return result
 
         return call
 
+    def read(array: Any) -> Any:
+        log.host_waits += log.is_busy
+        log.is_busy = False
+        if "from_weights" not in log.stages:
+            log.largest_read_on_the_way = max(log.largest_read_on_the_way, array.size)
+        return to_host(array)
+
     with ExitStack() as stack:
+        stack.callback(jax.clear_caches)  # programs are traced for one kind of device
+        jax.clear_caches()
         stack.enter_context(mock.patch.object(jax, "default_backend", lambda: "gpu"))
-        for module, names in PASSES.items():
+        for module, names in STAGES.items():
+            stack.enter_context(mock.patch.object(module, "to_host", read))
             for name in names:
-                stack.enter_context(mock.patch.object(module, name, counted(getattr(module, name))))
+                wrapped = logged(name, getattr(module, name))
+                stack.enter_context(mock.patch.object(module, name, wrapped))
+        yield log
+
+
+def count(study: studies.Study) -> dict[str, float]:
+    with on_accelerator() as log:
         study.fit(devices=jax.devices()[:1])
-    return {"host_waits": len(steps), "sequential_steps": sum(steps)}
+    return {"host_waits": log.host_waits, "sequential_steps": log.sequential_steps}

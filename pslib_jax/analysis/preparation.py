@@ -68,7 +68,7 @@ class Problem:
         lines = {
             "formula": study.schema.formula + (f", with {joined(others)}" if others else ""),
             "data": f"{counted(len(study), 'row')} and {counted(int(study.event.sum()), 'event')}"
-            f", in {self.data.constant.dtype}",
+            f", in {self.data.survived.widths.dtype}",
             "intervals": f"{posed.num_intervals}, from {self.edges[0]:.4g} to {self.edges[-1]:.4g}",
             "columns": f"{posed.width}: {listing(self.columns)}",
             "prior": f"a {type(self.prior).__name__}, with {counted(len(scales), 'unknown scale')}"

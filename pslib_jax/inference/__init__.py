@@ -1,6 +1,7 @@
 """Posterior inference as pure JAX functions: key first, pytrees in and out, no global state."""
 
 from pslib_jax.inference.dense.smoother import DensePosterior, dense_smoother
+from pslib_jax.inference.evidence import gaussian_evidence
 from pslib_jax.inference.paper.backward_filter import backward_filter
 from pslib_jax.inference.paper.combination import Marginals, smoothing_step, two_filter_combination
 from pslib_jax.inference.paper.forward_filter import Filtered, forward_filter
@@ -10,7 +11,6 @@ from pslib_jax.inference.paper.online import FilterInfo, FilterState, filter_ini
 from pslib_jax.inference.paper.smoother import pslib_smoother
 from pslib_jax.inference.posterior import Posterior, SmootherDiagnostics
 from pslib_jax.inference.replication import Replications, replicate, replication_ess
-from pslib_jax.inference.twisted.evidence import gaussian_evidence
 from pslib_jax.inference.twisted.gaussian_filter import discount_prior
 from pslib_jax.inference.twisted.learning import LearnedPrior, learn_prior
 from pslib_jax.inference.twisted.moves import rejuvenate

@@ -3,7 +3,8 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+
+from pslib_jax.smc.arrays import Array
 
 
 class SmootherDiagnostics(NamedTuple):

@@ -6,6 +6,7 @@ from pslib_jax.model.curves.functions import (
     hazard_function,
     survival_function,
 )
+from pslib_jax.model.density import Parameters, constrain, initial_position, log_density
 from pslib_jax.model.discrimination import expected_discrimination
 from pslib_jax.model.likelihood import interval_log_likelihood, log_likelihood
 from pslib_jax.model.prior import Prior, log_prior, random_walk_prior, sample_prior
@@ -15,16 +16,20 @@ from pslib_jax.model.survival import SurvivalData, survival_data
 
 __all__ = [
     "BlockPrior",
+    "Parameters",
     "Prior",
     "RiskSets",
     "Simulation",
     "SurvivalData",
     "block",
     "block_prior",
+    "constrain",
     "cumulative_hazard_function",
     "expected_discrimination",
     "hazard_function",
+    "initial_position",
     "interval_log_likelihood",
+    "log_density",
     "log_likelihood",
     "log_prior",
     "random_walk_prior",

@@ -1,112 +1,175 @@
-"""The piecewise exponential likelihood: log L_j = beta'(Z'd) - sum_i t_ij exp(z_i'beta)."""
+"""The log-likelihood of a study (Munezero, arXiv:1806.07048, section 2.1).
+
+With weights w, log hazards eta and cumulative hazards H,
+
+    log L = sum over the exact events of w_i eta_i(exit)  +  sum over units of log L_unit(H).
+
+The first term, the *event term*, is linear in the path. In the paper's model the second is minus
+the sum of all rows' w H, and log L is then a sum over the intervals. `unit_likelihood.py` has the
+second term for spans and frailties.
+"""
+
+from typing import NamedTuple
 
 import chex
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax.typing import ArrayLike, DTypeLike
 
-from pslib_jax.model.risk import RiskSets, Rows, exposure, fold_risk_set
+from pslib_jax.model.follow_up import FollowUp, SpanHazards, log_event_probability
+from pslib_jax.model.passes.cells import Cells, cells_at, path_hazards, row_hazards, summed_hazard
+from pslib_jax.model.risk import RiskSets, one_interval
+from pslib_jax.model.survival import Data, SurvivalData, as_risk_sets, as_survival_data
+from pslib_jax.model.unit_likelihood import log_likelihood_by_unit
+from pslib_jax.smc.arrays import Array, namespace, segment_sum
 from pslib_jax.smc.loops import compiled
 
-# The cap on z'Vz / 2 in E exp(z'beta). It keeps a very diffuse Gaussian from overflowing.
-MAX_HALF_VARIANCE = 20.0
-
 
 @compiled()
-def log_likelihood(data: RiskSets, path: Array) -> Array:
+def log_likelihood(data: Data, path: Array, frailty_variance: ArrayLike | None = None) -> jax.Array:
     """The log-likelihood of one coefficient path (J, p).
 
-    Differentiable in both modes, in the path and in the data. Use `vmap` for several paths.
+    Differentiable in both modes, in every argument. Use `vmap` for several paths.
+
+    Args:
+        data: from `risk_sets`, `survival_data` or `prepare`. In a prepared problem, the
+            coefficient of a static effect or a smooth is read from the path's first interval.
+        frailty_variance: needed if the data have groups, whose frailties are integrated out.
     """
+    data = as_survival_data(data)
     chex.assert_shape(path, (data.num_intervals, data.num_coefficients))
-    return expected_log_likelihood(data, path, None)
+    if data.groups is not None and frailty_variance is None:
+        raise TypeError("These data have a frailty, so their likelihood needs frailty_variance.")
+    if data.groups is None and frailty_variance is not None:
+        raise TypeError("These data have no groups, so there is no use for frailty_variance.")
+    sets, dtype = data.survived, data.survived.widths.dtype
+    path = with_constants_held(sets, jnp.asarray(path, dtype))
+    variance = None if frailty_variance is None else jnp.asarray(frailty_variance, dtype).reshape(1)
+    survived = path_hazards(sets, path)
+    spans = None if data.spans is None else path_hazards(data.spans.sets, path)
+    if data.groups is None:
+        total = nonlinear_term(data, None, spans, None) - survived.sum(axis=0)
+    else:
+        total = nonlinear_term(data, by_group(data, survived), spans, variance)
+    return jnp.asarray(event_term(sets, path) + total[0])
 
 
-def expected_log_likelihood(data: RiskSets, mean: Array, cov: Array | None) -> Array:
-    """E log L under Gaussian marginals, in a form that reverse-mode differentiation can follow."""
-    intervals = jnp.arange(data.num_intervals, dtype=jnp.int32)
-
-    @jax.checkpoint
-    def expected_events(tile: Rows) -> Array:
-        times = jax.vmap(exposure, (None, 0, 0))(tile, intervals, data.widths)
-        log_rates = mean @ tile.design
-        if cov is not None:
-            log_rates += jax.vmap(half_variance, (0, None))(cov, tile.design)
-        return (times * jnp.exp(jnp.where(times > 0, log_rates, 0))).sum()
-
-    return (mean * data.event_sums).sum() - lax.map(expected_events, data.rows, batch_size=16).sum()
+def with_constants_held(sets: RiskSets, array: Array) -> Array:
+    """An array (J, P, ...) in which the constant columns keep their first interval's values."""
+    xp, (changing, constant, _) = namespace(array), (it.shape[1] for it in sets.rows.columns)
+    if not constant:
+        return array
+    before, own, after = xp.split(array, [changing, changing + constant], axis=1)
+    return xp.concatenate([before, xp.broadcast_to(own[:1], own.shape), after], axis=1)
 
 
-def half_variance(cov: Array, design: Array) -> Array:
-    return jnp.minimum(((cov @ design) * design).sum(axis=0) / 2, MAX_HALF_VARIANCE)
+def event_term(sets: RiskSets, path: Array) -> Array:
+    return (sets.event_sums * path).sum() + sets.event_offsets.sum()
 
 
-@compiled()
-def interval_log_likelihood(data: RiskSets, interval: Array | int, particles: Array) -> Array:
-    """log L_j (K,) for particles (K, p) in one interval, counted from 0.
+def by_group(data: SurvivalData, by_row: Array) -> Array:
+    """The sums (G, ...) of each group's entries in an array (tiles x T, ...)."""
+    assert data.groups is not None
+    return segment_sum(by_row, data.groups.of_rows.ravel(), len(data.groups.events))
 
-    Only rows at risk are visited, a tile at a time. Differentiable in forward mode.
+
+def span_hazards(data: SurvivalData, hazards: Array) -> SpanHazards:
+    assert data.spans is not None
+    weights = data.spans.weights.reshape(-1, 1).astype(hazards.dtype)
+    return SpanHazards(hazards, weights, data.spans.groups.ravel())
+
+
+def group_follow_up(data: SurvivalData, survived: Array, spans: Array | None) -> FollowUp:
+    assert data.groups is not None
+    in_spans = None if spans is None else span_hazards(data, spans)
+    return FollowUp(data.groups.events[:, None].astype(survived.dtype), survived, in_spans)
+
+
+def nonlinear_term(
+    data: SurvivalData, survived: Array | None, spans: Array | None, variance: Array | None
+) -> Array:
+    """(K,) the part of log L that is not linear in H, summed in the data's precision.
+
+    Args:
+        survived: (G, K) each group's H. Without groups it is None: the caller subtracts their sum.
+        spans: (S, K) each span's H, if there are spans.
+        variance: (K,) the frailty's, if there are groups.
     """
-    chex.assert_shape(particles, (None, data.num_coefficients))
-    dtype = particles.dtype
+    xp, dtype = namespace(data.survived.widths), data.survived.widths.dtype
+    if survived is not None:
+        terms = log_likelihood_by_unit(group_follow_up(data, survived, spans), variance)
+    elif spans is not None:
+        own = span_hazards(data, spans)
+        terms = own.weights * log_event_probability(own.safe())
+    else:
+        terms = xp.zeros((1, 1), dtype)
+    return terms.sum(axis=0, dtype=dtype)
 
-    def visit(total: Array, design: Array, times: Array, _: Array) -> Array:
-        return total + _expected_events(particles, design, times).sum(axis=1)
 
-    total = fold_risk_set(visit, jnp.zeros(len(particles), dtype), data, jnp.asarray(interval))
-    return particles @ data.event_sums[interval].astype(dtype) - total
+class CentredLikelihood(NamedTuple):
+    """log L as a function of the deviations d (J, P) from a central path:
 
+        log L = constant + slope' d - d' curvature d / 2
+                - the hazard that d adds to `survived`, unless there are groups
+                + the nonlinear term
 
-def _expected_events(particles: Array, design: Array, rates: Array) -> Array:
-    """(K, T), in the particles' precision. Nearly all of a fit's time is spent here.
-
-    The rates enter through the product, which leaves XLA one fused product, exponential and sum.
+    The constant, which is large, is in the data's precision, and all else in the particles'.
     """
-    dtype = particles.dtype
-    log_rates = jnp.where(rates > 0, jnp.log(jnp.where(rates > 0, rates, 1)), -1e4).astype(dtype)
-    extended = jnp.concatenate([particles, jnp.ones_like(particles[:, :1])], axis=1)
-    return jnp.exp(extended @ jnp.concatenate([design.astype(dtype), log_rates[None]]))
+
+    constant: Array
+    slope: Array  # (J, P)
+    curvature: Array | None  # (J, P, P), for the rows that a sample leaves out of `survived`
+    survived: Cells
+    spans: Cells | None
+
+
+def centre_likelihood(data: SurvivalData, centre: Array, dtype: DTypeLike) -> CentredLikelihood:
+    """The likelihood around a path (J, P), for particles of this type."""
+    sets = data.survived
+    cells, hazard = cells_at(sets, centre, dtype)
+    constant = event_term(sets, centre) - (hazard if data.groups is None else 0)
+    spans = span_cells(data, centre, dtype)
+    return CentredLikelihood(constant, sets.event_sums.astype(dtype), None, cells, spans)
+
+
+def span_cells(data: SurvivalData, centre: Array, dtype: DTypeLike) -> Cells | None:
+    return None if data.spans is None else cells_at(data.spans.sets, centre, dtype)[0]
+
+
+def log_likelihood_change(
+    data: SurvivalData, centred: CentredLikelihood, deviations: Array, variance: Array | None
+) -> Array:
+    """(K,) log L less `centred.constant`, for deviations (J, P, K), in the data's precision."""
+    change = centred.slope.ravel() @ deviations.reshape(centred.slope.size, -1)
+    if centred.curvature is not None:
+        change -= ((centred.curvature @ deviations) * deviations).sum(axis=(0, 1)) / 2
+    survived = None
+    if data.groups is None:
+        change -= summed_hazard(centred.survived, deviations, less_centre=True)
+    else:
+        survived = by_group(data, row_hazards(centred.survived, deviations))
+    spans = None if centred.spans is None else row_hazards(centred.spans, deviations)
+    return change.astype(centred.constant.dtype) + nonlinear_term(data, survived, spans, variance)
 
 
 def centred_log_likelihood(
-    data: RiskSets, interval: Array, centre: Array, deviations: Array
-) -> tuple[Array, Array]:
-    """log L_j(centre), and how much each of the deviations (K, p) adds to it.
+    data: RiskSets, interval: Array | int, centre: Array, deviations: Array
+) -> tuple[jax.Array, jax.Array]:
+    """One interval's log L_j(centre), and how much each of the deviations (K, p) adds to it."""
+    single = as_survival_data(one_interval(data, interval))
+    centred = centre_likelihood(single, centre[None], deviations.dtype)
+    change = log_likelihood_change(single, centred, deviations.T[None], None)
+    return jnp.asarray(centred.constant), jnp.asarray(change, deviations.dtype)
 
-    The large part is thus computed once, in the data's precision, and float32 suffices for the
-    small parts even with a million rows.
+
+@compiled()
+def interval_log_likelihood(data: Data, interval: Array | int, particles: Array) -> jax.Array:
+    """log L_j (K,) for particles (K, p) in one interval, counted from 0.
+
+    Only rows at risk are visited, a tile at a time. The data may have no spans and no groups.
     """
-    dtype = deviations.dtype
-
-    def visit(totals: tuple[Array, Array], design: Array, times: Array, _: Array) -> tuple:
-        rates = times * jnp.exp(centre @ design)
-        base = rates.sum()
-        change = _expected_events(deviations, design, rates).sum(axis=1) - base.astype(dtype)
-        return totals[0] + base, totals[1] + change
-
-    zeros = jnp.zeros((), centre.dtype), jnp.zeros(len(deviations), dtype)
-    base, change = fold_risk_set(visit, zeros, data, interval)
-    sums = data.event_sums[interval]
-    return centre @ sums - base, deviations @ sums.astype(dtype) - change
-
-
-def centred_log_likelihood_and_gradient(
-    data: RiskSets, interval: Array, centre: Array, deviations: Array
-) -> tuple[Array, Array]:
-    """What each of the deviations (K, p) adds to log L_j(centre), and the gradient there."""
-    dtype = deviations.dtype
-
-    def visit(total: Array, design: Array, times: Array, _: Array) -> Array:
-        rates = times * jnp.exp(centre @ design)
-        # With a leading row of ones, one product gives the sum and its gradient.
-        terms = jnp.concatenate([rates[None], rates[None] * design]).astype(dtype)
-        return total + (jnp.exp(deviations @ design.astype(dtype)) - 1) @ terms.T
-
-    def at_centre(total: Array, design: Array, times: Array, _: Array) -> Array:
-        return total + design @ (times * jnp.exp(centre @ design))
-
-    zeros = jnp.zeros((len(deviations), data.num_coefficients + 1), dtype)
-    change = fold_risk_set(visit, zeros, data, interval)
-    sums = data.event_sums[interval]
-    score = sums - fold_risk_set(at_centre, jnp.zeros_like(centre), data, interval)
-    return deviations @ sums.astype(dtype) - change[:, 0], score.astype(dtype)[None] - change[:, 1:]
+    sets, dtype = one_interval(as_risk_sets(data), interval), particles.dtype
+    chex.assert_shape(particles, (None, sets.num_coefficients))
+    exposures, _ = cells_at(sets, jnp.zeros_like(sets.event_sums), dtype)
+    events = particles @ sets.event_sums[0].astype(dtype) + sets.event_offsets[0].astype(dtype)
+    return jnp.asarray(events - summed_hazard(exposures, particles.T[None], less_centre=False))

@@ -16,12 +16,16 @@ A *path* (J, P) holds all three side by side, in that order: P = p + q + G.
 from typing import NamedTuple
 
 import numpy as np
+from jax.typing import DTypeLike
 
 from pslib_jax.smc.arrays import Array, Index, namespace
 
 
 class Columns(NamedTuple):
-    """The covariates of n rows, by kind. The rows lie along the last axis."""
+    """The covariates of n rows, by kind. The rows lie along the last axis.
+
+    Where there are constant columns, the first changing one is the baseline hazard's: all ones.
+    """
 
     changing: Array  # (p, n)
     constant: Array  # (q, n)
@@ -33,6 +37,16 @@ class Columns(NamedTuple):
         none = design.T[:0]
         return cls(design.T, none, none.astype(np.int32))
 
+    @property
+    def is_proportional(self) -> bool:
+        """Whether the baseline is known to be all that changes."""
+        changing, constant, indexed = (kind.shape[-2] for kind in self)
+        return changing == 1 and constant > 0 and indexed == 0
+
+    def with_precision(self, dtype: DTypeLike) -> "Columns":
+        changing, constant = (kind.astype(np.dtype(dtype), copy=False) for kind in self[:2])
+        return Columns(changing, constant, self.indexed)
+
     def of_rows(self, rows: Index) -> "Columns":
         return Columns(*(kind[..., rows] for kind in self))
 
@@ -40,8 +54,10 @@ class Columns(NamedTuple):
         """(P, n), with an indicator for each indexed coefficient. `width` is P."""
         xp = namespace(self)
         count = width - self.changing.shape[-2] - self.constant.shape[-2]
-        levels = xp.arange(count, dtype=self.indexed.dtype)[:, None]
-        picked = self.indexed[..., None, :] == xp.expand_dims(levels, range(self.indexed.ndim - 1))
+        levels = xp.arange(count, dtype=self.indexed.dtype)
+        picked = self.indexed[..., None, :] == levels.reshape(
+            *(1,) * (self.indexed.ndim - 1), count, 1
+        )
         indicators = picked.sum(axis=-3, dtype=self.changing.dtype)
         return xp.concatenate([self.changing, self.constant, indicators], axis=-2)
 

@@ -1,13 +1,25 @@
-"""The Gaussian random-walk prior on the coefficient path."""
+"""The random-walk prior of the paper's model, and the functions that take either kind of prior."""
 
 from typing import NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from pslib_jax.smc.gaussian import factor, log_density, psd_root
+from pslib_jax.model.blocks import (
+    BlockPrior,
+    block_prior,
+    num_scales,
+    num_unknowns,
+    path_from_noise,
+    scaled_basis,
+    whole_basis,
+)
+from pslib_jax.model.survival import SurvivalData
+from pslib_jax.smc.arrays import working_precision
+from pslib_jax.smc.gaussian import differentiable_root, factor, log_density, psd_root
 from pslib_jax.smc.loops import compiled
 
 
@@ -21,6 +33,10 @@ class Prior(NamedTuple):
 
     mean: Array
     cov: Array
+
+
+AnyPrior = Prior | BlockPrior
+"""Either kind of prior."""
 
 
 def as_matrix(cov: ArrayLike, like: Array) -> Array:
@@ -42,21 +58,99 @@ def random_walk_prior(
     `mean` is (p,), and each covariance is a scalar, a diagonal or a matrix.
     """
     mean = jnp.asarray(mean)
-    mean = mean.astype(jnp.result_type(float, mean))
+    mean = mean.astype(working_precision(jnp, mean))
     steps = jnp.broadcast_to(as_matrix(step_cov, mean), (num_intervals - 1, *mean.shape * 2))
     return Prior(mean, jnp.concatenate([as_matrix(initial_cov, mean)[None], steps]))
 
 
+def _check_kind(prior: AnyPrior) -> None:
+    if not isinstance(prior, AnyPrior):
+        raise TypeError(
+            "prior must be a Prior or a BlockPrior, as from random_walk_prior, block_prior or "
+            f"prepare(...).prior, not a {type(prior).__name__}"
+        )
+
+
+def matching_block_prior(data: SurvivalData, prior: AnyPrior) -> BlockPrior:
+    """The prior as blocks, in the data's precision, once its shape is seen to match the data's."""
+    _check_kind(prior)
+    shape = data.num_intervals, data.num_coefficients
+    own = (prior.cov if isinstance(prior, Prior) else prior.fixed).shape[:2]
+    if own != shape or prior.mean.shape != shape[1:]:
+        raise ValueError(f"the prior must be for the data's (J, p) = {shape}, not {own}")
+    prior = jax.tree.map(lambda array: jnp.asarray(array, data.survived.widths.dtype), prior)
+    if isinstance(prior, BlockPrior):
+        return prior
+    # A random walk is one fixed block, in which step k reaches every interval j >= k.
+    reaches = jnp.tri(len(prior.cov), dtype=prior.cov.dtype)
+    roots = jax.vmap(differentiable_root)(prior.cov)
+    return block_prior(prior.mean, jnp.einsum("jk,kpq->jpkq", reaches, roots))
+
+
+def _given_scales(prior: AnyPrior, scales: ArrayLike | None) -> Array:
+    count = num_scales(prior) if isinstance(prior, BlockPrior) else 0
+    given = jnp.asarray(() if scales is None else scales, prior.mean.dtype)
+    if given.shape != (count,):
+        raise ValueError(f"this prior has {count} unknown scales, but scales is {given.shape}")
+    return given
+
+
 @compiled()
-def log_prior(prior: Prior, path: Array) -> Array:
-    """The log density of a path (J, p). The covariances must be positive definite."""
+def log_prior(prior: AnyPrior, path: Array, scales: ArrayLike | None = None) -> Array:
+    """The log density of a path (J, p).
+
+    The covariances of a `Prior` must be positive definite. A `BlockPrior` may reach only some
+    paths, as when it holds an effect constant: the density is then the one among those, and minus
+    infinity elsewhere.
+
+    Args:
+        scales: (C,) the values of a `BlockPrior`'s unknown scales, which the density is given.
+    """
+    _check_kind(prior)
+    if isinstance(prior, BlockPrior) and prior.learned and scales is None:
+        raise TypeError(
+            "This prior has unknown scales, and a path's density has no closed form without them. "
+            "Give scales, or use log_density, which covers the scales too."
+        )
+    given, path = _given_scales(prior, scales), jnp.asarray(path, prior.mean.dtype)
+    if isinstance(prior, BlockPrior):
+        return _log_block_prior(prior, path, given)
+    chex.assert_shape(path, prior.cov.shape[:2])
     steps = jnp.diff(path, axis=0, prepend=prior.mean[None])
     return jax.vmap(lambda x, cov: log_density(x, factor(cov, x.dtype)))(steps, prior.cov).sum()
 
 
+def _log_block_prior(prior: BlockPrior, path: Array, scales: Array) -> Array:
+    """A Gaussian density along orthonormal axes that span the basis."""
+    chex.assert_shape(path, prior.fixed.shape[:2])
+    eps, deviation = float(jnp.finfo(path.dtype).eps), (path - prior.mean[None]).ravel()
+    unscaled = jax.lax.stop_gradient(whole_basis(prior)).reshape(path.size, -1)
+    axes, sizes, _ = jnp.linalg.svd(unscaled, full_matrices=False)
+    is_reached = (sizes > sizes[0] * eps * len(sizes)).astype(path.dtype)
+    axes = axes * is_reached[None]
+    root = axes.T @ scaled_basis(prior, scales).reshape(path.size, -1)
+    # An axis that is not reached gets the variance at which its density is 1.
+    cov = root @ root.T + jnp.diag((1 - is_reached) / (2 * jnp.pi))
+    along = deviation @ axes
+    is_inside = jnp.abs(deviation - axes @ along).max() <= eps**0.5 * (1 + jnp.abs(path).max())
+    return jnp.where(is_inside, log_density(along, factor(cov, path.dtype)), -jnp.inf)
+
+
 @compiled()
-def sample_prior(key: Array, prior: Prior) -> Array:
-    """One path (J, p) from the prior."""
-    noise = jax.random.normal(key, prior.cov.shape[:2], prior.cov.dtype)
-    steps = jnp.einsum("jpq,jq->jp", jax.vmap(psd_root)(prior.cov), noise)
-    return prior.mean[None] + jnp.cumsum(steps, axis=0)
+def sample_prior(key: Array, prior: AnyPrior, scales: ArrayLike | None = None) -> Array:
+    """One path (J, p) from the prior.
+
+    Args:
+        scales: (C,) values for a `BlockPrior`'s unknown scales. By default they are drawn too.
+    """
+    _check_kind(prior)
+    if isinstance(prior, Prior):
+        _given_scales(prior, scales)
+        noise = jax.random.normal(key, prior.cov.shape[:2], prior.cov.dtype)
+        steps = jnp.einsum("jpq,jq->jp", jax.vmap(psd_root)(prior.cov), noise)
+        return prior.mean[None] + jnp.cumsum(steps, axis=0)
+    dtype, (noise_key, scale_key) = prior.mean.dtype, jax.random.split(key)
+    if scales is None:
+        scales = jnp.abs(jax.random.t(scale_key, prior.tail, (num_scales(prior),), dtype))
+    noise = jax.random.normal(noise_key, (num_unknowns(prior),), dtype)
+    return jnp.asarray(path_from_noise(prior, noise, _given_scales(prior, scales)))

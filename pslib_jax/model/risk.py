@@ -1,30 +1,59 @@
-"""Rows of follow-up, sorted and cut into tiles so that an interval visits only its risk set."""
+"""Rows of follow-up, sorted and cut into tiles so that an interval visits only its risk set.
+
+A row's *exposure* t_ij is the time that it spends in interval j, times its weight and the
+exponential of its offset. Only those of its first and last interval are stored, so the data's size
+does not grow with the number of intervals.
+"""
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 from jax.typing import ArrayLike
 
-from pslib_jax.smc.arrays import namespace, segment_sum
+from pslib_jax.model.predictor import Columns
+from pslib_jax.smc.arrays import (
+    Array,
+    Index,
+    Tree,
+    add_at,
+    covering,
+    fold_where,
+    namespace,
+    needed,
+    segment_sum,
+    surely,
+    working_precision,
+)
 
-Carry = TypeVar("Carry")
+
+class Stretches(NamedTuple):
+    """n stretches of time (entry, exit], before they are tiled. Each field is (n,)."""
+
+    entry: Array
+    exit: Array
+    events: Array  # the weighted number of events at the exit
+    weights: Array  # multiply the exposures; a row of weight 0 is never visited
+    offset: Array | None = None
 
 
 class Rows(NamedTuple):
-    """Tiles of T rows. Exposures and events are already multiplied by the weights."""
+    """Tiles of T rows. Each array has the tiles on its first axis and the rows on its last."""
 
-    design: Array  # (tiles, p, T)
-    first: Array  # (tiles, T), the interval in which a row enters
-    last: Array  # (tiles, T), the interval in which it leaves
+    columns: Columns
+    first: Array  # the interval in which a row enters; J for padding
+    last: Array  # the interval in which it leaves; -1 for padding
     first_exposure: Array
     last_exposure: Array
-    weight: Array
+    weight: Array  # the exposure per unit of time, in the intervals between
     event: Array
+
+    def tile(self, index: Index) -> "Rows":
+        columns, *others = self
+        return Rows(Columns(*(kind[index] for kind in columns)), *(it[index] for it in others))
 
 
 class RiskSets(NamedTuple):
@@ -32,10 +61,13 @@ class RiskSets(NamedTuple):
     part of the interface. Its size is linear in the rows, whatever the number of intervals."""
 
     rows: Rows
-    span: Array  # (tiles, 2), the first and the last interval in which a tile is at risk
+    reach: Array  # (tiles, 2), the first and the last interval in which a tile is at risk
     widths: Array  # (J,)
+    # All that the likelihood needs of the events: their number, and the sums of their columns
+    # and of their offsets.
     event_counts: Array  # (J,)
-    event_sums: Array  # (J, p), Z'd: all that the likelihood needs of the events
+    event_sums: Array  # (J, P)
+    event_offsets: Array  # (J,)
 
     @property
     def num_intervals(self) -> int:
@@ -75,140 +107,176 @@ def risk_sets(
         capacity: pad to at least this many rows, so that data sets of different sizes get one
             shape and share compiled code. The padding is never visited.
     """
-    given = design, time, event, edges, entry, weights
-    xp = namespace(given)
-    dtype = np.float64 if xp is np else jnp.result_type(float, xp.asarray(design))
-    z, stop, died, ends = (xp.asarray(array, dtype) for array in given[:4])
-    start = xp.full_like(stop, ends[0]) if entry is None else xp.asarray(entry, dtype)
-    weight = xp.ones_like(stop) if weights is None else xp.asarray(weights, dtype)
-    check_shapes(z, ends, time=stop, event=died, entry=start, weights=weight)
-    rows = z, start, stop, weight * died, weight
-    return jax.device_put(tile_rows(*rows, ends, tile_size, capacity)[0])
-
-
-def tile_rows(
-    z: Any,
-    start: Any,
-    stop: Any,
-    died: Any,
-    weight: Any,
-    ends: Any,
-    tile_size: int,
-    capacity: int = 0,
-    by_time: bool = True,
-) -> tuple[RiskSets, Callable[[Any], Any]]:
-    """The risk sets, and a function that lays any other column out in the same tiles.
-
-    `died` is already weighted, and `weight` multiplies the exposures alone. Without `by_time`
-    the rows are sorted only by their intervals.
-    """
-    xp = namespace(z, ends)
-    count = ends.shape[0] - 1
-    last = xp.clip(xp.searchsorted(ends, stop, side="left") - 1, 0, count - 1)
-    first = xp.clip(xp.searchsorted(ends, start, side="right") - 1, 0, last)
-    first_exposure = weight * (xp.where(first == last, stop, ends[first + 1]) - start)
-    last_exposure = weight * (stop - xp.maximum(start, ends[last]))
-
-    unused = weight == 0
-    place = xp.where(unused, count, last)
-    if by_time:
-        # Rising exit time is the order in which the linear Bayes recursion works well. One
-        # projection of the covariates breaks ties, which is much faster than sorting by each.
-        ties = sum(math.sqrt(index + math.pi) * column for index, column in enumerate(z.T)) + start
-        order = xp.lexsort((weight, ties, -died, stop, first, place))
-    else:
-        small = np.uint16 if count < 2**8 else np.uint32  # which NumPy sorts in linear time
-        order = xp.argsort((place * count + first).astype(small), stable=True)
-    z = z.take(order, axis=0)
-    counts, sums = (
-        segment_sum(v, last[order], count) for v in (died[order], died[order, None] * z)
+    matrix, ends, given = checked_arrays(
+        design, edges, time=time, event=event, entry=entry, weights=weights
     )
-    first = xp.where(unused, count, first).astype(np.int32)
-    last = xp.where(unused, -1, last).astype(np.int32)
-
-    size = -(-max(len(order), capacity) // tile_size) * tile_size
-
-    def tiled(values: Any, fill: int = 0, order: Any = order) -> Any:
-        padding = [(0, size - len(values))] + [(0, 0)] * (values.ndim - 1)
-        padded = xp.pad(values[order], padding, constant_values=fill)
-        return padded.reshape(-1, tile_size, *values.shape[1:])
-
-    rows = Rows(
-        tiled(z, order=slice(None)).transpose(0, 2, 1).copy(),
-        tiled(first, count),
-        tiled(last, -1),
-        *map(tiled, (first_exposure, last_exposure, weight, died)),
-    )
-    span = xp.stack([rows.first.min(axis=1), rows.last.max(axis=1)], axis=1)
-    return RiskSets(rows, span, xp.diff(ends), counts, sums), tiled
+    weight = given["weights"]
+    stretches = Stretches(given["entry"], given["time"], weight * given["event"], weight)
+    columns = Columns.from_design(matrix)
+    sets, _ = tile_rows(columns, matrix.shape[1], stretches, ends, tile_size, capacity)
+    return jax.device_put(sets)
 
 
-def check_shapes(design: Any, edges: Any, **columns: Any) -> None:
+def checked_arrays(design: Any, edges: Any, **given: Any) -> tuple[Array, Array, dict[str, Array]]:
+    """A caller's arrays in one precision, with `entry` and `weights` filled in."""
+    xp = namespace(design, edges, given)
+    dtype = working_precision(xp, design)
+    design, edges = xp.asarray(design, dtype), xp.asarray(edges, dtype)
     if design.ndim != 2 or 0 in design.shape:
         raise ValueError(f"design must have shape (rows, coefficients), not {design.shape}")
     if edges.ndim != 1 or edges.shape[0] < 2:
         raise ValueError(f"edges must be a vector of at least two times, not shape {edges.shape}")
-    if isinstance(edges, np.ndarray) and not (np.diff(edges) > 0).all():
+    if surely(~(xp.diff(edges) > 0).all()):
         raise ValueError("edges must rise strictly")
-    for name, column in columns.items():
-        if column.shape != design.shape[:1]:
-            raise ValueError(f"{name} must have shape {design.shape[:1]}, not {column.shape}")
+    vectors = {name: xp.asarray(it, dtype) for name, it in given.items() if it is not None}
+    for name, vector in vectors.items():
+        if vector.shape != design.shape[:1]:
+            raise ValueError(f"{name} must have shape {design.shape[:1]}, not {vector.shape}")
+    ones = xp.ones(len(design), dtype)
+    return design, edges, {"entry": edges[0] * ones, "weights": ones, **vectors}
+
+
+def tile_rows(
+    columns: Columns,
+    width: int,
+    stretches: Stretches,
+    edges: Array,
+    tile_size: int,
+    capacity: int = 0,
+    by_time: bool = True,
+) -> tuple[RiskSets, Callable[[Array], Array]]:
+    """The risk sets, and a function that lays any other vector (n,) out in the same tiles.
+
+    Args:
+        width: P, the number of coefficients in an interval.
+        by_time: false sorts the rows only by their intervals, which is quicker.
+    """
+    xp, count = namespace(columns, edges), len(edges) - 1
+    entry, exit, events, weight, offset = stretches
+    last = xp.clip(xp.searchsorted(edges, exit, side="left") - 1, 0, count - 1).astype(np.int32)
+    first = xp.clip(xp.searchsorted(edges, entry, side="right").astype(np.int32) - 1, 0, last)
+    if offset is not None:
+        weight = weight * xp.exp(offset)
+    first_exposure = weight * (xp.where(first == last, exit, edges[first + 1]) - entry)
+    last_exposure = weight * (exit - xp.maximum(entry, edges[last]))
+
+    unused = weight == 0
+    order = _row_order(columns, stretches, first, xp.where(unused, count, last), count, by_time)
+    size = -(-max(len(order), capacity) // tile_size) * tile_size
+
+    def cut(ordered: Array, fill: int = 0) -> Array:
+        padding = [(0, size - len(ordered))] + [(0, 0)] * (ordered.ndim - 1)
+        padded = xp.pad(ordered, padding, constant_values=fill)
+        return padded.reshape(size // tile_size, tile_size, *ordered.shape[1:])
+
+    def tiled(values: Array, fill: int = 0) -> Array:
+        return cut(values[order], fill)
+
+    ordered = Columns(*(kind.T.take(order, axis=0).T for kind in columns))
+    rows = Rows(
+        Columns(*(cut(kind.T).swapaxes(1, 2).copy() for kind in ordered)),
+        tiled(xp.where(unused, count, first), count),
+        tiled(xp.where(unused, -1, last), -1),
+        *map(tiled, (first_exposure, last_exposure, weight, events)),
+    )
+    reach = xp.stack([rows.first.min(axis=1), rows.last.max(axis=1)], axis=1)
+    events, last = events[order], last[order]
+    totals = (
+        segment_sum(events, last, count),
+        _event_sums(ordered, width, events, last, count),
+        segment_sum(events * (0 if offset is None else offset[order]), last, count),
+    )
+    return RiskSets(rows, reach, xp.diff(edges), *totals), tiled
+
+
+def _row_order(
+    columns: Columns, stretches: Stretches, first: Array, last: Array, count: int, by_time: bool
+) -> Array:
+    xp = namespace(columns)
+    if not by_time:
+        small = np.uint16 if count < 2**8 else np.uint32  # which NumPy sorts in linear time
+        return xp.argsort((last * count + first).astype(small), stable=True)
+    # Rising exit time is the order in which the linear Bayes recursion works well. One
+    # projection of the covariates breaks ties, which is much faster than sorting by each.
+    ties = stretches.entry + sum(
+        math.sqrt(index + math.pi) * column for index, column in enumerate(columns.changing)
+    )
+    return xp.lexsort((stretches.weights, ties, -stretches.events, stretches.exit, first, last))
+
+
+def _event_sums(columns: Columns, width: int, events: Array, last: Array, count: int) -> Array:
+    """(J, P): for each interval, the weighted sum of the columns of its events."""
+    xp, dense = namespace(columns), (columns.changing, columns.constant)
+    sums = [segment_sum(events[:, None] * kind.T, last, count) for kind in dense]
+    levels = width - sum(map(len, dense))
+    by_level = xp.zeros(count * levels, events.dtype)
+    for positions in columns.indexed:
+        by_level += segment_sum(events, last * levels + positions, count * levels)
+    return xp.concatenate([*sums, by_level.reshape(count, levels)], axis=1)
 
 
 def exposure(tile: Rows, interval: Array, width: Array) -> Array:
-    """t_ij: the weighted time that each row of a tile spends in an interval of that width."""
+    """t_ij for the rows of a tile, in an interval of that width. The arguments broadcast."""
     xp = namespace(tile.first, interval)
     through = (tile.first < interval) & (interval < tile.last)
-    inner = xp.where(through, tile.weight * width, 0)
+    inner = xp.where(through, tile.weight * width.astype(tile.weight.dtype), 0)
     ending = xp.where(interval == tile.last, tile.last_exposure, inner)
     return xp.where(interval == tile.first, tile.first_exposure, ending)
 
 
-def tile_exposures(sets: RiskSets, index: Any) -> tuple[slice, Any]:
-    """The intervals in which a tile may be at risk, and its rows' exposures (intervals, T)."""
-    tile = Rows._make(array[index] for array in sets.rows)
-    if not isinstance(tile.weight, np.ndarray):
-        widths = sets.widths[:, None].astype(tile.weight.dtype)
-        return slice(None), exposure(tile, jnp.arange(sets.num_intervals)[:, None], widths)
-    # On the host, most of a tile's intervals are known to be ones that all its rows pass through.
-    intervals = np.arange(sets.span[index, 0], sets.span[index, 1] + 1)
-    times = sets.widths[intervals, None] * tile.weight
-    ragged = (intervals <= tile.first.max()) | (intervals >= tile.last.min())
-    at = intervals[ragged, None]
-    times[ragged] = exposure(tile, at, sets.widths[at])
-    return slice(sets.span[index, 0], sets.span[index, 1] + 1), times
+def tile_exposures(sets: RiskSets, index: Index) -> tuple[Rows, slice, Array]:
+    """A tile, the intervals in which it may be at risk, and its exposures (intervals, T)."""
+    xp, tile = namespace(sets.widths), sets.rows.tile(index)
+    active = covering(sets.reach[index, 0], sets.reach[index, 1])
+    intervals, widths = xp.arange(sets.num_intervals, dtype=np.int32)[active], sets.widths[active]
+    # Most of a tile's intervals are ones that all its rows pass through, which is the quick case.
+    is_ragged = (intervals <= tile.first.max()) | (intervals >= tile.last.min())
+    whole = xp.where(is_ragged, 0, widths).astype(tile.weight.dtype)[:, None] * tile.weight[None]
+    at = needed(is_ragged)
+    as_row = tile._replace(**{name: getattr(tile, name)[None] for name in Rows._fields[1:]})
+    ragged = exposure(as_row, xp.where(is_ragged, intervals, -2)[at, None], widths[at, None])
+    return tile, active, add_at(whole, at, ragged)
 
 
-def tiles_to_visit(wanted: Array) -> Any:
-    """How many, when the wanted ones come first and the others add nothing.
+def at_risk(sets: RiskSets) -> Array:
+    """(tiles, J): whether a tile may have a row at risk in an interval."""
+    intervals = namespace(sets.reach).arange(sets.num_intervals, dtype=np.int32)[None]
+    return (sets.reach[:, :1] <= intervals) & (intervals <= sets.reach[:, 1:])
 
-    An accelerator visits all: a loop whose length it must compute waits for the host at each trip.
-    """
-    return wanted.sum() if jax.default_backend() == "cpu" else len(wanted)
+
+def in_use(sets: RiskSets) -> Array:
+    """(tiles,): whether a tile may have a row at risk at all."""
+    return (sets.reach[:, 0] < sets.num_intervals) & (sets.reach[:, 1] >= 0)
+
+
+def one_interval(sets: RiskSets, interval: Array | int) -> RiskSets:
+    """The data as a filter sees them at one step: that interval is the only one, number 0."""
+    shift = jnp.asarray(interval, np.int32)
+    rows = sets.rows._replace(first=sets.rows.first - shift, last=sets.rows.last - shift)
+    by_interval = sets.widths, sets.event_counts, sets.event_sums, sets.event_offsets
+    return RiskSets(rows, sets.reach - shift, *(jnp.asarray(it)[shift, None] for it in by_interval))
 
 
 def fold_risk_set(
-    visit: Callable[[Carry, Array, Array, Array], Carry],
-    carry: Carry,
+    visit: Callable[[Tree, jax.Array, jax.Array, jax.Array], Tree],
+    carry: Tree,
     data: RiskSets,
-    interval: Array,
-) -> Carry:
+    interval: jax.Array,
+) -> Tree:
     """Fold `visit(carry, design (p, T), exposure (T,), event (T,))` over the tiles at risk.
 
     Rows of those tiles that are not at risk have zeros in all three.
     """
-    at_risk = (data.span[:, 0] <= interval) & (interval <= data.span[:, 1])
-    order = jnp.argsort(~at_risk, stable=True)
+    sets, now = one_interval(data, interval), jnp.zeros((), np.int32)
 
-    def body(position: Array, carry: Carry) -> Carry:
-        index = order[position]
-        tile = jax.tree.map(lambda array: array[index], data.rows)
-        present = (tile.first <= interval) & (interval <= tile.last)
+    def step(carry: Tree, index: jax.Array) -> Tree:
+        tile = sets.rows.tile(index)
+        present = (tile.first <= now) & (now <= tile.last)
         return visit(
             carry,
-            jnp.where(present[None], tile.design, 0),
-            exposure(tile, interval, data.widths[interval]),
-            jnp.where(tile.last == interval, tile.event, 0),
+            jnp.where(present[None], tile.columns.changing, 0),
+            jnp.asarray(exposure(tile, now, sets.widths[0])),
+            jnp.where(tile.last == now, tile.event, 0),
         )
 
-    return lax.fori_loop(0, tiles_to_visit(at_risk), body, carry)
+    return fold_where(step, carry, at_risk(sets)[:, 0], jnp.arange(len(sets.reach)))

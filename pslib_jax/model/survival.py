@@ -1,13 +1,18 @@
-"""Survival data in general: events that are known only to a span, offsets and shared frailties."""
+"""Survival data in general: events that are known only to a span, offsets and shared frailties.
 
-from typing import Any, NamedTuple
+A row's follow-up has up to two stretches. It *survives* from its entry to a time `lower`. If its
+event is known only to lie in (lower, exit], that is its *span*. Each kind has its own risk sets.
+"""
+
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from pslib_jax.model.risk import RiskSets, check_shapes, tile_rows
-from pslib_jax.smc.arrays import Array, namespace, segment_sum
+from pslib_jax.model.predictor import Columns
+from pslib_jax.model.risk import RiskSets, Stretches, checked_arrays, tile_rows
+from pslib_jax.smc.arrays import Array, namespace, needed, segment_sum, surely
 
 
 class Spans(NamedTuple):
@@ -26,34 +31,56 @@ class Groups(NamedTuple):
 
 
 class SurvivalData(NamedTuple):
-    """Data for `dense_smoother`, as a pytree. Build it with `survival_data`: its fields are not
-    part of the interface."""
+    """Data for the wider model, as a pytree. Build it with `survival_data` or `prepare`: its
+    fields are not part of the interface."""
 
     survived: RiskSets  # the time known to be free of the event, and the events at exact times
     spans: Spans | None
     groups: Groups | None
-    constant: Array  # the offsets' part of the log-likelihood
+
+    @property
+    def num_intervals(self) -> int:
+        """J."""
+        return self.survived.num_intervals
+
+    @property
+    def num_coefficients(self) -> int:
+        """p, the number of columns of a path."""
+        return self.survived.num_coefficients
 
 
 Data = RiskSets | SurvivalData
 """Either kind of data."""
 
 
-def as_risk_sets(data: Data) -> RiskSets:
-    """The data for a method that visits one interval at a time."""
+def as_survival_data(data: Data) -> SurvivalData:
+    """Risk sets are the plainest case: every event is at a known time, and there is no frailty."""
     if isinstance(data, RiskSets):
-        return data
+        return SurvivalData(data, None, None)
     if not isinstance(data, SurvivalData):
         raise TypeError(
-            f"data must come from risk_sets or survival_data, not be a {type(data).__name__}"
+            "data must come from risk_sets, survival_data or prepare(...).data, not be a "
+            f"{type(data).__name__}"
         )
-    if data.groups is not None or data.spans is not None:
-        cause = "A frailty" if data.groups is not None else "An event that is known only to a span"
+    return data
+
+
+def as_risk_sets(data: Data) -> RiskSets:
+    """The data for a method that visits one interval at a time, and lets every column change."""
+    sets, spans, groups = as_survival_data(data)
+    if groups is not None or spans is not None:
+        cause = "A frailty" if groups is not None else "An event that is known only to a span"
         raise TypeError(
             f"{cause} ties the intervals together, and this function visits them one at a time. "
             'Use log_likelihood, gaussian_evidence or dense_smoother (method="dense" in replicate).'
         )
-    return data.survived
+    _, constant, indexed = columns = sets.rows.columns
+    if not constant.size + indexed.size:
+        return sets
+    changing = Columns(
+        columns.as_matrix(sets.num_coefficients), constant[..., :0, :], indexed[..., :0, :]
+    )
+    return sets._replace(rows=sets.rows._replace(columns=changing))
 
 
 def survival_data(
@@ -70,7 +97,7 @@ def survival_data(
     num_groups: int = 0,
     tile_size: int = 128,
 ) -> SurvivalData:
-    """`risk_sets` for the wider model. Works under `jit` and `vmap`.
+    """`risk_sets` for the wider model. Works under `jit`, `vmap` and `grad`.
 
     Args:
         design, time, event, edges, entry, weights, tile_size: see `risk_sets`.
@@ -79,37 +106,53 @@ def survival_data(
         groups: (n,) whole numbers from 0. A group's hazards share a gamma frailty of mean 1.
         num_groups: how many there are. Static under `jit`.
     """
-    columns = {"lower": lower, "entry": entry, "weights": weights, "offset": offset}
     if groups is not None and num_groups < 1:
         raise ValueError("groups needs num_groups, the number of groups")
-    columns |= {"time": time, "event": event, "groups": groups}
-    return jax.device_put(arrange(design, edges, num_groups, tile_size, **columns))
-
-
-def arrange(design: Any, edges: Any, num_groups: int, tile_size: int, **given: Any) -> SurvivalData:
-    """`survival_data`, left on the host if it came from there."""
-    xp = namespace(design, edges, given)
-    dtype = np.float64 if xp is np else xp.result_type(float, xp.asarray(design))
-    design, edges = xp.asarray(design, dtype), xp.asarray(edges, dtype)
-    columns = {name: xp.asarray(it, dtype) for name, it in given.items() if it is not None}
-    check_shapes(design, edges, **columns)
-    time, zeros = columns["time"], xp.zeros(len(design), dtype)
-    entry, weights = columns.get("entry", zeros + edges[0]), columns.get("weights", zeros + 1)
-    offset, groups = columns.get("offset", zeros), columns.get("groups", zeros).astype(np.int32)
-    events, factors = weights * columns["event"], xp.exp(offset)
-    lower = xp.where(events > 0, xp.clip(columns.get("lower", time), entry, time), time)
-    vague = xp.where(lower < time, events, 0)
-    exact = events - vague
-
-    survived, tiled = tile_rows(
-        design, entry, lower, exact, weights * factors, edges, tile_size, by_time=False
+    optional = {"lower": lower, "entry": entry, "weights": weights, "offset": offset}
+    matrix, ends, given = checked_arrays(
+        design, edges, time=time, event=event, groups=groups, **optional
     )
-    shared, spans = None, None
-    if "groups" in columns:
-        shared = Groups(tiled(groups), segment_sum(exact, groups, num_groups))
-    if "lower" in columns and (xp is not np or vague.any()):
-        at = np.flatnonzero(vague) if xp is np else slice(None)
-        rows = design[at], lower[at], time[at], vague[at], xp.where(vague > 0, factors, 0)[at]
-        sets, tiled = tile_rows(*rows, edges, tile_size, by_time=False)
-        spans = Spans(sets, tiled(vague[at]), tiled(groups[at]))
-    return SurvivalData(survived, spans, shared, (exact * offset).sum())
+    if groups is not None and surely(
+        ((given["groups"] < 0) | (given["groups"] >= num_groups)).any()
+    ):
+        raise ValueError(f"groups must lie between 0 and num_groups - 1 = {num_groups - 1}")
+    columns = Columns.from_design(matrix)
+    return jax.device_put(arrange(columns, matrix.shape[1], ends, num_groups, tile_size, **given))
+
+
+def arrange(
+    columns: Columns,
+    width: int,
+    edges: Array,
+    num_groups: int,
+    tile_size: int,
+    *,
+    time: Array,
+    event: Array,
+    entry: Array,
+    weights: Array,
+    lower: Array | None = None,
+    offset: Array | None = None,
+    groups: Array | None = None,
+) -> SurvivalData:
+    """`survival_data` of checked arrays, left on the host if they came from there."""
+    xp = namespace(columns, edges)
+    events = weights * event.astype(weights.dtype)
+    survived_to = time if lower is None else xp.where(events > 0, xp.clip(lower, entry, time), time)
+    in_span = survived_to < time
+    at_exit, in_spans = xp.where(in_span, 0, events), xp.where(in_span, events, 0)
+    group = xp.zeros(len(time), np.int32) if groups is None else groups.astype(np.int32)
+
+    stretches = Stretches(entry, survived_to, at_exit, weights, offset)
+    survived, tiled = tile_rows(columns, width, stretches, edges, tile_size, by_time=False)
+    shared = None
+    if groups is not None:
+        shared = Groups(tiled(group), segment_sum(at_exit, group, num_groups))
+    if lower is None or surely(~in_span.any()):
+        return SurvivalData(survived, None, shared)
+
+    at = needed(in_span)
+    stretches = Stretches(survived_to, time, in_spans, in_span.astype(weights.dtype), offset)
+    stretches = jax.tree.map(lambda values: values[at], stretches)
+    sets, tiled = tile_rows(columns.of_rows(at), width, stretches, edges, tile_size, by_time=False)
+    return SurvivalData(survived, Spans(sets, tiled(in_spans[at]), tiled(group[at])), shared)

@@ -1,92 +1,275 @@
-"""The few operations that let one function run traced under JAX, or eagerly on NumPy arrays.
+"""The operations that let one function run traced under JAX, or eagerly on NumPy arrays.
 
-Compiling a typical fit takes twenty times as long as running it. So the dense sampler is written
-once against this module: JAX arrays trace it, and NumPy arrays run it on the spot.
+JAX is the engine. But compiling a typical fit takes twenty times as long as running it, so the
+model and the dense sampler are written once against this module: JAX arrays trace them, and NumPy
+arrays run them on the spot. No other file of the core asks which of the two it has.
+
+Traced code needs shapes that are known beforehand, so it masks what NumPy simply leaves out.
 """
 
-import contextvars
 import functools
-import os
-from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable
 from importlib import import_module
-from typing import Any, TypeVar
+from types import ModuleType
+from typing import Any, ParamSpec, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import DTypeLike
 
-from pslib_jax.smc.loops import compiled
+from pslib_jax.smc import threefry
+from pslib_jax.smc.loops import Progress, compiled, repeat_steps
+from pslib_jax.smc.threads import in_threads
 
 Array = jax.Array | np.ndarray
 Index = int | slice | Array
-Key = Any  # a JAX key, or a tuple of whole numbers that seeds NumPy's generator
-Carry = TypeVar("Carry")
-Function = TypeVar("Function", bound=Callable[..., Any])
+Key = Array
+"""A JAX key, or the two words of one as a NumPy array. Both give the same draws."""
 
-_MAX_THREADS = 16
+Same = TypeVar("Same", bound=Array)  # a result of the same engine as an argument
+Args = ParamSpec("Args")
+Tree = TypeVar("Tree")  # an array, or a pytree of arrays
+
+_LEAST_STEPS_A_THREAD, _MOST_PARTS = 64, 64
+_LARGEST_SHARED_SUM = 2**20  # numbers; each thread's part has a copy
 
 
-def is_eager(*trees: Any) -> bool:
+# Which engine
+
+
+def _is_numpy(*trees: Any) -> bool:
     kinds = set(map(type, leaves := jax.tree.leaves(trees)))  # isinstance is slow for JAX's arrays
     return kinds == {np.ndarray} or not any(isinstance(leaf, jax.Array) for leaf in leaves)
 
 
-def namespace(*trees: Any) -> Any:
+def namespace(*trees: Any) -> ModuleType:
     """`jax.numpy` if any leaf is JAX's, and otherwise `numpy`."""
-    return np if is_eager(*trees) else jnp
+    return np if _is_numpy(*trees) else jnp
 
 
-def special(xp: Any) -> Any:
+def special(xp: ModuleType) -> ModuleType:
+    """The special functions that go with a namespace."""
     return import_module("scipy.special" if xp is np else "jax.scipy.special")
 
 
-def on_device(function: Function) -> Function:
-    """Compile a pass over rows if they, its first argument, are on a device.
-
-    A caller whose other arguments are NumPy's gets NumPy's back.
-    """
-    jitted = compiled()(function)
-
-    @functools.wraps(function)
-    def call(rows: Any, *args: Any) -> Any:
-        if is_eager(rows):
-            return function(rows, *args)
-        result = jitted(rows, *args)
-        return jax.tree.map(to_host, result) if is_eager(args) else result
-
-    return call  # type: ignore[return-value]
+def working_precision(xp: ModuleType, values: Any) -> DTypeLike:
+    """float64 for NumPy. For JAX, that of the values, or the default if they are not floats."""
+    if xp is np:
+        return np.float64
+    dtype = jnp.asarray(values).dtype
+    return dtype if jnp.issubdtype(dtype, jnp.floating) else jnp.result_type(float)
 
 
-def to_host(array: Array) -> np.ndarray:
+def on_accelerator(*trees: Any) -> bool:
+    return not _is_numpy(*trees) and jax.default_backend() != "cpu"
+
+
+def surely(condition: Array | np.bool_) -> bool:
+    """Whether a condition is known to hold. Traced code cannot know."""
+    return _is_numpy(condition) and bool(condition)
+
+
+def compiled_unless_numpy(*static: str) -> Callable[[Callable[Args, Tree]], Callable[Args, Tree]]:
+    """`loops.compiled` for a call with any JAX array. One with none runs as it stands."""
+
+    def decorate(function: Callable[Args, Tree]) -> Callable[Args, Tree]:
+        jitted = compiled(*static)(function)
+
+        @functools.wraps(function)
+        def call(*args: Args.args, **kwargs: Args.kwargs) -> Tree:
+            if _is_numpy(args, kwargs):
+                with np.errstate(all="ignore"):  # as in JAX, failure is a value
+                    return function(*args, **kwargs)
+            with jax.numpy_rank_promotion("allow"):
+                return jitted(*args, **kwargs)
+
+        return call
+
+    return decorate
+
+
+def to_host(array: Any) -> np.ndarray:
     """A whole array on every process. Waiting first raises the error of a failed computation."""
-    if not array.is_fully_addressable and not array.is_fully_replicated:
-        everywhere = jax.sharding.NamedSharding(array.sharding.mesh, jax.sharding.PartitionSpec())
-        array = jax.device_put(array, everywhere)
+    if isinstance(array, jax.Array) and not (
+        array.is_fully_addressable or array.is_fully_replicated
+    ):
+        mesh = array.sharding.mesh  # type: ignore[attr-defined]
+        array = jax.device_put(array, jax.NamedSharding(mesh, jax.sharding.PartitionSpec()))
     return np.asarray(jax.block_until_ready(array))
 
 
+# Loops
+
+
 def scan(
-    step: Callable[[Carry, Any], tuple[Carry, Any]], carry: Carry, count: int, reverse: bool = False
-) -> tuple[Carry, Any]:
+    step: Callable[[Tree, Any], tuple[Tree, Any]], carry: Tree, count: int
+) -> tuple[Tree, Any]:
     """`lax.scan` over `range(count)`; a plain loop if the carry is NumPy's."""
-    if not is_eager(carry):
-        return lax.scan(step, carry, jnp.arange(count), reverse=reverse)
+    if not _is_numpy(carry):
+        return lax.scan(step, carry, jnp.arange(count, dtype=jnp.int32))
     outputs: list[Any] = [None] * count
-    for index in reversed(range(count)) if reverse else range(count):
+    for index in range(count):
         carry, outputs[index] = step(carry, index)
     return carry, jax.tree.map(lambda *leaves: np.stack(leaves), *outputs)
 
 
-def fold(step: Callable[[Carry, Any], Carry], carry: Carry, count: int) -> Carry:
+def fold(step: Callable[[Tree, Any], Tree], carry: Tree, count: int) -> Tree:
     """`scan` with no outputs."""
-    if is_eager(carry):
+    if _is_numpy(carry):
         return functools.reduce(step, range(count), carry)
-    return lax.fori_loop(0, count, lambda index, value: step(value, index), carry)
+    return scan(lambda value, index: (step(value, index), None), carry, count)[0]
 
 
-def add_at(total: Array, index: Any, values: Array) -> Array:
+def fold_where(step: Callable[..., Tree], carry: Tree, wanted: Array, *inputs: Array) -> Tree:
+    """Fold `step(carry, *(it[i] for it in inputs))` over the i that are wanted.
+
+    The other steps must change nothing, because an accelerator takes them too: to skip one it
+    would wait for the host. A derivative repeats each step rather than store its temporaries.
+    """
+    if _is_numpy(carry, wanted):
+        for index in np.flatnonzero(wanted):
+            carry = step(carry, *(array[index] for array in inputs))
+        return carry
+
+    @functools.partial(jax.checkpoint, prevent_cse=False)
+    def body(value: Tree, sliced: tuple) -> tuple[Tree, None]:
+        is_wanted, items = sliced
+        if on_accelerator(is_wanted):
+            return step(value, *items), None
+        return lax.cond(is_wanted, lambda: step(value, *items), lambda: value), None
+
+    return lax.scan(body, carry, (wanted, inputs))[0]
+
+
+def sum_where(add: Callable[[Tree, Any], Tree], zeros: Tree, wanted: Array) -> Tree:
+    """`fold_where` over indices, for steps that only add. NumPy shares them among threads."""
+    if not _is_numpy(zeros, wanted):
+        return fold_where(add, zeros, wanted, jnp.arange(len(wanted), dtype=jnp.int32))
+    indices = np.flatnonzero(wanted)
+    size = sum(leaf.size for leaf in jax.tree.leaves(zeros))
+    if len(parts := _parts(indices)) == 1 or size > _LARGEST_SHARED_SUM:
+        return functools.reduce(add, indices, zeros)
+    sums = in_threads(lambda part: functools.reduce(add, part, jax.tree.map(np.copy, zeros)), parts)
+    return jax.tree.map(lambda *leaves: sum(leaves), *sums)
+
+
+def stack_over(function: Callable[[Any], Tree], indices: Array, at_once: int | None = None) -> Tree:
+    """`function(index)` for each index, stacked. Traced code vectorises `at_once` of them."""
+    if not _is_numpy(indices):
+        return lax.map(jax.checkpoint(function, prevent_cse=False), indices, batch_size=at_once)
+    leaves, structure = jax.tree.flatten(function(indices[0]))
+    stacks = [np.empty((len(indices), *leaf.shape), leaf.dtype) for leaf in leaves]
+
+    def fill(places: np.ndarray) -> None:
+        for place in places:
+            results = jax.tree.leaves(function(indices[place])) if place else leaves
+            for stack, result in zip(stacks, results, strict=True):
+                stack[place] = result
+
+    in_threads(fill, _parts(np.arange(len(indices))))
+    return jax.tree.unflatten(structure, stacks)
+
+
+def _parts(indices: np.ndarray) -> list[np.ndarray]:
+    """The threads' shares. They do not depend on the cores, so neither does the rounding."""
+    count = min(-(-len(indices) // _LEAST_STEPS_A_THREAD), _MOST_PARTS)
+    return np.array_split(indices, max(count, 1))
+
+
+def map_batches(function: Callable[[Array], Tree], particles: Array, most: int) -> Tree:
+    """`function(particles)`, for `most` at a time. The particles lie along every last axis."""
+    total = particles.shape[-1]
+    if (count := -(-total // most)) == 1:
+        return function(particles)
+    if isinstance(particles, np.ndarray):
+        batches = map(np.ascontiguousarray, np.array_split(particles, count, axis=-1))
+        return join_batches(in_threads(function, batches))
+    padding = [(0, 0)] * (particles.ndim - 1) + [(0, -total % count)]
+    padded = jnp.pad(particles, padding).reshape(*particles.shape[:-1], count, -1)
+
+    def join(results: jax.Array) -> jax.Array:
+        size = count * results.shape[-1]
+        return jnp.moveaxis(results, 0, -2).reshape(*results.shape[1:-1], size)[..., :total]
+
+    return jax.tree.map(join, lax.map(function, jnp.moveaxis(padded, -2, 0)))
+
+
+def join_batches(batches: list[Tree]) -> Tree:
+    """Several batches of particles as one."""
+    if len(batches) == 1:
+        return batches[0]
+    xp = namespace(batches)
+    return jax.tree.map(lambda *leaves: xp.concatenate(leaves, axis=-1), *batches)
+
+
+def repeat_until_done(
+    step: Callable[..., Any],
+    inputs: Any,
+    state: Tree,
+    *,
+    stage: str,
+    progress: Progress | None,
+    **static: Any,
+) -> Tree:
+    """`loops.repeat_steps`; a plain loop over NumPy arrays."""
+    if not _is_numpy(inputs, state):
+        return repeat_steps(step, inputs, state, stage=stage, progress=progress, **static)
+    count = 0
+    while not state.done:  # type: ignore[attr-defined]
+        if progress is not None:
+            progress(stage, count, None)
+        state, count = step(inputs, state, **static), count + 1
+    return state
+
+
+def placeholder(function: Callable[..., Tree], *arguments: Any) -> Tree | None:
+    """Zeros shaped like a result, which a traced loop needs before its first step; or None."""
+    if _is_numpy(arguments):
+        return None
+    return jax.tree.map(jnp.zeros_like, jax.eval_shape(function, *arguments))
+
+
+def select(condition: Array, chosen: Tree, otherwise: Tree) -> Tree:
+    """One of two pytrees."""
+    if _is_numpy(condition):
+        return chosen if condition else otherwise
+    return jax.tree.map(functools.partial(jnp.where, condition), chosen, otherwise)
+
+
+# Indexing
+
+
+def needed(mask: Array) -> Index:
+    """An index that covers the true entries: just those for NumPy, and all of them when traced."""
+    return np.flatnonzero(mask) if isinstance(mask, np.ndarray) and not mask.all() else slice(None)
+
+
+def covering(first: Array, last: Array) -> slice:
+    """A slice that covers `first` to `last`: just those for NumPy, and everything when traced."""
+    return slice(first, max(first, last + 1)) if isinstance(first, np.integer) else slice(None)
+
+
+def window(array: Array, start: Array, size: int) -> Array:
+    """`array[start : start + size]`, which must lie inside it."""
+    if isinstance(array, np.ndarray):
+        return array[start : start + size]
+    return array if size == len(array) else lax.dynamic_slice_in_dim(array, start, size)
+
+
+def true_places(mask: Array, size: int) -> Array:
+    """The flat positions of at most `size` true entries, filled up to that size with -1."""
+    if not isinstance(mask, np.ndarray):
+        return jnp.flatnonzero(mask, size=size, fill_value=-1)
+    places = np.flatnonzero(mask)
+    return np.pad(places, (0, size - len(places)), constant_values=-1)
+
+
+# Sums
+
+
+def add_at(total: Array, index: Index | tuple[Index, ...], values: Array) -> Array:
     """`total[index] += values`, for indices that do not repeat. NumPy's total is overwritten."""
     if isinstance(total, np.ndarray):
         total[index] += values
@@ -96,33 +279,28 @@ def add_at(total: Array, index: Any, values: Array) -> Array:
 
 def segment_sum(values: Array, segments: Array, count: int) -> Array:
     """The sums (count, ...) of the rows of `values` that share a segment."""
-    if not is_eager(values, segments):
+    if not _is_numpy(values, segments):
         return jax.ops.segment_sum(values, segments, count)
     from scipy.sparse import csc_array
 
-    size = len(segments)
+    size, rest = len(segments), values.shape[1:]
     picks = csc_array((np.ones(size, values.dtype), segments, np.arange(size + 1)), (count, size))
-    return (picks @ values.reshape(size, -1)).reshape(count, *values.shape[1:])
+    return (picks @ values.reshape(size, int(np.prod(rest)))).reshape(count, *rest)
 
 
-def add_by_segment(total: Array, segments: Array, values: Array) -> Array:
-    """`add_at` for indices that may repeat."""
+def add_by_segment(total: Array, segments: Array, values: Array, *further: slice) -> Array:
+    """`total[segments, *further] += values`, for segments that may repeat."""
     if isinstance(total, np.ndarray):
         segments, inverse = np.unique(segments, return_inverse=True)
         values = segment_sum(values, inverse, len(segments))
-    return add_at(total, segments, values)
+    return add_at(total, (segments, *further), values)
 
 
-def exp_over(values: Array) -> Array:
-    """The exponential of a temporary, which NumPy overwrites while it is in the cache."""
-    return np.exp(values, out=values) if isinstance(values, np.ndarray) else jnp.exp(values)
-
-
-def in_place(name: str, values: Array, *arguments: Any) -> Array:
-    """The elementwise function `name` of a temporary, which NumPy overwrites."""
-    if isinstance(values, np.ndarray):
-        return getattr(np, name)(values, *arguments, out=values)
-    return getattr(jnp, name)(values, *arguments)
+def histograms(bins: Array, weights: Array, count: int) -> Array:
+    """(N, count): for each row of `bins` (N, K), the sum of the weights (K,) in each bin."""
+    if isinstance(bins, np.ndarray):
+        return np.array([np.bincount(row, weights, count) for row in bins])
+    return jax.vmap(lambda row: jax.ops.segment_sum(weights, row, count))(bins)
 
 
 def running_total(steps: Array) -> Array:
@@ -135,9 +313,31 @@ def running_total(steps: Array) -> Array:
     return total
 
 
-def needed(mask: Array) -> Index:
-    """An index that covers the true entries: just those for NumPy, and all of them when traced."""
-    return np.flatnonzero(mask) if isinstance(mask, np.ndarray) and not mask.all() else slice(None)
+def running_maximum(values: Array) -> Array:
+    return np.maximum.accumulate(values) if isinstance(values, np.ndarray) else lax.cummax(values)
+
+
+# Arithmetic
+
+
+def in_place(name: str, values: Array, *arguments: Any) -> Array:
+    """The elementwise function `name` of a temporary, which NumPy overwrites in the cache."""
+    if isinstance(values, np.ndarray):
+        return getattr(np, name)(values, *arguments, out=values)
+    return getattr(jnp, name)(values, *arguments)
+
+
+def pair_products(rows: Array, count: int) -> Array:
+    """Each of the first `count` rows, times itself and every later row, in that order."""
+    left, right = np.triu_indices(count, m=len(rows))
+    if not isinstance(rows, np.ndarray):
+        return rows[left] * rows[right]
+    products, start = np.empty((len(left), rows.shape[1]), rows.dtype), 0
+    for index in range(count):
+        stop = start + len(rows) - index
+        np.multiply(rows[index], rows[index:], out=products[start:stop])
+        start = stop
+    return products
 
 
 def cholesky(matrix: Array) -> Array:
@@ -161,37 +361,18 @@ def invert(matrix: Array) -> tuple[Array, Array]:
     return inverse, 2 * xp.log(xp.diagonal(root)).sum()
 
 
-def fold_in(key: Key, number: Any) -> Key:
-    return (*key, int(number) + 1) if isinstance(key, tuple) else jax.random.fold_in(key, number)
+# Random draws
 
 
-def normal(key: Key, shape: tuple[int, ...], dtype: Any) -> Array:
-    if isinstance(key, tuple):
-        return (
-            np.random.default_rng(key).standard_normal(shape, np.float32).astype(dtype, copy=False)
-        )
-    return jax.random.normal(key, shape, dtype)
+def fold_in(key: Same, number: Any) -> Same:
+    """A new key for each whole number."""
+    if isinstance(key, np.ndarray):
+        return cast(Same, threefry.fold_in(key, number))
+    return cast(Same, jax.random.fold_in(key, number))
 
 
-def uniform(key: Key, shape: tuple[int, ...], dtype: Any) -> Array:
-    if isinstance(key, tuple):
-        return np.random.default_rng(key).random(shape, np.float32).astype(dtype, copy=False)
-    return jax.random.uniform(key, shape, dtype)
-
-
-def num_cores() -> int:
-    """Those that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def in_threads(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
-    """Apply a NumPy function to each item, in order, on all cores."""
-    items = list(items)
-    if (threads := min(num_cores(), _MAX_THREADS, len(items))) < 2:
-        return [function(item) for item in items]
-    pool = ThreadPoolExecutor(threads)
-    try:  # the caller's context holds NumPy's error state
-        jobs = [pool.submit(contextvars.copy_context().run, function, item) for item in items]
-        return [job.result() for job in jobs]
-    finally:
-        pool.shutdown(cancel_futures=True)
+def uniform(key: Key, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+    """Uniform draws from [0, 1), with the 23 bits of a float32 in any precision."""
+    if isinstance(key, np.ndarray):
+        return threefry.uniform(key, shape).astype(np.dtype(dtype), copy=False)
+    return jax.random.uniform(key, shape, jnp.float32).astype(dtype)

@@ -1,14 +1,24 @@
-"""A damped fixed-point iteration that never lets its objective fall."""
+"""A damped fixed-point iteration that keeps its objective from falling.
+
+Each evaluation of a position x gives the objective there, the target T(x) of a whole step, and the
+squared distance to it, the *gap*. The next trial is x + step size * (T(x) - x). The step size grows
+while trials succeed and shrinks when one fails, and the iteration ends when the gap has closed.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 
-from pslib_jax.smc.arrays import Array, is_eager, namespace
-from pslib_jax.smc.loops import Progress, repeat_steps
+from pslib_jax.smc.arrays import Array, namespace, placeholder, repeat_until_done, select
+from pslib_jax.smc.loops import Progress
 
-_SMALLEST_STEP, _LEAST_ACCEPTED = 1e-9, 0.1
+# What a trial multiplies the step size by. One that gains height but ends no nearer to the fixed
+# point has overshot it.
+_AFTER_SUCCESS, _AFTER_OVERSHOOT, _AFTER_FAILURE = 1.5, 0.8, 0.4
+_SMALLEST_STEP = 1e-9
+_LEAST_WITH_SLACK = 0.1  # the step size after a success, where the objective is not exact
+_ROUNDING = 16  # of the objective, in units of its last digit
 
 
 class Evaluation(NamedTuple):
@@ -27,28 +37,31 @@ class Ascent(NamedTuple):
     done: Array
 
 
-def _step(inputs: tuple, state: Ascent, evaluate: Callable[[Any, Any], Evaluation]) -> Ascent:
-    problem, tolerance, max_iterations, slack = inputs
-    xp, best = namespace(state), state.evaluation
-    trial = jax.tree.map(lambda x, y: x + state.step_size * (y - x), state.position, best.target)
-    result = evaluate(problem, trial)
-    rounding = 16 * xp.finfo(result.value.dtype).eps * (1 + xp.abs(result.value))
-    finite = xp.isfinite(result.value + result.gap)
+class _Task(NamedTuple):
+    problem: Any
+    tolerance: float | Array
+    max_iterations: int | Array
+    slack: float | Array
+
+
+def _step(task: _Task, state: Ascent, evaluate: Callable[[Any, Any], Evaluation]) -> Ascent:
+    xp, best, step_size = namespace(state), state.evaluation, state.step_size
+    trial = jax.tree.map(lambda x, y: x + step_size * (y - x), state.position, best.target)
+    result = evaluate(task.problem, trial)
+    rounding = _ROUNDING * xp.finfo(result.value.dtype).eps * (1 + xp.abs(result.value))
     nearer = result.gap < best.gap
-    holds = result.value >= best.value - rounding - slack * xp.where(nearer, 1, state.step_size)
+    holds = result.value >= best.value - rounding - task.slack * xp.where(nearer, 1, step_size)
     # The first evaluation is kept even if it failed, so that the failure is what is returned.
-    accept = (finite & holds) | (state.iteration == 0)
-    position, best = jax.tree.map(
-        lambda new, old: xp.where(accept, new, old), (trial, result), (state.position, best)
-    )
-    # A step that gains height but ends no nearer to the fixed point has overshot it.
-    change = xp.where(accept, xp.where(nearer, 1.5, 0.8), 0.4).astype(state.step_size.dtype)
-    step_size = xp.minimum(state.step_size * change, 1)
-    step_size = xp.where(accept & (slack > 0), xp.maximum(step_size, _LEAST_ACCEPTED), step_size)
+    accept = (xp.isfinite(result.value + result.gap) & holds) | (state.iteration == 0)
+    position, best = select(accept, (trial, result), (state.position, best))
+
+    change = xp.where(accept, xp.where(nearer, _AFTER_SUCCESS, _AFTER_OVERSHOOT), _AFTER_FAILURE)
+    least = xp.where(accept & (task.slack > 0), _LEAST_WITH_SLACK, 0.0)
+    step_size = xp.clip(step_size * change, least, 1)
     iteration = state.iteration + 1
-    converged = best.gap < tolerance
+    converged = best.gap < task.tolerance
     stuck = (step_size < _SMALLEST_STEP) | ~xp.isfinite(best.value)
-    done = converged | stuck | (iteration >= max_iterations)
+    done = converged | stuck | (iteration >= task.max_iterations)
     return Ascent(position, best, step_size, iteration, converged, done)
 
 
@@ -68,19 +81,11 @@ def ascend(
     Where the objective is only nearly that of the fixed point, a whole step, or any that narrows
     the gap, may lower it by `slack`.
     """
-    xp, inputs = namespace(problem, start), (problem, tolerance, max_iterations, slack)
-    no, zero = xp.zeros((), bool), xp.zeros((), xp.int32)
-    if is_eager(problem, start):
-        first = evaluate(problem, start)
-        failed = ~xp.isfinite(first.value)
-        state = Ascent(start, first, xp.ones(()), zero + 1, first.gap < tolerance, failed)
-        while not (state.done or state.converged):
-            if progress is not None:
-                progress(stage, int(state.iteration), None)
-            state = _step(inputs, state, evaluate)
-        return state
-    shapes = jax.eval_shape(evaluate, problem, start)
-    blank = jax.tree.map(lambda shape: xp.zeros(shape.shape, shape.dtype), shapes)
-    blank = blank._replace(target=start, gap=xp.full_like(blank.gap, xp.inf))
-    state = Ascent(start, blank, xp.ones_like(blank.value), zero, no, no)
-    return repeat_steps(_step, inputs, state, stage=stage, progress=progress, evaluate=evaluate)
+    xp, dtype = namespace(problem, start), jax.tree.leaves(start)[0].dtype
+    # A made-up evaluation sends the first step to the start, so `evaluate` is compiled only once.
+    output = placeholder(lambda *arguments: evaluate(*arguments).output, problem, start)
+    before = Evaluation(xp.zeros((), dtype), start, xp.full((), xp.inf, dtype), output)
+    no = xp.zeros((), bool)
+    state = Ascent(start, before, xp.ones((), dtype), xp.zeros((), xp.int32), no, no)
+    task = _Task(problem, tolerance, max_iterations, slack)
+    return repeat_until_done(_step, task, state, stage=stage, progress=progress, evaluate=evaluate)

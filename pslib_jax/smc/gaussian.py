@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 from jax.typing import DTypeLike
 
-from pslib_jax.smc.arrays import namespace
+from pslib_jax.smc.arrays import Key, namespace, uniform
 
 
 class Factored(NamedTuple):
@@ -34,21 +35,26 @@ def log_density(residuals: Array, cov: Factored) -> Array:
     return -((residuals @ cov.inverse_root.T) ** 2).sum(axis=-1) / 2 - cov.log_normalizer
 
 
-def standard_normal(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
-    """`jax.random.normal`, drawn flat: with a short last axis it is much slower on a CPU."""
-    return jax.random.normal(key, (math.prod(shape),), dtype).reshape(shape)
+def standard_normal(key: Key, shape: tuple[int, ...], dtype: DTypeLike) -> Any:
+    """Standard normal draws, from pairs of uniform ones (Box and Muller 1958)."""
+    xp, size = namespace(key), math.prod(shape)
+    # Drawn flat: with a short last axis, JAX's generator is much slower on a CPU.
+    first, second = uniform(key, (2, -(-size // 2)), np.float32)
+    radius, angle = xp.sqrt(-2 * xp.log(1 - first)), 2 * math.pi * second
+    draws = xp.concatenate([radius * xp.cos(angle), radius * xp.sin(angle)])
+    return draws[:size].reshape(shape).astype(dtype, copy=False)
 
 
-def balanced_normal(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
-    """Standard normal noise (..., K, p) that sums to zero over the K particles.
+def balanced_normal(key: Key, shape: tuple[int, ...], dtype: DTypeLike, axis: int = -2) -> Any:
+    """Standard normal noise that sums to zero over the particles, which lie along `axis`.
 
-    Each row is still exactly N(0, I), so weights and evidence stay unbiased, while the part of
-    the Monte Carlo error that is linear in the noise cancels.
+    Each particle's is still exactly N(0, I), so weights and evidence stay unbiased, while the part
+    of the Monte Carlo error that is linear in the noise cancels.
     """
-    noise = standard_normal(key, shape, dtype)
-    if shape[-2] == 1:
+    noise, count = standard_normal(key, shape, dtype), shape[axis]
+    if count == 1:
         return noise
-    return (noise - noise.mean(axis=-2, keepdims=True)) * math.sqrt(shape[-2] / (shape[-2] - 1))
+    return (noise - noise.mean(axis=axis, keepdims=True)) * math.sqrt(count / (count - 1))
 
 
 def draw(noise: Array, means: Array, cov: Factored) -> tuple[Array, Array]:
@@ -69,7 +75,7 @@ def _correlation_spectrum(cov: Any) -> tuple[Array, Array, Array]:
     sd = xp.sqrt(xp.diag(cov))
     safe = xp.where(sd == 0, 1, sd)
     values, vectors = xp.linalg.eigh(cov / xp.outer(safe, safe))
-    noise = 8 * cov.shape[-1] * xp.finfo(cov.dtype).eps
+    noise = 8 * cov.shape[-1] * float(xp.finfo(cov.dtype).eps)
     return sd, xp.where(xp.abs(values) <= noise, 0, values), vectors
 
 
@@ -80,6 +86,18 @@ def psd_root(cov: Any) -> Any:
     slack = xp.sqrt(xp.finfo(cov.dtype).eps)
     values = xp.where(values > -slack, xp.maximum(values, 0), values)
     return sd[:, None] * (vectors * xp.sqrt(values)[None]) @ vectors.T
+
+
+def differentiable_root(cov: Array) -> Array:
+    """`psd_root`, with two derivatives that are finite where eigenvalues are equal.
+
+    For a change dV in the covariance V = R R', a root of V + dV is (I + dV V^-1)^(1/2) R, whose
+    series is used here. A zero variance gets no derivative.
+    """
+    fixed = jax.lax.stop_gradient(cov)
+    root, inverse_root = psd_root(fixed), whitener(fixed)[0]
+    change = (cov - fixed) @ inverse_root.T @ inverse_root
+    return root + (change / 2 - change @ change / 8) @ root
 
 
 def whitener(cov: Array) -> tuple[Array, Array]:

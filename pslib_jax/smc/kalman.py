@@ -71,25 +71,12 @@ def smooth(initial_mean: Array, step_roots: Array, sites: Sites) -> Chain:
 
 
 def color(chain: Chain, noise: Array) -> Array:
-    """Turn white noise (J, K, p) into the chain's deviations from its mean."""
+    """Turn white noise (J, p, K) into the chain's deviations from its mean."""
 
     def step(previous: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         transition, scale, white = inputs
-        current = previous @ transition.T + white @ scale.T
+        current = transition @ previous + scale @ white
         return current, current
 
     matrices = chain.transition.astype(noise.dtype), chain.scale.astype(noise.dtype)
     return lax.scan(step, jnp.zeros_like(noise[0]), (*matrices, noise))[1]
-
-
-def times_covariance(chain: Chain, vectors: Array) -> Array:
-    """Multiply each of K whole-path vectors (J, K, p) by the chain's joint covariance."""
-
-    def step(later: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-        transition, scale, vector = inputs
-        total = later + vector
-        return total @ transition, total @ scale
-
-    matrices = chain.transition.astype(vectors.dtype), chain.scale.astype(vectors.dtype)
-    _, white = lax.scan(step, jnp.zeros_like(vectors[0]), (*matrices, vectors), reverse=True)
-    return color(chain, white)

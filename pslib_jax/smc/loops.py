@@ -86,12 +86,3 @@ def repeat_steps(
         state = jitted(inputs, state, **static)
         count += 1
     return state
-
-
-def repeat_until(step: Callable[[Any], Any], state: Any) -> Any:
-    """`lax.while_loop` of `step(state)` until `state.done`; a plain loop over NumPy arrays."""
-    if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(state)):
-        return lax.while_loop(lambda s: ~s.done, step, state)
-    while not state.done:
-        state = step(state)
-    return state

@@ -165,4 +165,4 @@ def test_what_float32_would_change_needs_float64(options, message):
     with pytest.raises(ps.DataError, match=f"{message}.*jax_enable_x64"):
         prepare(**options)
     with jax.enable_x64(True):
-        assert prepare(**options).data.constant.dtype == np.float64
+        assert prepare(**options).data.survived.widths.dtype == np.float64

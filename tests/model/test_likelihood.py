@@ -6,7 +6,7 @@ import pytest
 import statsmodels.api as sm
 
 from pslib_jax.model import interval_log_likelihood, log_likelihood, risk_sets
-from pslib_jax.model.likelihood import centred_log_likelihood_and_gradient
+from pslib_jax.model.likelihood import centred_log_likelihood
 from pslib_jax.model.risk import fold_risk_set
 from tests.exact import EDGES, expand, log_likelihoods, small_data, small_rows
 
@@ -56,8 +56,10 @@ def test_gradients_in_covariates_and_particles_match_the_closed_form(float64):
     np.testing.assert_allclose(gradient(rows["design"]), residuals @ PATH, atol=1e-12)
 
     centre = np.array([0.2, -0.1])
-    evaluate = jax.jit(centred_log_likelihood_and_gradient)
-    change, slope = evaluate(small_data(), 1, centre, PATH[1:2] - centre)
+    evaluate = jax.value_and_grad(
+        lambda x: centred_log_likelihood(small_data(), 1, centre, x)[1][0]
+    )
+    change, slope = jax.jit(evaluate)(PATH[1:2] - centre)
     np.testing.assert_allclose(
         change, np.diff(log_likelihoods(rows, np.stack([centre, PATH[1]]))[1])
     )

@@ -4,7 +4,7 @@ import pytest
 from scipy import linalg, stats
 
 from pslib_jax.smc.gaussian import balanced_normal, factor, log_density, psd_root, whitener
-from pslib_jax.smc.kalman import Sites, smooth, times_covariance
+from pslib_jax.smc.kalman import Sites, color, smooth
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -60,6 +60,6 @@ def test_smoother_matches_dense_conditioning(static):
     np.testing.assert_allclose(chain.cov, np.einsum("jpjq->jpq", cov.reshape((count, size) * 2)))
     spread = np.trace(noise_cov) - count * size - np.linalg.slogdet(noise_cov)[1]
     np.testing.assert_allclose(chain.divergence, (noise_mean @ noise_mean + spread) / 2)
-    vector = rng.normal(size=(count, 1, size))
-    np.testing.assert_allclose(times_covariance(chain, vector).ravel(), cov @ vector.ravel())
+    root = color(chain, np.eye(count * size).reshape(count, size, -1)).reshape(count * size, -1)
+    np.testing.assert_allclose(root @ root.T, cov, atol=1e-12)
     assert (np.ptp(chain.mean[:, 1]) == 0) == static

@@ -31,7 +31,7 @@ from pslib_jax.analysis.sampling.progress import blas_threads, pace_dense, stage
 from pslib_jax.analysis.terms.effects import varying_in
 from pslib_jax.analysis.terms.term import Blocks
 from pslib_jax.inference.dense.gaussian import num_leading
-from pslib_jax.inference.dense.scales import log_scale_posterior
+from pslib_jax.inference.dense.scale_posterior import log_scale_posterior
 from pslib_jax.model.blocks import block_indices, log_scale_prior
 from pslib_jax.smc.arrays import Array, invert
 
@@ -72,7 +72,7 @@ def time_variation(fit: FitRecord) -> pd.DataFrame:
 
 def _integrate(log_density: np.ndarray) -> tuple[float, float]:
     """The log Bayes factor and the median drift / scale, from prior x evidence on the grid."""
-    without = log_density[0] - log_scale_prior(_GRID[0], np.ones(()))[0]
+    without = log_density[0] - log_scale_prior(_GRID[0], np.ones(()))
     total, step = logsumexp(log_density), _GRID[1] - _GRID[0]
     median = np.interp(0.5, np.exp(log_density - total).cumsum(), _GRID + step / 2)
     return float(total + np.log(step) - without), float(np.exp(median))

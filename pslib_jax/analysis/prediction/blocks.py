@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
 from pslib_jax.analysis.sampling.progress import stage_bar
-from pslib_jax.smc.arrays import num_cores
+from pslib_jax.smc.threads import num_cores
 
 Result = TypeVar("Result")
 

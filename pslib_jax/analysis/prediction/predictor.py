@@ -8,7 +8,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from pslib_jax.analysis.record import FRAILTY_VARIANCE, TERM_DRAWS, FitRecord
-from pslib_jax.analysis.terms.kinds import as_matrix, coefficients_of, columns_of, terms_of
+from pslib_jax.analysis.terms.kinds import coefficients_of, columns_of, terms_of
 from pslib_jax.analysis.terms.term import Term
 from pslib_jax.data.study.study import Covariates
 from pslib_jax.model import predictor
@@ -58,7 +58,7 @@ def path_width(fit: FitRecord) -> int:
 
 def whole_design(fit: FitRecord, rows: Covariates) -> np.ndarray:
     """A new array (P, rows) with the columns of all the terms."""
-    return as_matrix(columns(fit, rows), path_width(fit))
+    return np.asarray(columns(fit, rows).as_matrix(path_width(fit)))
 
 
 def whole_paths(fit: FitRecord, draws: slice = ALL) -> np.ndarray:

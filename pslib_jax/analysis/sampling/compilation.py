@@ -31,7 +31,7 @@ def release_if_crowded() -> None:
 
 def prepare(data: RiskSets, *options: Any) -> None:
     """Make room, if a fit of these shapes and options is new and so will compile."""
-    signature = data.rows.design.shape, data.num_intervals, options
+    signature = data.rows.columns.changing.shape, data.num_intervals, options
     if signature not in _seen:
         release_if_crowded()
         _seen.add(signature)

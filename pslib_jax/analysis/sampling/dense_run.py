@@ -1,21 +1,39 @@
-"""Running the dense sampler for `fit`, spending no more than the problem needs."""
+"""Running the dense sampler for `fit`, spending no more than the problem needs.
+
+The steps are those of `dense_smoother`. Between them the host reads a few numbers, and decides how
+large a sample of the rows, how many draws and whether any moves are needed.
+"""
 
 import math
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from pslib_jax._options import ModelOptions
-from pslib_jax.analysis.sampling.placement import Placement
+from pslib_jax.analysis.record import NORMAL_SCORES
+from pslib_jax.analysis.sampling.compilation import release_if_crowded
+from pslib_jax.analysis.sampling.placement import Placement, choose_placement
 from pslib_jax.analysis.sampling.problem import PosedProblem
-from pslib_jax.inference.dense import smoother
-from pslib_jax.inference.dense.draws import Draws, draw, joined
+from pslib_jax.analysis.sampling.progress import blas_threads, pace_dense
+from pslib_jax.inference import DensePosterior
+from pslib_jax.inference.dense.draws import Draws, Target, build_target, draw_noise, weighted_draws
 from pslib_jax.inference.dense.gaussian import TOLERANCE, DenseGaussian, dense_gaussian
-from pslib_jax.inference.dense.subsampling import sample_exposure
-from pslib_jax.inference.dense.target import Target, build_target
-from pslib_jax.inference.dense.transport import build_transport
+from pslib_jax.inference.dense.proposal import build_proposal
+from pslib_jax.inference.dense.quantiles import Quantiles, controlled_quantiles
+from pslib_jax.inference.dense.smoother import from_moves, from_weights
+from pslib_jax.inference.dense.subsampling import sampled_target
 from pslib_jax.model import BlockPrior, SurvivalData
-from pslib_jax.model.expectations import Marginals
+from pslib_jax.model.passes.expectations import third_moments
+from pslib_jax.smc.arrays import (
+    Array,
+    Key,
+    compiled_unless_numpy,
+    fold_in,
+    join_batches,
+    namespace,
+    to_host,
+)
 from pslib_jax.smc.loops import Progress
 from pslib_jax.smc.tails import pareto_k
 from pslib_jax.smc.weights import effective_size, normalize
@@ -23,24 +41,33 @@ from pslib_jax.smc.weights import effective_size, normalize
 HEAVY_TAIL = 0.7  # of Pareto k
 _WANTED_ESS, _LEAST_ESS, _MOST_ROUNDS = 0.5, 0.3, 8  # in multiples of the particles
 _MOVE_BUDGET, _MOVE_PASSES = 2e7, (30, 600)  # rows that a particle may visit, within these passes
-_PILOT_ROWS = 2**15
+_PILOT_ROWS, _PILOT_FROM = 2**15, 4  # a study so many times a pilot's size starts from one
+_SCALE_STEPS, _SCALE_STEPS_UP_TO = 12, 1000  # after each pass of such a study, for so many unknowns
 _LARGE = 4096  # rows in the average risk set
 _FLOAT32_EVENTS = 2e5
-_TERMS_A_STEP = 5e8  # of a progress bar
+_CUBIC_WORK = 3e8  # beyond this, the cubic term would cost more than the draws that it saves
+_TERMS_A_STEP, _LEAST_DRAWS_A_STEP = 5e8, 250  # of a progress bar
+_FOR_NOISE, _FOR_RESAMPLING, _FOR_ROWS = range(3)  # what is folded into the seed's key
 
 
-class Weighted(NamedTuple):
-    target: Target
-    draws: Draws
+class DenseRun(NamedTuple):
+    """On the host."""
+
+    posterior: DensePosterior
+    # Of the effects, on the user's scale, at `NORMAL_SCORES`. Moved draws have none.
+    quantiles: Quantiles | None
     subsample_error: float
-    marginals: Marginals
 
-    @property
-    def ess(self) -> float:
-        return float(effective_size(normalize(self.draws.log_weights)[0]))
 
-    def suffices(self, size: int, share: float = _LEAST_ESS) -> bool:
-        return self.ess >= share * size and not pareto_k(self.draws.log_weights) > HEAVY_TAIL
+class _Quality(NamedTuple):
+    """Of some importance weights."""
+
+    ess: float
+    pareto_k: float
+    any_finite: bool
+
+    def reaches(self, ess: float) -> bool:
+        return self.ess >= ess and not self.pareto_k > HEAVY_TAIL
 
 
 def is_large(problem: PosedProblem) -> bool:
@@ -52,67 +79,138 @@ def move_passes(visits: int) -> int:
     return int(np.clip(_MOVE_BUDGET / max(visits, 1), *_MOVE_PASSES))
 
 
+def place_and_pace(
+    problem: PosedProblem, settings: ModelOptions, tick: Progress
+) -> tuple[Placement, Progress | None]:
+    """Where the dense sampler runs, and its `progress` argument."""
+    size = settings.num_particles
+    place = choose_placement(settings.devices, problem.visits * size)
+    return place, pace_dense(problem, problem.num_unknowns, size, tick)
+
+
 def fit_gaussian(
     problem: PosedProblem,
     prior: BlockPrior,
     place: Placement,
-    tick: Progress | None,
+    progress: Progress | None,
     tolerance: float = TOLERANCE,
 ) -> tuple[SurvivalData, DenseGaussian]:
-    """The data on the host, and their Gaussian fit. A large study starts from a sample's."""
-    tile_size, start = place.tile_size(len(problem.rows), problem.width), None
-    data = problem.dense_data(tile_size)
-    if len(problem.rows) > 4 * _PILOT_ROWS and data.groups is None:
-        pilot = dense_gaussian(problem.dense_data(256, slice(_PILOT_ROWS)), prior, progress=tick)
-        start = pilot if pilot.converged else None
-    steps = 0 if start is None or not prior.learned or len(start.whitened.mean) > 1000 else 12
+    """The data and their Gaussian fit, in their place. A large study starts from a sample's."""
+    if place.devices:
+        release_if_crowded()
+
+    def placed(count: int) -> SurvivalData:
+        return place.data(problem.dense_data(place.tile_size(count, problem.width), slice(count)))
+
+    data, prior, pilot, steps = placed(len(problem.rows)), place.copied(prior), None, 0
+    if len(problem.rows) > _PILOT_FROM * _PILOT_ROWS and data.groups is None:
+        pilot = dense_gaussian(placed(_PILOT_ROWS), prior, progress=progress)
+        pilot = pilot if to_host(pilot.converged) else None
+    if pilot is not None and prior.learned and len(pilot.whitened.mean) <= _SCALE_STEPS_UP_TO:
+        steps = _SCALE_STEPS
     return data, dense_gaussian(
-        place.data(data), prior, start=start, scale_steps=steps, tolerance=tolerance, progress=tick
+        data, prior, pilot=pilot, scale_steps=steps, tolerance=tolerance, progress=progress
     )
 
 
-def weighted_draws(
+def run_dense(
+    problem: PosedProblem,
+    prior: BlockPrior,
+    settings: ModelOptions,
+    tick: Progress,
+    may_give_up: bool,
+) -> DenseRun | None:
+    """Run the sampler. If it `may_give_up`, it returns None where it would need moves."""
+    (place, progress), size = place_and_pace(problem, settings, tick), settings.num_particles
+    words = np.random.SeedSequence(settings.seed).generate_state(2)
+    noise_key, last_key, rows_key = (
+        fold_in(words, use) for use in (_FOR_NOISE, _FOR_RESAMPLING, _FOR_ROWS)
+    )
+    with blas_threads(problem.num_unknowns):
+        data, gaussian = fit_gaussian(problem, prior, place, progress)
+    with blas_threads(0):
+        target, error = _target(
+            place.key(rows_key), problem, data, prior, gaussian, settings, place
+        )
+        visits = problem.visits if error == 0 else target.likelihood.survived.rates.size
+        draws, quality = _pooled_draws(noise_key, target, size, visits, place, progress)
+        suffices = quality.reaches(_LEAST_ESS * size)
+        if may_give_up and not (suffices and to_host(gaussian.converged)):
+            return None
+        if quality.any_finite and not suffices:
+            release_if_crowded()
+            key, (target, draws) = place.jax_key(last_key), jax.device_put((target, draws))
+            passes = move_passes(target.likelihood.survived.rates.size)
+            posterior = from_moves(
+                key, target, draws, size, gaussian.converged, passes, progress=tick
+            )
+            return DenseRun(jax.tree.map(to_host, posterior), None, error)
+        posterior = from_weights(
+            place.key(last_key), target.proposal, draws, size, gaussian.converged
+        )
+        quantiles = _quantiles(problem, target, gaussian, draws) if quality.any_finite else None
+    return DenseRun(jax.tree.map(to_host, posterior), quantiles, error)
+
+
+def _target(
+    key: Key,
     problem: PosedProblem,
     data: SurvivalData,
     prior: BlockPrior,
     gaussian: DenseGaussian,
     settings: ModelOptions,
-    integrate: bool,
     place: Placement,
-    tick: Progress | None,
-) -> Weighted:
-    """Draw until the weights are good enough, or clearly never will be. Every draw is kept."""
-    size, key = settings.num_particles, (settings.seed, 1)
+) -> tuple[Target, float]:
+    """What the draws are weighed against, and the error that sampling its rows makes."""
     events = problem.columns["weights"] @ problem.columns["event"]
     dtype = np.float32 if events < _FLOAT32_EVENTS else np.float64
-    transport = build_transport(gaussian, prior, integrate, dtype)
-    survived, error = None, 0.0
+    proposal, sampled = build_proposal(data, place.copied(prior), gaussian, True, dtype), None
     if settings.subsample and is_large(problem) and data.groups is None:
-        survived, error = sample_exposure((settings.seed, 2), data.survived, gaussian, transport)
-    target = build_target(data, transport, survived)
-    survived = target.survived._replace(cells=place.cells(target.survived.cells))
-    target = target._replace(survived=survived, spans=place.cells(target.spans))
+        sampled = sampled_target(key, data, gaussian, proposal, problem.visits)
+    return sampled or (build_target(data, proposal), 0.0)
 
-    parts: list[Draws] = []
-    steps = min(math.ceil(survived.cells.rates.size * size / _TERMS_A_STEP), max(size // 250, 1))
-    steps = 1 if tick is None or place.devices else steps
+
+@compiled_unless_numpy()
+def _measure(log_weights: Array) -> Array:
+    log_shares, log_sum = normalize(log_weights)
+    return namespace(log_shares).stack([effective_size(log_shares), pareto_k(log_weights), log_sum])
+
+
+def _pooled_draws(
+    key: np.ndarray, target: Target, size: int, visits: int, place: Placement, tick: Progress | None
+) -> tuple[Draws, _Quality]:
+    """Draw until the weights are good enough, or clearly never will be. Every draw is kept."""
+    steps = 1
+    if tick is not None and not place.devices:
+        steps = min(math.ceil(visits * size / _TERMS_A_STEP), max(size // _LEAST_DRAWS_A_STEP, 1))
+    batches: list[Draws] = []
     for rounds in range(1, _MOST_ROUNDS + 1):
-        parts.append(draw((*key, rounds), target, size, steps, tick))
-        pooled = Weighted(target, joined(parts), error, gaussian.marginals)
-        if (
-            pooled.suffices(size, _WANTED_ESS)
-            or pooled.ess * _MOST_ROUNDS < _LEAST_ESS * size * rounds
-        ):
+        noise = draw_noise(place.key(fold_in(key, rounds)), target.proposal, size)
+        for step in range(steps):
+            if tick is not None:
+                tick("weighing the draws", step, steps)
+            part = (
+                noise if steps == 1 else noise[:, step * size // steps : (step + 1) * size // steps]
+            )
+            batches.append(weighted_draws(target, part))
+        ess, tail, log_sum = to_host(_measure(join_batches([it.log_weights for it in batches])))
+        quality = _Quality(ess, tail, np.isfinite(log_sum))
+        is_hopeless = ess / rounds * _MOST_ROUNDS < _LEAST_ESS * size
+        if quality.reaches(_WANTED_ESS * size) or is_hopeless:
             break
-    return pooled
+    return join_batches(batches), quality
 
 
-def finish(
-    weighted: Weighted, gaussian: DenseGaussian, settings: ModelOptions, tick: Progress
-) -> smoother.DensePosterior:
-    """The posterior from the weights if they suffice, and otherwise from moves."""
-    (target, draws), size, key = weighted[:2], settings.num_particles, (settings.seed, 3)
-    if weighted.suffices(size) or not np.isfinite(draws.log_weights).any():
-        return smoother.from_weights(key, target.transport, draws, size, gaussian.converged)
-    passes = move_passes(target.survived.cells.rates.size)
-    return smoother.from_moves(key, target, draws, size, gaussian.converged, passes, tick)
+def _quantiles(
+    problem: PosedProblem, target: Target, gaussian: DenseGaussian, draws: Draws
+) -> Quantiles:
+    proposal, scaling, third = target.proposal, problem.scaling, None
+    terms = problem.visits + problem.num_intervals * len(draws.log_weights)
+    # Draws with scales of their own are too far from their twins to gain from the cubic term.
+    if terms * problem.width**3 < _CUBIC_WORK and not proposal.blocks:
+        third = third_moments(target.data.survived, gaussian.marginals)
+    found = controlled_quantiles(proposal, draws, scaling.to_user, third, NORMAL_SCORES)
+    deviations, error = map(to_host, found)
+    values = deviations + scaling.coefficients(to_host(proposal.centre)[:, problem.effects])
+    # Rounding must not make a static effect vary.
+    return Quantiles(np.where(problem.varying, values, values[:, :1]), error)

@@ -1,25 +1,29 @@
-"""Where the dense sampler's passes over the rows run, in what tiles and in what precision."""
+"""Where the dense sampler runs: on NumPy arrays, or wholly on some of JAX's devices."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from pslib_jax.model import RiskSets, SurvivalData
-from pslib_jax.model.cells import Cells
+from pslib_jax.model.survival import Spans
+from pslib_jax.smc.arrays import Array, Key, Tree
 
 _WORTH_COMPILING = 2e9  # likelihood terms; the host does fewer before a device's code is ready
-_DEVICE_TILE = 2**14
+_LEAST_TILE, _ACCELERATOR_TILE = 128, 2**14
+_PRODUCTS_A_TILE = 2**27  # of pairs of columns, on an accelerator
 
 
 @dataclass(frozen=True)
 class Placement:
-    """The algebra and the random draws stay on the host, so devices change only the rounding."""
+    """Devices share the rows, and each holds a copy of all else.
 
-    devices: tuple[Any, ...]  # none for NumPy on the host
+    NumPy and JAX make the same draws from a key, so the placement changes only the rounding.
+    """
+
+    devices: tuple[jax.Device, ...]  # none for NumPy on the host
     accelerated: bool
 
     def tile_size(self, rows: int, width: int) -> int:
@@ -27,33 +31,44 @@ class Placement:
         count = max(len(self.devices), 1)
         if not self.accelerated:
             return count * (128 if rows <= 2**10 or width > 48 else 256 if rows <= 2**16 else 1024)
-        each = min(_DEVICE_TILE, 2**27 // width**2, -(-rows // count))
-        return count * (1 << max(each - 1, 127).bit_length())
+        each = min(_ACCELERATOR_TILE, _PRODUCTS_A_TILE // width**2, -(-rows // count))
+        return count * (1 << (max(each, _LEAST_TILE) - 1).bit_length())
 
-    def _spread(self, array: np.ndarray) -> Any:
-        """Each device gets a part of every tile."""
-        mesh = Mesh(np.array(self.devices), ("rows",))
-        sharding = NamedSharding(mesh, PartitionSpec(*[None] * (array.ndim - 1), "rows"))
-        if self.accelerated and array.dtype == np.float64:
-            array = array.astype(np.float32)
+    def _put(self, array: Array, *axes: str | None) -> jax.Array:
+        sharding = NamedSharding(Mesh(np.array(self.devices), ("rows",)), PartitionSpec(*axes))
+        array = np.asarray(array)
         return jax.make_array_from_callback(array.shape, sharding, lambda index: array[index])
 
+    def copied(self, tree: Tree) -> Tree:
+        """Host arrays, whole on every device."""
+        return jax.tree.map(self._put, tree) if self.devices else tree
+
+    def key(self, words: np.ndarray) -> Key:
+        """The key of two words, for the engine that runs here."""
+        return self.jax_key(words) if self.devices else words
+
+    def jax_key(self, words: np.ndarray) -> jax.Array:
+        return jax.random.wrap_key_data(jax.device_put(self.copied(words)), impl="threefry2x32")
+
+    def _shared_out(self, tiles: Array) -> jax.Array:
+        """Each device gets a part of every tile."""
+        if self.accelerated and tiles.dtype == np.float64:
+            tiles = tiles.astype(np.float32)
+        return self._put(tiles, *[None] * (tiles.ndim - 1), "rows" if tiles.size else None)
+
     def _sets(self, sets: RiskSets) -> RiskSets:
-        return sets._replace(rows=jax.tree.map(self._spread, sets.rows))
+        return RiskSets(jax.tree.map(self._shared_out, sets.rows), *self.copied(sets[1:]))
 
     def data(self, data: SurvivalData) -> SurvivalData:
         if not self.devices:
             return data
-        spans = data.spans and data.spans._replace(sets=self._sets(data.spans.sets))
-        return data._replace(survived=self._sets(data.survived), spans=spans)
-
-    def cells(self, cells: Cells | None) -> Any:
-        if cells is None or not self.devices:
-            return cells
-        return cells._replace(design=self._spread(cells.design), rates=self._spread(cells.rates))
+        spans = data.spans
+        if spans is not None:
+            spans = Spans(self._sets(spans.sets), *self.copied(spans[1:]))
+        return SurvivalData(self._sets(data.survived), spans, self.copied(data.groups))
 
 
-def choose_placement(devices: Sequence[Any] | None, work: float) -> Placement:
+def choose_placement(devices: Sequence[jax.Device] | None, work: float) -> Placement:
     """By default, a large fit goes to this process's devices unless they are a single CPU."""
     if devices is None and work > _WORTH_COMPILING:
         alone = jax.default_backend() == "cpu" and jax.local_device_count() == 1

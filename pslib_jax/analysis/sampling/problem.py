@@ -8,12 +8,13 @@ import numpy as np
 
 from pslib_jax._errors import DataError
 from pslib_jax.analysis.sampling.scaling import Scaling, choose_scaling
-from pslib_jax.analysis.terms.kinds import as_matrix, columns_of, terms_of
+from pslib_jax.analysis.terms.kinds import columns_of, terms_of
 from pslib_jax.analysis.terms.term import Term
 from pslib_jax.data.study.partition import snap
 from pslib_jax.data.study.study import Study
 from pslib_jax.model import RiskSets, SurvivalData
-from pslib_jax.model.risk import tile_rows
+from pslib_jax.model.predictor import Columns
+from pslib_jax.model.risk import Stretches, tile_rows
 from pslib_jax.model.survival import arrange
 
 _MIN_ROWS = 256
@@ -68,8 +69,7 @@ class PosedProblem:
         rows = replace(but_effects, design=self.design[some])
         columns = columns_of(self.terms, rows)
         outcomes = {name: values[some] for name, values in self.columns.items()}
-        design = as_matrix(columns, self.width).T
-        return arrange(design, self.edges, len(study.groups), tile_size, **outcomes)
+        return arrange(columns, self.width, self.edges, len(study.groups), tile_size, **outcomes)
 
     @cached_property
     def data(self) -> RiskSets:
@@ -83,10 +83,12 @@ class PosedProblem:
         tile_size = 128 if capacity <= 2**14 else 1024
         if jax.default_backend() != "cpu":
             tile_size = min(capacity, 2**16)
-        weights = columns["weights"]
-        rows = columns["entry"], columns["time"], weights * columns["event"]
-        exposed, edges = weights * np.exp(columns.get("offset", 0)), np.append(self.edges, extra)
-        return jax.device_put(tile_rows(self.design, *rows, exposed, edges, tile_size, capacity)[0])
+        weights, offset = columns["weights"], columns.get("offset")
+        events, edges = weights * columns["event"], np.append(self.edges, extra)
+        stretches = Stretches(columns["entry"], columns["time"], events, weights, offset)
+        effects = Columns.from_design(self.design)
+        sets, _ = tile_rows(effects, len(self.varying), stretches, edges, tile_size, capacity)
+        return jax.device_put(sets)
 
 
 def interval_capacity(num_intervals: int) -> int:

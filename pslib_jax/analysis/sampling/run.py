@@ -16,15 +16,14 @@ import numpy as np
 
 from pslib_jax._errors import DataError
 from pslib_jax._options import ModelOptions
-from pslib_jax.analysis.record import NORMAL_SCORES
 from pslib_jax.analysis.sampling import dense_run
 from pslib_jax.analysis.sampling.chain_run import run_chain
 from pslib_jax.analysis.sampling.paper_run import run_pslib
-from pslib_jax.analysis.sampling.placement import Placement, choose_placement
+from pslib_jax.analysis.sampling.placement import Placement
 from pslib_jax.analysis.sampling.prior_blocks import CAUCHY_TAIL, ModelPrior, learned_blocks
 from pslib_jax.analysis.sampling.priors import Learned
 from pslib_jax.analysis.sampling.problem import PosedProblem, pose
-from pslib_jax.analysis.sampling.progress import blas_threads, pace_dense
+from pslib_jax.analysis.sampling.progress import blas_threads
 from pslib_jax.analysis.sampling.random_walk import (
     chain_fit,
     given_prior,
@@ -37,22 +36,14 @@ from pslib_jax.analysis.terms.term import joined
 from pslib_jax.data.study.partition import resolve_edges
 from pslib_jax.data.study.study import Study
 from pslib_jax.inference import DensePosterior, Posterior
-from pslib_jax.inference.dense.quantiles import controlled_quantiles
-from pslib_jax.model.expectations import third_moments
+from pslib_jax.inference.dense.gaussian import MODE_TOLERANCE
+from pslib_jax.inference.dense.quantiles import Quantiles
+from pslib_jax.smc.arrays import to_host
 from pslib_jax.smc.loops import Progress
 
 MAX_UNKNOWNS, _MAX_BASIS = 2600, 3e7  # for the dense sampler; the second is J x columns x unknowns
 _CHAIN_IS_FASTER = 700  # beyond so many unknowns
-_MODE_TOLERANCE = 1e-4  # a mode that is plugged in must be closer than one that guides
-_CUBIC_WORK = 3e8  # beyond this, the cubic term would cost more than the draws that it saves
 _REMEDY = "Make more terms static, or use fewer intervals."
-
-
-class Quantiles(NamedTuple):
-    """Of the effects, on the user's scale, with less Monte Carlo error than the paths' own."""
-
-    values: np.ndarray  # (len(NORMAL_SCORES), J, p)
-    error: np.ndarray  # (J, p), the larger of those of the two ends of a 95% interval
 
 
 class Sampled(NamedTuple):
@@ -60,7 +51,7 @@ class Sampled(NamedTuple):
 
     method: str  # what ran: "dense", "twisted" or "pslib"
     posterior: Posterior | DensePosterior
-    quantiles: Quantiles | None = None
+    quantiles: Quantiles | None = None  # see `DenseRun`
     subsample_error: float = 0.0
 
 
@@ -153,13 +144,13 @@ def _at_dense_mode(
     problem: PosedProblem, prior: ModelPrior, settings: ModelOptions, tick: Progress
 ) -> ModelPrior:
     """The prior with every scale at its mode, which the dense Gaussian fit finds."""
-    place, progress = _place_and_pace(problem, settings, tick)
-    with blas_threads(problem.num_unknowns), np.errstate(all="ignore"):
+    place, progress = dense_run.place_and_pace(problem, settings, tick)
+    with blas_threads(problem.num_unknowns):
         blocks = prior.as_blocks(problem, CAUCHY_TAIL)
-        _, gaussian = dense_run.fit_gaussian(problem, blocks, place, progress, _MODE_TOLERANCE)
-        modes = prior.named_scales(np.exp(gaussian.position.log_scales))
+        _, gaussian = dense_run.fit_gaussian(problem, blocks, place, progress, MODE_TOLERANCE)
+        modes = prior.named_scales(np.exp(to_host(gaussian.position.log_scales)))
     prior = prior.held_at({name: float(mode) for name, mode in modes.items()})
-    prior = replace(prior, settled=bool(gaussian.converged))
+    prior = replace(prior, settled=bool(to_host(gaussian.converged)))
     only_effects = problem.width == len(problem.varying)
     if only_effects and settings.evolution.order == 1:  # then the steps are independent
         return replace(prior, effects=prior.as_walk(problem.num_intervals), held=(), is_walk=True)
@@ -178,11 +169,12 @@ def sample(
     dense_is_faster = _fits_dense(problem) and (
         dense_run.is_large(problem) or problem.num_unknowns <= _CHAIN_IS_FASTER
     )
-    sampled = None
     if not may_use_chain or (settings.method == "auto" and dense_is_faster):
-        with np.errstate(all="ignore"):
-            sampled = _dense(problem, prior, settings, tick, may_give_up=may_use_chain)
-    return sampled or _on_chain("twisted", problem, prior, settings, tick)
+        blocks = prior.as_blocks(problem)
+        run = dense_run.run_dense(problem, blocks, settings, tick, may_give_up=may_use_chain)
+        if run is not None:
+            return Sampled("dense", *run)
+    return _on_chain("twisted", problem, prior, settings, tick)
 
 
 def _on_chain(
@@ -194,61 +186,10 @@ def _on_chain(
     find_prior = functools.partial(chain_fit, problem, prior.effects, prior.chain_gaussian, tick)
     run = run_pslib if method == "pslib" else run_chain
     posterior = run(keys, problem, settings.num_particles, find_prior, tick)
-    posterior = jax.device_get(jax.block_until_ready(posterior))
-    # The chain's data hold an offset only as a factor on the exposure.
-    columns = problem.columns
-    offsets = (columns["weights"] * columns["event"] * columns.get("offset", 0)).sum()
-    return Sampled(method, posterior._replace(log_evidence=posterior.log_evidence + offsets))
-
-
-def _place_and_pace(
-    problem: PosedProblem, settings: ModelOptions, tick: Progress
-) -> tuple[Placement, Progress | None]:
-    """Where the dense sampler runs, and its `progress` argument."""
-    size = settings.num_particles
-    place = choose_placement(settings.devices, problem.visits * size)
-    return place, pace_dense(problem, problem.num_unknowns, size, tick)
+    return Sampled(method, jax.device_get(jax.block_until_ready(posterior)))
 
 
 def compiled_tile_size(problem: PosedProblem) -> int:
     """The rows in a tile that suit compiled code on JAX's default device."""
     place = Placement(devices=(), accelerated=jax.default_backend() != "cpu")
     return place.tile_size(len(problem.rows), problem.width)
-
-
-def _dense(
-    problem: PosedProblem,
-    prior: ModelPrior,
-    settings: ModelOptions,
-    tick: Progress,
-    may_give_up: bool,
-) -> Sampled | None:
-    """Run the dense sampler. If it `may_give_up`, it returns None where it would need moves."""
-    place, progress = _place_and_pace(problem, settings, tick)
-    with blas_threads(problem.num_unknowns):
-        blocks = prior.as_blocks(problem)
-        data, gaussian = dense_run.fit_gaussian(problem, blocks, place, progress)
-    with blas_threads(0):
-        weighted = dense_run.weighted_draws(
-            problem, data, blocks, gaussian, settings, True, place, progress
-        )
-        if may_give_up and not (gaussian.converged and weighted.suffices(settings.num_particles)):
-            return None
-        posterior = dense_run.finish(weighted, gaussian, settings, tick)
-        from_weights = posterior.diagnostics.finite and not posterior.diagnostics.num_moves
-        quantiles = _quantiles(problem, weighted) if from_weights else None
-    return Sampled("dense", posterior, quantiles, weighted.subsample_error)
-
-
-def _quantiles(problem: PosedProblem, weighted: dense_run.Weighted) -> Quantiles:
-    transport, scaling, third = weighted.target.transport, problem.scaling, None
-    terms = problem.visits + problem.num_intervals * len(weighted.draws.log_weights)
-    # Draws with scales of their own are too far from their twins to gain from the cubic term.
-    if terms * problem.width**3 < _CUBIC_WORK and not transport.blocks:
-        third = np.asarray(third_moments(weighted.target.data.survived, weighted.marginals))
-    deviations, error = controlled_quantiles(
-        transport, weighted.draws, scaling.to_user, third, NORMAL_SCORES
-    )
-    values = deviations + scaling.coefficients(np.asarray(transport.centre)[:, problem.effects])
-    # Rounding must not make a static effect vary.
-    return Quantiles(np.where(problem.varying, values, values[:, :1]), error)

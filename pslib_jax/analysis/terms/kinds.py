@@ -47,13 +47,6 @@ def columns_of(terms: Sequence[Term], rows: Covariates) -> Columns:
     return Columns(*_side_by_side(parts, Columns.from_design(rows.design[:, :0])))
 
 
-def as_matrix(columns: Columns, width: int) -> np.ndarray:
-    """`Columns.as_matrix` for NumPy's arrays."""
-    levels = np.arange(width - len(columns.changing) - len(columns.constant))
-    indicators = (columns.indexed[:, None] == levels[:, None]).any(axis=0)
-    return np.concatenate([columns.changing, columns.constant, indicators])
-
-
 def coefficients_of(terms: Sequence[Term], fit: FitRecord) -> Coefficients:
     """The draws that go with `columns_of`, each kind in one piece of memory."""
     num_draws, num_intervals, _ = fit.paths.shape

@@ -1,89 +1,98 @@
-"""Weighted draws from the proposal, a batch of particles at a time."""
+"""Weighted draws. A draw's importance weight is
 
-import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+    w = prior x likelihood / proposal,
 
-import jax
-import numpy as np
-from jax import lax
+with every constant in it, so the mean weight is an unbiased estimate of the evidence. The weight is
+a function of the draw's noise z. The posterior of z is therefore N(z; 0, I) w(z), which is the form
+that `smc/hamiltonian.py` can move.
+"""
 
-from pslib_jax.inference.dense.target import Target, weigh
-from pslib_jax.inference.dense.transport import deviations
+import sys
+from typing import NamedTuple
+
+from pslib_jax.inference.dense.proposal import Proposal
+from pslib_jax.inference.dense.transport import Particles, path_deviations, transport
+from pslib_jax.model.likelihood import CentredLikelihood, centre_likelihood, log_likelihood_change
+from pslib_jax.model.survival import SurvivalData
 from pslib_jax.smc.arrays import (
     Array,
     Key,
-    in_threads,
-    is_eager,
+    compiled_unless_numpy,
+    map_batches,
     namespace,
-    normal,
+    on_accelerator,
 )
-from pslib_jax.smc.loops import Progress
+from pslib_jax.smc.gaussian import balanced_normal
 
-_CACHED, _HELD = 2**18, 2**24  # numbers in a cell's temporaries, and in all rows' hazards
+# A batch of particles keeps a cell's temporaries in a CPU's cache, and all rows' hazards in memory.
+_NUMBERS_IN_CACHE, _NUMBERS_IN_MEMORY, _NUMBERS_ON_ACCELERATOR = 2**18, 2**24, 2**28
+_LEAST_TILE, _LEAST_BATCH = 256, 16
+_COPIES_OF_SPANS = 8  # the temporaries of the integral over a frailty
+
+
+class Target(NamedTuple):
+    """All that a weight depends on."""
+
+    data: SurvivalData
+    proposal: Proposal
+    likelihood: CentredLikelihood  # around the proposal's centre
 
 
 class Draws(NamedTuple):
-    """Particles, on the last axis of each field."""
+    """K weighted particles, along every last axis."""
 
     noise: Array
     log_weights: Array
-    paths: Array  # (J, p, K), from the centre
-    gaussian: Array  # the same, where the Gaussian fit itself leads from that noise
-    log_scales: Array
-    leading: Array
+    particles: Particles
+    # (J, P, K): each particle's *twin*, the deviation that the Gaussian fit alone makes of the same
+    # noise. The twins' distribution is known exactly, so they show the sampling error.
+    twins: Array
 
 
-def joined(parts: list[Any]) -> Any:
-    """Several batches of particles as one."""
-    xp = namespace(parts)
-    return jax.tree.map(lambda *it: xp.concatenate(it, axis=-1), *parts) if parts[1:] else parts[0]
+@compiled_unless_numpy()
+def build_target(data: SurvivalData, proposal: Proposal) -> Target:
+    """The target whose likelihood visits every row."""
+    return Target(data, proposal, centre_likelihood(data, proposal.centre, proposal.mean.dtype))
 
 
-def by_batch(target: Target, function: Callable[[Array], Any], noise: Array) -> Any:
-    """`function(noise)`, for as many particles at a time as keep its temporaries small."""
-    tiles, _, width = target.survived.cells.design.shape
-    rows = (target.data.groups is not None) * tiles * width
-    rows += 0 if target.data.spans is None else 8 * target.data.spans.weights.size
-    on_cpu = is_eager(target) or jax.default_backend() == "cpu"
-    most = min(
-        _CACHED // max(width, 256) if on_cpu else math.inf,
-        (_HELD if on_cpu else 16 * _HELD) // max(rows, 1),
+def weigh(target: Target, noise: Array) -> tuple[Array, Particles]:
+    """The log weights (K,) of some noise, and the particles that it leads to."""
+    xp, (data, proposal, likelihood) = namespace(noise), target
+    particles, log_ratio = transport(proposal, noise)
+    change = log_likelihood_change(
+        data, likelihood, particles.deviations, particles.frailty_variance
     )
-    total = noise.shape[1]
-    count = math.ceil(total / max(most, 16))
-    if is_eager(noise):
-        apply = in_threads if is_eager(target) else lambda f, parts: [f(part) for part in parts]
-        results = apply(function, map(np.ascontiguousarray, np.array_split(noise, count, axis=1)))
-        return joined(results)
-    xp = namespace(noise)
-    batches = xp.pad(noise, ((0, 0), (0, -total % count))).reshape(len(noise), count, -1)
-
-    def join(array: Array) -> Array:
-        return xp.moveaxis(array, 0, -2).reshape(*array.shape[1:-1], batches[0].size)[..., :total]
-
-    return jax.tree.map(join, lax.map(function, batches.swapaxes(0, 1)))
+    total = likelihood.constant + proposal.log_det + change + log_ratio.astype(change.dtype)
+    return xp.where(xp.isfinite(total), total, -xp.inf), particles
 
 
-def draw(
-    key: Key, target: Target, count: int, steps: int = 1, progress: Progress | None = None
-) -> Draws:
-    """Weighted particles. Their noise sums to zero, which cancels most of the error in a mean."""
-    transport = target.transport
-    noise = normal(key, (transport.size, count), transport.mean.dtype)
-    if count > 1:
-        noise = (noise - noise.mean(axis=1, keepdims=True)) * math.sqrt(count / (count - 1))
+def batch_size(target: Target) -> int:
+    """How many particles to weigh at once."""
+    data, (tiles, _, tile_size) = target.data, target.likelihood.survived.rates.shape
+    rows_held = 0 if data.groups is None else tiles * tile_size
+    rows_held += 0 if data.spans is None else _COPIES_OF_SPANS * data.spans.weights.size
+    if on_accelerator(target.proposal):
+        in_cache, in_memory = sys.maxsize, _NUMBERS_ON_ACCELERATOR
+    else:
+        in_cache, in_memory = _NUMBERS_IN_CACHE // max(tile_size, _LEAST_TILE), _NUMBERS_IN_MEMORY
+    return max(min(in_cache, in_memory // max(rows_held, 1)), _LEAST_BATCH)
 
-    def batch(noise: Array) -> tuple:
-        log_weights, paths, pushed = weigh(target, noise)
-        gaussian = paths
-        if transport.blocks or transport.leading:
-            gaussian = deviations(transport, noise[: len(transport.mean)])
-        return log_weights, paths, gaussian, pushed.log_scales, pushed.leading
 
-    parts: list[tuple] = []
-    for part in namespace(noise).array_split(noise, steps, axis=1):
-        if progress is not None:
-            progress("weighing the draws", len(parts), steps)
-        parts.append(by_batch(target, batch, part))
-    return Draws(noise, *joined(parts))
+@compiled_unless_numpy("count")
+def draw_noise(key: Key, proposal: Proposal, count: int) -> Array:
+    """The noise of `count` particles. It sums to zero, which cancels most of a mean's error."""
+    return balanced_normal(key, (proposal.noise_size, count), proposal.mean.dtype, axis=1)
+
+
+@compiled_unless_numpy()
+def weighted_draws(target: Target, noise: Array) -> Draws:
+    proposal = target.proposal
+    is_gaussian = proposal.scale_maps is None and proposal.widening is None
+
+    def of_batch(noise: Array) -> tuple[Array, Particles, Array]:
+        log_weights, particles = weigh(target, noise)
+        if is_gaussian:
+            return log_weights, particles, particles.deviations
+        return log_weights, particles, path_deviations(proposal, noise[: len(proposal.mean)])
+
+    return Draws(noise, *map_batches(of_batch, noise, batch_size(target)))

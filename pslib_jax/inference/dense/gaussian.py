@@ -1,24 +1,46 @@
-"""The Gaussian fit of all unknowns at once, together with the mode of their scales."""
+"""The Gaussian fit of all unknowns at once, together with the mode of their scales.
 
+The Gaussian q that is closest to the posterior maximises the evidence lower bound
+
+    E_q log L  -  KL(q || prior).
+
+It is the prior times a Gaussian factor exp(shift' x - x' precision x / 2), the *stand-in* for the
+likelihood, which satisfies (Opper and Archambeau 2009, Neural Computation 21)
+
+    precision = -E_q Hessian of log L
+    shift     =  E_q gradient of log L  +  precision E_q x.
+
+Applying these equations again and again is Newton's method on the expected log-likelihood, at one
+pass over the data a step. `smc/ascent.py` damps it. Each step also moves the scales, as in
+`inference/scales.py`.
+
+The algebra is done on u = x / scale, whose prior is N(0, I), so a scale near 0 does no harm.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
-import numpy as np
-
-from pslib_jax.inference.dense.sites import expand, pull_back
-from pslib_jax.model.blocks import BlockPrior, block_indices, log_scale_prior, whole_basis
-from pslib_jax.model.expectations import Marginals, Moments, interval_moments
+from pslib_jax.inference.dense.averaging import Belief, belief_about
+from pslib_jax.inference.dense.expansion import Expansion, expand, in_unknowns
+from pslib_jax.inference.scales import ScaleStep, scale_step
+from pslib_jax.model.blocks import BlockPrior, log_scale_prior, scale_owners, whole_basis
+from pslib_jax.model.likelihood import with_constants_held
+from pslib_jax.model.passes.expectations import Marginals, Moments, crude_stand_in
 from pslib_jax.model.survival import SurvivalData
-from pslib_jax.smc.arrays import Array, fold, invert, namespace
+from pslib_jax.smc.arrays import Array, compiled_unless_numpy, fold, invert, namespace
 from pslib_jax.smc.ascent import Evaluation, ascend
 from pslib_jax.smc.loops import Progress
 
 TOLERANCE = 2e-2  # adds about this much to the variance of the log-weights
+MODE_TOLERANCE = 1e-4  # scales that are plugged in must be closer than those that only guide
 MAX_ITERATIONS = 300
-_SLACK = 2.0  # the objective is exact only for the plain family, so a step may lose this much
+_SLACK = 2.0  # with spans or a frailty the bound is approximate, so a step may lose this much
+_FIRST_LOG_SCALE = -0.5  # near the middle of its prior
 
 
 class Position(NamedTuple):
-    """The factor exp(shift'x - x'precision x / 2) that stands in for the likelihood."""
+    """What the iteration moves: the stand-in, and the scales."""
 
     shift: Array  # (D,)
     precision: Array  # (D, D)
@@ -26,153 +48,182 @@ class Position(NamedTuple):
 
 
 class Whitened(NamedTuple):
-    """The Gaussian of the unknowns over their scales, whose prior is standard normal."""
+    """q, as the Gaussian of u."""
 
-    scales: Array  # (D,)
+    scales: Array  # (D,), each unknown's
     mean: Array
     cov: Array
-    divergence: Array  # Kullback-Leibler, from the prior
+    divergence: Array  # KL(q || prior)
 
 
 class DenseGaussian(NamedTuple):
+    """The fit."""
+
     position: Position
     whitened: Whitened
     marginals: Marginals
-    survived: Moments  # under the marginals
-    between: Array  # see `Expansion`
+    survived: Moments | None  # see `Expansion`
+    between_groups: Array | None
     converged: Array
     num_iterations: Array
 
 
+class Model(NamedTuple):
+    """What stays the same during the iteration."""
+
+    data: SurvivalData
+    prior_mean: Array  # (P,)
+    basis: Array  # (J, P, D)
+    owners: Array  # (C, D), see `scale_owners`
+    tail: Array
+
+
+class _Found(NamedTuple):
+    """The fields of a `DenseGaussian` that an evaluation finds."""
+
+    whitened: Whitened
+    marginals: Marginals
+    survived: Moments | None
+    between_groups: Array | None
+
+
+Expand = Callable[[SurvivalData, Array, Belief], Expansion]
+
+
 def num_leading(data: SurvivalData) -> int:
-    """The unknowns of the likelihood itself, which come before the path's."""
+    """The unknowns of the likelihood itself, which come first: the frailty variance's score."""
     return int(data.groups is not None)
 
 
-def _owners(data: SurvivalData, prior: BlockPrior, size: int) -> np.ndarray:
-    """(C, D): 1 where a scale governs an unknown."""
-    blocks = [row for places in block_indices(prior, num_leading(data)) for row in places]
-    owners = np.zeros((len(blocks), size), np.float32)
-    for number, places in enumerate(blocks):
-        owners[number, places] = 1
-    return owners
+def model_of(data: SurvivalData, prior: BlockPrior) -> Model:
+    leading = num_leading(data)
+    basis = with_constants_held(data.survived, whole_basis(prior, leading))
+    return Model(data, prior.mean, basis, scale_owners(prior, leading), prior.tail)
 
 
-def _condition(position: Position, owners: Array) -> Whitened:
+def _times_prior(model: Model, position: Position) -> Whitened:
+    """q: the stand-in times the prior."""
     xp = namespace(position)
-    scales = xp.exp(position.log_scales @ owners)
+    scales = xp.exp(position.log_scales @ model.owners)
     identity = xp.eye(len(scales), dtype=scales.dtype)
     cov, log_det = invert(identity + position.precision * xp.outer(scales, scales))
     mean = cov @ (scales * position.shift)
     return Whitened(scales, mean, cov, (mean @ mean + xp.trace(cov) - len(mean) + log_det) / 2)
 
 
-def _apart(cov: Array, precision: Array) -> Array:
-    """The covariance of the path given the frailty's variance, and of that given the path.
+def belief_of(model: Model, position: Position, fit: Whitened) -> Belief:
+    """The Gaussian of x under which the likelihood is averaged.
 
-    The two can lie along a long, curved ridge, across which alone the likelihood is averaged.
-    """
-    xp = namespace(cov)
-    unit = (xp.arange(len(cov)) == 0).astype(cov.dtype)
-    rest = cov - xp.outer(cov[0], cov[0]) / cov[0, 0]
-    return rest + xp.outer(unit, unit) / (1 + xp.maximum(precision, 0))
-
-
-def _scale_step(fit: Whitened, log_scales: Array, owners: Array, tail: Array) -> tuple[Array, ...]:
-    """A step in the log scales, its squared length in sds, and the information behind it.
-
-    The gradient is `up - down`. The log of their ratio has the same sign and root, and is close
-    to a Newton step whether the data say much or little about a scale.
+    A frailty's variance and the path can lie along a long, curved ridge. The likelihood is averaged
+    only across it: each of the two gets its variance given the other.
     """
     xp = namespace(fit)
-    up = owners @ fit.mean**2 + 1
-    down = (
-        xp.maximum(owners @ (1 - xp.diagonal(fit.cov)), 0)
-        + 1
-        - log_scale_prior(log_scales, tail)[1]
-    )
-    step = xp.clip(0.7 * xp.log(up / down), -1, 1)
-    return step, (up - down) @ step, up.sum() + 1
+    mean, cov = fit.scales * fit.mean, fit.cov * xp.outer(fit.scales, fit.scales)
+    if num_leading(model.data):
+        first = (xp.arange(len(cov)) == 0).astype(cov.dtype)
+        path_given_score = cov - xp.outer(cov[0], cov[0]) / cov[0, 0]
+        score_given_path = 1 / (1 + xp.maximum(position.precision[0, 0], 0))
+        cov = path_given_score + score_given_path * xp.outer(first, first)
+    return belief_about(model.prior_mean, model.basis, mean, cov)
 
 
-def _crude_start(data: SurvivalData, prior: BlockPrior, basis: Array) -> tuple[Array, Array]:
-    """A factor that pulls every row's hazard to its interval's crude rate, in any unit of time."""
-    xp, (count, size, _) = namespace(prior), basis.shape
-    zeros = Marginals(*(xp.zeros((count, *(size,) * n), basis.dtype) for n in (1, 2)))
-    time, first, second = interval_moments(data.survived, zeros)
-    events = xp.asarray(data.survived.event_counts)
-    if (spans := data.spans) is not None:
-        own = interval_moments(spans.sets, zeros, spans.weights / 2)
-        time, first, second = time + own.total, first + own.first, second + own.second
-        events = events + xp.asarray(spans.sets.event_counts)
-    rate = (events + 0.5) / xp.where(time > 0, time, 1)
-    curvatures = rate[:, None, None] * second
-    return pull_back(
-        basis, (rate * xp.log(rate))[:, None] * first - curvatures @ prior.mean, curvatures
-    )
+def _stand_in(expansion: Expansion, belief: Belief, log_scales: Array) -> Position:
+    shift = expansion.gradient + expansion.precision @ belief.mean
+    return Position(shift, expansion.precision, log_scales)
 
 
+def _gap(position: Position, target: Position, fit: Whitened) -> Array:
+    """The squared change in q between two stand-ins: of its mean in sds, and of its variances."""
+    xp = namespace(fit)
+    in_precision = (target.precision - position.precision) * xp.outer(fit.scales, fit.scales)
+    in_gradient = fit.scales * (target.shift - position.shift) - in_precision @ fit.mean
+    in_variances = (in_precision * fit.cov).sum(axis=1)
+    return in_gradient @ fit.cov @ in_gradient + in_variances @ in_variances / 2
+
+
+def _scale_step(model: Model, log_scales: Array, fit: Whitened, gap: Array | float) -> ScaleStep:
+    signal, informed = fit.mean**2, 1 - namespace(fit).diagonal(fit.cov)
+    return scale_step(log_scales, model.tail, model.owners @ signal, model.owners @ informed, gap)
+
+
+def _with_scales_settled(model: Model, position: Position, steps: int) -> Position:
+    """Further steps in the scales under one stand-in, which need no pass over the data."""
+    xp = namespace(position)
+
+    def step(log_scales: Array, _: int) -> Array:
+        fit = _times_prior(model, position._replace(log_scales=log_scales))
+        return log_scales + xp.nan_to_num(_scale_step(model, log_scales, fit, 0.0).change)
+
+    return position._replace(log_scales=fold(step, position.log_scales, steps))
+
+
+@dataclass(frozen=True)
+class _Iteration:
+    """Evaluates a position. Equal settings share their compiled code."""
+
+    expand: Expand
+    scale_steps: int
+
+    def __call__(self, model: Model, position: Position) -> Evaluation:
+        fit = _times_prior(model, position)
+        belief = belief_of(model, position, fit)
+        expansion = self.expand(model.data, model.basis, belief)
+        target = _stand_in(expansion, belief, position.log_scales)
+        gap = _gap(position, target, fit)
+        step = _scale_step(model, position.log_scales, fit, gap)
+        target = target._replace(log_scales=position.log_scales + step.change)
+        if self.scale_steps:
+            target = _with_scales_settled(model, target, self.scale_steps)
+        log_prior = log_scale_prior(position.log_scales, model.tail).sum()
+        found = _Found(fit, belief.marginals, expansion.survived, expansion.between_groups)
+        return Evaluation(
+            expansion.value - fit.divergence + log_prior, target, gap + step.gap, found
+        )
+
+
+@compiled_unless_numpy("scale_steps")
+def _first_position(model: Model, pilot: DenseGaussian | None, scale_steps: int) -> Position:
+    if pilot is not None:
+        belief = belief_of(model, pilot.position, pilot.whitened)
+        expansion = expand(model.data, model.basis, belief)
+        first = _stand_in(expansion, belief, pilot.position.log_scales)
+        return _with_scales_settled(model, first, scale_steps)
+    xp, spans = namespace(model.basis), model.data.spans
+    # An event in a span is taken to come halfway through it.
+    halves = () if spans is None else [(spans.sets, spans.weights / 2)]
+    shifts, curvatures = crude_stand_in(model.data.survived, *halves)
+    stand_in = in_unknowns(model.basis, shifts - curvatures @ model.prior_mean, curvatures)
+    return Position(*stand_in, xp.full(len(model.owners), _FIRST_LOG_SCALE, model.basis.dtype))
+
+
+@compiled_unless_numpy("scale_steps", "expand")
 def dense_gaussian(
     data: SurvivalData,
     prior: BlockPrior,
     *,
-    start: DenseGaussian | None = None,
+    pilot: DenseGaussian | None = None,
     scale_steps: int = 0,
     tolerance: float = TOLERANCE,
+    expand: Expand = expand,
     progress: Progress | None = None,
 ) -> DenseGaussian:
-    """Damped Newton steps of one data pass each, which also move the scales.
+    """Iterate until a whole step's squared length, in posterior sds, is below `tolerance`.
 
     Args:
-        start: a fit to a sample of the rows, from which the first step is taken.
-        scale_steps: steps in the scales after each pass, which pay where a pass is dear.
+        pilot: a fit to a sample of the rows, from which the first step is taken.
+        scale_steps: extra steps in the scales after each pass, which pay where a pass is dear.
+        expand: gives the expected gradient and Hessian.
     """
-    xp, basis = namespace(prior), whole_basis(prior, num_leading(data))
-    owners = xp.asarray(_owners(data, prior, basis.shape[2]), basis.dtype)
-
-    def toward(position: Position, fit: Whitened) -> tuple[Marginals, Array, Array, Array, tuple]:
-        mean, cov = fit.scales * fit.mean, fit.cov * xp.outer(fit.scales, fit.scales)
-        if num_leading(data):
-            cov = _apart(cov, position.precision[0, 0])
-        spread = (basis.reshape(-1, len(mean)) @ cov).reshape(basis.shape)
-        marginals = Marginals(prior.mean[None] + basis @ mean, spread @ basis.mT)
-        value, gradient, precision, *kept = expand(data, basis, marginals, mean, cov)
-        return marginals, value, gradient + precision @ mean, precision, tuple(kept)
-
-    def settled(position: Position) -> Position:
-        def step(log_scales: Array, _: int) -> Array:
-            fit = _condition(position._replace(log_scales=log_scales), owners)
-            return log_scales + xp.nan_to_num(_scale_step(fit, log_scales, owners, prior.tail)[0])
-
-        return position._replace(log_scales=fold(step, position.log_scales, scale_steps))
-
-    def evaluate(_: None, position: Position) -> Evaluation:
-        fit = _condition(position, owners)
-        marginals, value, shift, precision, kept = toward(position, fit)
-        change = (precision - position.precision) * xp.outer(fit.scales, fit.scales)
-        residual = fit.scales * (shift - position.shift) - change @ fit.mean
-        gap = residual @ fit.cov @ residual + ((change * fit.cov).sum(axis=1) ** 2).sum() / 2
-        step, scale_gap, information = _scale_step(fit, position.log_scales, owners, prior.tail)
-        # The scales' gradient is the objective's only once the factor is near its optimum.
-        target = Position(shift, precision, position.log_scales + step / (1 + gap / information))
-        value += log_scale_prior(position.log_scales, prior.tail)[0].sum() - fit.divergence
-        return Evaluation(value, settled(target), gap + scale_gap, (fit, marginals, *kept))
-
-    if start is None:
-        first = Position(*_crude_start(data, prior, basis), 0 * owners[:, 0] - 0.5)
-    else:
-        first = settled(Position(*toward(*start[:2])[2:4], start.position.log_scales))
+    model = model_of(data, prior)
     result = ascend(
-        evaluate,
-        None,
-        first,
+        _Iteration(expand, scale_steps),
+        model,
+        _first_position(model, pilot, scale_steps),
         tolerance=tolerance,
         max_iterations=MAX_ITERATIONS,
         slack=_SLACK,
         stage="Gaussian fit",
         progress=progress,
     )
-    fit, marginals, survived, between = result.evaluation.output
-    return DenseGaussian(
-        result.position, fit, marginals, survived, between, result.converged, result.iteration
-    )
+    found: _Found = result.evaluation.output
+    return DenseGaussian(result.position, *found, result.converged, result.iteration)

@@ -1,99 +1,165 @@
-"""Quantiles of weighted draws, with two control variates. It runs on the host.
+"""Quantiles of weighted draws, with a control variate (Glasserman 2004, Monte Carlo Methods in
+Financial Engineering, section 4.1).
 
-Each draw has a twin, made from the same noise by the Gaussian fit alone. And most of what makes the
-weights uneven is the log-likelihood's cubic term. The twins, weighted by one plus that term, have a
-distribution function in closed form, so their sampling error is known and can be taken off.
+Each draw has a twin, which the Gaussian fit alone made from the same noise. The twins' distribution
+function G is known, so the error of their empirical one is known too. That of the draws, F, shares
+much of it:
+
+    F(x)  <-  F(x) - b (empirical G(x) - G(x)),
+
+where b regresses one error on the other at the ends of a 95% interval.
+
+Under a given prior, most of what makes the weights uneven is the log-likelihood's cubic term c. The
+twins then follow the draws more closely if they are weighted by 1 + c. Their G is still known: it
+is the first term of an Edgeworth series, Phi(z) + skew (z^2 - 1) phi(z).
+
+There are N quantities, each standardised, and distribution functions are tabulated at `_CUTS`.
 """
 
+import math
+from typing import NamedTuple
+
 import numpy as np
-from scipy.special import ndtr, ndtri
 
 from pslib_jax.inference.dense.draws import Draws
-from pslib_jax.inference.dense.transport import Transport
+from pslib_jax.inference.dense.proposal import Proposal
+from pslib_jax.smc.arrays import (
+    Array,
+    compiled_unless_numpy,
+    fold,
+    histograms,
+    namespace,
+    special,
+)
+from pslib_jax.smc.monotone import interpolate
 from pslib_jax.smc.weights import normalize
 
-_END, _REACH, _STEP = 1.959964, 0.4, 0.2
+_STEP = 0.2
 _CUTS = _STEP * np.arange(-35, 36)  # in sds
+_TAIL, _END = 0.025, 1.959964  # of a 95% interval, as a probability and as a normal score
+_REACH = 0.4  # the scores either side of an end, from which its density is found
+_LEAST_PROBABILITY = 1e-7
 
 
-def _density(z: np.ndarray) -> np.ndarray:
-    return np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
+class Quantiles(NamedTuple):
+    values: Array  # (scores, J, m)
+    error: Array  # (J, m), the larger Monte Carlo error of the two ends of a 95% interval
 
 
-def _cubed(third: np.ndarray, paths: np.ndarray) -> np.ndarray:
-    """The sum over rows of r (z'x)^3, for paths x (J, p, K)."""
-    total = np.zeros(paths.shape[2], paths.dtype)
-    for tensor, x in zip(third.astype(paths.dtype), paths, strict=True):
-        squares = (x[:, None] * x).reshape(-1, x.shape[1])
-        total += ((tensor.reshape(len(x), -1) @ squares) * x).sum(axis=0)
-    return total
+class _Sample(NamedTuple):
+    values: Array  # (N, K), standardised
+    weights: Array  # (K,)
+
+    def distribution(self) -> Array:
+        """(N, cuts): the weight that lies below each cut."""
+        xp, count = namespace(self), len(_CUTS)
+        bins = xp.clip(self.values * (1 / _STEP) + (count + 1) / 2, 0, count).astype(int)
+        return xp.cumsum(histograms(bins, self.weights, count + 1), axis=1)[:, :-1]
+
+    def tail_errors(self, ends: Array, side: int) -> Array:
+        """(N, K): each draw's part in the error of the weight beyond the ends (N,)."""
+        dtype = self.values.dtype
+        is_beyond = self.values > ends[:, None] if side > 0 else self.values < ends[:, None]
+        return (is_beyond.astype(dtype) - _TAIL) * self.weights.astype(dtype)
 
 
-def _below(scores: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """(N, cuts): the weight of each row's scores (N, K) that lie below each cut."""
-    bins = np.clip(scores * (1 / _STEP) + (len(_CUTS) + 1) / 2, 0, len(_CUTS)).astype(np.intp)
-    return np.cumsum([np.bincount(row, weights, len(_CUTS) + 1) for row in bins], axis=1)[:, :-1]
+def _normal_density(z: Array | float) -> np.ndarray:
+    return np.exp(-np.square(z) / 2) / math.sqrt(2 * math.pi)
 
 
-def _invert(below: np.ndarray, scores: np.ndarray) -> np.ndarray:
-    """(N, scores): where each row of `_below` reaches some normal scores."""
+def _invert(distribution: Array, scores: Array) -> Array:
+    """(N, scores): where each distribution function reaches some normal scores."""
+    xp, dtype = namespace(distribution), distribution.dtype
     # Noise can make the far tails fall; sorting is the closest rising version.
-    rows = ndtri(np.sort(below.clip(1e-9, 1 - 1e-9), axis=1))
-    return np.array([np.interp(scores, row, _CUTS) for row in rows])
+    rising = xp.sort(distribution.clip(_LEAST_PROBABILITY, 1 - _LEAST_PROBABILITY), axis=1)
+    return interpolate(
+        xp.asarray(scores, dtype), special(xp).ndtri(rising), xp.asarray(_CUTS, dtype)
+    )
 
 
+def _cubed(third: Array, paths: Array) -> Array:
+    """(K,): the sum over rows of r (x'd)^3, for deviations d (J, P, K)."""
+    xp, tensors = namespace(paths), third.astype(paths.dtype)
+
+    def add(total: Array, j: int) -> Array:
+        path = paths[j]
+        squares = (path[:, None] * path).reshape(-1, path.shape[1])
+        return total + ((tensors[j].reshape(len(path), -1) @ squares) * path).sum(axis=0)
+
+    return fold(add, xp.zeros(paths.shape[2], paths.dtype), len(paths))
+
+
+def _with_cubic_term(
+    proposal: Proposal, draws: Draws, third: Array, directions: Array, weights: Array
+) -> tuple[Array, Array]:
+    """The twins' weights (K,), and each quantity's skew (N,) under them.
+
+    `directions` (N, D) are the unit vectors along which the innovations move each quantity.
+    """
+    xp, size, dtype = namespace(weights), len(weights), weights.dtype
+    cov = proposal.to_path @ proposal.to_path.mT
+    # The Gaussian fit has already taken up the part of the cubic that a linear term can mimic.
+    linear = xp.einsum("jpqr,jqr->jp", third.astype(cov.dtype), cov)
+    cubic = linear.ravel() @ draws.twins.reshape(-1, size) / 2 - _cubed(third, draws.twins) / 6
+    cubic = (cubic - cubic.mean()).astype(dtype)
+    strength = size * (weights @ cubic) / (cubic @ cubic + xp.finfo(dtype).tiny)
+    skew = strength * _cubed(third, proposal.to_path @ directions.T).astype(dtype) / 6
+    return (1 + strength * cubic) / size, skew
+
+
+def _regression(own: _Sample, twins: _Sample, ends: Array) -> tuple[Array, Array]:
+    """b (N,), and the variance (2, N) that it leaves in the weight beyond each end (N, 2)."""
+    xp, sums = namespace(ends), []
+    for end, side in zip(ends.T, (-1, 1), strict=True):
+        ours, theirs = own.tail_errors(end, side), twins.tail_errors(end, side)
+        pairs = (ours, ours), (ours, theirs), (theirs, theirs)
+        sums.append(xp.stack([xp.einsum("nk,nk->n", *pair) for pair in pairs]))
+    own_variance, covariance, twin_variance = xp.stack(sums, axis=1).astype(own.weights.dtype)
+    # A draw with scales of its own follows its twin only in part.
+    slope = xp.clip(covariance.sum(axis=0) / twin_variance.sum(axis=0), 0, 1)
+    return slope, own_variance - 2 * slope * covariance + slope**2 * twin_variance
+
+
+@compiled_unless_numpy()
 def controlled_quantiles(
-    transport: Transport,
-    draws: Draws,
-    matrix: np.ndarray,
-    third: np.ndarray | None,
-    grid: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Quantiles (grid, J, m) of the deviations, and the larger error (J, m) of their 95% ends.
+    proposal: Proposal, draws: Draws, matrix: Array, third: Array | None, scores: Array
+) -> Quantiles:
+    """The quantiles of m linear functions of each interval's deviations.
 
     Args:
-        matrix: (m, at most p), from an interval's first coefficients to the quantities.
-        third: (J, p, p, p), the sums of r z z z; None leaves the cubic term out.
-        grid: the normal scores of the quantiles.
+        matrix: (m, at most P), from an interval's first coefficients to the quantities.
+        third: (J, P, P, P), from `third_moments`; None leaves the cubic term out.
+        scores: the normal scores of the quantiles.
     """
-    own, twins, roots = (
+    xp = namespace(draws)
+    values, twin_values, directions = (
         (matrix.astype(it.dtype) @ it[:, : matrix.shape[1]]).reshape(-1, it.shape[2])
-        for it in (draws.paths, draws.gaussian, transport.to_path)
+        for it in (draws.particles.deviations, draws.twins, proposal.to_path)
     )
-    weights, size = np.exp(normalize(draws.log_weights)[0]), own.shape[1]
-    tiny = np.finfo(own.dtype).tiny
-    centre, spread = own.mean(axis=1, keepdims=True), own.std(axis=1, keepdims=True)
-    sd = np.linalg.norm(roots, axis=1, keepdims=True) + tiny
-    own, twins = (own - centre) / (spread + tiny), twins / sd
-    mimics, exact = np.full(size, 1 / size), ndtr(_CUTS)
+    weights, tiny = xp.exp(normalize(draws.log_weights)[0]), xp.finfo(values.dtype).tiny
+    centre, spread = values.mean(axis=1, keepdims=True), values.std(axis=1, keepdims=True)
+    twin_sd = xp.linalg.norm(directions, axis=1, keepdims=True) + tiny
+    own = _Sample((values - centre) / (spread + tiny), weights)
+    twins = _Sample(twin_values / twin_sd, xp.full_like(weights, 1 / len(weights)))
+    known = special(xp).ndtr(xp.asarray(_CUTS, weights.dtype))
     if third is not None:
-        slope = np.einsum("jpqr,jqr->jp", third, transport.to_path @ transport.to_path.mT)
-        cubic = (
-            slope.ravel() @ draws.gaussian.reshape(-1, size) / 2 - _cubed(third, draws.gaussian) / 6
+        cubic_weights, skew = _with_cubic_term(
+            proposal, draws, third, directions / twin_sd, weights
         )
-        cubic -= cubic.mean()
-        share = (weights @ cubic) * size / (cubic @ cubic + tiny)
-        skew = share * _cubed(third, transport.to_path @ (roots / sd).T) / 6
-        mimics, exact = (
-            mimics * (1 + share * cubic),
-            exact + np.outer(skew, (_CUTS**2 - 1) * _density(_CUTS)),
-        )
+        twins = twins._replace(weights=cubic_weights)
+        edgeworth = xp.asarray((_CUTS**2 - 1) * _normal_density(_CUTS), weights.dtype)
+        known = known + xp.outer(skew, edgeworth)
 
-    plain, control = _below(own, weights), _below(twins, mimics) - exact
-    tail = own.dtype.type(ndtr(-_END))
-    ends = _invert(plain, np.array([-_END, _END])).astype(own.dtype).T
-    # A draw with scales of its own follows its twin only in part: regress one error on the other.
-    products = np.zeros((2, 3, len(own)))
-    for sums, end, beyond in zip(products, ends[..., None], (np.less, np.greater), strict=True):
-        a = (beyond(own, end) - tail) * weights.astype(own.dtype)
-        b = (beyond(twins, end) - tail) * mimics.astype(own.dtype)
-        sums[:] = [np.einsum("nk,nk->n", *pair) for pair in ((a, a), (a, b), (b, b))]
-    follows = np.clip(products[:, 1].sum(axis=0) / products[:, 2].sum(axis=0), 0, 1)
-    variances = products[:, 0] - 2 * follows * products[:, 1] + follows**2 * products[:, 2]
-    around = _END * np.array([-1, 1]) + np.array([[-_REACH], [_REACH]])
-    found = _invert(plain - follows[:, None] * control, np.append(grid, around))
-    slopes = (found[:, -2:] - found[:, -4:-2]).T / (2 * _REACH * _density(np.array(_END)))
-    errors = (np.sqrt(variances.clip(0)) * slopes).max(axis=0)
-    shape = len(transport.centre), len(matrix)
-    quantiles = (centre + spread * found[:, : len(grid)]).T.reshape(-1, *shape)
-    return quantiles, (errors * spread[:, 0]).reshape(shape)
+    plain, both_ends = own.distribution(), np.array([-_END, _END])
+    slope, variances = _regression(own, twins, _invert(plain, both_ends).astype(values.dtype))
+    controlled = plain - slope[:, None] * (twins.distribution() - known)
+
+    # An end's error is that of the weight beyond it, over the density there.
+    widths = _invert(controlled, both_ends + _REACH) - _invert(controlled, both_ends - _REACH)
+    per_probability = widths.T / (2 * _REACH * float(_normal_density(_END)))
+    errors = (xp.sqrt(variances.clip(0)) * per_probability).max(axis=0)
+    centre, spread = centre.astype(weights.dtype), spread.astype(weights.dtype)
+    quantiles, shape = centre + spread * _invert(controlled, scores), (-1, len(matrix))
+    return Quantiles(
+        quantiles.T.reshape(len(scores), *shape), (errors * spread[:, 0]).reshape(shape)
+    )

@@ -1,32 +1,45 @@
-"""The dense smoother: weighted draws from the proposal, and moves where the weights are uneven."""
+"""From weighted draws to the posterior, and the whole sampler as one pure function.
+
+With weights W_k that sum to 1, a posterior mean is the sum of W_k x_k, and the effective sample
+size is 1 / sum of W_k^2. The twins g_k of the draws have a mean of exactly 0, so the error of that
+mean is estimated by the root of the sum of (W_k (x_k - mean) - g_k / K)^2.
+
+Where the weights are too uneven for that, the draws are resampled and then moved (Gilks and
+Berzuini 2001, JRSS B 63). The moves leave the estimate of the evidence as it was.
+"""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax.typing import DTypeLike
 
 from pslib_jax.inference.arguments import check_count
-from pslib_jax.inference.dense.draws import Draws, by_batch, draw
-from pslib_jax.inference.dense.gaussian import dense_gaussian
-from pslib_jax.inference.dense.target import Target, build_target, weigh_with_gradient
-from pslib_jax.inference.dense.transport import Transport, build_transport, deviations, push
-from pslib_jax.inference.posterior import SmootherDiagnostics
-from pslib_jax.model.blocks import BlockPrior
-from pslib_jax.model.families import frailty_variance
-from pslib_jax.model.survival import SurvivalData
-from pslib_jax.smc import hamiltonian
-from pslib_jax.smc.arrays import (
-    Array,
-    Key,
-    fold_in,
-    namespace,
-    uniform,
+from pslib_jax.inference.dense.draws import (
+    Draws,
+    Target,
+    batch_size,
+    build_target,
+    draw_noise,
+    weigh,
+    weighted_draws,
 )
+from pslib_jax.inference.dense.gaussian import MODE_TOLERANCE, TOLERANCE, dense_gaussian
+from pslib_jax.inference.dense.proposal import Proposal, build_proposal
+from pslib_jax.inference.dense.transport import Particles, transport
+from pslib_jax.inference.posterior import SmootherDiagnostics
+from pslib_jax.model.prior import AnyPrior, matching_block_prior
+from pslib_jax.model.survival import Data, as_survival_data
+from pslib_jax.smc import hamiltonian
+from pslib_jax.smc.arrays import Array, Key, compiled_unless_numpy, fold_in, namespace, uniform
 from pslib_jax.smc.loops import Progress, compiled
 from pslib_jax.smc.resampling import shuffled_systematic
 from pslib_jax.smc.tails import pareto_k
 from pslib_jax.smc.weights import effective_size, normalize
+
+_ROUNDING = 1e-6  # a coefficient that changes by less than this share of its spread is constant
 
 
 class DensePosterior(NamedTuple):
@@ -44,8 +57,18 @@ class DensePosterior(NamedTuple):
     log_evidence: Array
     diagnostics: SmootherDiagnostics
     scales: Array
-    frailty_variance: Array
+    frailty_variance: Array | None
     pareto_k: Array
+
+
+class _Estimates(NamedTuple):
+    """Of the deviations from the centre. Each is (J, P), but for the last two."""
+
+    mean: Array
+    sd: Array
+    error: Array  # the mean's Monte Carlo error
+    ess: Array
+    num_moves: Array
 
 
 def _resampled(key: Key, log_weights: Array, count: int) -> Array:
@@ -53,91 +76,125 @@ def _resampled(key: Key, log_weights: Array, count: int) -> Array:
 
 
 def _posterior(
-    transport: Transport, draws: Draws, picks: Array, moments: tuple, ess: Array, converged: Array
+    proposal: Proposal,
+    log_weights: Array,
+    particles: Particles,
+    estimates: _Estimates,
+    converged: Array,
 ) -> DensePosterior:
-    """`moments` are the mean deviation, the sd and the mean's Monte Carlo error."""
-    xp, centre, dtype = namespace(draws), transport.centre, transport.centre.dtype
+    """The result, from equally weighted particles and the weights of all the draws."""
+    xp, dtype, to_path = namespace(proposal), proposal.centre.dtype, proposal.to_path
     # Rounding in a matrix product varies by row, and a constant effect must stay exactly so.
-    steady = xp.abs(transport.to_path - transport.to_path[:1]).max(axis=(0, 2)) <= 1e-6 * xp.abs(
-        transport.to_path[0]
-    ).max(axis=1)
-    shift, sd, error = (xp.where(steady[None], it[:1], it).astype(dtype) for it in moments)
-    centre = xp.where(steady[None], centre[:1], centre)
-    paths = xp.where(steady[None, :, None], draws.paths[:1], draws.paths)
-    paths = centre[None] + xp.moveaxis(paths.take(picks, axis=2), 2, 0)
-    log_weights, log_sum = normalize(draws.log_weights)
-    size, even = len(log_weights), effective_size(log_weights)
+    change, spread = xp.abs(to_path - to_path[:1]).max(axis=(0, 2)), xp.abs(to_path[0]).max(axis=1)
+    is_constant = change <= _ROUNDING * spread
+
+    def held(values: Array) -> Array:
+        return xp.where(is_constant, values[..., :1, :], values).astype(dtype, copy=False)
+
+    centre, sd = held(proposal.centre), held(estimates.sd)
+    mean, (log_shares, log_sum) = centre + held(estimates.mean), normalize(log_weights)
+    size, weights_ess = len(log_shares), effective_size(log_shares)
+    ess = {"filter": weights_ess, "paths": estimates.ess.astype(dtype)}
     diagnostics = SmootherDiagnostics(
-        ess={"filter": xp.full(len(centre), even), "paths": xp.full(len(centre), ess)},
-        mc_error=error,
-        log_evidence_error=xp.sqrt(xp.maximum(1 / even - 1 / size, 0)),
+        ess={stage: xp.full(len(centre), value) for stage, value in ess.items()},
+        mc_error=held(estimates.error),
+        log_evidence_error=xp.sqrt(xp.maximum(1 / weights_ess - 1 / size, 0)),
         converged=converged,
-        finite=xp.isfinite(log_sum + shift.sum() + sd.sum()),
-        num_moves=xp.zeros((), xp.int32),
+        finite=xp.isfinite(log_sum + mean.sum() + sd.sum()),
+        num_moves=estimates.num_moves,
     )
-    variance = (
-        frailty_variance(draws.leading[0, picks].astype(dtype)) if len(draws.leading) else None
+    variance = particles.frailty_variance
+    return DensePosterior(
+        mean=mean,
+        sd=sd,
+        paths=centre + held(xp.moveaxis(particles.deviations, 2, 0)),
+        log_evidence=log_sum - math.log(size),
+        diagnostics=diagnostics,
+        scales=xp.exp(particles.log_scales.T.astype(dtype)),
+        frailty_variance=None if variance is None else variance.astype(dtype),
+        pareto_k=pareto_k(log_shares),
     )
-    scales = xp.exp(draws.log_scales[:, picks].T.astype(dtype))
-    summary = centre + shift, sd, paths, log_sum - math.log(size), diagnostics
-    return DensePosterior(*summary, scales, variance, pareto_k(log_weights))
 
 
+@compiled_unless_numpy("count")
 def from_weights(
-    key: Key, transport: Transport, draws: Draws, count: int, converged: Array
+    key: Key, proposal: Proposal, draws: Draws, count: int, converged: Array
 ) -> DensePosterior:
     """The posterior that the weights give, with `count` equally weighted paths."""
-    xp, log_weights = namespace(draws), normalize(draws.log_weights)[0]
-    weights = xp.exp(log_weights).astype(draws.paths.dtype)
-    shift = draws.paths @ weights
-    centred = draws.paths - shift[..., None]
-    # The Gaussian's own draws sum to zero, so only what differs from them is error.
-    errors = centred * weights - draws.gaussian / len(weights)
-    moments = (
-        shift,
-        xp.sqrt(centred**2 @ weights),
-        xp.sqrt(xp.einsum("jpk,jpk->jp", errors, errors)),
+    xp, deviations = namespace(draws), draws.particles.deviations
+    log_shares = normalize(draws.log_weights)[0]
+    shares = xp.exp(log_shares).astype(deviations.dtype)
+    mean = deviations @ shares
+    centred = deviations - mean[..., None]
+    errors = centred * shares - draws.twins / len(shares)
+    estimates = _Estimates(
+        mean=mean,
+        sd=xp.sqrt(centred**2 @ shares),
+        error=xp.sqrt(xp.einsum("jpk,jpk->jp", errors, errors)),
+        ess=xp.minimum(effective_size(log_shares), count),
+        num_moves=xp.zeros((), np.int32),
     )
-    ess = xp.minimum(effective_size(log_weights), count)
-    return _posterior(
-        transport, draws, _resampled(key, log_weights, count), moments, ess, converged
-    )
+    picks = _resampled(key, log_shares, count)
+    particles = jax.tree.map(lambda values: values.take(picks, axis=-1), draws.particles)
+    return _posterior(proposal, draws.log_weights, particles, estimates, converged)
 
 
+def _log_weight(target: Target, noise: jax.Array) -> jax.Array:
+    return jnp.asarray(weigh(target, noise)[0])
+
+
+def _already_white(_: Target, noise: jax.Array) -> jax.Array:
+    return noise
+
+
+@compiled_unless_numpy("count")
+def _start_of_moves(key: Key, draws: Draws, count: int) -> tuple[jax.Array, jax.Array]:
+    """Resampled noise, and how many independent draws it is worth."""
+    log_shares = normalize(draws.log_weights)[0]
+    noise = jnp.take(draws.noise, _resampled(key, log_shares, count), axis=1)
+    return noise, jnp.minimum(effective_size(log_shares), count)
+
+
+@compiled_unless_numpy()
+def _end_of_moves(
+    proposal: Proposal, log_weights: Array, moved: hamiltonian.Moved, converged: Array
+) -> DensePosterior:
+    particles, share = transport(proposal, moved.position)[0], moved.error_share.max()
+    mean, sd = particles.deviations.mean(axis=2), particles.deviations.std(axis=2)
+    estimates = _Estimates(mean, sd, sd * jnp.sqrt(share), 1 / share, moved.num_moves)
+    return _posterior(proposal, log_weights, particles, estimates, converged)
+
+
+@compiled_unless_numpy("count")
 def from_moves(
-    key: Key,
+    key: jax.Array,
     target: Target,
     draws: Draws,
     count: int,
     converged: Array,
-    max_passes: Any,
+    max_passes: int | jax.Array,
+    *,
     progress: Progress | None = None,
 ) -> DensePosterior:
     """Resample `count` particles, and move them until they have forgotten their ancestors."""
-    xp, transport, log_weights = namespace(draws), target.transport, normalize(draws.log_weights)[0]
-    lineages = xp.minimum(effective_size(log_weights), count)
+    noise, lineages = _start_of_moves(jax.random.fold_in(key, 0), draws, count)
     moved = hamiltonian.move(
-        fold_in(key, 0),
-        lambda noise: by_batch(target, lambda part: weigh_with_gradient(target, part), noise),
-        draws.noise[:, _resampled(fold_in(key, 1), log_weights, count)],
-        xp.sqrt(lineages / count) / 4,
-        max_passes,
-        progress,
+        jax.random.fold_in(key, 1),
+        hamiltonian.Dynamics(_log_weight, _already_white, batch_size(target)),
+        target,
+        noise,
+        lineages=lineages,
+        max_passes=max_passes,
+        progress=progress,
     )
-    pushed = push(transport, moved.point.position)
-    paths = deviations(transport, pushed.innovations)
-    share = 1 / count + moved.memory.max() ** 2 * (1 / lineages - 1 / count)
-    moments = paths.mean(axis=2), paths.std(axis=2), paths.std(axis=2) * xp.sqrt(share)
-    draws = draws._replace(paths=paths, log_scales=pushed.log_scales, leading=pushed.leading)
-    result = _posterior(transport, draws, xp.arange(count), moments, 1 / share, converged)
-    return result._replace(diagnostics=result.diagnostics._replace(num_moves=moved.num_moves))
+    return _end_of_moves(target.proposal, draws.log_weights, moved, converged)
 
 
 @compiled("num_particles", "integrate", "max_passes", "particle_dtype")
 def dense_smoother(
-    key: Key,
-    data: SurvivalData,
-    prior: BlockPrior,
+    key: jax.Array,
+    data: Data,
+    prior: AnyPrior,
     num_particles: int = 2000,
     *,
     integrate: bool = True,
@@ -150,8 +207,8 @@ def dense_smoother(
     diagnostics' `ess` has "filter", the weights' ESS, and "paths".
 
     Args:
-        data: from `survival_data`.
-        prior: from `block_prior`.
+        data: from `survival_data`, `risk_sets` or `prepare`.
+        prior: a `BlockPrior` or a `Prior`.
         num_particles: K. Static under `jit`, like the options below.
         integrate: False holds the scales at their mode. The frailty's variance is always drawn.
         max_passes: if above 0, follow with Hamiltonian moves, and start none after so many passes
@@ -159,17 +216,12 @@ def dense_smoother(
         particle_dtype: see `twisted_smoother`.
     """
     check_count("num_particles", num_particles)
-    shape, dtype = data.survived.event_sums.shape, data.constant.dtype
-    if prior.fixed.shape[:2] != shape or prior.mean.shape != shape[1:]:
-        raise ValueError(
-            f"the prior must be for the data's (J, p) = {shape}, not {prior.fixed.shape[:2]}"
-        )
-    prior = jax.tree.map(lambda array: array.astype(dtype), prior)
-    with jax.numpy_rank_promotion("allow"):
-        gaussian = dense_gaussian(data, prior)
-        transport = build_transport(gaussian, prior, integrate, particle_dtype or dtype)
-        target, last = build_target(data, transport), fold_in(key, 1)
-        draws = draw(fold_in(key, 0), target, num_particles)
-        if max_passes > 0:
-            return from_moves(last, target, draws, num_particles, gaussian.converged, max_passes)
-        return from_weights(last, transport, draws, num_particles, gaussian.converged)
+    data = as_survival_data(data)
+    blocks, dtype = matching_block_prior(data, prior), particle_dtype or data.survived.widths.dtype
+    gaussian = dense_gaussian(data, blocks, tolerance=TOLERANCE if integrate else MODE_TOLERANCE)
+    target = build_target(data, build_proposal(data, blocks, gaussian, integrate, dtype))
+    noise_key, last_key = fold_in(key, 0), jnp.asarray(fold_in(key, 1))
+    draws = weighted_draws(target, draw_noise(noise_key, target.proposal, num_particles))
+    if max_passes > 0:
+        return from_moves(last_key, target, draws, num_particles, gaussian.converged, max_passes)
+    return from_weights(last_key, target.proposal, draws, num_particles, gaussian.converged)

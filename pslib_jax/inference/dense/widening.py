@@ -1,18 +1,27 @@
 """A first layer of the proposal, for the tails that a frailty gives the posterior.
 
-With few groups the frailty's variance is vague, and what only differences between groups can show
-(the baseline's level, a covariate that is constant within groups) has a variance that grows with
-it. This layer lengthens the tails of the first and lets the others' noise follow it. With tiny
-groups it is the path's mean that follows, and in proportion to the variance, not to its score.
+With few groups, the frailty's variance v is vague. What only differences between groups can show,
+such as the baseline's level or a covariate that is constant within groups, then has a variance that
+grows with v. So the layer maps standard normal noise z as follows:
+
+    stretched  = sinh(a z) / a                        for every row, with a small stretch a
+    score      = mean + sd * stretched                for the first row, which gives v
+    innovation = stretched * sqrt(1 - b + b v / v_0)  for the others
+
+Here v_0 is the variance at the mean score, and b is the share of a row's variance that the frailty
+accounts for. The first innovation, which shifts the mean of the path, is linear in v and not in its
+score, as the posterior is when groups are tiny. The map is triangular, so its Jacobian is the
+product of the slopes above.
 """
 
-import math
 from typing import NamedTuple
 
-from pslib_jax.model.families import frailty_variance
-from pslib_jax.smc.arrays import Array, namespace, special
+from pslib_jax.model.frailty import frailty_variance
+from pslib_jax.smc.arrays import Array, namespace
 
-_STRETCH = 0.4
+_LEAST_STRETCH, _MOST_STRETCH = 1e-3, 0.4
+_LARGEST_SHARE = 0.999
+_SMALL_STEP = 0.01  # in the score
 
 
 class Widening(NamedTuple):
@@ -20,49 +29,36 @@ class Widening(NamedTuple):
 
     mean: Array  # of the variance's normal score
     sd: Array
-    shares: Array  # (F, 1), of each row's variance, that the frailty accounts for
-    stretches: Array  # (1 + F, 1)
+    variance_sd: Array  # the change in v that one sd of the score makes, near its mean
+    shares: Array  # (F, 1), b
+    stretches: Array  # (1 + F, 1), a
+
+
+class Widened(NamedTuple):
+    innovations: Array  # (1 + F, K)
+    score: Array  # (K,)
+    log_jacobian: Array  # (K,), less log sd
 
 
 def build_widening(mean: Array, sd: Array, shares: Array, num_groups: int) -> Widening:
-    xp, shares = namespace(mean, shares), shares.clip(0, 0.999)[:, None]
+    """The layer for a score of N(mean, sd^2), and shares (F,)."""
+    xp, shares = namespace(mean, shares), shares.clip(0, _LARGEST_SHARE)[:, None]
+    rise = frailty_variance(mean + _SMALL_STEP) - frailty_variance(mean - _SMALL_STEP)
+    # The mean of G log frailties has a skew of about sqrt(v / G).
     skew = xp.sqrt(frailty_variance(mean) / num_groups) * shares
-    stretches = xp.concatenate([0 * shares[:1] + _STRETCH, skew.clip(1e-3, _STRETCH)])
-    return Widening(mean, sd, shares, stretches)
+    stretches = xp.pad(skew, ((1, 0), (0, 0)), constant_values=_MOST_STRETCH)
+    variance_sd = rise / (2 * _SMALL_STEP) * sd
+    return Widening(mean, sd, variance_sd, shares, stretches.clip(_LEAST_STRETCH, _MOST_STRETCH))
 
 
-def _parts(layer: Widening, noise: Array) -> tuple[Array, ...]:
-    xp, bent = namespace(layer, noise), layer.stretches * noise
-    stretched = xp.sinh(bent) / layer.stretches
+def widen(layer: Widening, noise: Array) -> Widened:
+    """Apply the layer to noise (1 + F, K)."""
+    xp = namespace(layer, noise)
+    stretched = xp.sinh(layer.stretches * noise) / layer.stretches
     score = layer.mean + layer.sd * stretched[0]
-    grown = layer.shares * (frailty_variance(score) / frailty_variance(layer.mean))
-    return bent, stretched, score, 1 - layer.shares + grown
-
-
-def _slope(score: Array) -> Array:
-    """Of `frailty_variance`."""
-    xp = namespace(score)
-    tail = special(xp).log_ndtr(-score)
-    return -2 * tail * xp.exp(-(score**2) / 2 - tail) / math.sqrt(2 * math.pi)
-
-
-def widen(layer: Widening, noise: Array) -> tuple[Array, Array, Array]:
-    """Innovations (1 + F, K), the variance's score, and the log of the Jacobian."""
-    xp, (bent, stretched, score, variance) = namespace(layer, noise), _parts(layer, noise)
-    log_jacobian = xp.log(xp.cosh(bent)).sum(axis=0) + xp.log(variance).sum(axis=0) / 2
-    lead = (frailty_variance(score) - frailty_variance(layer.mean)) / (
-        _slope(layer.mean) * layer.sd
-    )
-    return xp.concatenate([lead[None], stretched[1:] * xp.sqrt(variance)]), score, log_jacobian
-
-
-def widen_gradient(layer: Widening, noise: Array, by_result: Array, by_score: Array) -> Array:
-    """The gradient in the noise of the log Jacobian plus a function with these gradients."""
-    xp, (bent, stretched, score, variance) = namespace(layer, noise), _parts(layer, noise)
-    by_rest = by_result[1:] * xp.sqrt(variance)
-    by_variance = ((by_rest * stretched[1:] + 1) * layer.shares / variance).sum(axis=0)
-    by_variance /= 2 * frailty_variance(layer.mean)
-    by_variance += by_result[0] / (_slope(layer.mean) * layer.sd)
-    by_first = layer.sd * (by_score + by_variance * _slope(score))
-    by_stretched = xp.concatenate([by_first[None], by_rest])
-    return by_stretched * xp.cosh(bent) + layer.stretches * xp.tanh(bent)
+    variance, usual = frailty_variance(score), frailty_variance(layer.mean)
+    inflation = 1 - layer.shares + layer.shares * (variance / usual)
+    first = (variance - usual) / layer.variance_sd
+    innovations = xp.concatenate([first[None], stretched[1:] * xp.sqrt(inflation)])
+    log_slopes = xp.log(xp.cosh(layer.stretches * noise)).sum(axis=0)
+    return Widened(innovations, score, log_slopes + xp.log(inflation).sum(axis=0) / 2)

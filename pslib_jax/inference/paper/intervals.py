@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 from jax.typing import ArrayLike
 
-from pslib_jax.model.risk import check_shapes, risk_sets
+from pslib_jax.model.risk import checked_arrays, risk_sets
 from pslib_jax.model.survival import Data
-from pslib_jax.smc.arrays import Array, namespace
+from pslib_jax.smc.arrays import Array, namespace, working_precision
 
 
 class IntervalData(NamedTuple):
@@ -60,15 +60,14 @@ def interval_data(
             intervals lets tables of different lengths share compiled code.
     """
     xp = namespace(design, time, event, start, stop, entry, weights)
-    dtype = xp.result_type(float, xp.asarray(design))
-    covariates, exits, died = (xp.asarray(array, dtype) for array in (design, time, event))
     if np.ndim(start) or np.ndim(stop):
         raise ValueError("start and stop must be single times: use vmap for several intervals")
-    edges = xp.asarray([xp.asarray(start, dtype), xp.asarray(stop, dtype)])
+    ends = [xp.asarray(it, working_precision(xp, design)) for it in (start, stop)]
+    covariates, edges, given = checked_arrays(
+        design, xp.stack(ends), time=time, event=event, entry=entry, weights=weights
+    )
     opens, closes = edges
-    entries = xp.full_like(exits, opens) if entry is None else xp.asarray(entry, dtype)
-    counts = xp.ones_like(exits) if weights is None else xp.asarray(weights, dtype)
-    check_shapes(covariates, edges, time=exits, event=died, entry=entries, weights=counts)
+    exits, died, entries, counts = (given[name] for name in ("time", "event", "entry", "weights"))
 
     left_before = xp.where(opens == 0, exits < opens, exits <= opens)
     leaves_after = exits > closes

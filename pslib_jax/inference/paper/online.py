@@ -37,7 +37,7 @@ from pslib_jax.inference.paper.intervals import IntervalData
 from pslib_jax.inference.paper.proposals import Context, Proposal
 from pslib_jax.inference.twisted.variational import Problem, solve
 from pslib_jax.model.prior import as_matrix
-from pslib_jax.model.risk import RiskSets
+from pslib_jax.model.risk import RiskSets, one_interval
 from pslib_jax.model.survival import as_risk_sets
 from pslib_jax.smc.gaussian import psd_root
 from pslib_jax.smc.loops import compiled
@@ -172,7 +172,7 @@ def filter_step(
     step = jnp.where((position >= 0) & (position < data.num_intervals), step, jnp.nan)
 
     predicted_cov = jnp.where(is_first, 0, cov) + step
-    fit = solve(Problem(data, position[None], mean, psd_root(predicted_cov)[None]))
+    fit = solve(Problem(one_interval(data, position), mean, psd_root(predicted_cov)[None]))
     context = Context(data, position, step, fit.mean[0], fit.cov[0], is_first)
     return advance(key, state, context, fit.converged, proposal, resampler, lookahead)
 

@@ -9,7 +9,8 @@ from jax.typing import ArrayLike
 from pslib_jax.inference.arguments import checked_prior
 from pslib_jax.inference.twisted.variational import Problem, solve
 from pslib_jax.model.prior import Prior, random_walk_prior
-from pslib_jax.model.risk import RiskSets
+from pslib_jax.model.risk import RiskSets, one_interval
+from pslib_jax.model.survival import Data, as_risk_sets
 from pslib_jax.smc.gaussian import psd_root, whitener
 from pslib_jax.smc.loops import Progress, compiled, scan_steps
 
@@ -36,8 +37,7 @@ def _step(inputs: tuple, state: tuple[Array, Array], j: Array) -> tuple[tuple, G
     data, prior, inflation, varying = inputs
     mean, cov = state
     step_cov = prior.cov[j] + inflation * (cov if varying is None else _varying_part(cov, varying))
-    interval = jnp.asarray(j, jnp.int32)[None]
-    fit = solve(Problem(data, interval, mean, psd_root(cov + step_cov)[None]))
+    fit = solve(Problem(one_interval(data, j), mean, psd_root(cov + step_cov)[None]))
     return (fit.mean[0], fit.cov[0]), GaussianFilter(
         fit.mean[0], fit.cov[0], (step_cov + step_cov.T) / 2, fit.converged
     )
@@ -67,7 +67,7 @@ def gaussian_filter(
 
 @compiled()
 def discount_prior(
-    data: RiskSets,
+    data: Data,
     mean: ArrayLike,
     initial_cov: ArrayLike,
     discount: float | Array,
@@ -86,6 +86,7 @@ def discount_prior(
         varying: (p,) false for the effects to hold constant.
         progress: see `twisted_smoother`.
     """
+    data = as_risk_sets(data)
     dtype = data.widths.dtype
     base = random_walk_prior(jnp.asarray(mean, dtype), initial_cov, 0.0, data.num_intervals)
     discount = jnp.asarray(discount, dtype)

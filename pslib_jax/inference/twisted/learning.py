@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from pslib_jax.inference.scales import scale_step
 from pslib_jax.inference.twisted.variational import (
     MAX_ITERATIONS,
     GaussianFit,
@@ -14,14 +15,16 @@ from pslib_jax.inference.twisted.variational import (
     evaluate_sites,
     starting_sites,
 )
+from pslib_jax.model.blocks import log_scale_prior
 from pslib_jax.model.prior import Prior, as_matrix, random_walk_prior
-from pslib_jax.model.risk import RiskSets
+from pslib_jax.model.survival import Data, as_risk_sets
 from pslib_jax.smc.ascent import Evaluation, ascend
 from pslib_jax.smc.gaussian import psd_root
 from pslib_jax.smc.kalman import Sites
 from pslib_jax.smc.loops import Progress, compiled
 
 _TOLERANCE = 1e-3
+_CAUCHY = 1.0  # its degrees of freedom as a t distribution
 
 
 class LearnedPrior(NamedTuple):
@@ -38,37 +41,27 @@ class LearnedPrior(NamedTuple):
     gaussian: GaussianFit
 
 
-def log_hyperprior(log_ratio: Array) -> Array:
-    """The log density of log(sd / scale) when sd is half-Cauchy. Its mode is at sd = scale."""
-    return jnp.log(2 / jnp.pi) + log_ratio - jnp.logaddexp(0, 2 * log_ratio)
+def _log_hyperprior(log_ratios: Array) -> Array:
+    return jnp.asarray(log_scale_prior(log_ratios, jnp.asarray(_CAUCHY, log_ratios.dtype))).sum()
 
 
 @compiled()
 def _evaluate(inputs: tuple[Problem, Array], position: tuple[Sites, Array]) -> Evaluation:
-    import optax  # slow to import, and needed only here
-
-    (problem, scale), (sites, log_ratio) = inputs, position
-    step_sd = scale * jnp.exp(log_ratio)
+    (problem, scale), (sites, log_ratios) = inputs, position
+    step_sd = scale * jnp.exp(log_ratios)
     roots = problem.step_roots.at[1:].set(jnp.diag(step_sd)[None])
     fit = evaluate_sites(problem._replace(step_roots=roots), sites)
-
-    # The gradient in log sd is `up - down`. The log of their ratio has the same sign and root,
-    # and is close to a Newton step whether the data say much or little about the variance.
-    up = step_sd**2 * (fit.output.score[1:] ** 2).sum(axis=0) + 1
-    curvature = jnp.maximum(jnp.diag(fit.output.curvature[1:].sum(axis=0)), 0)
-    down = step_sd**2 * curvature + 1 + jnp.tanh(log_ratio)
-    optimizer = optax.chain(optax.sgd(0.8), optax.clip(1.0))
-    update, _ = optimizer.update(jnp.log(down / up), optimizer.init(log_ratio))
-    # The gradient is that of the bound only once the sites are near their optimum.
-    target = optax.apply_updates(log_ratio, update / (1 + fit.gap / up.sum()))
-    value = fit.value + log_hyperprior(log_ratio).sum()
-    gap = fit.gap + ((up - down) * update).sum()
-    return Evaluation(value, (fit.target, target), gap, fit.output)
+    # A coefficient's steps are its block. The chain's score and curvature give their moments.
+    signal = step_sd**2 * (fit.output.score[1:] ** 2).sum(axis=0)
+    informed = step_sd**2 * jnp.diag(fit.output.curvature[1:].sum(axis=0))
+    step = scale_step(log_ratios, _CAUCHY, signal, informed, fit.gap)
+    value, target = fit.value + _log_hyperprior(log_ratios), (fit.target, log_ratios + step.change)
+    return Evaluation(value, target, fit.gap + step.gap, fit.output)
 
 
 @compiled()
 def learn_prior(
-    data: RiskSets,
+    data: Data,
     mean: ArrayLike,
     initial_cov: ArrayLike,
     step_scale: ArrayLike,
@@ -86,15 +79,15 @@ def learn_prior(
             also the answer when the data are silent. 0 holds an effect constant.
         progress: see `twisted_smoother`.
     """
+    data = as_risk_sets(data)
     mean = jnp.asarray(mean, data.widths.dtype)
     scale = jnp.broadcast_to(jnp.asarray(step_scale, mean.dtype), mean.shape)
-    intervals = jnp.arange(data.num_intervals, dtype=jnp.int32)
     root = psd_root(as_matrix(initial_cov, mean))
-    problem = Problem(data, intervals, mean, jnp.broadcast_to(root, (len(intervals), *root.shape)))
+    problem = Problem(data, mean, jnp.broadcast_to(root, (data.num_intervals, *root.shape)))
     result = ascend(
         _evaluate,
         (problem, scale),
-        (starting_sites(data, intervals), jnp.zeros_like(scale)),
+        (starting_sites(data), jnp.zeros_like(scale)),
         tolerance=_TOLERANCE,
         max_iterations=MAX_ITERATIONS,
         stage="learning the variances",
@@ -102,6 +95,6 @@ def learn_prior(
     )
     sites, log_ratio = result.position
     step_sd = scale * jnp.exp(log_ratio)
-    bound = result.evaluation.value - log_hyperprior(log_ratio).sum()
+    bound = result.evaluation.value - _log_hyperprior(log_ratio)
     prior = random_walk_prior(mean, initial_cov, step_sd**2, data.num_intervals)
     return LearnedPrior(prior, step_sd, as_fit(result, sites, bound))

@@ -9,15 +9,16 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 from jax.typing import DTypeLike
 
-from pslib_jax.inference.arguments import check_count
+from pslib_jax.inference.arguments import check_count, checked_prior
 from pslib_jax.inference.posterior import Posterior, SmootherDiagnostics, all_finite
 from pslib_jax.inference.twisted.variational import GaussianFit, gaussian_fit
 from pslib_jax.model.likelihood import centred_log_likelihood
-from pslib_jax.model.prior import Prior
-from pslib_jax.model.risk import RiskSets
+from pslib_jax.model.prior import AnyPrior
+from pslib_jax.model.survival import Data, as_risk_sets
+from pslib_jax.smc.arrays import Array
 from pslib_jax.smc.backward import sample_backward, trace_ancestors
 from pslib_jax.smc.gaussian import balanced_normal, whitener
 from pslib_jax.smc.loops import Progress, compiled, scan_steps
@@ -44,12 +45,12 @@ class _Record(NamedTuple):
     log_increment: Array
 
 
-def log_site(gaussian: GaussianFit, j: Array, deviations: Array) -> tuple[Array, Array]:
-    """What the deviations (K, p) add to the log of site j at the mean, and the gradient there."""
+def log_site(gaussian: GaussianFit, j: Array, deviations: Array) -> Array:
+    """(K,): what the deviations (K, p) add to the log of site j at the mean."""
     precision = gaussian.sites.precision[j]
     slope = (gaussian.sites.shift[j] - precision @ gaussian.mean[j]).astype(deviations.dtype)
-    gradient = slope[None] - deviations @ precision.astype(deviations.dtype)
-    return (deviations * (slope[None] + gradient)).sum(axis=1) / 2, gradient
+    mean_slope = slope[None] - deviations @ precision.astype(deviations.dtype) / 2
+    return (deviations * mean_slope).sum(axis=1)
 
 
 def _step(inputs: tuple, state: _State, j: Array, resample_below: float) -> tuple[_State, _Record]:
@@ -66,7 +67,7 @@ def _step(inputs: tuple, state: _State, j: Array, resample_below: float) -> tupl
     transition, scale = gaussian.chain.transition[j], gaussian.chain.scale[j]
     deviations = state.deviations @ transition.T.astype(dtype) + noise[j] @ scale.T.astype(dtype)
     base, change = centred_log_likelihood(data, j, gaussian.mean[j], deviations)
-    gain = change - log_site(gaussian, j, deviations)[0]
+    gain = change - log_site(gaussian, j, deviations)
     log_weights, log_mean = normalize(state.log_weights + gain)
     state = _State(deviations, log_weights, state.families)
     return state, _Record(state, ancestors, resampled, base + log_mean.astype(base.dtype))
@@ -152,8 +153,8 @@ def _finish(
 @compiled("num_particles", "resample_below", "particle_dtype")
 def twisted_smoother(
     key: Array,
-    data: RiskSets,
-    prior: Prior,
+    data: Data,
+    prior: AnyPrior,
     num_particles: int = 2000,
     *,
     gaussian: GaussianFit | None = None,
@@ -177,6 +178,8 @@ def twisted_smoother(
             a time, so Ctrl-C works. Not for use under `jit` or `vmap`.
     """
     check_count("num_particles", num_particles)
+    data = as_risk_sets(data)
+    prior = checked_prior(data, prior)
     if gaussian is None:
         gaussian = gaussian_fit(data, prior, progress=progress)
     dtype = data.widths.dtype if particle_dtype is None else particle_dtype

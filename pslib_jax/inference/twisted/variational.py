@@ -9,12 +9,19 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
 from pslib_jax.inference.arguments import checked_prior
-from pslib_jax.model.moments import expected_moments
-from pslib_jax.model.prior import Prior
+from pslib_jax.model.likelihood import event_term
+from pslib_jax.model.passes.expectations import (
+    Marginals,
+    crude_stand_in,
+    expected_row_hazards,
+    interval_moments,
+)
+from pslib_jax.model.prior import AnyPrior, Prior
 from pslib_jax.model.risk import RiskSets
+from pslib_jax.model.survival import Data, as_risk_sets
+from pslib_jax.smc.arrays import Array
 from pslib_jax.smc.ascent import Ascent, Evaluation, ascend
 from pslib_jax.smc.gaussian import psd_root
 from pslib_jax.smc.kalman import Chain, Sites, smooth
@@ -51,39 +58,50 @@ class GaussianFit(NamedTuple):
 
 
 class Problem(NamedTuple):
-    """A random walk over some consecutive intervals of the data."""
+    """The data, and a random walk whose step j has the covariance R_j R_j'."""
 
     data: RiskSets
-    intervals: Array
     initial_mean: Array
     step_roots: Array
 
 
 @compiled()
-def starting_sites(data: RiskSets, intervals: Array) -> Sites:
-    """Sites that pull every row's hazard to its interval's crude rate, whatever the time unit."""
-    zeros = jnp.zeros((len(intervals), *(data.num_coefficients,) * 2), data.widths.dtype)
-    time, first, second = expected_moments(data, intervals, zeros[:, 0], zeros)
-    rate = (data.event_counts[intervals] + 0.5) / jnp.where(time > 0, time, 1)
-    return Sites((rate * jnp.log(rate))[:, None] * first, rate[:, None, None] * second)
+def starting_sites(data: RiskSets) -> Sites:
+    return Sites(*map(jnp.asarray, crude_stand_in(data)))
 
 
 @compiled()
 def evaluate_sites(problem: Problem, sites: Sites) -> Evaluation:
     """The evidence lower bound of some sites, and the sites that a Newton step leads to."""
-    data, intervals = problem.data, problem.intervals
+    data = problem.data
     chain = smooth(problem.initial_mean, problem.step_roots, sites)
 
-    total, first, precision = expected_moments(data, intervals, chain.mean, chain.cov)
-    sums = data.event_sums[intervals]
-    target = Sites(sums - first + jnp.einsum("jpq,jq->jp", precision, chain.mean), precision)
+    total, first, precision = interval_moments(data, Marginals(chain.mean, chain.cov))
+    shift = data.event_sums - first + jnp.einsum("jpq,jq->jp", precision, chain.mean)
+    target = Sites(shift, jnp.asarray(precision))
 
     change = precision - sites.precision
     residual = target.shift - sites.shift - jnp.einsum("jpq,jq->jp", change, chain.mean)
     stretch = change @ chain.cov
     gap = (residual[:, :, None] * chain.cov * residual[:, None] + stretch * stretch.mT / 2).sum()
-    value = ((chain.mean * sums).sum(axis=1) - total).sum() - chain.divergence
+    value = event_term(data, chain.mean) - total.sum() - chain.divergence
     return Evaluation(value, target, gap, chain)
+
+
+@compiled()
+def bound_near(data: RiskSets, prior: Prior, fit: GaussianFit) -> Array:
+    """The fit's bound, as a function whose first derivatives in the data and the prior are right.
+
+    Those in the prior are in closed form (see `Chain`), so that they hold at a zero variance.
+    """
+    marginals, (score, curvature) = (
+        Marginals(fit.mean, fit.cov),
+        (fit.chain.score, fit.chain.curvature),
+    )
+    by_cov = (jnp.einsum("jp,jq->jpq", score, score) - curvature) / 2
+    moving = event_term(data, fit.mean) - expected_row_hazards(data, marginals).mean.sum()
+    moving += score[0] @ prior.mean + (by_cov * prior.cov).sum()
+    return fit.log_evidence + (moving - jax.lax.stop_gradient(moving))
 
 
 def as_fit(result: Ascent, sites: Sites, log_evidence: Array) -> GaussianFit:
@@ -100,7 +118,7 @@ def solve(
     result = ascend(
         evaluate_sites,
         problem,
-        starting_sites(problem.data, problem.intervals) if sites is None else sites,
+        starting_sites(problem.data) if sites is None else sites,
         tolerance=tolerance,
         max_iterations=MAX_ITERATIONS,
         stage="Gaussian fit",
@@ -111,8 +129,8 @@ def solve(
 
 @compiled()
 def gaussian_fit(
-    data: RiskSets,
-    prior: Prior,
+    data: Data,
+    prior: AnyPrior,
     *,
     start: GaussianFit | None = None,
     tolerance: float | Array = TOLERANCE,
@@ -125,7 +143,7 @@ def gaussian_fit(
         tolerance: stop when the squared length of a full step, in posterior sds, is below this.
         progress: see `twisted_smoother`.
     """
-    prior = checked_prior(data, prior)
-    intervals = jnp.arange(data.num_intervals, dtype=jnp.int32)
-    problem = Problem(data, intervals, prior.mean, jax.vmap(psd_root)(prior.cov))
+    sets = as_risk_sets(data)
+    walk = checked_prior(sets, prior)
+    problem = Problem(sets, walk.mean, jax.vmap(psd_root)(walk.cov))
     return solve(problem, None if start is None else start.sites, tolerance, progress)

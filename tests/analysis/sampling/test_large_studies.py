@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import socket
 import subprocess
 import sys
@@ -16,7 +17,8 @@ from scipy import stats
 from experiments.speed import launches, subsampling
 from experiments.support.cohorts import cohort
 from pslib_jax.analysis.sampling import dense_run, placement
-from pslib_jax.model.moments import expected_moments
+from pslib_jax.model.passes.expectations import Marginals, interval_moments
+from pslib_jax.model.risk import one_interval
 from tests import exact
 from tests.analysis.sampling import sharded_worker
 
@@ -65,26 +67,36 @@ def test_an_accelerators_tiles_and_precision_give_the_same_fit(monkeypatch):
     assert_same_fit(fit.mean, fit.log_evidence)
 
 
-def test_the_chains_passes_have_static_loops_on_an_accelerator(monkeypatch):
+def test_the_passes_ask_nothing_of_the_host_on_an_accelerator(monkeypatch):
     data, prior = exact.small_data(), exact.small_prior()
     means = np.tile(prior.mean, (3, 1))
 
     def passes():
         """A new function each time, which JAX must trace again."""
         return lambda rows: [
-            expected_moments(rows, np.arange(n), means[:n], prior.cov[:n]) for n in (1, 3)
+            interval_moments(rows, Marginals(means, prior.cov)),
+            interval_moments(one_interval(rows, 2), Marginals(means[:1], prior.cov[:1])),
         ]
 
     on_cpu = jax.jit(passes())(data)
-    assert "while" in str(jax.make_jaxpr(passes())(data))
+    assert "cond" in str(jax.make_jaxpr(passes())(data))
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    assert "while" not in str(jax.make_jaxpr(passes())(data))
+    assert not re.search(r"\b(cond|while)\[", str(jax.make_jaxpr(passes())(data)))
     chex.assert_trees_all_close(jax.jit(passes())(data), on_cpu, rtol=1e-5)
 
 
-def test_a_default_fit_waits_for_the_host_a_few_times():
-    counts = launches.count(cohort(500))
-    assert 0 < counts["host_waits"] < 30 and counts["sequential_steps"] < 100
+def test_on_an_accelerator_only_the_results_come_back_to_the_host(monkeypatch):
+    """With a pilot, a sample of the risk sets and every kind of column."""
+    monkeypatch.setattr(dense_run, "_PILOT_ROWS", 2000)
+    study = cohort(20_000, "strata")
+    study.arguments.update(static=["arm"], breakpoints=[0.5, 1], num_particles=400)
+    host = study.fit()
+    with launches.on_accelerator() as log:
+        fit = study.fit(devices=jax.devices()[:1])
+    assert {"dense_gaussian", "_pick", "weighted_draws", "controlled_quantiles"} <= log.stages
+    assert not log.stages_on_host and fit.diagnostics.subsample_error > 0
+    assert 0 < log.host_waits < 60 and log.largest_read_on_the_way <= len(fit.mean)
+    assert np.abs((fit.mean - host.mean) / host.sd).max() < fit.diagnostics.subsample_error + 0.01
 
 
 def test_two_processes_of_two_devices_share_one_fit():

@@ -2,6 +2,7 @@
 
 from functools import cache
 
+import chex
 import jax
 import numpy as np
 import pytest
@@ -9,12 +10,11 @@ from scipy import special, stats
 
 from pslib_jax import inference, model
 from pslib_jax.inference.dense import smoother
-from pslib_jax.inference.dense.draws import draw
-from pslib_jax.inference.dense.gaussian import dense_gaussian, num_leading
-from pslib_jax.inference.dense.target import build_target, weigh, weigh_with_gradient
-from pslib_jax.inference.dense.transport import build_transport
-from pslib_jax.model.families import Cumulative, log_family
-from pslib_jax.model.survival import arrange
+from pslib_jax.inference.dense.draws import build_target, draw_noise, weigh, weighted_draws
+from pslib_jax.inference.dense.gaussian import dense_gaussian
+from pslib_jax.inference.dense.proposal import build_proposal
+from pslib_jax.model.likelihood import nonlinear_term
+from pslib_jax.smc.arrays import fold_in
 from tests import exact
 
 EDGES, GROUPS, SIZE = np.array([0.0, 1, 3]), 5, 30
@@ -107,26 +107,44 @@ def assert_exact(family, runs):
         exact.assert_agrees(np.sqrt(variance).mean(axis=1), truth[4], 0.03)
 
 
+def on_host(design, edges=EDGES, **columns):
+    with jax.enable_x64(True):
+        data = model.survival_data(design, edges=edges, num_groups=GROUPS, tile_size=16, **columns)
+        return jax.device_get(data)
+
+
 def host_target(data, blocks, dtype):
     gaussian = dense_gaussian(data, blocks)
     assert gaussian.converged
-    return build_target(data, build_transport(gaussian, blocks, True, dtype))
+    return build_target(data, build_proposal(data, blocks, gaussian, True, dtype))
+
+
+def key(*words):
+    return np.array(words, np.uint32)
+
+
+def draw(seed, target):
+    return weighted_draws(target, draw_noise(key(seed, 1), target.proposal, 2000))
+
+
+def stacked(runs):
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *runs)
 
 
 @pytest.mark.parametrize("moves", [False, True])
 @pytest.mark.parametrize("family", FAMILIES, ids=str)
-def test_eager_runs_match_quadrature(family, moves):
+def test_eager_runs_match_quadrature(float64, family, moves):
+    """As in `fit`, moves take the eager draws into compiled code."""
+    target = host_target(on_host(np.ones((SIZE, 1)), **rows(family)), prior(), np.float32)
     runs = []
-    with np.errstate(all="ignore"):
-        data = arrange(np.ones((SIZE, 1)), EDGES, GROUPS, 16, **rows(family))
-        target = host_target(data, prior(), np.float32)
-        for seed in range(24):
-            draws = draw((seed, 1), target, 2000)
-            if moves:
-                runs.append(smoother.from_moves((seed, 2), target, draws, 1000, True, 100))
-            else:
-                runs.append(smoother.from_weights((seed, 2), target.transport, draws, 2000, True))
-    runs = jax.tree.map(lambda *leaves: np.stack(leaves), *runs)
+    for seed in range(24):
+        draws, settled = draw(seed, target), np.True_
+        if moves:
+            run = smoother.from_moves(jax.random.key(seed), target, draws, 1000, settled, 100)
+        else:
+            run = smoother.from_weights(key(seed, 2), target.proposal, draws, 2000, settled)
+        runs.append(run)
+    runs = stacked(runs)
     assert_exact(family, runs)
     if not moves:
         ratio = runs.mean.std(axis=0, ddof=1) / np.sqrt((runs.diagnostics.mc_error**2).mean(axis=0))
@@ -144,34 +162,22 @@ def test_the_pure_function_matches_quadrature_under_jit_and_vmap(family, max_pas
         )
         return inference.dense_smoother(key, data, prior(), 1500, max_passes=max_passes)
 
-    stacked = {name: np.tile(values, (24, 1)) for name, values in rows(family).items()}
-    runs = jax.device_get(jax.jit(jax.vmap(run))(jax.random.split(jax.random.key(0), 24), stacked))
+    copies = {name: np.tile(values, (24, 1)) for name, values in rows(family).items()}
+    runs = jax.device_get(jax.jit(jax.vmap(run))(jax.random.split(jax.random.key(0), 24), copies))
     assert runs.diagnostics.finite.all() and runs.diagnostics.converged.all()
     assert (runs.diagnostics.num_moves > 0).all() == (max_passes > 0)
     assert_exact(family, runs)
 
 
-def test_a_given_random_walk_matches_the_chains_quadrature():
-    rows_, walk = exact.small_rows(), exact.small_prior()
-    parts = [
-        model.block(np.arange(3)[:, None] >= j, np.linalg.cholesky(cov).T[None])
-        for j, cov in enumerate(walk.cov)
-    ]
-    blocks = model.block_prior(walk.mean, np.concatenate(parts, axis=3))
-    with np.errstate(all="ignore"):
-        target = host_target(
-            arrange(rows_.pop("design"), exact.EDGES, 0, 8, **rows_), blocks, np.float32
-        )
-        runs = [
-            smoother.from_weights((k, 2), target.transport, draw((k, 1), target, 2000), 2000, True)
-            for k in range(24)
-        ]
-    exact.assert_exact_posterior(jax.tree.map(lambda *leaves: np.stack(leaves), *runs))
+def test_a_random_walk_on_risk_sets_matches_the_chains_quadrature():
+    def run(key):
+        return inference.dense_smoother(key, exact.small_data(), exact.small_prior())
+
+    exact.assert_exact_posterior(jax.vmap(run)(jax.random.split(jax.random.key(0), 24)))
 
 
-@pytest.mark.parametrize("family", FAMILIES, ids=str)
-def test_the_gradient_is_that_of_the_log_weight(family):
-    """With several blocks of several unknowns, in two bases."""
+def several_blocks():
+    """Four columns, and several blocks of several unknowns in two bases."""
     rng = np.random.default_rng(0)
     design, axes = np.column_stack([np.ones(SIZE), rng.normal(size=(SIZE, 3))]), np.eye(4)
     learned = [
@@ -179,25 +185,36 @@ def test_the_gradient_is_that_of_the_log_weight(family):
         model.block(np.ones((4, 1)), axes[None, 2:]),
     ]
     blocks = model.block_prior(np.zeros(4), model.block(np.ones((4, 1)), axes[:2]), learned)
-    with np.errstate(all="ignore"):
-        data = arrange(design, [0, 0.2, 0.5, 1, 3], GROUPS, 16, **rows(family))
-        target = host_target(data, blocks, np.float64)
-        noise = rng.normal(size=(target.transport.size, 1))
-        nudges = 1e-5 * np.eye(len(noise))
-        slopes = (weigh(target, noise + nudges)[0] - weigh(target, noise - nudges)[0]) / 2e-5
-        gradient = weigh_with_gradient(target, noise)[1][:, 0]
-    rough = num_leading(data)  # the frailty's variance has a finite difference
-    np.testing.assert_allclose(
-        gradient[rough:], slopes[rough:], atol=1e-3 if len(family) > 1 else 1e-7
-    )
-    np.testing.assert_allclose(gradient[:rough], slopes[:rough], atol=0.03)
+    return on_host(design, [0, 0.2, 0.5, 1, 3], **rows(FAMILIES[3])), blocks
+
+
+def test_numpy_and_jax_give_the_same_numbers_from_the_same_key(float64):
+    data, blocks = several_blocks()
+    words = key(3, 4)
+    target = host_target(data, blocks, np.float64)
+    draws = weighted_draws(target, draw_noise(fold_in(words, 0), target.proposal, 200))
+    eager = smoother.from_weights(fold_in(words, 1), target.proposal, draws, 200, np.True_)
+    assert not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(eager))
+    with jax.numpy_dtype_promotion("strict"):
+        traced = inference.dense_smoother(jax.random.wrap_key_data(words), data, blocks, 200)
+    # The noise is made in float32, whose sines and logs differ in the last digit.
+    chex.assert_trees_all_close(eager, jax.device_get(traced), rtol=1e-4, atol=1e-4)
+
+
+def test_the_gradient_that_the_moves_use_is_that_of_the_log_weight(float64):
+    target = host_target(*several_blocks(), np.float64)
+    noise = np.random.default_rng(1).normal(size=(target.proposal.noise_size, 1))
+    nudges = 1e-5 * np.eye(len(noise))
+    slopes = (weigh(target, noise + nudges)[0] - weigh(target, noise - nudges)[0]) / 2e-5
+    gradient = jax.jit(jax.grad(lambda it, x: weigh(it, x)[0][0], 1))(target, noise)
+    np.testing.assert_allclose(gradient[:, 0], slopes, atol=1e-6)
 
 
 def test_a_wild_draw_gets_no_likelihood_above_its_bound():
     """With every event in a span the likelihood is a probability, whatever the hazards."""
     rng, columns = np.random.default_rng(0), rows(FAMILIES[3])
     columns["lower"] = columns["entry"]
-    data = arrange(np.ones((SIZE, 1)), EDGES, GROUPS, 16, **columns)
+    data = on_host(np.ones((SIZE, 1)), **columns)
     shapes = GROUPS, data.spans.weights.size, 1
     size = rng.uniform(0, 30, 20_000)
     groups, spans, variance = (
@@ -205,7 +222,7 @@ def test_a_wild_draw_gets_no_likelihood_above_its_bound():
         for n in shapes
     )
     with np.errstate(all="ignore"):
-        values = log_family(data, Cumulative(groups, spans), variance[0].clip(1e-6, 30))
+        values = nonlinear_term(data, groups, spans, variance[0].clip(1e-6, 30))
     assert np.nanmax(values) < 0.1 and np.isfinite(values[size < 5]).all()
 
 

@@ -1,0 +1,168 @@
+"""The expected log-likelihood's gradient and Hessian in the unknowns, under a Gaussian belief.
+
+Write log L = event term + f(H), for the cumulative hazards H of the rows. By the chain rule,
+
+    gradient = sum of the events' columns + sum of f' grad H
+    Hessian  = sum of f' Hess H  +  sum of f'' grad H grad H'.
+
+In the paper's model f' = -1 and f'' = 0. The sums with f' split by interval, and come from
+`model/passes/expectations.py`. Those with f'' tie the intervals together, and come from
+`model/passes/gradients.py`. `slopes.py` gives f' and f'', at the points of `averaging.py`.
+
+A frailty's variance is one more unknown, the first. Its derivatives are differences between the
+points at which it is low and high.
+"""
+
+from typing import NamedTuple
+
+from pslib_jax.inference.dense.averaging import (
+    HIGH,
+    LOW,
+    MIDDLE,
+    TILTED,
+    Belief,
+    Points,
+    average,
+    mean_at,
+    nonlinear_term_at,
+    points_under,
+)
+from pslib_jax.inference.dense.slopes import GroupSlopes, SpanSlopes, slopes_at
+from pslib_jax.model.frailty import frailty_variance
+from pslib_jax.model.likelihood import event_term
+from pslib_jax.model.passes.expectations import Moments, interval_moments
+from pslib_jax.model.passes.gradients import gradient_products, group_gradients
+from pslib_jax.model.survival import Spans, SurvivalData
+from pslib_jax.smc.arrays import Array, namespace
+
+# Far from the optimum, the curvature in the frailty's variance can have the wrong sign. It may
+# then take away at most this much of the prior's precision, which is 1.
+_MOST_NEGATIVE_CURVATURE = 0.3
+_TINY = 1e-30
+
+
+class Expansion(NamedTuple):
+    """E log L with its derivatives, and two by-products that later steps use."""
+
+    value: Array
+    gradient: Array  # (D,)
+    precision: Array  # (D, D), minus the Hessian
+    survived: Moments | None = None  # of the time survived, weighted by -f'
+    # (G, D), a root of the precision that comes from comparing groups, which a larger frailty
+    # variance would take away.
+    between_groups: Array | None = None
+
+
+def in_unknowns(basis: Array, slopes: Array, curvatures: Array) -> tuple[Array, Array]:
+    """The sums of each interval's gradient (J, P) and Hessian (J, P, P), in the unknowns."""
+    flat = basis.reshape(-1, basis.shape[2])
+    return slopes.ravel() @ flat, flat.T @ (curvatures @ basis).reshape(flat.shape)
+
+
+def expand(data: SurvivalData, basis: Array, belief: Belief) -> Expansion:
+    """The expansion. With a frailty, `belief` must hold its variance apart from the path."""
+    sets, marginals = data.survived, belief.marginals
+    value, frailties, of_groups, of_spans = event_term(sets, marginals.mean), None, None, None
+    if data.groups is not None or data.spans is not None:
+        points = points_under(data, basis, belief)
+        values, (of_groups, of_spans) = nonlinear_term_at(data, points), slopes_at(data, points)
+        value += average(values)
+    if data.groups is not None and of_groups is not None:
+        frailties = -mean_at(TILTED, of_groups.slope)[data.groups.of_rows]
+
+    survived = interval_moments(sets, marginals, frailties)
+    if data.groups is None:
+        value -= survived.total.sum()
+    slopes, curvatures = sets.event_sums - survived.first, survived.second
+    if data.spans is not None and of_spans is not None:
+        own = _span_moments(data.spans, belief, mean_at(TILTED, of_spans.slope))
+        slopes, curvatures = slopes + own.first, curvatures - own.second
+    gradient, precision = in_unknowns(basis, slopes, curvatures)
+    if data.spans is not None and of_spans is not None:
+        precision += _precision_within_spans(data.spans, basis, belief, points, of_spans)
+
+    expansion = Expansion(value, gradient, precision, survived)
+    if of_groups is None:
+        return expansion
+    expansion = _with_shared_frailties(expansion, data, basis, belief, points, of_groups, of_spans)
+    with_path = _variance_with_path(data, basis, belief, points, of_groups, of_spans)
+    return _with_variance(expansion, belief, values, with_path)
+
+
+def _span_moments(spans: Spans, belief: Belief, factors: Array) -> Moments:
+    return interval_moments(spans.sets, belief.marginals, factors.reshape(spans.weights.shape))
+
+
+def _precision_within_spans(
+    spans: Spans, basis: Array, belief: Belief, points: Points, slopes: SpanSlopes
+) -> Array:
+    """Minus the sum of f'' grad H grad H' over the spans."""
+    assert points.spans is not None and points.span_means is not None
+    # At each point, grad H is larger than its mean by the same factor as H is.
+    growth = points.spans / namespace(basis).maximum(points.span_means, _TINY)
+    curvature = mean_at(MIDDLE, slopes.curvature * growth**2).reshape(spans.weights.shape)
+    return -gradient_products(spans.sets, belief.marginals, basis, curvature)
+
+
+def _with_shared_frailties(
+    expansion: Expansion,
+    data: SurvivalData,
+    basis: Array,
+    belief: Belief,
+    points: Points,
+    of_groups: GroupSlopes,
+    of_spans: SpanSlopes | None,
+) -> Expansion:
+    """Take away the precision that each group's unknown frailty absorbs: c c' of `slopes.py`."""
+    assert points.group_gradients is not None
+    absorbed = mean_at(TILTED, of_groups.shared)[:, None] * points.group_gradients
+    if data.spans is not None and of_spans is not None:
+        sets, weights, groups = data.spans
+        factors = mean_at(TILTED, of_spans.shared).reshape(weights.shape)
+        absorbed += group_gradients(sets, belief.marginals, basis, groups, len(absorbed), factors)
+    # The share of a group's posterior frailty that is still the prior's, k / (k + H).
+    variance = frailty_variance(belief.mean[0])
+    from_prior = -mean_at(TILTED, of_groups.shared**2 / of_groups.slope) / variance
+    return expansion._replace(
+        precision=expansion.precision - absorbed.T @ absorbed,
+        between_groups=absorbed * namespace(basis).sqrt(from_prior.clip(0, 1))[:, None],
+    )
+
+
+def _slope_in_score(belief: Belief, values: Array) -> Array:
+    """The derivative of values at the 8 points, in the normal score of the frailty's variance."""
+    sd = namespace(belief).sqrt(belief.cov[0, 0])
+    return (mean_at(HIGH, values) - mean_at(LOW, values)) / (2 * sd)
+
+
+def _variance_with_path(
+    data: SurvivalData,
+    basis: Array,
+    belief: Belief,
+    points: Points,
+    of_groups: GroupSlopes,
+    of_spans: SpanSlopes | None,
+) -> Array:
+    """(D,): the second derivative, once in the variance's score and once in each other unknown."""
+    assert points.group_gradients is not None
+    mixed = _slope_in_score(belief, of_groups.slope) @ points.group_gradients
+    if data.spans is not None and of_spans is not None:
+        own = _span_moments(data.spans, belief, _slope_in_score(belief, of_spans.slope))
+        mixed += own.first.ravel() @ basis.reshape(own.first.size, -1)
+    return mixed
+
+
+def _with_variance(
+    expansion: Expansion, belief: Belief, values: Array, with_path: Array
+) -> Expansion:
+    """Fill in the first row and column, which belong to the score of the frailty's variance."""
+    xp = namespace(belief)
+    curvature = 2 * (mean_at(MIDDLE, values) - average(values)) / belief.cov[0, 0]
+    taken_by_path = with_path[1:] @ belief.cov[1:, 1:] @ with_path[1:]
+    curvature = xp.maximum(curvature, taken_by_path - _MOST_NEGATIVE_CURVATURE)
+    first = (xp.arange(len(with_path)) == 0).astype(with_path.dtype)
+    border = xp.outer(first, curvature / 2 * first - with_path)
+    return expansion._replace(
+        gradient=expansion.gradient + first * _slope_in_score(belief, values),
+        precision=expansion.precision + border + border.T,
+    )

@@ -1,0 +1,146 @@
+"""Building the proposal from the Gaussian fit. `transport.py` draws from it.
+
+The fit is u ~ N(m, V) for the unknowns over their modal scales. With the Cholesky factor V = L L',
+
+    u = m + L e,        e ~ N(0, I).
+
+L is lower triangular, so the *innovations* e draw the blocks one after the other, each given those
+before it. Block c's own part L_cc is the root of its conditional covariance. Write its singular
+value decomposition as A diag(sd) R'. Rotating the block's unknowns by A' and its innovations by R'
+makes that part diagonal. Neither changes a N(0, I), so the prior and the noise stay as they were.
+In these axes a new scale changes only a diagonal, so each particle can have scales of its own, and
+nothing is factored again.
+
+Each scale is proposed from its posterior under the stand-in, with the others at their mode.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax.typing import DTypeLike
+
+from pslib_jax.inference.dense.gaussian import DenseGaussian, model_of, num_leading
+from pslib_jax.inference.dense.scale_posterior import log_scale_posterior
+from pslib_jax.inference.dense.widening import Widening, build_widening
+from pslib_jax.model.blocks import BlockPrior, block_indices
+from pslib_jax.model.survival import SurvivalData
+from pslib_jax.smc import monotone
+from pslib_jax.smc.arrays import Array, cholesky, compiled_unless_numpy, namespace
+
+# Values of log(scale / its mode), from -12.3 to 5.5 and densest near 0.
+_LOG_RATIOS = 0.15 * np.sinh(np.linspace(-5.1, 4.3, 161))
+_AT_MODE = int(np.searchsorted(_LOG_RATIOS, 0))
+# The stand-in is least exact for large scales, which also make the paths' tails, so the proposal's
+# log density falls more slowly above the mode: by this share, over the root of the scales' number.
+_FLATTENING, _MOST_FLATTENING = 0.7, 0.45
+
+
+class Proposal(NamedTuple):
+    """The unknowns are, in order: a frailty variance's score, the blocks whose scales are drawn,
+    and the rest. The first two fields are in the data's precision, and all else in the particles'.
+    """
+
+    centre: Array  # (J, P), the fit's mean path
+    log_det: Array  # of L
+    to_path: Array  # (J, P, D), from the innovations to the path's deviation from the centre
+    mean: Array  # (D,), m in the rotated axes
+    root: Array  # (D, D), L in the rotated axes
+    widening: Widening | None  # with a frailty
+    blocks: tuple[Array, ...]  # (C, B) places of the unknowns, for each basis with drawn scales
+    scale_maps: monotone.Monotone | None  # from noise to log(scale / its mode)
+    log_modes: Array  # (C,)
+    tail: Array
+
+    @property
+    def noise_size(self) -> int:
+        """The length of one particle's noise: a number for each unknown and each drawn scale."""
+        return len(self.mean) + sum(len(places) for places in self.blocks)
+
+
+def _rotate_rows(array: Array, places: np.ndarray, axes: Array) -> Array:
+    """Express the rows of some consecutive blocks (C, B) in new axes (C, B, B)."""
+    rotated = (axes.mT @ array[places]).reshape(places.size, -1)
+    before, after = array[: places[0, 0]], array[places[-1, -1] + 1 :]
+    return namespace(array).concatenate([before, rotated, after])
+
+
+def _rotate_columns(array: Array, places: np.ndarray, axes: Array) -> Array:
+    return _rotate_rows(array.T, places, axes).T
+
+
+def _oriented(axes: Array) -> Array:
+    """Signs (..., 1, B) that fix each column's direction, which a decomposition leaves open."""
+    xp = namespace(axes)
+    probe = xp.asarray(np.sqrt(np.arange(axes.shape[-2]) + math.pi), axes.dtype)
+    return xp.copysign(xp.ones((), axes.dtype), probe @ axes)[..., None, :]
+
+
+def _scale_maps(
+    gaussian: DenseGaussian, blocks: list[np.ndarray], tail: Array
+) -> monotone.Monotone:
+    xp, fit = namespace(gaussian), gaussian.whitened
+    grid, log_modes = xp.asarray(_LOG_RATIOS, fit.mean.dtype), gaussian.position.log_scales
+    densities = []
+    for places in blocks:
+        variance, axes = xp.linalg.eigh(xp.nan_to_num(fit.cov[places[:, :, None], places[:, None]]))
+        mean = (fit.mean[places][:, None] @ axes)[:, 0]
+        own, log_modes = log_modes[: len(places)], log_modes[len(places) :]
+        densities.append(log_scale_posterior(mean, variance, own, grid, tail))
+    density = xp.concatenate(densities)
+    density -= density[:, _AT_MODE, None]
+    flattening = min(_FLATTENING / math.sqrt(len(density)), _MOST_FLATTENING)
+    regained = xp.where(grid > 0, -flattening * xp.minimum(density, 0), 0)
+    return monotone.from_density(grid, density + regained)
+
+
+@compiled_unless_numpy("integrate", "dtype")
+def build_proposal(
+    data: SurvivalData,
+    prior: BlockPrior,
+    gaussian: DenseGaussian,
+    integrate: bool,
+    dtype: DTypeLike,
+) -> Proposal:
+    """The proposal for particles of this type. Without `integrate`, the scales keep their mode."""
+    xp, fit, leading = namespace(gaussian), gaussian.whitened, num_leading(data)
+    blocks = block_indices(prior, leading) if integrate else []
+    root = cholesky(fit.cov)
+    log_det = xp.log(xp.diagonal(root)).sum()
+
+    unknown_axes = []
+    for places in blocks:
+        left, _, right = xp.linalg.svd(xp.nan_to_num(root[places[:, :, None], places[:, None]]))
+        root = _rotate_columns(root, places, right.mT * _oriented(left))
+        unknown_axes.append(left * _oriented(left))
+    widening = None
+    if gaussian.between_groups is not None:
+        # Rotate the other innovations, so that each has its own share from comparing the groups.
+        rest = np.arange(leading + sum(places.size for places in blocks), len(root))
+        between = gaussian.between_groups @ (fit.scales[:, None] * root[:, rest])
+        shares, axes = xp.linalg.eigh(xp.nan_to_num(between.T @ between))
+        root = _rotate_columns(root, rest[None], (axes * _oriented(axes))[None])
+        widening = build_widening(fit.mean[0], root[0, 0], shares, len(between))
+
+    basis = model_of(data, prior).basis
+    to_path = (basis.reshape(-1, len(root)) @ (fit.scales[:, None] * root)).reshape(basis.shape)
+    mean = fit.mean[:, None]
+    for places, axes in zip(blocks, unknown_axes, strict=True):
+        root, mean = _rotate_rows(root, places, axes), _rotate_rows(mean, places, axes)
+
+    for_particles = {
+        "to_path": to_path,
+        "mean": mean[:, 0],
+        "root": root,
+        "widening": widening,
+        "scale_maps": _scale_maps(gaussian, blocks, prior.tail) if blocks else None,
+        "log_modes": gaussian.position.log_scales,
+        "tail": prior.tail,
+    }
+    return Proposal(
+        centre=gaussian.marginals.mean,
+        log_det=log_det,
+        blocks=tuple(map(xp.asarray, blocks)),
+        **jax.tree.map(lambda array: xp.asarray(array, dtype), for_particles),
+    )

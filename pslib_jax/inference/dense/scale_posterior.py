@@ -1,0 +1,45 @@
+"""The posterior of one block's scale under the Gaussian stand-in, with the other scales held.
+
+Along a principal axis of the block, let the unknown over its modal scale have the posterior
+N(m, v). Its prior was N(0, 1). Multiplying the scale by a ratio rho changes the prior's precision
+by e = 1 / rho^2 - 1, and the Gaussian integral then changes the log evidence by
+
+    -log rho  -  log(1 + v e) / 2  -  m^2 e / (2 (1 + v e)).
+
+The axes are independent, so their terms add up.
+
+A stand-in holds only near where it was fitted. An event that was not expected gives it a slope with
+next to no curvature, which promises a boundless gain to a large scale. So each axis has a bounded
+z score, and well above the mode the density is made to fall.
+"""
+
+from pslib_jax.model.blocks import log_scale_prior
+from pslib_jax.smc.arrays import Array, namespace
+
+_LARGEST_Z = 5.0
+# Above this log ratio, the log density must fall with a slope that steepens at a given rate.
+_TRUSTED_LOG_RATIO, _STEEPENING, _STEEPEST = 0.5, 1.5, 4.0
+
+
+def log_scale_posterior(
+    mean: Array, variance: Array, log_modes: Array, log_ratios: Array, tail: Array
+) -> Array:
+    """(C, grid): the log density of each log scale, less the log evidence at its mode.
+
+    Args:
+        mean, variance: (C, B) m and v.
+        log_modes: (C,) the log scales at which those hold.
+        log_ratios: (grid,) rising values of log rho.
+    """
+    xp = namespace(mean)
+    extra_precision = xp.expm1(-2 * log_ratios)[None, None]
+    variance = xp.clip(variance, 0, 1 / (1 + (mean / _LARGEST_Z) ** 2))
+    narrowing = 1 + variance[..., None] * extra_precision
+    by_axis = xp.log(narrowing) + mean[..., None] ** 2 * extra_precision / narrowing
+    log_evidence = -by_axis.sum(axis=1) / 2 - mean.shape[1] * log_ratios[None]
+    density = log_scale_prior(log_modes[:, None] + log_ratios[None], tail) + log_evidence
+
+    beyond = log_ratios[1:] - _TRUSTED_LOG_RATIO
+    largest_rise = -xp.minimum(_STEEPENING * beyond, _STEEPEST) * xp.diff(log_ratios)
+    excess = xp.where(beyond > 0, xp.maximum(xp.diff(density, axis=1) - largest_rise, 0), 0)
+    return density - xp.pad(xp.cumsum(excess, axis=1), ((0, 0), (1, 0)))

@@ -1,0 +1,71 @@
+"""The first two derivatives of the likelihood's nonlinear term, in the cumulative hazards.
+
+The Gaussian fit runs on NumPy too, where `jax.grad` cannot follow, so these are in closed form.
+At a known frailty u, a unit that survived the hazard H and had events in spans of hazards H_s has
+
+    d log L / dH   = -u
+    d log L / dH_s = w_s a_s,                  a_s = u / (exp(u H_s) - 1)
+    d2 log L / dH_s^2 = -w_s a_s (a_s + u).
+
+With u integrated out, the slopes are the posterior means of those. The Hessian is the posterior
+mean of that one, plus the posterior covariance of the slopes (Louis 1982, JRSS B 44). All slopes
+of a group move with its one u, so their covariance is taken as c c', where c is the covariance of
+the slopes with -u / sd(u).
+"""
+
+from typing import NamedTuple
+
+from pslib_jax.inference.dense.averaging import Points
+from pslib_jax.model.follow_up import span_score
+from pslib_jax.model.frailty import integrate_frailty
+from pslib_jax.model.likelihood import group_follow_up, span_hazards
+from pslib_jax.model.survival import SurvivalData
+from pslib_jax.smc.arrays import Array, fold, namespace
+
+_TINY = 1e-25
+
+
+class GroupSlopes(NamedTuple):
+    """For each group's survived hazard, at each point: (G, 8)."""
+
+    slope: Array
+    shared: Array  # c
+
+
+class SpanSlopes(NamedTuple):
+    """For each span's hazard, at each point: (S, 8)."""
+
+    slope: Array
+    curvature: Array  # the Hessian's diagonal, apart from c c'
+    shared: Array  # c
+
+
+def slopes_at(data: SurvivalData, points: Points) -> tuple[GroupSlopes | None, SpanSlopes | None]:
+    xp = namespace(points)
+    if points.survived is None or points.variance is None:
+        assert points.spans is not None
+        spans = span_hazards(data, points.spans)
+        score = span_score(spans.safe()) / spans.safe()
+        slope = spans.weights * score
+        return None, SpanSlopes(slope, -slope * (score + 1), xp.zeros_like(slope))
+
+    follow_up = group_follow_up(data, points.survived, points.spans)
+    _, nodes, masses = integrate_frailty(follow_up, points.variance)
+    mean = (masses * nodes).sum(axis=0)
+    sd = xp.sqrt((masses * (nodes - mean) ** 2).sum(axis=0)) + _TINY
+    if follow_up.spans is None:
+        return GroupSlopes(-mean, sd), None
+    hazards, (_, weights, groups) = follow_up.spans.safe(), follow_up.spans
+
+    def add_node(sums: SpanSlopes, node: int) -> SpanSlopes:
+        frailty = nodes[node][groups]
+        score = span_score(frailty * hazards) / hazards
+        slope = weights * masses[node][groups] * score
+        return SpanSlopes(
+            sums.slope + slope,
+            sums.curvature - slope * (score + frailty),
+            sums.shared + slope * ((mean - nodes[node]) / sd)[groups],
+        )
+
+    zeros = xp.zeros_like(hazards)
+    return GroupSlopes(-mean, sd), fold(add_node, SpanSlopes(zeros, zeros, zeros), len(nodes))

@@ -18,6 +18,7 @@ from pslib_jax.smc.arrays import fold_in
 from tests import exact
 
 EDGES, GROUPS, SIZE = np.array([0.0, 1, 3]), 5, 30
+RUNS = 64
 FAMILIES = [(), ("lower",), ("groups",), ("lower", "groups")]
 
 
@@ -137,10 +138,10 @@ def test_eager_runs_match_quadrature(float64, family, moves):
     """As in `fit`, moves take the eager draws into compiled code."""
     target = host_target(on_host(np.ones((SIZE, 1)), **rows(family)), prior(), np.float32)
     runs = []
-    for seed in range(24):
+    for seed in range(RUNS):
         draws, settled = draw(seed, target), np.True_
         if moves:
-            run = smoother.from_moves(jax.random.key(seed), target, draws, 1000, settled, 100)
+            run = smoother.from_moves(jax.random.key(seed), target, draws, 500, settled, 100)
         else:
             run = smoother.from_weights(key(seed, 2), target.proposal, draws, 2000, settled)
         runs.append(run)
@@ -148,7 +149,7 @@ def test_eager_runs_match_quadrature(float64, family, moves):
     assert_exact(family, runs)
     if not moves:
         ratio = runs.mean.std(axis=0, ddof=1) / np.sqrt((runs.diagnostics.mc_error**2).mean(axis=0))
-        low, high = np.sqrt(stats.chi2(23).interval(1 - 1e-4)) / np.sqrt(23)
+        low, high = np.sqrt(stats.chi2(RUNS - 1).interval(1 - 1e-4)) / np.sqrt(RUNS - 1)
         assert ((low < ratio) & (ratio < high)).all()
 
 
@@ -162,8 +163,8 @@ def test_the_pure_function_matches_quadrature_under_jit_and_vmap(family, max_pas
         )
         return inference.dense_smoother(key, data, prior(), 1500, max_passes=max_passes)
 
-    copies = {name: np.tile(values, (24, 1)) for name, values in rows(family).items()}
-    runs = jax.device_get(jax.jit(jax.vmap(run))(jax.random.split(jax.random.key(0), 24), copies))
+    copies = {name: np.tile(values, (RUNS, 1)) for name, values in rows(family).items()}
+    runs = jax.device_get(jax.jit(jax.vmap(run))(jax.random.split(jax.random.key(0), RUNS), copies))
     assert runs.diagnostics.finite.all() and runs.diagnostics.converged.all()
     assert (runs.diagnostics.num_moves > 0).all() == (max_passes > 0)
     assert_exact(family, runs)
@@ -173,7 +174,7 @@ def test_a_random_walk_on_risk_sets_matches_the_chains_quadrature():
     def run(key):
         return inference.dense_smoother(key, exact.small_data(), exact.small_prior())
 
-    exact.assert_exact_posterior(jax.vmap(run)(jax.random.split(jax.random.key(0), 24)))
+    exact.assert_exact_posterior(jax.vmap(run)(jax.random.split(jax.random.key(0), RUNS)))
 
 
 def several_blocks():

@@ -87,6 +87,13 @@ def test_one_extreme_span_has_its_closed_form(variance, span, survived):
     assert result.item() == pytest.approx(exact, abs=1e-4)
 
 
+def test_spans_that_were_sure_to_hold_an_event_add_nothing():
+    spans = SpanHazards(np.float32([[1e4], [1e6], [1e8]]), np.ones((3, 1)), np.zeros(3, int))
+    follow_up = FollowUp(np.full((1, 1), 2), np.ones((1, 1), np.float32), spans)
+    exact = np.log(stats.expon.expect(lambda u: u**2 * np.exp(-u)))
+    assert log_likelihood_by_unit(follow_up, np.ones(1)).item() == pytest.approx(exact, abs=2e-4)
+
+
 @pytest.mark.parametrize("variance", [None, 0 * VARIANCES])
 def test_without_a_frailty_each_span_gives_its_probability(variance):
     follow_up = study()

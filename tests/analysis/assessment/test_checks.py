@@ -86,6 +86,18 @@ def test_the_true_model_is_calibrated_under_delayed_entry():
         assert (np.abs(result["observed"].to_numpy() - groups.mean()) < 4 * error).all()
 
 
+def test_censoring_weights_count_from_each_subjects_entry():
+    rng, count = np.random.default_rng(0), 20_000
+    start, life, stay = rng.uniform(0, 3, count), *rng.exponential([[np.e], [2]], (2, count))
+    table = make_table(count).assign(
+        start=start, time=start + np.minimum(life, stay), dead=life < stay
+    )
+    observed = make_fit(table, entry_col="start").calibration(times=3.0, bins=1)["observed"].item()
+    error = np.sqrt(np.exp(3 / 2) / 4 / count)  # at most, since exp(-3 / 2) are followed to the end
+    assert observed == pytest.approx(np.mean(start + life < 3), abs=3 * error)
+
+
+@pytest.mark.filterwarnings("ignore:All .* rows at the last time")
 def test_without_censoring_the_interval_is_wilsons():
     table = make_table().assign(dead=True)
     result = make_fit(table).calibration(times=1.0, bins=1, level=0.9)

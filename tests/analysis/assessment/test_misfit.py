@@ -43,8 +43,16 @@ def test_the_true_model_is_left_alone_with_entry_and_weights():
 
 
 def test_a_certain_but_slight_error_is_no_finding():
-    assert not findings(spike(20_000, 1), TRUE + np.diag([0.12, 0]))
+    assert not findings(spike(20_000, 1), TRUE + np.diag([0.22, 0]))
     assert findings(spike(20_000, 1), TRUE + np.diag([0.5, 0]))
+
+
+def test_a_gross_error_that_touches_few_events_is_no_finding():
+    paths, edges = TRUE[:, [0, 0, 1]], np.array([0.0, 0.01, 0.2, 6.0])
+    paths[0, 0, 0] -= 1  # over the first 3% of the events
+    assert not list(
+        misfit_findings(make_fit(spike(20_000, 1), paths=paths, edges=edges, formula="x"))
+    )
 
 
 @pytest.mark.parametrize("variance", [None, 1.0])

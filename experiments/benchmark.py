@@ -23,7 +23,7 @@ PARTS = ("ess", "kernel", "first", "rows", "settings", "wider", "launches", "sam
 
 def ess(run: harness.Run, trace: studies.Study, quick: bool) -> pd.DataFrame:
     count, warmup, draws = (3, 10, 5) if quick else (40, 1000, 50)
-    methods, kinds = ["twisted", "pslib"], plain_nuts.PARAMETRISATIONS[: 1 if quick else 2]
+    methods, kinds = ["auto", "pslib"], plain_nuts.PARAMETRISATIONS[: 1 if quick else 2]
     rows = run.each(methods, lambda method: efficiency.of_fit(trace, method, count))
     rows += run.each(kinds, lambda kind: efficiency.of_nuts(trace, kind, count, warmup, draws))
     table = pd.DataFrame(rows, [*methods, *kinds])

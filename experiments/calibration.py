@@ -50,7 +50,7 @@ def quantities(paths: np.ndarray) -> np.ndarray:
     )
 
 
-def ranks(seed: int, method: Any = "twisted") -> np.ndarray:
+def ranks(seed: int, method: Any = "auto") -> np.ndarray:
     """The ranks, from 0 to 99, of a draw from the prior among 99 posterior draws."""
     rng = np.random.default_rng(seed)
     sd = np.sqrt([INITIAL_VARIANCE] + [STEP_VARIANCE] * len(CUTS))
@@ -150,7 +150,7 @@ def main() -> None:
     num_ranks, num_covers = (50, 3) if arguments.quick else (1000, 100)
     ranked = {}
     with harness.recorded_in_results():
-        for method in ("twisted",) if arguments.quick else ("twisted", "pslib"):
+        for method in ("auto",) if arguments.quick else ("auto", "pslib"):
             cases = [(seed, method) for seed in range(num_ranks)]
             ranked[f"{method}, given steps"] = np.array(run.each(cases, lambda case: ranks(*case)))
         for label in (

@@ -12,7 +12,7 @@ from experiments.support import studies
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--method", choices=["twisted", "pslib"], default="twisted")
+    parser.add_argument("--method", choices=["auto", "pslib"], default="auto")
     parser.add_argument("--trace", metavar="CSV", help="an export of R's timereg::TRACE")
     parser.add_argument("--out", type=Path, default=Path("out"), help="folder for the plot")
     parser.add_argument("--map", action="store_true", help="also draw the guide's map of LeukSurv")

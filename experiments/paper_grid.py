@@ -1,6 +1,6 @@
 """PSLiB at the default particles against the exact posterior, over the paper's grid and beyond it.
 
-The reference is the twisted smoother. A fit is wrong if any mean is off by more than 0.3 sd.
+The reference is the default method. A fit is wrong if any mean is off by more than 0.3 sd.
 """
 
 from functools import partial

@@ -22,7 +22,7 @@ PAPER = [
     (1278.3, 1232.5, 1214.9, 1202.5),
     (1580.0, 1294.2, 1256.0, 1242.6),
 ]
-METHODS, NUM_TEST, PAPER_PARTICLES = ("twisted", "pslib"), 470, 10_000
+METHODS, NUM_TEST, PAPER_PARTICLES = ("auto", "pslib"), 470, 10_000
 
 
 class Split:
@@ -56,7 +56,7 @@ class Split:
 
     def collapse(self, discount: float, size: int) -> dict[str, float]:
         """Separate the two suspects: marginals read as paths, and filters that collapse."""
-        exact, rng = self.fit("twisted", discount, 30), np.random.default_rng(0)
+        exact, rng = self.fit("auto", discount, 30), np.random.default_rng(0)
         unlinked = np.stack(
             [rng.permutation(draws) for draws in exact.paths.swapaxes(0, 1)], axis=1
         )
@@ -116,12 +116,12 @@ def main() -> None:
         run.report("collapse", pd.DataFrame(collapses, list(some)))
 
         searches = [(size, terms) for terms in subsets]
-        scores = run.each(searches, lambda case: split.score("twisted", 0.5, 30, case[1]))
+        scores = run.each(searches, lambda case: split.score("auto", 0.5, 30, case[1]))
         ranking = pd.DataFrame(scores, [" + ".join(terms) or "none" for terms in subsets])
         run.report("subsets", ranking.sort_values("waic"))
 
         rivals = {"best": subsets[int(np.argmin(ranking["waic"]))], "paper's": factors[:4]}
-        pair = {name: split.fit("twisted", 0.5, 30, terms) for name, terms in rivals.items()}
+        pair = {name: split.fit("auto", 0.5, 30, terms) for name, terms in rivals.items()}
         run.report("best_and_papers", ps.compare(pair, split.test))
 
         fits = {
@@ -129,7 +129,7 @@ def main() -> None:
         }
     run.report(
         "effects",
-        pd.DataFrame(fits["twisted"].mean, fits["twisted"].edges[1:], list(fits["twisted"].names)),
+        pd.DataFrame(fits["auto"].mean, fits["auto"].edges[1:], list(fits["auto"].names)),
     )
     figure(fits).savefig(run.folder / "trace.png", dpi=110)
 

@@ -35,7 +35,7 @@ def assert_predicts_and_reopens(fit, table, path):
     pd.testing.assert_frame_equal(reopened, survival)
 
 
-@pytest.fixture(scope="module", params=["twisted", "pslib"])
+@pytest.fixture(scope="module", params=["auto", "pslib"])
 def fit(request, table):
     return ps.fit(table, "time", "event", formula="arm + x", breakpoints=CUTS, method=request.param)
 

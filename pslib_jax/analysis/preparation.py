@@ -65,14 +65,14 @@ class Problem:
         posed, study = self._posed, self._posed.study
         others = [term.noun for term in posed.terms[1:]]
         scales = [name for blocks in self._prior.learned for name in blocks.names]
+        unknown = f"the unknown scales {listing(scales)}" if scales else "every variance known"
         lines = {
             "formula": study.schema.formula + (f", with {joined(others)}" if others else ""),
             "data": f"{counted(len(study), 'row')} and {counted(int(study.event.sum()), 'event')}"
             f", in {self.data.survived.widths.dtype}",
             "intervals": f"{posed.num_intervals}, from {self.edges[0]:.4g} to {self.edges[-1]:.4g}",
             "columns": f"{posed.width}: {listing(self.columns)}",
-            "prior": f"a {type(self.prior).__name__}, with {counted(len(scales), 'unknown scale')}"
-            + (f": {listing(scales)}" if scales else ""),
+            "prior": f"a {type(self.prior).__name__}, with {unknown}",
         }
         return "\n".join(["Problem", *(f"  {name:<11}{text}" for name, text in lines.items())])
 

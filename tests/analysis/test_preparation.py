@@ -107,6 +107,21 @@ def test_the_arrays_are_jaxs_in_its_precision(features, evolution, kind, precisi
     assert {leaf.dtype.name for leaf in leaves if leaf.dtype.kind == "f"} == {precision}
 
 
+def test_a_plugged_in_prior_has_the_variances_that_the_fit_reports():
+    features, options = MODELS["plugged in"]
+    problem = prepare(features, **options)
+    modes = cohort(200, features).fit(breakpoints=CUTS, **options).hyperparameters()["median"]
+    basis = np.asarray(problem.prior.fixed)  # (J, columns, unknowns)
+    assert not problem.prior.learned
+    for place, name in enumerate(problem.columns):
+        if name in problem.names:  # a drift is the sd of the change from first to last
+            change = np.linalg.norm(basis[-1, place] - basis[0, place])
+            assert change == pytest.approx(modes[f"{name} drift"], rel=1e-5)
+        else:
+            sd = np.linalg.norm(basis[0, place])
+            assert sd == pytest.approx(modes["s(age) roughness"], rel=1e-5)
+
+
 def test_the_columns_are_named_in_the_samplers_order():
     problem, posterior = sampled("every term")
     assert problem.columns[:5] == ("Intercept", "age", "x", "arm", "s(age)[0]")

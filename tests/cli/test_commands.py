@@ -67,6 +67,7 @@ def test_every_argument_of_fit_has_a_flag(pslib, monkeypatch):
         ("study.csv --order 2", {"evolution": ps.Learned(order=2)}),
         ("study.csv --no-integrate --widths", {"evolution": ps.Learned(1, False, True)}),
         ("study.csv --learned --static", {"evolution": ps.Learned(), "static": True}),
+        ("study.csv --method dense", {"method": "dense"}),
         ("--static study.csv", {"evolution": None, "static": True}),
         ("--static x --strata a b study.csv", {"static": ["x"], "strata": ["a", "b"]}),
         ("study.csv --event-value d\udcc3\udca9c\udcc3\udca8s", {"event_value": "décès"}),

@@ -32,7 +32,9 @@ def test_single_precision_agrees_with_double(variance, after, monkeypatch):
     monkeypatch.setattr(bulk, "LEAST_WORK", 0)
     monkeypatch.setattr(bulk, "COLUMNS", 50)
     rough = answers()
-    assert not rough[2].equals(exact[2])
+    in_single = [not result.equals(expected) for result, expected in zip(rough, exact, strict=True)]
+    updates_frailty = variance is not None and after is not None  # which is done in double
+    assert in_single == [not updates_frailty, not updates_frailty, True]
     for result, expected in zip(rough, exact, strict=True):
         np.testing.assert_allclose(result, expected, rtol=1e-5, atol=1e-6)
 

@@ -13,7 +13,6 @@ from experiments.calibration import draw_table
 from experiments.support import harness, studies
 from pslib_jax.analysis.sampling import chain_run, dense_run, progress, random_walk, run
 from pslib_jax.inference.dense import gaussian
-from pslib_jax.smc.tails import pareto_k
 
 CUTS = np.array([0.25, 0.5, 1.0, 1.5])
 STEADY = np.tile([-0.5, 0.5, -0.5], (5, 1))
@@ -23,10 +22,28 @@ def table(path=STEADY, size=200):
     return draw_table(np.random.default_rng(0), path, CUTS, size)
 
 
+FAMILIES = table().assign(id=np.arange(200) // 4)
+
+
 def fit(data=None, **options):
     return ps.fit(
         table() if data is None else data, "time", "event", **{"breakpoints": CUTS, **options}
     )
+
+
+def assert_same_means(first, second):
+    """Within Monte Carlo error, which must itself be small enough for that to mean something."""
+    error = np.hypot(first.diagnostics.mc_error, second.diagnostics.mc_error)
+    assert (error < 0.1 * second.sd).all()
+    assert (np.abs(first.mean - second.mean) < 4 * error).all()
+
+
+def tail_shape(log_weights):
+    """SciPy's fit of a generalised Pareto to the largest weights, and its standard error."""
+    count = int(np.ceil(3 * np.sqrt(len(log_weights))))
+    cutoff, *tail = np.exp(np.sort(log_weights.astype(float))[-count - 1 :] - log_weights.max())
+    shape = stats.genpareto.fit((tail - cutoff) / np.median(tail - cutoff), floc=0)[0]
+    return shape, (1 + shape) / np.sqrt(count)
 
 
 def test_a_given_prior_comes_back_on_the_users_scale():
@@ -55,8 +72,11 @@ def test_one_rate_matches_quadrature_evidence_included():
 
         return integrate.quad(lambda b: b**power * density(b), -5, 3, epsabs=0)[0]
 
-    report = result.diagnostics
-    assert abs(result.mean[0, 0] - moment(1) / moment(0)) < 4 * report.mc_error[0, 0]
+    report, mean = result.diagnostics, moment(1) / moment(0)
+    sd, count = np.sqrt(moment(2) / moment(0) - mean**2), len(result.paths)
+    assert abs(result.mean[0, 0] - mean) < 4 * report.mc_error[0, 0] < 4 * sd / np.sqrt(count)
+    assert result.sd[0, 0] == pytest.approx(sd, rel=4 / np.sqrt(2 * count))
+    assert report.log_evidence_error < 1 / np.sqrt(count)
     assert abs(result.log_evidence - np.log(moment(0))) < 4 * report.log_evidence_error
 
 
@@ -74,8 +94,8 @@ def test_pslib_runs_with_learned_variances_and_says_what_it_cannot_do():
     with harness.recorded_in_results():
         paper, default = fit(method="pslib"), fit(evolution=ps.Learned(integrate=False))
     np.testing.assert_allclose(paper.prior.cov, default.prior.cov)
-    error = np.hypot(paper.diagnostics.mc_error, default.diagnostics.mc_error)
-    assert (np.abs(paper.mean - default.mean) < 4 * error).all()
+    assert paper.method == "pslib" and "forward" in paper.diagnostics.ess
+    assert_same_means(paper, default)
     for options in ({"static": ["x"]}, {"evolution": ps.RandomWalk([0.1, 0, 0.1])}):
         with pytest.raises(ps.DataError, match="method='auto'"):
             fit(method="pslib", **options)
@@ -92,7 +112,7 @@ def test_pslib_runs_with_learned_variances_and_says_what_it_cannot_do():
         ("twisted", {}, "dense"),
         ("twisted", {"evolution": ps.Learned(order=2, integrate=False)}, "dense"),
         ("twisted", {"evolution": ps.RandomWalk(0.1), "formula": "s(x)"}, "dense"),
-        ("twisted", {"evolution": ps.RandomWalk(0.1), "frailty": "rare"}, "dense"),
+        ("twisted", {"evolution": ps.RandomWalk(0.1), "data": FAMILIES, "frailty": "id"}, "dense"),
     ],
 )
 @pytest.mark.filterwarnings("error")
@@ -100,10 +120,8 @@ def test_the_method_chooses_a_sampler_and_never_changes_the_model(method, option
     result, dense = fit(method=method, **options), fit(method="dense", seed=1, **options)
     assert (result.method, dense.method) == (ran, "dense")
     assert np.isfinite(result.diagnostics.pareto_k) == (ran == "dense")  # the chain has none
-    reports = result.diagnostics, dense.diagnostics
-    error = np.hypot(*(report.mc_error for report in reports))
-    assert (np.abs(result.mean - dense.mean) < 4.5 * error).all()
-    error = np.hypot(*(report.log_evidence_error for report in reports))
+    assert_same_means(result, dense)
+    error = np.hypot(result.diagnostics.log_evidence_error, dense.diagnostics.log_evidence_error)
     assert abs(result.log_evidence - dense.log_evidence) < 4.5 * error
 
 
@@ -129,7 +147,9 @@ def test_a_refit_compiles_nothing():
 def test_a_default_fit_compiles_nothing_at_all():
     with harness.compilations() as compiled:
         fit(table(size=313), breakpoints=None).time_variation()
-    assert not compiled
+        assert not compiled
+        jax.jit(lambda value: value + 1)(0.0)
+    assert compiled  # so the watch was working
 
 
 def test_an_unlucky_draw_is_pooled_with_more_and_never_thrown_away(monkeypatch):
@@ -146,7 +166,23 @@ def test_an_unlucky_draw_is_pooled_with_more_and_never_thrown_away(monkeypatch):
     pooled = np.concatenate([draws.log_weights for draws in drawn])
     assert len(drawn) > 1 and len(result.paths) == 2000
     assert result.log_evidence == pytest.approx(special.logsumexp(pooled) - np.log(len(pooled)))
-    assert result.diagnostics.pareto_k == pytest.approx(pareto_k(pooled))
+    # The two estimators see the same weights, so they differ by less than a standard error.
+    shape, error = tail_shape(pooled)
+    assert result.diagnostics.pareto_k == pytest.approx(shape, abs=error)
+
+
+@pytest.mark.parametrize("shape", [0.05, 0.4])
+def test_pareto_k_is_the_shape_of_the_weights_tail(monkeypatch, shape):
+    draw = dense_run.draw
+
+    def with_known_tail(*args):
+        draws, count = draw(*args), 2000
+        excess = stats.genpareto(shape).ppf((np.arange(count) + 0.5) / count)
+        return draws._replace(log_weights=np.log(5 + excess))
+
+    monkeypatch.setattr(dense_run, "draw", with_known_tail)
+    # The estimate is drawn towards 0.5, with the weight of 10 beside the tail's 135.
+    assert fit().diagnostics.pareto_k == pytest.approx(shape, abs=0.5 * 10 / 145 + 1 / 135)
 
 
 def test_padding_does_not_switch_the_chains_moves_off():
@@ -179,8 +215,7 @@ def test_a_model_too_large_for_the_dense_sampler(monkeypatch):
         fit(method="dense")
     assert "too large to integrate" in chain.diagnostics.notes[0] and not chain.diagnostics.warnings
     np.testing.assert_allclose(chain.hyperparameters(), plugged_in.hyperparameters())
-    error = np.hypot(chain.diagnostics.mc_error, plugged_in.diagnostics.mc_error)
-    assert (np.abs(chain.mean - plugged_in.mean) < 4 * error).all()
+    assert_same_means(chain, plugged_in)
     with pytest.raises(ps.DataError, match=r"15 unknowns.*static"):
         fit(evolution=ps.Learned(order=2))
     with pytest.warns(ps.InferenceWarning, match="too large for the grouped likelihood"):

@@ -6,6 +6,7 @@ from pathlib import Path
 from xml.etree import ElementTree
 
 import matplotlib.pyplot as plt
+import numpy as np
 import pytest
 
 import pslib_jax as ps
@@ -51,9 +52,9 @@ def test_the_page_of_the_widest_model_holds_its_results(page):
         "spline",
         "offset",
         "interval censored",
-        "entry",
+        "left truncation",
     ):
-        assert words in sentences(fit)
+        assert words in sentences(fit) and words not in sentences(make_fit())
     assert sum("time (years" in it for it in figure_texts(text)) == 3
     assert not re.search(r'<script|<link|(src|href)="(?!data:)', text)
 
@@ -107,6 +108,24 @@ def test_the_methods_of_a_discount_and_of_format_1():
     released = with_evolution(ps.Learned())  # it kept no drifts
     assert "half-Cauchy priors, and were fixed" in sentences(released)
     assert "Learned(integrate=False)" in repr(released)
+
+
+@pytest.mark.parametrize(
+    ("method", "pareto_k", "said"),
+    [
+        ("dense", 0.2, "by importance sampling"),
+        ("dense", np.nan, "by importance sampling"),
+        ("twisted", np.nan, "by a particle smoother guided"),
+        ("twisted", 0.2, "by importance sampling"),  # saved when "twisted" named the default
+        ("pslib", np.nan, "(PSLiB)"),
+    ],
+)
+def test_the_methods_name_the_sampler_that_ran(method, pareto_k, said, tmp_path):
+    fit = make_fit()
+    fit = replace(fit, method=method, diagnostics=replace(fit.diagnostics, pareto_k=pareto_k))
+    fit.save(tmp_path / "fit")
+    loaded = ps.load(tmp_path / "fit")
+    assert loaded.method == method and said in sentences(loaded)
 
 
 def test_a_mistake_is_named_and_writes_nothing(tmp_path):

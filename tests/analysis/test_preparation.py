@@ -30,10 +30,8 @@ def sampled(name):
     """A problem and its posterior, in float32."""
     features, options = MODELS[name]
     problem = prepare(features, **options)
-    prior = problem.prior
-    if isinstance(prior, model.Prior):
-        prior = jax.device_put(problem._prior.as_blocks(problem._posed))
-    return problem, jax.jit(inference.dense_smoother)(jax.random.key(0), problem.data, prior)
+    smoother = jax.jit(inference.dense_smoother)
+    return problem, smoother(jax.random.key(0), problem.data, problem.prior)
 
 
 def effective_draws(*fits):
@@ -83,10 +81,12 @@ def test_the_result_is_an_ordinary_fit(tmp_path):
 def test_a_filters_posterior_becomes_a_fit_too(method):
     options = {"evolution": ps.RandomWalk(0.05), "breakpoints": CUTS}
     problem, smoother = prepare("offset entry", **options), getattr(inference, f"{method}_smoother")
-    posterior = smoother(jax.random.key(0), problem.data.survived, problem.prior, 2000)
+    posterior = smoother(jax.random.key(0), problem.data, problem.prior, 2000)
     ours, usual = problem.to_fit(posterior), cohort(200, "offset entry").fit(**options)
     error = np.hypot(ours.diagnostics.mc_error, usual.diagnostics.mc_error)
     assert ours.method == method and (np.abs(ours.mean - usual.mean) < SIGMAS * error).all()
+    error = np.hypot(ours.diagnostics.log_evidence_error, usual.diagnostics.log_evidence_error)
+    assert abs(ours.log_evidence - usual.log_evidence) < SIGMAS * error  # the offsets' part too
 
 
 @pytest.mark.parametrize(

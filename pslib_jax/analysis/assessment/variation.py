@@ -145,7 +145,7 @@ def _rows(fit: FitRecord, problem: PosedProblem, axes: dict[str, Axes]) -> dict[
         own = np.concatenate([unknowns[name] for name in names])
         at, scale = np.searchsorted(kept, own), scales[own[0]]
         variance, turn = np.linalg.eigh(np.nan_to_num(cov[np.ix_(at, at)]))
-        spectrum = _Spectrum(turn, mean[at] @ turn, variance, scale)
+        spectrum = _Spectrum(turn, np.asarray(mean[at] @ turn), variance, float(scale))
         axes, mode = (spectrum.mean[None], variance[None]), np.log([scale])
         density = log_scale_posterior(*axes, mode, _GRID - mode, prior.tail)[0]
         log_factor, median = _integrate(np.asarray(density))

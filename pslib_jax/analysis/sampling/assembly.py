@@ -120,8 +120,8 @@ def assemble(
         _study=problem.study,
         _settings=describe(settings),
         _hyperparameters=hyperparameters,
-        _quantiles=None if quantiles is None else quantiles.values,
-        _quantile_error=None if quantiles is None else quantiles.error,
+        _quantiles=None if quantiles is None else np.asarray(quantiles.values),
+        _quantile_error=None if quantiles is None else np.asarray(quantiles.error),
         **of_terms,
     )
 

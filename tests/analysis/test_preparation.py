@@ -138,6 +138,9 @@ def test_poor_weights_warn_with_the_remedy_of_the_pure_call():
         problem.to_fit(heavy)
     with pytest.warns(ps.InferenceWarning, match="down to 12.*max_passes="):
         problem.to_fit(posterior._replace(diagnostics=few))
+    even = report._replace(ess={stage: 0 * ess + 1950 for stage, ess in report.ess.items()})
+    by_chance = posterior._replace(pareto_k=np.float32(0.75), diagnostics=even)
+    assert not problem.to_fit(by_chance).diagnostics.warnings
     moved = heavy._replace(diagnostics=report._replace(num_moves=np.int32(5)))
     assert not problem.to_fit(moved).diagnostics.warnings
 

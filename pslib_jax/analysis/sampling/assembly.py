@@ -76,6 +76,7 @@ def assemble(
 
     of_sampler = sampler_findings(
         ess if sampled.method == "pslib" else ess[["paths"]],  # moves mend the others' weak filters
+        num_draws=len(paths),
         relative_error=effects.mc_error / np.where(effects.sd > 0, effects.sd, np.inf),
         pareto_k=math.nan if report.num_moves else pareto_k,
         # The dense weights are exact under any Gaussian fit, settled or not.

@@ -11,6 +11,8 @@ from pslib_jax.analysis.terms.effects import EFFECT_SD
 _MIN_PATHS = 100
 _MIN_STAGE = 20
 _MAX_ERROR = 0.2  # Monte Carlo error, in posterior sds
+# Pareto k is noisy, and nearly even weights often exceed its limit by up to a standard error.
+_EVEN_SHARE, _TAIL_ERROR = 0.9, 0.15
 _MAX_PRIOR_SHARE = 0.5
 _MAX_PRIOR_PULL = 0.4
 
@@ -21,12 +23,18 @@ def _listed(names: np.ndarray) -> str:
 
 
 def sampler_findings(
-    ess: pd.DataFrame, relative_error: np.ndarray, pareto_k: float, converged: bool, remedy: str
+    ess: pd.DataFrame,
+    num_draws: int,
+    relative_error: np.ndarray,
+    pareto_k: float,
+    converged: bool,
+    remedy: str,
 ) -> Iterator[str]:
     """`ess` has the stages to judge, and `relative_error` is the Monte Carlo error (J, p) in
     posterior sds. `pareto_k` is NaN unless the paths come straight from importance weights."""
     floors = [_MIN_PATHS if stage == "paths" else _MIN_STAGE for stage in ess]
     shortfall = ess.to_numpy() / floors
+    are_even = ess.to_numpy().min() > _EVEN_SHARE * num_draws
     if shortfall.min() < 1:
         row, column = divmod(int(shortfall.argmin()), len(floors))
         yield (
@@ -40,7 +48,7 @@ def sampler_findings(
             f"(interval {relative_error.max(axis=1).argmax() + 1}): the effective sample size "
             f"there is low. {remedy}."
         )
-    elif pareto_k > HEAVY_TAIL:
+    elif pareto_k > HEAVY_TAIL + (_TAIL_ERROR if are_even else 0):
         yield (
             f"The importance weights have a heavy tail (Pareto k is {pareto_k:.2f}, above "
             f"{HEAVY_TAIL}), so the posterior may be wrong and its errors too small. {remedy}."
@@ -76,6 +84,8 @@ def prior_findings(
     share = (response * posterior_cov).sum(axis=1) / variance
     pull = np.abs(response @ (first.mean(axis=0) - mean)) / np.sqrt(variance)
     decided = judged & ((share > _MAX_PRIOR_SHARE) | (pull > _MAX_PRIOR_PULL))
+    if learned:  # given steps have a finding of their own for so wide a posterior
+        decided |= judged & (sd[0] > EFFECT_SD)
     if decided.any():
         yield (
             f"The prior decides {_listed(names[decided])}: another initial distribution would "

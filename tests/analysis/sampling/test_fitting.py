@@ -126,7 +126,7 @@ def test_the_method_chooses_a_sampler_and_never_changes_the_model(method, option
 
 
 def test_dense_keeps_a_model_that_auto_hands_to_the_chain(monkeypatch):
-    monkeypatch.setattr(dense_run.Weighted, "suffices", lambda *_: False)
+    monkeypatch.setattr(dense_run._Quality, "reaches", lambda *_: False)
     options = {"evolution": ps.RandomWalk(0.1)}
     dense = fit(method="dense", num_particles=300, **options)
     assert fit(**options).method == "twisted"
@@ -153,7 +153,7 @@ def test_a_default_fit_compiles_nothing_at_all():
 
 
 def test_an_unlucky_draw_is_pooled_with_more_and_never_thrown_away(monkeypatch):
-    draw, drawn = dense_run.draw, []
+    draw, drawn = dense_run.weighted_draws, []
 
     def one_heavy_weight(*args):
         drawn.append(draws := draw(*args))
@@ -161,7 +161,7 @@ def test_an_unlucky_draw_is_pooled_with_more_and_never_thrown_away(monkeypatch):
             draws.log_weights[0] = np.median(draws.log_weights) + np.log(80)
         return draws
 
-    monkeypatch.setattr(dense_run, "draw", one_heavy_weight)
+    monkeypatch.setattr(dense_run, "weighted_draws", one_heavy_weight)
     result = fit()
     pooled = np.concatenate([draws.log_weights for draws in drawn])
     assert len(drawn) > 1 and len(result.paths) == 2000
@@ -173,14 +173,14 @@ def test_an_unlucky_draw_is_pooled_with_more_and_never_thrown_away(monkeypatch):
 
 @pytest.mark.parametrize("shape", [0.05, 0.4])
 def test_pareto_k_is_the_shape_of_the_weights_tail(monkeypatch, shape):
-    draw = dense_run.draw
+    draw = dense_run.weighted_draws
 
     def with_known_tail(*args):
         draws, count = draw(*args), 2000
         excess = stats.genpareto(shape).ppf((np.arange(count) + 0.5) / count)
         return draws._replace(log_weights=np.log(5 + excess))
 
-    monkeypatch.setattr(dense_run, "draw", with_known_tail)
+    monkeypatch.setattr(dense_run, "weighted_draws", with_known_tail)
     # The estimate is drawn towards 0.5, with the weight of 10 beside the tail's 135.
     assert fit().diagnostics.pareto_k == pytest.approx(shape, abs=0.5 * 10 / 145 + 1 / 135)
 
@@ -254,10 +254,11 @@ class TestWarnings:
             ps.fit(table(), "time", "event", breakpoints=CUTS, num_particles=40)
 
     @pytest.mark.parametrize("initial", [None, ps.Normal(0, 100)])
-    def test_a_level_with_no_events(self, initial):
+    @pytest.mark.parametrize("seed", range(4))
+    def test_a_level_with_no_events(self, initial, seed):
         data = table().assign(event=lambda frame: frame["event"] & (frame["rare"] == 0))
         with pytest.warns(ps.InferenceWarning, match="prior decides .*'rare'"):
-            assert np.isfinite(fit(data, initial=initial).paths).all()
+            assert np.isfinite(fit(data, initial=initial, seed=seed).paths).all()
 
     def test_a_variance_that_discounting_blows_up(self):
         data = table()

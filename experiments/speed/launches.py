@@ -41,7 +41,8 @@ def _steps(jaxpr: Any, newton_steps: int) -> int:
         inner = [getattr(it, "jaxpr", it) for it in equation.params.values()]
         inside = sum(_steps(it, newton_steps) for it in inner if hasattr(it, "eqns"))
         name = equation.primitive.name
-        if name == "cond" or (name == "while" and not newton_steps):
+        is_branch = name == "cond" and not equation.params.get("branches_platforms")
+        if is_branch or (name == "while" and not newton_steps):
             raise AssertionError(f"a {name} would wait for the host")
         trips = {"scan": equation.params.get("length"), "while": newton_steps}.get(name)
         total += inside if trips is None else trips * (1 + inside)

@@ -139,7 +139,7 @@ def run_dense(
             return None
         if quality.any_finite and not suffices:
             release_if_crowded()
-            key, (target, draws) = place.jax_key(last_key), jax.device_put((target, draws))
+            key, (target, draws) = place.jax_key(last_key), place.for_jax((target, draws))
             passes = move_passes(target.likelihood.survived.rates.size)
             posterior = from_moves(
                 key, target, draws, size, gaussian.converged, passes, progress=tick

@@ -48,7 +48,11 @@ class Placement:
         return self.jax_key(words) if self.devices else words
 
     def jax_key(self, words: np.ndarray) -> jax.Array:
-        return jax.random.wrap_key_data(jax.device_put(self.copied(words)), impl="threefry2x32")
+        return jax.random.wrap_key_data(self.for_jax(self.copied(words)), impl="threefry2x32")
+
+    def for_jax(self, tree: Tree) -> Tree:
+        """Arrays from this placement, for a step that runs only compiled."""
+        return tree if self.devices else jax.device_put(tree)
 
     def _shared_out(self, tiles: Array) -> jax.Array:
         """Each device gets a part of every tile."""

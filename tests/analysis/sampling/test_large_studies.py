@@ -70,6 +70,7 @@ def test_an_accelerators_tiles_and_precision_give_the_same_fit(monkeypatch):
 def test_the_passes_ask_nothing_of_the_host_on_an_accelerator(monkeypatch):
     data, prior = exact.small_data(), exact.small_prior()
     means = np.tile(prior.mean, (3, 1))
+    means, prior = jax.device_put((means, prior))
 
     def passes():
         """A new function each time, which JAX must trace again."""

@@ -19,12 +19,12 @@ from pslib_jax.smc.arrays import (
     Array,
     Index,
     Tree,
-    add_at,
     covering,
     fold_where,
     namespace,
     needed,
     segment_sum,
+    set_at,
     surely,
     working_precision,
 )
@@ -231,11 +231,9 @@ def tile_exposures(sets: RiskSets, index: Index) -> tuple[Rows, slice, Array]:
     intervals, widths = xp.arange(sets.num_intervals, dtype=np.int32)[active], sets.widths[active]
     # Most of a tile's intervals are ones that all its rows pass through, which is the quick case.
     is_ragged = (intervals <= tile.first.max()) | (intervals >= tile.last.min())
-    whole = xp.where(is_ragged, 0, widths).astype(tile.weight.dtype)[:, None] * tile.weight[None]
-    at = needed(is_ragged)
-    as_row = tile._replace(**{name: getattr(tile, name)[None] for name in Rows._fields[1:]})
-    ragged = exposure(as_row, xp.where(is_ragged, intervals, -2)[at, None], widths[at, None])
-    return tile, active, add_at(whole, at, ragged)
+    whole = widths.astype(tile.weight.dtype)[:, None] * tile.weight[None]
+    at, as_row = needed(is_ragged), Rows(tile.columns, *(field[None] for field in tile[1:]))
+    return tile, active, set_at(whole, at, exposure(as_row, intervals[at, None], widths[at, None]))
 
 
 def at_risk(sets: RiskSets) -> Array:

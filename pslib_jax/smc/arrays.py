@@ -33,6 +33,7 @@ Args = ParamSpec("Args")
 Tree = TypeVar("Tree")  # an array, or a pytree of arrays
 
 _LEAST_STEPS_A_THREAD, _MOST_PARTS = 64, 64
+_FEW_SEGMENTS = 64  # up to so many, a dense product is quicker than a sparse one
 _LARGEST_SHARED_SUM = 2**20  # numbers; each thread's part has a copy
 
 
@@ -258,6 +259,14 @@ def window(array: Array, start: Array, size: int) -> Array:
     return array if size == len(array) else lax.dynamic_slice_in_dim(array, start, size)
 
 
+def set_at(array: Array, index: Index, values: Array) -> Array:
+    """`array[index] = values`. NumPy's array is overwritten."""
+    if isinstance(array, np.ndarray):
+        array[index] = values
+        return array
+    return array.at[index].set(values.astype(array.dtype))
+
+
 def true_places(mask: Array, size: int) -> Array:
     """The flat positions of at most `size` true entries, filled up to that size with -1."""
     if not isinstance(mask, np.ndarray):
@@ -289,11 +298,16 @@ def segment_sum(values: Array, segments: Array, count: int) -> Array:
 
 
 def add_by_segment(total: Array, segments: Array, values: Array, *further: slice) -> Array:
-    """`total[segments, *further] += values`, for segments that may repeat."""
-    if isinstance(total, np.ndarray):
-        segments, inverse = np.unique(segments, return_inverse=True)
-        values = segment_sum(values, inverse, len(segments))
-    return add_at(total, (segments, *further), values)
+    """`total[segments, *further] += values`, for finite values and segments that may repeat."""
+    if not isinstance(total, np.ndarray):
+        return add_at(total, (segments, *further), values)
+    present = np.unique(segments)
+    if len(present) <= _FEW_SEGMENTS:
+        members = (present[:, None] == segments).astype(values.dtype)
+        sums = (members @ values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
+    else:
+        sums = segment_sum(values, np.searchsorted(present, segments), len(present))
+    return add_at(total, (present, *further), sums)
 
 
 def histograms(bins: Array, weights: Array, count: int) -> Array:

@@ -1,5 +1,6 @@
 """Where the dense sampler runs: on NumPy arrays, or wholly on some of JAX's devices."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -13,6 +14,9 @@ from pslib_jax.smc.arrays import Array, Key, Tree
 
 _WORTH_COMPILING = 2e9  # likelihood terms; the host does fewer before a device's code is ready
 _LEAST_TILE, _ACCELERATOR_TILE = 128, 2**14
+# Up to so many rows, tiles of this size. Small tiles hold fewer rows that are not at risk.
+_CPU_TILES = (2**10, _LEAST_TILE), (2**13, 256), (math.inf, 1024)
+_WIDE = 48  # columns, beyond which a tile's products leave the cache
 _PRODUCTS_A_TILE = 2**27  # of pairs of columns, on an accelerator
 
 
@@ -30,7 +34,8 @@ class Placement:
         """A CPU wants a tile in its cache, and an accelerator few sequential steps."""
         count = max(len(self.devices), 1)
         if not self.accelerated:
-            return count * (128 if rows <= 2**10 or width > 48 else 256 if rows <= 2**16 else 1024)
+            sizes = (size for most, size in _CPU_TILES if rows <= most)
+            return count * (_LEAST_TILE if width > _WIDE else next(sizes))
         each = min(_ACCELERATOR_TILE, _PRODUCTS_A_TILE // width**2, -(-rows // count))
         return count * (1 << (max(each, _LEAST_TILE) - 1).bit_length())
 

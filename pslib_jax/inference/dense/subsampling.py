@@ -34,10 +34,10 @@ from pslib_jax.smc.arrays import (
     Array,
     Index,
     Key,
-    add_at,
     compiled_unless_numpy,
     fold_in,
     namespace,
+    set_at,
     stack_over,
     to_host,
     true_places,
@@ -93,9 +93,8 @@ def _pick(
         start = starts[index, tile.active, None].astype(tile.rates.dtype)
         passed = xp.floor(start + xp.cumsum(_chances(gaussian, tile, size), axis=1))
         is_picked = xp.diff(passed, axis=1, prepend=0 * start) > 0
-        blank = xp.zeros((sets.num_intervals, tile_size), np.int8)
-        picks = add_at(blank, tile.active, is_picked.astype(np.int8))
-        return picks > 0, picks.sum(axis=1, dtype=np.int32)
+        picks = set_at(xp.zeros((sets.num_intervals, tile_size), bool), tile.active, is_picked)
+        return picks, picks.sum(axis=1, dtype=np.int32)
 
     picked, counts = stack_over(of_tile, xp.arange(count))
     return picked, counts.sum(axis=0)

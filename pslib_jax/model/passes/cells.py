@@ -29,11 +29,11 @@ from pslib_jax.model.risk import RiskSets, at_risk, tile_exposures
 from pslib_jax.smc.arrays import (
     Array,
     Index,
-    add_at,
     fold_where,
     in_place,
     namespace,
     needed,
+    set_at,
     stack_over,
     window,
 )
@@ -73,7 +73,7 @@ def cells_at(sets: RiskSets, centre: Array, dtype: DTypeLike) -> tuple[Cells, Ar
     def of_tile(index: Index) -> tuple[Array, Array]:
         active, rates = _rates(sets, centre, index)
         blank = xp.zeros((sets.num_intervals, tile_size), dtype)
-        return add_at(blank, active, rates), rates.sum(dtype=centre.dtype)
+        return set_at(blank, active, rates), rates.sum(dtype=centre.dtype)
 
     rates, totals = stack_over(of_tile, xp.arange(count), _TILES_AT_ONCE)
     columns = sets.rows.columns.with_precision(dtype)

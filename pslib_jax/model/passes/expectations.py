@@ -129,7 +129,8 @@ def expected_tile(sets: RiskSets, marginals: Marginals) -> Callable[[Index], Til
         if constant:
             half += ((among_constant @ columns.constant) * columns.constant).sum(axis=0)[None]
         for own in columns.indexed:
-            half += xp.einsum("jtd,dt->jt", cov[active, dense + own, :dense], pairs.dense[1:])
+            with_dense = cov[active, :dense, dense:].take(own, axis=2)
+            half += xp.einsum("jdt,dt->jt", with_dense, pairs.dense[1:])
             for other in columns.indexed:
                 half += cov[active, dense + own, dense + other] / 2
         half = in_place("minimum", half, _MAX_HALF_VARIANCE)
@@ -148,7 +149,7 @@ class _Sums(NamedTuple):
     pairs: Array  # (J, pairs)
     constant: Array  # (q, q)
     by_level: Array  # (G, J, d)
-    by_two_levels: Array  # (G x G, J)
+    by_two_levels: Array  # (G x G, J), for two different indexed columns
 
 
 def interval_moments(sets: RiskSets, marginals: Marginals, factors: Array | None = None) -> Moments:
@@ -167,10 +168,10 @@ def interval_moments(sets: RiskSets, marginals: Marginals, factors: Array | None
         if constant:
             weighted = columns.constant * rates.sum(axis=0)[None]
             of_constant = add_at(of_constant, slice(None), weighted @ columns.constant.T)
-        for own in columns.indexed:
-            terms = rates.T[:, :, None] * pairs.dense.T[:, None]
+        for place, own in enumerate(columns.indexed):
+            terms = (rates[:, None] * pairs.dense[None]).transpose(2, 0, 1)
             by_level = add_by_segment(by_level, own, terms, active)
-            for other in columns.indexed:
+            for other in columns.indexed[:place]:
                 by_two_levels = add_by_segment(by_two_levels, own * levels + other, rates.T, active)
         return _Sums(of_pairs, of_constant, by_level, by_two_levels)
 
@@ -193,7 +194,8 @@ def _as_moments(sums: _Sums, leading: int) -> Moments:
     matrix = xp.where(np.outer(is_constant, is_constant)[None], constant, sums.pairs[:, places])
     if levels:
         border = sums.by_level.swapaxes(0, 1)
-        corner = sums.by_two_levels.T.reshape(count, levels, levels)
+        crossed = sums.by_two_levels.T.reshape(count, levels, levels)
+        corner = crossed + crossed.mT + border[..., :1] * xp.eye(levels, dtype=border.dtype)[None]
         matrix = xp.block([[matrix, border.mT], [border, corner]])
     return Moments(matrix[:, 0, 0], matrix[:, 0, 1:], matrix[:, 1:, 1:])
 

@@ -10,7 +10,12 @@ from pslib_jax.inference.paper.linear_bayes import linear_bayes_update
 from pslib_jax.inference.paper.online import FilterInfo, FilterState, filter_init, filter_step
 from pslib_jax.inference.paper.smoother import pslib_smoother
 from pslib_jax.inference.posterior import Posterior, SmootherDiagnostics
-from pslib_jax.inference.replication import Replications, replicate, replication_ess
+from pslib_jax.inference.replication import (
+    DenseReplications,
+    Replications,
+    replicate,
+    replication_ess,
+)
 from pslib_jax.inference.twisted.gaussian_filter import discount_prior
 from pslib_jax.inference.twisted.learning import LearnedPrior, learn_prior
 from pslib_jax.inference.twisted.moves import rejuvenate
@@ -19,6 +24,7 @@ from pslib_jax.inference.twisted.variational import GaussianFit, gaussian_fit
 
 __all__ = [
     "DensePosterior",
+    "DenseReplications",
     "FilterInfo",
     "FilterState",
     "Filtered",

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, overload
 
 import jax
 import jax.numpy as jnp
@@ -12,19 +12,25 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from pslib_jax.inference.arguments import check_choice, check_count
+from pslib_jax.inference.dense.smoother import DensePosterior, dense_smoother
 from pslib_jax.inference.paper.smoother import pslib_smoother
 from pslib_jax.inference.posterior import Posterior, SmootherDiagnostics
 from pslib_jax.inference.twisted.smoother import twisted_smoother
+from pslib_jax.model.blocks import BlockPrior
 from pslib_jax.model.prior import Prior
 from pslib_jax.model.risk import RiskSets
+from pslib_jax.model.survival import Data, SurvivalData, as_risk_sets
 from pslib_jax.smc.loops import Progress
 
 _AXIS = "replications"
 # Under `vmap`, an "rbg" generator draws for the whole batch from its first key.
 _BATCHABLE_KEYS = ("threefry2x32",)
-_SMOOTHERS: dict[str, Callable[..., Posterior]] = {
+# How many temporaries of each large shape a run is guessed to hold at once.
+_TILE_COPIES, _DENSE_COPIES = 4, 8
+_SMOOTHERS: dict[str, Callable[..., Posterior | DensePosterior]] = {
     "twisted": twisted_smoother,
     "pslib": pslib_smoother,
+    "dense": dense_smoother,
 }
 
 
@@ -51,6 +57,31 @@ class Replications(NamedTuple):
         return replication_ess(self.mean, self.sd)
 
 
+class DenseReplications(NamedTuple):
+    """M runs of `dense_smoother`: the fields of `Replications`, and three more.
+
+    Attributes:
+        scales: (M, K, C) all the draws of the prior's unknown scales. The first `num_paths` of a
+            run belong with its `paths`.
+        frailty_variance: (M, K) in the same order, or None without groups.
+        pareto_k: (M,) the tail shape of the importance weights. Above 0.7, ask for moves.
+    """
+
+    mean: np.ndarray
+    sd: np.ndarray
+    paths: np.ndarray
+    log_evidence: np.ndarray
+    diagnostics: SmootherDiagnostics
+    scales: np.ndarray
+    frailty_variance: np.ndarray | None
+    pareto_k: np.ndarray
+
+    @property
+    def ess(self) -> Array:
+        """(J, p) `replication_ess`. It has a meaning only where the runs differ in seed alone."""
+        return replication_ess(self.mean, self.sd)
+
+
 def replication_ess(estimates: Any, sds: Any) -> Array:
     """The paper's ESS: the posterior variance over the between-run variance of an estimate.
 
@@ -68,12 +99,55 @@ def bytes_per_run(
     return itemsize * num_intervals * per_interval
 
 
+def _risk_sets(data: Data) -> RiskSets:
+    """The part of either kind of data that gives its sizes."""
+    return data.survived if isinstance(data, SurvivalData) else as_risk_sets(data)
+
+
+def _guessed_bytes(method: str, data: Data, prior: Prior | BlockPrior, num_particles: int) -> int:
+    """One run's working memory, roughly. It sets the first batch size that is tried."""
+    sets = _risk_sets(data)
+    intervals, coefficients = sets.event_sums.shape[-2:]
+    tiles, tile_size = sets.rows.weight.shape[-2:]
+    itemsize = sets.widths.dtype.itemsize
+    need = bytes_per_run(method, num_particles, intervals, coefficients, itemsize)
+    need += _TILE_COPIES * itemsize * num_particles * tile_size
+    if method != "dense":
+        return need
+    unknowns = intervals * coefficients
+    if isinstance(prior, BlockPrior):
+        unknowns = prior.fixed.shape[-1] + sum(math.prod(it.shape[-2:]) for it in prior.learned)
+    numbers = unknowns * (unknowns + num_particles) + tiles * tile_size * intervals
+    if isinstance(data, SurvivalData) and (data.groups is not None or data.spans is not None):
+        numbers += tiles * tile_size * num_particles  # each row's hazard under each particle
+    return need + _DENSE_COPIES * itemsize * numbers
+
+
+def _compiled_bytes(program: jax.stages.Compiled) -> int | None:
+    """What the compiler has set aside on each device for temporaries and results, if it says."""
+    report = program.memory_analysis()
+    return None if report is None else report.temp_size_in_bytes + report.output_size_in_bytes
+
+
+def _stacked_axes(data: Data, prior: Prior | BlockPrior, count: int) -> tuple[int | None, ...]:
+    """`vmap`'s axes for the keys, the data and the prior."""
+    if not isinstance(prior, Prior | BlockPrior):
+        raise TypeError(f"prior must be a Prior or a BlockPrior, not a {type(prior).__name__}")
+    data_axis = 0 if _risk_sets(data).widths.ndim == 2 else None
+    prior_axis = 0 if (prior.cov if isinstance(prior, Prior) else prior.fixed).ndim == 4 else None
+    for name, tree, axis in ("data", data, data_axis), ("prior", prior, prior_axis):
+        if axis == 0 and any(np.shape(leaf)[:1] != (count,) for leaf in jax.tree.leaves(tree)):
+            raise ValueError(f"each array of a stacked {name} needs one entry per key ({count})")
+    return 0, data_axis, prior_axis
+
+
 @functools.cache
 def _batch_runner(
     mesh: Mesh, method: str, axes: tuple, key_impl: Any, num_paths: int, options: tuple
-) -> Callable[..., Posterior]:
-    def one(key_data: Array, data: RiskSets, prior: Prior) -> Posterior:
+) -> jax.stages.Wrapped:
+    def one(key_data: Array, data: Data, prior: Prior | BlockPrior) -> Posterior | DensePosterior:
         key = jax.random.wrap_key_data(key_data, impl=key_impl)
+        data = data if method == "dense" else as_risk_sets(data)
         posterior = _SMOOTHERS[method](key, data, prior, **dict(options))
         return posterior._replace(paths=posterior.paths[:num_paths])
 
@@ -105,19 +179,43 @@ def _place(mesh: Mesh, tree: Any, rows: np.ndarray | None) -> Any:
     return jax.tree.map(place, tree)
 
 
+@overload
 def replicate(
     keys: Array,
-    data: RiskSets,
+    data: Data,
     prior: Prior,
+    num_particles: int = ...,
+    *,
+    method: Literal["twisted", "pslib"] = ...,
+    **options: Any,
+) -> Replications: ...
+
+
+@overload
+def replicate(
+    keys: Array,
+    data: Data,
+    prior: Prior | BlockPrior,
+    num_particles: int = ...,
+    *,
+    method: Literal["dense"],
+    **options: Any,
+) -> DenseReplications: ...
+
+
+def replicate(
+    keys: Array,
+    data: Data,
+    prior: Prior | BlockPrior,
     num_particles: int = 2000,
     *,
-    method: Literal["twisted", "pslib"] = "twisted",
+    method: Literal["twisted", "pslib", "dense"] = "twisted",
     num_paths: int = 0,
     memory_budget: float = 2**30,
     devices: Sequence[Any] | None = None,
     progress: Progress | None = None,
     **options: Any,
-) -> Replications:
+) -> Replications | DenseReplications:
     """Run a smoother once for each key. Call it outside `jit`.
 
     Run m gives what the smoother gives for `keys[m]`, whatever the batches and the devices. Under
@@ -126,13 +224,17 @@ def replicate(
     Args:
         keys: M keys, from `jax.random.split`. With any kind but JAX's default, threefry, each
             device makes one run at a time.
-        data: one data set, or M stacked ones, as `jax.vmap(risk_sets)` returns them.
+        data: one data set, or M stacked ones, as a `vmap` of `risk_sets` or `survival_data`
+            returns them.
         prior: one prior, or M stacked ones.
+        method: "twisted" or "pslib", which return `Replications`, or "dense", which returns
+            `DenseReplications`. Only "dense" takes a `BlockPrior`, a frailty or events in spans.
         num_paths: how many joint paths to keep from each run.
-        memory_budget: bytes of working memory on each device, which sets the batch size.
+        memory_budget: bytes of working memory on each device, which sets the batch size. It is
+            checked against the compiler's own count. Data that all runs share come on top.
         devices: all of `jax.devices()` by default.
         progress: called as `progress(stage, done, M)` after each batch.
-        options: passed on to `twisted_smoother` or `pslib_smoother`.
+        options: passed on to `twisted_smoother`, `pslib_smoother` or `dense_smoother`.
     """
     check_choice("method", method, *_SMOOTHERS)
     check_count("num_particles", num_particles)
@@ -143,45 +245,55 @@ def replicate(
     if not 0 <= num_paths <= num_particles:
         raise ValueError(f"num_paths must be between 0 and num_particles, not {num_paths}")
     total = len(keys)
+    axes = _stacked_axes(data, prior, total)
     arguments = jax.tree.map(np.asarray, (jax.random.key_data(keys), data, prior))
-    axes = 0, (0 if data.widths.ndim == 2 else None), (0 if prior.cov.ndim == 4 else None)
-    for name, argument, axis in zip(("data", "prior"), arguments[1:], axes[1:], strict=True):
-        if axis == 0 and any(leaf.shape[0] != total for leaf in jax.tree.leaves(argument)):
-            raise ValueError(f"each array of a stacked {name} needs one entry per key ({total})")
-
-    itemsize = data.widths.dtype.itemsize
-    need = bytes_per_run(method, num_particles, data.num_intervals, data.num_coefficients, itemsize)
-    need += 4 * itemsize * num_particles * data.rows.weight.shape[-1]
-    if axes[1] == 0:
-        need += sum(leaf.nbytes for leaf in jax.tree.leaves(data)) // total
-    if need > memory_budget:
-        raise ValueError(
-            f"one run needs about {need:,} bytes, but memory_budget is {memory_budget:,.0f}: "
-            "raise it, or use fewer particles"
-        )
     mesh = Mesh(np.array(jax.devices() if devices is None else devices), (_AXIS,))
     key_impl = jax.random.key_impl(keys)
-    per_device = memory_budget // need if key_impl in _BATCHABLE_KEYS else 1
-    num_batches = math.ceil(total / (mesh.size * per_device))
-    batch_size = mesh.size * math.ceil(total / (mesh.size * num_batches))
-
     settings = tuple(sorted({**options, "num_particles": num_particles}.items()))
-    run = _batch_runner(mesh, method, axes, key_impl, num_paths, settings)
+    runner = _batch_runner(mesh, method, axes, key_impl, num_paths, settings)
+
+    stacked = [argument for argument, axis in zip(arguments, axes, strict=True) if axis == 0]
+    input_bytes = sum(leaf.nbytes for leaf in jax.tree.leaves(stacked)) // total
     shared = [
-        None if a == 0 else _place(mesh, x, None) for x, a in zip(arguments, axes, strict=True)
+        None if axis == 0 else _place(mesh, argument, None)
+        for argument, axis in zip(arguments, axes, strict=True)
     ]
-    batches = []
-    for start in range(0, total, batch_size):
+
+    def inputs(start: int, size: int) -> list:
         # The last batch is filled up with repeats, so that every batch has one shape.
-        rows = np.minimum(np.arange(start, start + batch_size), total - 1)
-        placed = [
+        rows = np.minimum(np.arange(start, start + size), total - 1)
+        return [
             _place(mesh, argument, rows) if copy is None else copy
             for argument, copy in zip(arguments, shared, strict=True)
         ]
+
+    # Compile for the batch that the guess allows, and for a smaller one if that was too hopeful.
+    need = input_bytes + _guessed_bytes(method, data, prior, num_particles)
+    while True:
+        most = max(memory_budget // need, 1) if key_impl in _BATCHABLE_KEYS else 1
+        num_batches = math.ceil(total / (mesh.size * most))
+        per_device = math.ceil(total / (mesh.size * num_batches))
+        batch_size = mesh.size * per_device
+        first = inputs(0, batch_size)
         with jax.set_mesh(mesh):
-            # A failed run must raise here, before a collective waits for its results.
-            batch = jax.block_until_ready(run(*placed))
+            program = runner.lower(*first).compile()
+        if (counted := _compiled_bytes(program)) is not None:
+            need = input_bytes + math.ceil(counted / per_device)
+        if per_device * need <= memory_budget:
+            break
+        if per_device == 1:
+            raise ValueError(
+                f"one run needs about {need:,} bytes, but memory_budget is {memory_budget:,.0f}: "
+                "raise it, or use fewer particles"
+            )
+
+    batches = []
+    for start in range(0, total, batch_size):
+        placed = inputs(start, batch_size) if start else first
+        # A failed run must raise here, before a collective waits for its results.
+        batch = jax.block_until_ready(program(*placed))
         batches.append(jax.tree.map(functools.partial(_gather, mesh), batch))
         if progress is not None:
             progress("replications", min(start + batch_size, total), total)
-    return Replications(*jax.tree.map(lambda *parts: np.concatenate(parts)[:total], *batches))
+    results = jax.tree.map(lambda *parts: np.concatenate(parts)[:total], *batches)
+    return DenseReplications(*results) if method == "dense" else Replications(*results)

@@ -148,7 +148,7 @@ def _batch_runner(
     def one(key_data: Array, data: Data, prior: Prior | BlockPrior) -> Posterior | DensePosterior:
         key = jax.random.wrap_key_data(key_data, impl=key_impl)
         data = data if method == "dense" else as_risk_sets(data)
-        posterior = _SMOOTHERS[method](key, data, prior, **dict(options))
+        posterior: Any = _SMOOTHERS[method](key, data, prior, **dict(options))
         return posterior._replace(paths=posterior.paths[:num_paths])
 
     specs = tuple(PartitionSpec() if axis is None else PartitionSpec(_AXIS) for axis in axes)

@@ -34,7 +34,7 @@ def _step(
 ) -> tuple[tuple[Array, Array], tuple]:
     (noise, uniforms), data, prior, guide = inputs
     parents, parent_log_weights = state
-    j, size, dtype = jnp.asarray(j, jnp.int32), len(parents), parents.dtype
+    size, dtype = len(parents), parents.dtype
 
     look = jnp.zeros_like(parent_log_weights)
     if lookahead == "paper":

@@ -99,7 +99,7 @@ def _step(
     log_pair -= log_density(after, factor(chain.cov[stop], dtype))
     log_weights = (
         centred_log_likelihood(data, j, chain.mean[j], deviations)[1]
-        - log_site(fit, j, deviations)[0]
+        - log_site(fit, j, deviations)
         + jnp.where((start == j) & ~is_open, log_pair, 0)
     )
     return (deviations, after), (chain.mean[j].astype(dtype)[None] + deviations, log_weights)

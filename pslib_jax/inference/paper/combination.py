@@ -48,7 +48,6 @@ def _earlier_particles(prior: Prior, forward: Filtered, j: Array) -> Array:
 
 def _step(inputs: tuple, _: None, j: Array, size: int) -> tuple[None, Marginals]:
     keys, data, prior, forward, backward = inputs
-    j = jnp.asarray(j, jnp.int32)
     ahead, behind = jax.tree.map(lambda array: array[j], (forward.steps, backward.steps))
     dtype, guide = forward.particles.dtype, forward.guide
 

@@ -42,7 +42,7 @@ class Guide(NamedTuple):
     @property
     def centre(self) -> Array:
         """(J, p) where the particles lie."""
-        return self.mean if self.future is None else self.future.fit.mean
+        return self.mean if self.future is None else self.future.fit.chain.mean
 
 
 def absorb(matrix: Array, other: Array) -> Array:
@@ -71,7 +71,8 @@ def guide_from_fit(prior: Prior, fit: GaussianFit) -> Guide:
     precision = lax.scan(backward, zero, steps, reverse=True)[1]
     slope = jnp.concatenate([chain.score[1:], jnp.zeros_like(chain.score[:1])])
     mean = chain.mean - jnp.einsum("jpq,jq->jp", cov, slope)
-    return Guide(mean, cov, fit.converged, Future(slope, precision, fit._replace(chain=chain)))
+    future = Future(slope, precision, fit._replace(chain=chain))
+    return Guide(mean, cov, jnp.asarray(fit.converged), future)
 
 
 def twist_at(future: Future, j: Array) -> Twist:

@@ -62,9 +62,11 @@ def interval_data(
     xp = namespace(design, time, event, start, stop, entry, weights)
     if np.ndim(start) or np.ndim(stop):
         raise ValueError("start and stop must be single times: use vmap for several intervals")
-    ends = [xp.asarray(it, working_precision(xp, design)) for it in (start, stop)]
+    dtype = working_precision(xp, design)
+    # `stack` would put a vmap's axis second, where `device_put` refuses it.
+    ends = xp.asarray([xp.asarray(start, dtype), xp.asarray(stop, dtype)])
     covariates, edges, given = checked_arrays(
-        design, xp.stack(ends), time=time, event=event, entry=entry, weights=weights
+        design, ends, time=time, event=event, entry=entry, weights=weights
     )
     opens, closes = edges
     exits, died, entries, counts = (given[name] for name in ("time", "event", "entry", "weights"))

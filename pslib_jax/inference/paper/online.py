@@ -174,7 +174,8 @@ def filter_step(
     predicted_cov = jnp.where(is_first, 0, cov) + step
     fit = solve(Problem(one_interval(data, position), mean, psd_root(predicted_cov)[None]))
     context = Context(data, position, step, fit.mean[0], fit.cov[0], is_first)
-    return advance(key, state, context, fit.converged, proposal, resampler, lookahead)
+    converged = jnp.asarray(fit.converged)
+    return advance(key, state, context, converged, proposal, resampler, lookahead)
 
 
 def advance(

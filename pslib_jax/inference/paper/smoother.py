@@ -87,7 +87,7 @@ def _finish(
     log_evidence, log_evidence_error = _evidence(forward, backward)
     dtype = log_evidence.dtype
     diagnostics = SmootherDiagnostics(
-        ess=ess,
+        ess=dict(ess),
         mc_error=jnp.maximum(error, _unseen_tail(forward.guide, sd)).astype(dtype),
         log_evidence_error=log_evidence_error,
         converged=forward.guide.converged,

@@ -16,10 +16,9 @@ from pslib_jax.inference.dense.smoother import DensePosterior, dense_smoother
 from pslib_jax.inference.paper.smoother import pslib_smoother
 from pslib_jax.inference.posterior import Posterior, SmootherDiagnostics
 from pslib_jax.inference.twisted.smoother import twisted_smoother
-from pslib_jax.model.blocks import BlockPrior
-from pslib_jax.model.prior import Prior
-from pslib_jax.model.risk import RiskSets
-from pslib_jax.model.survival import Data, SurvivalData, as_risk_sets
+from pslib_jax.model.blocks import BlockPrior, num_unknowns
+from pslib_jax.model.prior import AnyPrior, Prior
+from pslib_jax.model.survival import Data, as_survival_data
 from pslib_jax.smc.loops import Progress
 
 _AXIS = "replications"
@@ -99,14 +98,9 @@ def bytes_per_run(
     return itemsize * num_intervals * per_interval
 
 
-def _risk_sets(data: Data) -> RiskSets:
-    """The part of either kind of data that gives its sizes."""
-    return data.survived if isinstance(data, SurvivalData) else as_risk_sets(data)
-
-
-def _guessed_bytes(method: str, data: Data, prior: Prior | BlockPrior, num_particles: int) -> int:
+def _guessed_bytes(method: str, data: Data, prior: AnyPrior, num_particles: int) -> int:
     """One run's working memory, roughly. It sets the first batch size that is tried."""
-    sets = _risk_sets(data)
+    sets, spans, groups = as_survival_data(data)
     intervals, coefficients = sets.event_sums.shape[-2:]
     tiles, tile_size = sets.rows.weight.shape[-2:]
     itemsize = sets.widths.dtype.itemsize
@@ -114,11 +108,9 @@ def _guessed_bytes(method: str, data: Data, prior: Prior | BlockPrior, num_parti
     need += _TILE_COPIES * itemsize * num_particles * tile_size
     if method != "dense":
         return need
-    unknowns = intervals * coefficients
-    if isinstance(prior, BlockPrior):
-        unknowns = prior.fixed.shape[-1] + sum(math.prod(it.shape[-2:]) for it in prior.learned)
+    unknowns = num_unknowns(prior) if isinstance(prior, BlockPrior) else intervals * coefficients
     numbers = unknowns * (unknowns + num_particles) + tiles * tile_size * intervals
-    if isinstance(data, SurvivalData) and (data.groups is not None or data.spans is not None):
+    if groups is not None or spans is not None:
         numbers += tiles * tile_size * num_particles  # each row's hazard under each particle
     return need + _DENSE_COPIES * itemsize * numbers
 
@@ -129,11 +121,11 @@ def _compiled_bytes(program: jax.stages.Compiled) -> int | None:
     return None if report is None else report.temp_size_in_bytes + report.output_size_in_bytes
 
 
-def _stacked_axes(data: Data, prior: Prior | BlockPrior, count: int) -> tuple[int | None, ...]:
+def _stacked_axes(data: Data, prior: AnyPrior, count: int) -> tuple[int | None, ...]:
     """`vmap`'s axes for the keys, the data and the prior."""
-    if not isinstance(prior, Prior | BlockPrior):
+    if not isinstance(prior, AnyPrior):
         raise TypeError(f"prior must be a Prior or a BlockPrior, not a {type(prior).__name__}")
-    data_axis = 0 if _risk_sets(data).widths.ndim == 2 else None
+    data_axis = 0 if as_survival_data(data).survived.widths.ndim == 2 else None
     prior_axis = 0 if (prior.cov if isinstance(prior, Prior) else prior.fixed).ndim == 4 else None
     for name, tree, axis in ("data", data, data_axis), ("prior", prior, prior_axis):
         if axis == 0 and any(np.shape(leaf)[:1] != (count,) for leaf in jax.tree.leaves(tree)):
@@ -145,9 +137,8 @@ def _stacked_axes(data: Data, prior: Prior | BlockPrior, count: int) -> tuple[in
 def _batch_runner(
     mesh: Mesh, method: str, axes: tuple, key_impl: Any, num_paths: int, options: tuple
 ) -> jax.stages.Wrapped:
-    def one(key_data: Array, data: Data, prior: Prior | BlockPrior) -> Posterior | DensePosterior:
+    def one(key_data: Array, data: Data, prior: AnyPrior) -> Posterior | DensePosterior:
         key = jax.random.wrap_key_data(key_data, impl=key_impl)
-        data = data if method == "dense" else as_risk_sets(data)
         posterior: Any = _SMOOTHERS[method](key, data, prior, **dict(options))
         return posterior._replace(paths=posterior.paths[:num_paths])
 
@@ -183,7 +174,7 @@ def _place(mesh: Mesh, tree: Any, rows: np.ndarray | None) -> Any:
 def replicate(
     keys: Array,
     data: Data,
-    prior: Prior,
+    prior: AnyPrior,
     num_particles: int = ...,
     *,
     method: Literal["twisted", "pslib"] = ...,
@@ -195,7 +186,7 @@ def replicate(
 def replicate(
     keys: Array,
     data: Data,
-    prior: Prior | BlockPrior,
+    prior: AnyPrior,
     num_particles: int = ...,
     *,
     method: Literal["dense"],
@@ -206,7 +197,7 @@ def replicate(
 def replicate(
     keys: Array,
     data: Data,
-    prior: Prior | BlockPrior,
+    prior: AnyPrior,
     num_particles: int = 2000,
     *,
     method: Literal["twisted", "pslib", "dense"] = "twisted",

@@ -137,6 +137,13 @@ def test_dense_runs_of_stacked_data_and_priors_keep_their_scales_and_frailty(flo
         replicate(keys, data, prior._replace(tail=5.0), method="dense")
 
 
+def test_dense_runs_share_one_data_set_and_prior_of_the_papers_kind(float64):
+    keys = jax.random.split(jax.random.key(0), 2)
+    result = replicate(keys, small_data(), small_prior(), 64, method="dense")
+    assert result.frailty_variance is None and result.scales.shape == (2, 64, 0)
+    assert_dense_run(result, 1, dense_smoother(keys[1], small_data(), small_prior(), 64), 0)
+
+
 def test_the_default_method_takes_plain_survival_data(float64):
     keys = jax.random.split(jax.random.key(3), 2)
     result = replicate(keys, wide_data(), small_prior(), 64, resample_below=0.0)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from pslib_jax import inference, model
-from tests.exact import EDGES, small_data, small_prior, small_rows
+from tests.exact import EDGES, assert_agrees, quadrature, small_data, small_prior, small_rows
 
 KEY = jax.random.key(0)
 
@@ -56,7 +56,7 @@ def test_survival_data_is_taken_unless_it_ties_the_intervals_together(name):
         trace(wider(groups=np.arange(24) % 3, num_groups=3))
     with pytest.raises(TypeError, match=r"span.*dense_smoother"):
         trace(wider(lower=small_rows()["time"] / 2))
-    with pytest.raises(TypeError, match="risk_sets or survival_data"):
+    with pytest.raises(TypeError, match=r"data must come from.*dict"):
         trace(small_rows())
 
 
@@ -67,6 +67,19 @@ def test_a_block_prior_is_refused_by_name(name):
     prior = model.block_prior(np.zeros(2), levels, [walks])
     with pytest.raises(TypeError, match="not a BlockPrior"):
         jax.eval_shape(WITH_PRIOR[name], small_data(), prior, *filters())
+
+
+def test_an_offset_enters_the_posterior_and_the_evidence():
+    """An offset of z'shift is the same model as a prior mean that is greater by `shift`."""
+    shift, prior, truth = np.array([0.7, -0.4]), small_prior(), quadrature()
+    data = wider(offset=small_rows()["design"] @ shift)
+
+    def run(key):
+        return inference.pslib_smoother(key, data, prior._replace(mean=prior.mean - shift), 1000)
+
+    runs = jax.jit(jax.vmap(run))(jax.random.split(KEY, 32))
+    assert_agrees(runs.mean, truth.mean - shift, 0.05)
+    assert_agrees(np.exp(runs.log_evidence - truth.log_evidence), 1, 0.1)
 
 
 @pytest.mark.parametrize(

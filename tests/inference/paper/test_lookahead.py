@@ -38,7 +38,7 @@ def runs():
         }
 
     compiled = jax.jit(run)
-    results = [compiled(key) for key in jax.random.split(jax.random.key(0), 60)]
+    results = [compiled(key) for key in jax.random.split(jax.random.key(0), 240)]
     return jax.tree.map(lambda *leaves: np.stack(leaves), *results)
 
 

@@ -1,5 +1,6 @@
 """The result that both smoothers return."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -20,7 +21,7 @@ class SmootherDiagnostics(NamedTuple):
         num_moves: Hamiltonian moves made by `rejuvenate`.
     """
 
-    ess: dict[str, Array]
+    ess: Mapping[str, Array]
     mc_error: Array
     log_evidence_error: Array
     converged: Array

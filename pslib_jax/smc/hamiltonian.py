@@ -21,6 +21,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from pslib_jax.smc.arrays import map_batches
 from pslib_jax.smc.gaussian import standard_normal
@@ -169,7 +170,7 @@ def move(
     inputs: Any,
     position: Array,
     *,
-    lineages: Array,
+    lineages: ArrayLike,
     max_passes: int | Array,
     free: Array | bool = True,
     progress: Progress | None = None,

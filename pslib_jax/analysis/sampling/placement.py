@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
@@ -53,7 +54,9 @@ class Placement:
         return self.jax_key(words) if self.devices else words
 
     def jax_key(self, words: np.ndarray) -> jax.Array:
-        return jax.random.wrap_key_data(self.for_jax(self.copied(words)), impl="threefry2x32")
+        return jax.random.wrap_key_data(
+            self._put(words) if self.devices else jnp.array(words), impl="threefry2x32"
+        )
 
     def for_jax(self, tree: Tree) -> Tree:
         """Arrays from this placement, for a step that runs only compiled."""

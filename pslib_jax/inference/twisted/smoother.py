@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 from jax.typing import DTypeLike
 
 from pslib_jax.inference.arguments import check_count, checked_prior
@@ -18,7 +18,6 @@ from pslib_jax.inference.twisted.variational import GaussianFit, gaussian_fit
 from pslib_jax.model.likelihood import centred_log_likelihood
 from pslib_jax.model.prior import AnyPrior
 from pslib_jax.model.survival import Data, as_risk_sets
-from pslib_jax.smc.arrays import Array
 from pslib_jax.smc.backward import sample_backward, trace_ancestors
 from pslib_jax.smc.gaussian import balanced_normal, whitener
 from pslib_jax.smc.loops import Progress, compiled, scan_steps

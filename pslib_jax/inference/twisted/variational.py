@@ -9,6 +9,8 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
 
 from pslib_jax.inference.arguments import checked_prior
 from pslib_jax.model.likelihood import event_term
@@ -21,7 +23,6 @@ from pslib_jax.model.passes.expectations import (
 from pslib_jax.model.prior import AnyPrior, Prior
 from pslib_jax.model.risk import RiskSets
 from pslib_jax.model.survival import Data, as_risk_sets
-from pslib_jax.smc.arrays import Array
 from pslib_jax.smc.ascent import Ascent, Evaluation, ascend
 from pslib_jax.smc.gaussian import psd_root
 from pslib_jax.smc.kalman import Chain, Sites, smooth
@@ -104,9 +105,13 @@ def bound_near(data: RiskSets, prior: Prior, fit: GaussianFit) -> Array:
     return fit.log_evidence + (moving - jax.lax.stop_gradient(moving))
 
 
-def as_fit(result: Ascent, sites: Sites, log_evidence: Array) -> GaussianFit:
-    chain = result.evaluation.output
-    return GaussianFit(log_evidence, result.converged, result.iteration, chain, sites)
+def as_fit(result: Ascent, sites: Sites, log_evidence: ArrayLike) -> GaussianFit:
+    scalars = (
+        jnp.asarray(log_evidence),
+        jnp.asarray(result.converged),
+        jnp.asarray(result.iteration),
+    )
+    return GaussianFit(*scalars, result.evaluation.output, sites)
 
 
 def solve(

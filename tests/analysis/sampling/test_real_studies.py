@@ -25,6 +25,12 @@ def runs_of(name):
         return [case.fit(seed=seed) for seed in range(RUNS)]
 
 
+@cache
+def papers_fit(name):
+    with harness.recorded_in_results():
+        return CASES[name].fit(method="pslib")
+
+
 def reported(fit):
     """Each array (J, p) that a user reads, by where it comes from and the reference's statistic."""
     table = fit.summary().sort_values("interval", kind="stable")
@@ -72,9 +78,7 @@ def test_the_default_sampler_matches_nuts(name):
 @pytest.mark.parametrize("discount", [0.5, 0.9])
 def test_the_papers_sampler_matches_nuts_on_trace(discount):
     name = f"trace_{discount}"
-    default = runs_of(name)[0]
-    with harness.recorded_in_results():
-        pslib = CASES[name].fit(method="pslib")
+    default, pslib = runs_of(name)[0], papers_fit(name)
     assert not sampler_warnings(default) + sampler_warnings(pslib)
     assert discount == 0.9 or not default.diagnostics.warnings + pslib.diagnostics.warnings
     np.testing.assert_allclose(pslib.prior.cov, default.prior.cov)
@@ -87,6 +91,21 @@ def test_the_papers_sampler_matches_nuts_on_trace(discount):
         assert vf[:5].mean() > 1 > 0.3 > vf[-5:].mean()
 
 
+def test_the_papers_sampler_has_the_lopsided_intervals_that_its_proposals_lack():
+    """Its proposals have nearly the right means and sds too, so only shape shows its weights."""
+    pslib = papers_fit("trace_0.5")
+    reference = kept.reference("trace_0.5", pslib)
+
+    def lean(lower, mean, upper):
+        return ((lower + upper) / 2 - mean) / reference.sd
+
+    direction = lean(reference.lower, reference.mean, reference.upper)
+    ours = lean(*(kept.STATISTICS[it](pslib.paths, axis=0) for it in ("lower", "mean", "upper")))
+    # The share of the reference's lean: 1 if exact, and 0 for any Gaussian.
+    share = (ours * direction).sum() / (direction**2).sum()
+    assert abs(share - 1) < 5 * 0.1  # its sd from seed to seed is about 0.1
+
+
 @pytest.mark.parametrize("discount", [0.6, 0.65, 0.7, 0.8])
 def test_pslib_is_right_between_those(discount):
     case = trace(discount)
@@ -95,6 +114,9 @@ def test_pslib_is_right_between_those(discount):
         default = case.fit()
     assert not sampler_warnings(pslib)
     assert_within([pslib], default, 0.1, 0.35, 8)
+    error = np.hypot(pslib.diagnostics.mc_error, default.diagnostics.mc_error)
+    bound = stats.norm.isf(FALSE_ALARMS / 2 / error.size) * error
+    assert (np.abs(pslib.mean - default.mean) < bound).all()
 
 
 @pytest.mark.parametrize(

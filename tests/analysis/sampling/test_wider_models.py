@@ -33,7 +33,7 @@ def without(study, feature):
     """The options that leave one feature out of a fit. A smooth gives way to straight lines."""
     formula = study.arguments["formula"]
     return {
-        "ticks": {"resolution": 0},
+        "ticks": {"resolution": 0, "breakpoints": [1, 2, 3, 4, 5]},  # the cuts that ticks get
         "visits": {"lower_col": None},
         "entry": {"entry_col": None},
         "strata": {"strata": None},
@@ -86,12 +86,12 @@ def test_a_weight_is_a_repeated_row_and_an_offset_a_known_effect():
 
 def test_an_offset_reaches_the_chain_and_its_evidence():
     study, walk = cohort(200, "offset"), ps.RandomWalk(0.05)
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("pslib_jax.analysis.sampling.run.MAX_UNKNOWNS", 0)
-        chain = study.fit(evolution=walk, breakpoints=[0.25, 0.5, 1.0, 1.5])
-    dense = study.fit(evolution=walk, breakpoints=[0.25, 0.5, 1.0, 1.5])
+    chain, dense = (
+        study.fit(evolution=walk, breakpoints=[0.25, 0.5, 1.0, 1.5], method=method)
+        for method in ("twisted", "dense")
+    )
+    assert (chain.method, dense.method) == ("twisted", "dense")
     reports = chain.diagnostics, dense.diagnostics
-    assert [np.isfinite(it.pareto_k) for it in reports] == [False, True]  # two samplers ran
     assert (
         np.abs(chain.mean - dense.mean) < 4.5 * np.hypot(*(it.mc_error for it in reports))
     ).all()

@@ -44,7 +44,8 @@ def test_demo(tmp_path, monkeypatch, capsys):
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda it: it.stem)
-def test_notebook_runs_and_draws(path, tmp_path):
+def test_notebook_runs_and_draws(path, tmp_path, monkeypatch):
+    monkeypatch.setenv("PSLIB_QUICK", "1")
     notebook = nbformat.read(path, as_version=4)
     nbclient.execute(notebook, cwd=tmp_path, timeout=None, startup_timeout=1800)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]

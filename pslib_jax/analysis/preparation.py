@@ -42,7 +42,8 @@ class Problem:
     in `columns`. `to_fit` returns a posterior to the scale of the data.
 
     Attributes:
-        data: a `SurvivalData` of JAX arrays.
+        data: a `SurvivalData` of JAX arrays. Under any `BlockPrior`, the coefficients of its static
+            effects and smooths keep their first value.
         prior: a `Prior` where it is a random walk with known steps, as under `Discount`,
             `RandomWalk` or a first-order `Learned(integrate=False)` with no smooth or strata.
             Otherwise a `BlockPrior`.

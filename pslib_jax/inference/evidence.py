@@ -15,7 +15,7 @@ from pslib_jax.inference.arguments import checked_prior
 from pslib_jax.inference.dense.bound import bound_at, maximise_bound
 from pslib_jax.inference.dense.gaussian import DenseGaussian
 from pslib_jax.inference.twisted.variational import GaussianFit, bound_near, gaussian_fit
-from pslib_jax.model.prior import AnyPrior, Prior, matching_block_prior
+from pslib_jax.model.prior import AnyPrior, Prior, in_general_form
 from pslib_jax.model.survival import Data, as_risk_sets, as_survival_data
 from pslib_jax.smc.arrays import Array
 from pslib_jax.smc.loops import compiled
@@ -23,6 +23,7 @@ from pslib_jax.smc.loops import compiled
 # The gradient is exact only at the optimum, so it needs a closer fit than a proposal does. The
 # dense algebra cannot come so close in float32.
 _TOLERANCE, _DENSE_ROUNDING = 1e-7, 1000
+_LEAST_STEP = 1e-14  # variance, as a share of the first interval's
 
 
 @compiled("return_converged")
@@ -45,8 +46,16 @@ def gaussian_evidence(data: Data, prior: AnyPrior, *, return_converged: bool = F
         sets = as_risk_sets(data)
         bound, converged = _evidence(sets, checked_prior(sets, prior))
     else:
-        bound, converged = _evidence(data, matching_block_prior(data, prior))
+        bound, converged = _evidence(*in_general_form(data, _off_zero(prior)))
     return (bound, converged) if return_converged else bound
+
+
+def _off_zero(prior: AnyPrior) -> AnyPrior:
+    """Dense algebra takes a root of each step's variance, which has no derivative at 0."""
+    if not isinstance(prior, Prior):
+        return prior
+    least = _LEAST_STEP * jax.lax.stop_gradient(jnp.diag(jnp.diag(prior.cov[0])))
+    return prior._replace(cov=prior.cov + least[None])
 
 
 @jax.custom_jvp

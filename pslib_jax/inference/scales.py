@@ -5,22 +5,22 @@ If the posterior of u is N(m, V), the log of evidence times prior has the slope,
 
     (m'm + 1)  -  (B - trace V + (tail + 1) s^2 / (tail + s^2)).
 
-Call the brackets `up` and `down`. The log of their ratio has the slope's sign and root, and is
-close to a Newton step whether the data say much or little about s. This is the fixed-point update
-of MacKay (1992, Neural Computation 4, "Bayesian interpolation"), with a prior added.
+Call the brackets `up` and `down`. The log of their ratio has the slope's sign and root. Half of it
+is close to a Newton step in log s, whether the data say much or little. That is the fixed-point
+update of MacKay (1992, Neural Computation 4, "Bayesian interpolation"), with a prior added.
 """
 
 from typing import NamedTuple
 
 from pslib_jax.smc.arrays import Array, namespace
 
-_RATE = 0.7  # a whole step overshoots where the scales compete for one signal
+_RATE = 0.7  # a little more than the half, which falls short where the prior counts
 _LONGEST_STEP = 1.0
 
 
 class ScaleStep(NamedTuple):
     change: Array  # (C,), in the log scales
-    gap: Array  # the squared length of an undelayed step, in posterior sds
+    gap: Array  # the squared length of the step before it is held back, in sds
 
 
 def scale_step(

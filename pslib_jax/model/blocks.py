@@ -16,6 +16,8 @@ from jax.typing import ArrayLike
 
 from pslib_jax.smc.arrays import Array, namespace, special, working_precision
 
+FIRST_LOG_SCALE = -0.5  # where a search starts: near the middle of a scale's prior
+
 
 class BlockPrior(NamedTuple):
     """path = mean + sum over blocks of scale x basis @ standard normal noise.

@@ -16,15 +16,19 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.stats import norm
 
-from pslib_jax.model.blocks import log_scale_prior, num_scales, num_unknowns, path_from_noise
+from pslib_jax.model.blocks import (
+    FIRST_LOG_SCALE,
+    log_scale_prior,
+    num_scales,
+    num_unknowns,
+    path_from_noise,
+)
 from pslib_jax.model.frailty import frailty_variance
 from pslib_jax.model.likelihood import log_likelihood, with_constants_held
-from pslib_jax.model.prior import AnyPrior, matching_block_prior
-from pslib_jax.model.survival import Data, as_survival_data
+from pslib_jax.model.prior import AnyPrior, in_general_form
+from pslib_jax.model.survival import Data
 from pslib_jax.smc.arrays import Array
 from pslib_jax.smc.loops import compiled
-
-_FIRST_LOG_SCALE = -0.5  # near the middle of its prior
 
 
 class Parameters(NamedTuple):
@@ -46,22 +50,21 @@ def initial_position(data: Data, prior: AnyPrior) -> jax.Array:
 
     Its length is that of every position of this model.
     """
-    data = as_survival_data(data)
-    blocks, dtype = matching_block_prior(data, prior), data.survived.widths.dtype
-    normals = jnp.zeros((data.groups is not None) + num_unknowns(blocks), dtype)
-    return jnp.concatenate([normals, jnp.full(num_scales(blocks), _FIRST_LOG_SCALE, dtype)])
+    data, blocks = in_general_form(data, prior)
+    dtype = data.survived.widths.dtype
+    normals = jnp.zeros(data.num_leading + num_unknowns(blocks), dtype)
+    return jnp.concatenate([normals, jnp.full(num_scales(blocks), FIRST_LOG_SCALE, dtype)])
 
 
 @compiled()
 def constrain(data: Data, prior: AnyPrior, position: Array) -> Parameters:
     """The `Parameters` at a position. Use `vmap` for a sampler's draws."""
-    data = as_survival_data(data)
-    blocks, start = matching_block_prior(data, prior), initial_position(data, prior)
+    data, blocks = in_general_form(data, prior)
+    start = initial_position(data, blocks)
+    position = jnp.asarray(position, start.dtype)
     chex.assert_shape(position, start.shape, custom_message="see initial_position")
-    num_scores = int(data.groups is not None)
-    score, noise, log_scales = jnp.split(
-        position.astype(start.dtype), [num_scores, num_scores + num_unknowns(blocks)]
-    )
+    num_scores = data.num_leading
+    score, noise, log_scales = jnp.split(position, [num_scores, num_scores + num_unknowns(blocks)])
     path = with_constants_held(data.survived, path_from_noise(blocks, noise, jnp.exp(log_scales)))
     return Parameters(path, jnp.exp(log_scales), frailty_variance(score[0]) if num_scores else None)
 
@@ -80,7 +83,9 @@ def log_density(data: Data, prior: AnyPrior, position: Array) -> jax.Array:
         position: a vector shaped like `initial_position(data, prior)`.
     """
     path, scales, variance = constrain(data, prior, position)
-    blocks = matching_block_prior(as_survival_data(data), prior)
-    normals, log_scales = jnp.split(position.astype(path.dtype), [len(position) - len(scales)])
+    _, blocks = in_general_form(data, prior)
+    normals, log_scales = jnp.split(
+        jnp.asarray(position, path.dtype), [len(position) - len(scales)]
+    )
     log_prior = norm.logpdf(normals).sum() + log_scale_prior(log_scales, blocks.tail).sum()
     return log_prior + log_likelihood(data, path, variance)

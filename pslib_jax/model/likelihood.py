@@ -19,9 +19,15 @@ from jax.typing import ArrayLike, DTypeLike
 from pslib_jax.model.follow_up import FollowUp, SpanHazards, log_event_probability
 from pslib_jax.model.passes.cells import Cells, cells_at, path_hazards, row_hazards, summed_hazard
 from pslib_jax.model.risk import RiskSets, one_interval
-from pslib_jax.model.survival import Data, SurvivalData, as_risk_sets, as_survival_data
+from pslib_jax.model.survival import (
+    Data,
+    SurvivalData,
+    as_risk_sets,
+    as_survival_data,
+    letting_all_change,
+)
 from pslib_jax.model.unit_likelihood import log_likelihood_by_unit
-from pslib_jax.smc.arrays import Array, namespace, segment_sum
+from pslib_jax.smc.arrays import Array, namespace, segment_sum, working_precision
 from pslib_jax.smc.loops import compiled
 
 
@@ -32,25 +38,25 @@ def log_likelihood(data: Data, path: Array, frailty_variance: ArrayLike | None =
     Differentiable in both modes, in every argument. Use `vmap` for several paths.
 
     Args:
-        data: from `risk_sets`, `survival_data` or `prepare`. In a prepared problem, the
-            coefficient of a static effect or a smooth is read from the path's first interval.
+        data: from `risk_sets`, `survival_data` or `prepare`.
         frailty_variance: needed if the data have groups, whose frailties are integrated out.
     """
-    data = as_survival_data(data)
+    data = letting_all_change(as_survival_data(data))
+    sets, dtype = data.survived, data.survived.widths.dtype
+    path = jnp.asarray(path, dtype)
     chex.assert_shape(path, (data.num_intervals, data.num_coefficients))
     if data.groups is not None and frailty_variance is None:
         raise TypeError("These data have a frailty, so their likelihood needs frailty_variance.")
     if data.groups is None and frailty_variance is not None:
         raise TypeError("These data have no groups, so there is no use for frailty_variance.")
-    sets, dtype = data.survived, data.survived.widths.dtype
-    path = with_constants_held(sets, jnp.asarray(path, dtype))
-    variance = None if frailty_variance is None else jnp.asarray(frailty_variance, dtype).reshape(1)
     survived = path_hazards(sets, path)
     spans = None if data.spans is None else path_hazards(data.spans.sets, path)
     if data.groups is None:
         total = nonlinear_term(data, None, spans, None) - survived.sum(axis=0)
     else:
+        variance = jnp.asarray(frailty_variance, dtype).reshape(1)
         total = nonlinear_term(data, by_group(data, survived), spans, variance)
+        total = jnp.where(variance < 0, jnp.nan, total)
     return jnp.asarray(event_term(sets, path) + total[0])
 
 
@@ -168,7 +174,8 @@ def interval_log_likelihood(data: Data, interval: Array | int, particles: Array)
 
     Only rows at risk are visited, a tile at a time. The data may have no spans and no groups.
     """
-    sets, dtype = one_interval(as_risk_sets(data), interval), particles.dtype
+    sets, dtype = one_interval(as_risk_sets(data), interval), working_precision(jnp, particles)
+    particles = jnp.asarray(particles, dtype)
     chex.assert_shape(particles, (None, sets.num_coefficients))
     exposures, _ = cells_at(sets, jnp.zeros_like(sets.event_sums), dtype)
     events = particles @ sets.event_sums[0].astype(dtype) + sets.event_offsets[0].astype(dtype)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import chex
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -17,7 +18,7 @@ from pslib_jax.model.blocks import (
     scaled_basis,
     whole_basis,
 )
-from pslib_jax.model.survival import SurvivalData
+from pslib_jax.model.survival import Data, SurvivalData, as_survival_data, letting_all_change
 from pslib_jax.smc.arrays import working_precision
 from pslib_jax.smc.gaussian import differentiable_root, factor, log_density, psd_root
 from pslib_jax.smc.loops import compiled
@@ -71,8 +72,9 @@ def _check_kind(prior: AnyPrior) -> None:
         )
 
 
-def matching_block_prior(data: SurvivalData, prior: AnyPrior) -> BlockPrior:
-    """The prior as blocks, in the data's precision, once its shape is seen to match the data's."""
+def in_general_form(data: Data, prior: AnyPrior) -> tuple[SurvivalData, BlockPrior]:
+    """Either kind of data and prior as the general kind, once their shapes are seen to match."""
+    data = as_survival_data(data)
     _check_kind(prior)
     shape = data.num_intervals, data.num_coefficients
     own = (prior.cov if isinstance(prior, Prior) else prior.fixed).shape[:2]
@@ -80,16 +82,17 @@ def matching_block_prior(data: SurvivalData, prior: AnyPrior) -> BlockPrior:
         raise ValueError(f"the prior must be for the data's (J, p) = {shape}, not {own}")
     prior = jax.tree.map(lambda array: jnp.asarray(array, data.survived.widths.dtype), prior)
     if isinstance(prior, BlockPrior):
-        return prior
+        return data, prior
     # A random walk is one fixed block, in which step k reaches every interval j >= k.
     reaches = jnp.tri(len(prior.cov), dtype=prior.cov.dtype)
     roots = jax.vmap(differentiable_root)(prior.cov)
-    return block_prior(prior.mean, jnp.einsum("jk,kpq->jpkq", reaches, roots))
+    basis = jnp.einsum("jk,kpq->jpkq", reaches, roots)
+    return letting_all_change(data), block_prior(prior.mean, basis)
 
 
 def _given_scales(prior: AnyPrior, scales: ArrayLike | None) -> Array:
     count = num_scales(prior) if isinstance(prior, BlockPrior) else 0
-    given = jnp.asarray(() if scales is None else scales, prior.mean.dtype)
+    given = jnp.asarray(() if scales is None else scales, working_precision(jnp, prior.mean))
     if given.shape != (count,):
         raise ValueError(f"this prior has {count} unknown scales, but scales is {given.shape}")
     return given
@@ -112,7 +115,9 @@ def log_prior(prior: AnyPrior, path: Array, scales: ArrayLike | None = None) -> 
             "This prior has unknown scales, and a path's density has no closed form without them. "
             "Give scales, or use log_density, which covers the scales too."
         )
-    given, path = _given_scales(prior, scales), jnp.asarray(path, prior.mean.dtype)
+    given, path = _given_scales(prior, scales), jnp.asarray(path)
+    dtype = np.result_type(*(working_precision(jnp, it) for it in (path, *jax.tree.leaves(prior))))
+    prior, path, given = jax.tree.map(lambda it: it.astype(dtype), (prior, path, given))
     if isinstance(prior, BlockPrior):
         return _log_block_prior(prior, path, given)
     chex.assert_shape(path, prior.cov.shape[:2])

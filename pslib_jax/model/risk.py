@@ -21,11 +21,11 @@ from pslib_jax.smc.arrays import (
     Tree,
     covering,
     fold_where,
+    known_true,
     namespace,
     needed,
     segment_sum,
     set_at,
-    surely,
     working_precision,
 )
 
@@ -126,12 +126,14 @@ def checked_arrays(design: Any, edges: Any, **given: Any) -> tuple[Array, Array,
         raise ValueError(f"design must have shape (rows, coefficients), not {design.shape}")
     if edges.ndim != 1 or edges.shape[0] < 2:
         raise ValueError(f"edges must be a vector of at least two times, not shape {edges.shape}")
-    if surely(~(xp.diff(edges) > 0).all()):
+    if known_true(~(xp.diff(edges) > 0).all()):
         raise ValueError("edges must rise strictly")
     vectors = {name: xp.asarray(it, dtype) for name, it in given.items() if it is not None}
     for name, vector in vectors.items():
         if vector.shape != design.shape[:1]:
             raise ValueError(f"{name} must have shape {design.shape[:1]}, not {vector.shape}")
+    if "weights" in vectors:  # a row of weight 0 may hold anything
+        design = xp.where(vectors["weights"][:, None] == 0, 0, design)
     ones = xp.ones(len(design), dtype)
     return design, edges, {"entry": edges[0] * ones, "weights": ones, **vectors}
 

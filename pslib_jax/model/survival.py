@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from pslib_jax.model.predictor import Columns
 from pslib_jax.model.risk import RiskSets, Stretches, checked_arrays, tile_rows
-from pslib_jax.smc.arrays import Array, namespace, needed, segment_sum, surely
+from pslib_jax.smc.arrays import Array, can_skip, known_true, namespace, needed, segment_sum
 
 
 class Spans(NamedTuple):
@@ -48,6 +48,11 @@ class SurvivalData(NamedTuple):
         """p, the number of columns of a path."""
         return self.survived.num_coefficients
 
+    @property
+    def num_leading(self) -> int:
+        """The likelihood's own unknowns, which come before the path's: a frailty's variance."""
+        return int(self.groups is not None)
+
 
 Data = RiskSets | SurvivalData
 """Either kind of data."""
@@ -77,10 +82,30 @@ def as_risk_sets(data: Data) -> RiskSets:
     _, constant, indexed = columns = sets.rows.columns
     if not constant.size + indexed.size:
         return sets
-    changing = Columns(
-        columns.as_matrix(sets.num_coefficients), constant[..., :0, :], indexed[..., :0, :]
-    )
-    return sets._replace(rows=sets.rows._replace(columns=changing))
+    matrix = columns.as_matrix(sets.num_coefficients)
+    return _with_columns(sets, Columns(matrix, constant[..., :0, :], indexed[..., :0, :]))
+
+
+def letting_all_change(data: SurvivalData) -> SurvivalData:
+    """The data with their constant columns among the changing ones.
+
+    A constant column is a shortcut for a coefficient that the prior holds constant. This undoes it,
+    for a path or a random walk that may not.
+    """
+
+    def merged(sets: RiskSets) -> RiskSets:
+        changing, constant, indexed = sets.rows.columns
+        if not constant.size:
+            return sets
+        both = namespace(changing).concatenate([changing, constant], axis=-2)
+        return _with_columns(sets, Columns(both, constant[..., :0, :], indexed))
+
+    spans = data.spans and data.spans._replace(sets=merged(data.spans.sets))
+    return SurvivalData(merged(data.survived), spans, data.groups)
+
+
+def _with_columns(sets: RiskSets, columns: Columns) -> RiskSets:
+    return sets._replace(rows=sets.rows._replace(columns=columns))
 
 
 def survival_data(
@@ -112,12 +137,19 @@ def survival_data(
     matrix, ends, given = checked_arrays(
         design, edges, time=time, event=event, groups=groups, **optional
     )
-    if groups is not None and surely(
-        ((given["groups"] < 0) | (given["groups"] >= num_groups)).any()
-    ):
-        raise ValueError(f"groups must lie between 0 and num_groups - 1 = {num_groups - 1}")
+    if groups is not None:
+        given |= _checked_groups(given["groups"], given["weights"], num_groups)
     columns = Columns.from_design(matrix)
     return jax.device_put(arrange(columns, matrix.shape[1], ends, num_groups, tile_size, **given))
+
+
+def _checked_groups(groups: Array, weights: Array, count: int) -> dict[str, Array]:
+    """Compiled code cannot raise, so there a row outside the groups makes every result NaN."""
+    xp = namespace(groups)
+    is_outside = ((groups < 0) | (groups >= count)) & (weights != 0)
+    if known_true(is_outside.any()):
+        raise ValueError(f"groups must lie between 0 and num_groups - 1 = {count - 1}")
+    return {"groups": groups.clip(0, count - 1), "weights": xp.where(is_outside, xp.nan, weights)}
 
 
 def arrange(
@@ -148,7 +180,7 @@ def arrange(
     shared = None
     if groups is not None:
         shared = Groups(tiled(group), segment_sum(at_exit, group, num_groups))
-    if lower is None or surely(~in_span.any()):
+    if lower is None or can_skip(in_span):
         return SurvivalData(survived, None, shared)
 
     at = needed(in_span)

@@ -67,9 +67,14 @@ def on_accelerator(*trees: Any) -> bool:
     return not _is_numpy(*trees) and jax.default_backend() != "cpu"
 
 
-def surely(condition: Array | np.bool_) -> bool:
+def known_true(condition: Array | np.bool_) -> bool:
     """Whether a condition is known to hold. Traced code cannot know."""
-    return _is_numpy(condition) and bool(condition)
+    return not isinstance(condition, jax.core.Tracer) and bool(condition)
+
+
+def can_skip(mask: Array) -> bool:
+    """Whether work for the true entries can be left out. JAX's shapes must not depend on that."""
+    return isinstance(mask, np.ndarray) and not mask.any()
 
 
 def compiled_unless_numpy(*static: str) -> Callable[[Callable[Args, Tree]], Callable[Args, Tree]]:
@@ -363,7 +368,7 @@ def cholesky(matrix: Array) -> Array:
 
 
 def invert(matrix: Array) -> tuple[Array, Array]:
-    """The inverse of a positive definite matrix and its own log determinant, or else NaN."""
+    """The inverse and the log determinant of `matrix`; NaN unless it is positive definite."""
     xp, root = namespace(matrix), cholesky(matrix)
     if xp is np:
         from scipy.linalg.lapack import dpotri

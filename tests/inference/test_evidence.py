@@ -87,3 +87,14 @@ def test_a_second_derivative_is_refused(second, wide):
 
     with pytest.raises(TypeError, match="first derivatives only"):
         jax.eval_shape(second(evidence), 0.0)
+
+
+def test_the_gradient_at_a_step_variance_of_zero_is_the_one_sided_one():
+    data = data_of(np.ones((SIZE, 1)), rows(("groups",)))
+
+    def evidence(variance):
+        return inference.gaussian_evidence(data, model.random_walk_prior([0.0], 2.0, variance, 2))
+
+    values, slopes = jax.vmap(jax.value_and_grad(evidence))(np.array([0, 1e-4]))
+    assert abs(slopes[0]) > 0.1
+    np.testing.assert_allclose(slopes[0], (values[1] - values[0]) / 1e-4, rtol=0.02)

@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 from scipy import integrate, stats
 
+import pslib_jax as ps
+from experiments.support.cohorts import cohort
 from pslib_jax import model
 from tests import exact
 from tests.inference.dense.test_smoother import (
@@ -112,3 +114,35 @@ def test_a_block_prior_has_the_density_and_the_draws_of_its_definition():
     rng = np.random.default_rng(0)
     changes = rng.standard_t(5, 10**5) * rng.normal(size=10**5)
     assert stats.ks_2samp(free[:, 2, 0] - free[:, 0, 0], changes).pvalue > 1e-4
+
+
+def test_a_path_or_a_walk_may_change_what_a_prepared_problem_holds_static():
+    study = cohort(200)
+    static, changing = (
+        ps.prepare(study.table, **study.arguments, breakpoints=[1.0], static=it).data
+        for it in (["x"], ())
+    )
+    rng, walk = np.random.default_rng(0), model.random_walk_prior(np.zeros(3), 1.0, 0.3, 2)
+    path, position = rng.normal(0, 0.5, (2, 3)), rng.normal(size=6)
+    np.testing.assert_allclose(*(model.log_likelihood(it, path) for it in (static, changing)))
+    np.testing.assert_allclose(
+        *(model.log_density(it, walk, position) for it in (static, changing))
+    )
+
+
+def test_a_row_outside_the_groups_is_refused_or_spoils_the_result():
+    def likelihood(groups):
+        columns = {**rows(()), "groups": groups, "num_groups": GROUPS}
+        data = model.survival_data(np.ones((SIZE, 1)), edges=EDGES.copy(), **columns)
+        return model.log_likelihood(data, [[0.0], [0.0]], 0.5)
+
+    from_one = jnp.arange(SIZE) % GROUPS + 1
+    with pytest.raises(ValueError, match="between 0 and num_groups - 1 = 4"):
+        likelihood(from_one)
+    spoilt, sound = jax.vmap(likelihood)(jnp.stack([from_one, from_one - 1]))
+    assert np.isnan(spoilt) and np.isfinite(sound)
+
+
+def test_whole_numbers_in_a_prior_do_not_round_the_path():
+    walk, path = model.Prior(np.array([0]), np.ones((2, 1, 1))), np.array([[0.5], [0.7]])
+    np.testing.assert_allclose(model.log_prior(walk, path), stats.norm.logpdf([0.5, 0.2]).sum())

@@ -30,7 +30,6 @@ from pslib_jax.analysis.sampling.problem import PosedProblem, pose
 from pslib_jax.analysis.sampling.progress import blas_threads, pace_dense, stage_bar
 from pslib_jax.analysis.terms.effects import varying_in
 from pslib_jax.analysis.terms.term import Blocks
-from pslib_jax.inference.dense.gaussian import num_leading
 from pslib_jax.inference.dense.scale_posterior import log_scale_posterior
 from pslib_jax.model.blocks import block_indices, log_scale_prior
 from pslib_jax.smc.arrays import Array, invert
@@ -121,7 +120,7 @@ def _rows(fit: FitRecord, problem: PosedProblem, axes: dict[str, Axes]) -> dict[
             InferenceWarning,
         )
     shift, precision, _ = gaussian.position
-    leading = num_leading(data)
+    leading = data.num_leading
     unknowns = {name: at[0] for name, at in zip(axes, block_indices(prior, leading), strict=False)}
     varying = varying_in(fit)[problem.scaling.order]
     moving = tuple(name for name, own in axes.items() if varying[own.columns].any())

@@ -15,8 +15,16 @@ The path is a linear function of D unknowns x, whose prior is Gaussian given som
 4. `smoother.py` summarises the weighted draws. If the weights are too uneven, it resamples the
    draws and moves them. `quantiles.py` takes noise off the ends of intervals.
 
+`dense_smoother` takes these steps with the options that it is given: it visits every row, and moves
+the draws only if asked. For `fit`, `analysis/sampling/dense_run.py` decides what a problem needs.
+`bound.py` is no part of the sampler: it reuses step 1 for `gaussian_evidence`.
+
 "Dense" refers to the D x D matrices. Unlike a filter, the sampler does not need a likelihood that
 splits by interval, or a prior that is a Markov chain.
+
+A *span* is a stretch of time that is known only to hold an event. A *frailty* is a group's unknown
+factor on its hazards, and is integrated out. Its variance is one more unknown, which is held as a
+*score*: the N(0, 1) quantile that has the same rank as the variance has in its prior.
 
 Shapes: J intervals, P coefficients in each, D unknowns, C scales, and K draws along the last axis.
 """

@@ -8,10 +8,12 @@ sigma, so the two-point Gauss-Hermite rule gives
     E f(H)  ~  the mean of f at  mu exp(-sigma^2 / 2 + sigma)  and  mu exp(-sigma^2 / 2 - sigma).
 
 A derivative in the coefficients brings out a factor H. E[H f'(H)] is mu times the mean of f' under
-the law *tilted* by H, which has two points of its own.
+the law *tilted* by H, for which the two points are mu cosh(sigma) exp(+-sigma).
 
-With a frailty, the first unknown is the normal score of its variance. The pair of points is then
-taken at that score's mean, and at one sd either side: 8 points in all, along every last axis.
+With a frailty, the first unknown is the normal score of its variance. The plain pair of points is
+taken at that score's mean (MIDDLE) and at one sd either side (LOW and HIGH), and the tilted pair at
+its mean: 8 points in all, along every last axis. LOW and HIGH give the expectation, and the others
+serve its derivatives. Without a frailty, the three plain pairs are the same.
 """
 
 from typing import NamedTuple

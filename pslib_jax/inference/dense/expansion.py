@@ -54,7 +54,7 @@ class Expansion(NamedTuple):
 
 
 def in_unknowns(basis: Array, slopes: Array, curvatures: Array) -> tuple[Array, Array]:
-    """The sums of each interval's gradient (J, P) and Hessian (J, P, P), in the unknowns."""
+    """The sums of each interval's vector (J, P) and matrix (J, P, P), in the unknowns."""
     flat = basis.reshape(-1, basis.shape[2])
     return slopes.ravel() @ flat, flat.T @ (curvatures @ basis).reshape(flat.shape)
 
@@ -120,7 +120,7 @@ def _with_shared_frailties(
         sets, weights, groups = data.spans
         factors = mean_at(TILTED, of_spans.shared).reshape(weights.shape)
         absorbed += group_gradients(sets, belief.marginals, basis, groups, len(absorbed), factors)
-    # The share of a group's posterior frailty that is still the prior's, k / (k + H).
+    # The share of a group's posterior frailty that is still the prior's: 1 / (1 + variance H).
     variance = frailty_variance(belief.mean[0])
     from_prior = -mean_at(TILTED, of_groups.shared**2 / of_groups.slope) / variance
     return expansion._replace(
@@ -157,11 +157,14 @@ def _with_variance(
 ) -> Expansion:
     """Fill in the first row and column, which belong to the score of the frailty's variance."""
     xp = namespace(belief)
-    curvature = 2 * (mean_at(MIDDLE, values) - average(values)) / belief.cov[0, 0]
+    # The score's own precision is minus the second difference between LOW, MIDDLE and HIGH.
+    own = 2 * (mean_at(MIDDLE, values) - average(values)) / belief.cov[0, 0]
+    # Integrating the path out takes some of that away. What is left must not be too negative.
     taken_by_path = with_path[1:] @ belief.cov[1:, 1:] @ with_path[1:]
-    curvature = xp.maximum(curvature, taken_by_path - _MOST_NEGATIVE_CURVATURE)
+    own = xp.maximum(own, taken_by_path - _MOST_NEGATIVE_CURVATURE)
+    # The first row, with half of its diagonal entry, which adding the transpose doubles.
     first = (xp.arange(len(with_path)) == 0).astype(with_path.dtype)
-    border = xp.outer(first, curvature / 2 * first - with_path)
+    border = xp.outer(first, own / 2 * first - with_path)
     return expansion._replace(
         gradient=expansion.gradient + first * _slope_in_score(belief, values),
         precision=expansion.precision + border + border.T,

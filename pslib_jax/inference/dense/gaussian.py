@@ -24,7 +24,13 @@ from typing import NamedTuple
 from pslib_jax.inference.dense.averaging import Belief, belief_about
 from pslib_jax.inference.dense.expansion import Expansion, expand, in_unknowns
 from pslib_jax.inference.scales import ScaleStep, scale_step
-from pslib_jax.model.blocks import BlockPrior, log_scale_prior, scale_owners, whole_basis
+from pslib_jax.model.blocks import (
+    FIRST_LOG_SCALE,
+    BlockPrior,
+    log_scale_prior,
+    scale_owners,
+    whole_basis,
+)
 from pslib_jax.model.likelihood import with_constants_held
 from pslib_jax.model.passes.expectations import Marginals, Moments, crude_stand_in
 from pslib_jax.model.survival import SurvivalData
@@ -36,7 +42,6 @@ TOLERANCE = 2e-2  # adds about this much to the variance of the log-weights
 MODE_TOLERANCE = 1e-4  # scales that are plugged in must be closer than those that only guide
 MAX_ITERATIONS = 300
 _SLACK = 2.0  # with spans or a frailty the bound is approximate, so a step may lose this much
-_FIRST_LOG_SCALE = -0.5  # near the middle of its prior
 
 
 class Position(NamedTuple):
@@ -75,7 +80,7 @@ class Model(NamedTuple):
     prior_mean: Array  # (P,)
     basis: Array  # (J, P, D)
     owners: Array  # (C, D), see `scale_owners`
-    tail: Array
+    tail: Array  # the degrees of freedom of the scales' half-t prior
 
 
 class _Found(NamedTuple):
@@ -90,13 +95,8 @@ class _Found(NamedTuple):
 Expand = Callable[[SurvivalData, Array, Belief], Expansion]
 
 
-def num_leading(data: SurvivalData) -> int:
-    """The unknowns of the likelihood itself, which come first: the frailty variance's score."""
-    return int(data.groups is not None)
-
-
 def model_of(data: SurvivalData, prior: BlockPrior) -> Model:
-    leading = num_leading(data)
+    leading = data.num_leading
     basis = with_constants_held(data.survived, whole_basis(prior, leading))
     return Model(data, prior.mean, basis, scale_owners(prior, leading), prior.tail)
 
@@ -119,7 +119,7 @@ def belief_of(model: Model, position: Position, fit: Whitened) -> Belief:
     """
     xp = namespace(fit)
     mean, cov = fit.scales * fit.mean, fit.cov * xp.outer(fit.scales, fit.scales)
-    if num_leading(model.data):
+    if model.data.num_leading:
         first = (xp.arange(len(cov)) == 0).astype(cov.dtype)
         path_given_score = cov - xp.outer(cov[0], cov[0]) / cov[0, 0]
         score_given_path = 1 / (1 + xp.maximum(position.precision[0, 0], 0))
@@ -193,7 +193,7 @@ def _first_position(model: Model, pilot: DenseGaussian | None, scale_steps: int)
     halves = () if spans is None else [(spans.sets, spans.weights / 2)]
     shifts, curvatures = crude_stand_in(model.data.survived, *halves)
     stand_in = in_unknowns(model.basis, shifts - curvatures @ model.prior_mean, curvatures)
-    return Position(*stand_in, xp.full(len(model.owners), _FIRST_LOG_SCALE, model.basis.dtype))
+    return Position(*stand_in, xp.full(len(model.owners), FIRST_LOG_SCALE, model.basis.dtype))
 
 
 @compiled_unless_numpy("scale_steps", "expand")

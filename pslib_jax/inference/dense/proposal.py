@@ -21,7 +21,7 @@ import jax
 import numpy as np
 from jax.typing import DTypeLike
 
-from pslib_jax.inference.dense.gaussian import DenseGaussian, model_of, num_leading
+from pslib_jax.inference.dense.gaussian import DenseGaussian, model_of
 from pslib_jax.inference.dense.scale_posterior import log_scale_posterior
 from pslib_jax.inference.dense.widening import Widening, build_widening
 from pslib_jax.model.blocks import BlockPrior, block_indices
@@ -73,6 +73,7 @@ def _rotate_columns(array: Array, places: np.ndarray, axes: Array) -> Array:
 def _oriented(axes: Array) -> Array:
     """Signs (..., 1, B) that fix each column's direction, which a decomposition leaves open."""
     xp = namespace(axes)
+    # An arbitrary vector, to which no axis is likely to be orthogonal.
     probe = xp.asarray(np.sqrt(np.arange(axes.shape[-2]) + math.pi), axes.dtype)
     return xp.copysign(xp.ones((), axes.dtype), probe @ axes)[..., None, :]
 
@@ -104,7 +105,7 @@ def build_proposal(
     dtype: DTypeLike,
 ) -> Proposal:
     """The proposal for particles of this type. Without `integrate`, the scales keep their mode."""
-    xp, fit, leading = namespace(gaussian), gaussian.whitened, num_leading(data)
+    xp, fit, leading = namespace(gaussian), gaussian.whitened, data.num_leading
     blocks = block_indices(prior, leading) if integrate else []
     root = cholesky(fit.cov)
     log_det = xp.log(xp.diagonal(root)).sum()

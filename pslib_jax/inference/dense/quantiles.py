@@ -10,8 +10,9 @@ much of it:
 where b regresses one error on the other at the ends of a 95% interval.
 
 Under a given prior, most of what makes the weights uneven is the log-likelihood's cubic term c. The
-twins then follow the draws more closely if they are weighted by 1 + c. Their G is still known: it
-is the first term of an Edgeworth series, Phi(z) + skew (z^2 - 1) phi(z).
+twins then follow the draws more closely if they are weighted by 1 + a c, where a regresses the
+weights on c. Their G is still known. It is the first term of an Edgeworth series,
+Phi(z) + skew (z^2 - 1) phi(z), in which `skew` is minus a sixth of the third cumulant.
 
 There are N quantities, each standardised, and distribution functions are tabulated at `_CUTS`.
 """

@@ -9,8 +9,9 @@ by e = 1 / rho^2 - 1, and the Gaussian integral then changes the log evidence by
 The axes are independent, so their terms add up.
 
 A stand-in holds only near where it was fitted. An event that was not expected gives it a slope with
-next to no curvature, which promises a boundless gain to a large scale. So each axis has a bounded
-z score, and well above the mode the density is made to fall.
+next to no curvature, which promises a boundless gain to a large scale. So m^2 v / (1 - v), which is
+an axis's squared z score where the data say little, is bounded. And well above the mode, the
+density is made to fall.
 """
 
 from pslib_jax.model.blocks import log_scale_prior

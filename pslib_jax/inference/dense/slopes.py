@@ -45,9 +45,9 @@ def slopes_at(data: SurvivalData, points: Points) -> tuple[GroupSlopes | None, S
     if points.survived is None or points.variance is None:
         assert points.spans is not None
         spans = span_hazards(data, points.spans)
-        score = span_score(spans.safe()) / spans.safe()
-        slope = spans.weights * score
-        return None, SpanSlopes(slope, -slope * (score + 1), xp.zeros_like(slope))
+        a = span_score(spans.safe()) / spans.safe()
+        slope = spans.weights * a
+        return None, SpanSlopes(slope, -slope * (a + 1), xp.zeros_like(slope))
 
     follow_up = group_follow_up(data, points.survived, points.spans)
     _, nodes, masses = integrate_frailty(follow_up, points.variance)
@@ -55,15 +55,16 @@ def slopes_at(data: SurvivalData, points: Points) -> tuple[GroupSlopes | None, S
     sd = xp.sqrt((masses * (nodes - mean) ** 2).sum(axis=0)) + _TINY
     if follow_up.spans is None:
         return GroupSlopes(-mean, sd), None
-    hazards, (_, weights, groups) = follow_up.spans.safe(), follow_up.spans
+    spans = follow_up.spans
+    hazards, groups = spans.safe(), spans.units
 
     def add_node(sums: SpanSlopes, node: int) -> SpanSlopes:
         frailty = nodes[node][groups]
-        score = span_score(frailty * hazards) / hazards
-        slope = weights * masses[node][groups] * score
+        a = span_score(frailty * hazards) / hazards
+        slope = spans.weights * masses[node][groups] * a
         return SpanSlopes(
             sums.slope + slope,
-            sums.curvature - slope * (score + frailty),
+            sums.curvature - slope * (a + frailty),
             sums.shared + slope * ((mean - nodes[node]) / sd)[groups],
         )
 

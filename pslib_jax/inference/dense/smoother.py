@@ -4,7 +4,7 @@ With weights W_k that sum to 1, a posterior mean is the sum of W_k x_k, and the 
 size is 1 / sum of W_k^2. The twins g_k of the draws have a mean of exactly 0, so the error of that
 mean is estimated by the root of the sum of (W_k (x_k - mean) - g_k / K)^2.
 
-Where the weights are too uneven for that, the draws are resampled and then moved (Gilks and
+Where the weights are too uneven for that, the draws can be resampled and then moved (Gilks and
 Berzuini 2001, JRSS B 63). The moves leave the estimate of the evidence as it was.
 """
 
@@ -30,8 +30,8 @@ from pslib_jax.inference.dense.gaussian import MODE_TOLERANCE, TOLERANCE, dense_
 from pslib_jax.inference.dense.proposal import Proposal, build_proposal
 from pslib_jax.inference.dense.transport import Particles, transport
 from pslib_jax.inference.posterior import SmootherDiagnostics
-from pslib_jax.model.prior import AnyPrior, matching_block_prior
-from pslib_jax.model.survival import Data, as_survival_data
+from pslib_jax.model.prior import AnyPrior, in_general_form
+from pslib_jax.model.survival import Data
 from pslib_jax.smc import hamiltonian
 from pslib_jax.smc.arrays import Array, Key, compiled_unless_numpy, fold_in, namespace, uniform
 from pslib_jax.smc.loops import Progress, compiled
@@ -216,8 +216,8 @@ def dense_smoother(
         particle_dtype: see `twisted_smoother`.
     """
     check_count("num_particles", num_particles)
-    data = as_survival_data(data)
-    blocks, dtype = matching_block_prior(data, prior), particle_dtype or data.survived.widths.dtype
+    data, blocks = in_general_form(data, prior)
+    dtype = particle_dtype or data.survived.widths.dtype
     gaussian = dense_gaussian(data, blocks, tolerance=TOLERANCE if integrate else MODE_TOLERANCE)
     target = build_target(data, build_proposal(data, blocks, gaussian, integrate, dtype))
     noise_key, last_key = fold_in(key, 0), jnp.asarray(fold_in(key, 1))

@@ -1,9 +1,9 @@
 """A sample of each risk set in place of all its rows, for large studies.
 
-A particle's deviation d multiplies a row's hazard in an interval by exp(x), with x = columns' d.
-Under the Gaussian fit x is N(0, 2h), and the quadratic that is closest to exp(x) is
+A particle's deviation d multiplies a row's hazard in an interval by exp(y), with y linear in d.
+Under the Gaussian fit y is N(0, 2h), and the quadratic that is closest to exp(y) is
 
-    exp(h) (1 - h + x + x^2 / 2).
+    exp(h) (1 - h + y + y^2 / 2).
 
 Summed over all rows, that quadratic needs only the moments that the Gaussian fit already has. Only
 the remainder needs rows, and its sum is estimated from a sample, each row weighted by one over its
@@ -48,6 +48,7 @@ MAX_ERROR = 0.04  # the sd of a log weight's error, which bounds a mean's in pos
 _FIRST_SIZE = 1024  # rows wanted from each interval
 _MARGIN = 1.4  # on the growth in size that the last error calls for
 _LARGEST_SHARE = 0.5  # of all the rows at risk; a larger sample would save nothing
+_HIGHER_POWERS = 3  # allows for the remainder's terms beyond the cubic, where h is not small
 _TILE = 256
 _PROBES = 128  # particles that measure the error
 
@@ -69,11 +70,12 @@ def _chances(gaussian: DenseGaussian, tile: Tile, size: Array | float) -> Array:
     """(intervals, T): chances that pick about `size` rows from each interval."""
     xp, (total, _, second) = namespace(tile.rates), _all_rows(gaussian)
     total, second = total[tile.active], second[tile.active]
-    typical = xp.abs(xp.einsum("jpq,jpq->j", second, gaussian.marginals.cov[tile.active])) / 2
-    per_unit = xp.nan_to_num(size * xp.sqrt(total) / typical**1.5).astype(tile.rates.dtype)
+    # The sum of r h is known from the moments, and gives roughly that of r h^(3/2).
+    sum_r_h = xp.abs(xp.einsum("jpq,jpq->j", second, gaussian.marginals.cov[tile.active])) / 2
+    per_unit = xp.nan_to_num(size * xp.sqrt(total) / sum_r_h**1.5).astype(tile.rates.dtype)
     half = xp.maximum(tile.half_variances, 0)
-    # The last factor stands for the remainder's higher powers.
-    return xp.minimum(per_unit[:, None] * tile.rates * half * xp.sqrt(half) * (1 + 3 * half), 1)
+    remainder = tile.rates * half * xp.sqrt(half) * (1 + _HIGHER_POWERS * half)
+    return xp.minimum(per_unit[:, None] * remainder, 1)
 
 
 @compiled_unless_numpy()
@@ -133,9 +135,10 @@ def _error(cells: Cells, rows: _Sampled, probes: Array) -> Array:
 
     def variance_of_tile(index: Index) -> Array:
         columns = jax.tree.map(lambda kind: kind[index], cells.columns)
-        half, chance = (it[index].astype(probes.dtype)[:, None] for it in rows[1:])
-        x = log_hazard(columns, coefficients.in_intervals(cells.start[index]))
-        remainder = xp.exp(x) - xp.exp(half) * (1 - half + x + x**2 / 2)
+        half = rows.half_variances[index].astype(probes.dtype)[:, None]
+        chance = rows.chances[index].astype(probes.dtype)[:, None]
+        y = log_hazard(columns, coefficients.in_intervals(cells.start[index]))
+        remainder = xp.exp(y) - xp.exp(half) * (1 - half + y + y**2 / 2)
         weighted = xp.where((chance > 0) & (chance < 1), cells.rates[index].T * remainder, 0)
         return ((1 - chance) * weighted**2).sum(axis=0).mean()
 

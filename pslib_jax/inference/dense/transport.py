@@ -22,7 +22,7 @@ from pslib_jax.model.frailty import frailty_variance
 from pslib_jax.smc import monotone
 from pslib_jax.smc.arrays import Array, add_at, fold, namespace
 
-_LOG_NORMAL_CONSTANT = math.log(2 * math.pi) / 2
+_HALF_LOG_2PI = math.log(2 * math.pi) / 2
 
 
 class Particles(NamedTuple):
@@ -86,24 +86,25 @@ def transport(proposal: Proposal, noise: Array) -> tuple[Particles, Array]:
     log_ratio = (noise**2).sum(axis=0) / 2  # minus the noise's log density
 
     # Outside the blocks with drawn scales, the noise is the innovation, unless a frailty widens it.
-    free, variance = xp.concatenate([noise[:num_leading], noise[first_fixed:size]]), None
+    others, variance = xp.concatenate([noise[:num_leading], noise[first_fixed:size]]), None
     if proposal.widening is not None:
-        free, score, log_jacobian = widen(proposal.widening, free)
+        others, score, log_jacobian = widen(proposal.widening, others)
         variance, log_ratio = frailty_variance(score), log_ratio + log_jacobian - score**2 / 2
     to_come = xp.zeros_like(noise[num_leading:first_fixed])
-    innovations = xp.concatenate([free[:num_leading], to_come, free[num_leading:]])
+    innovations = xp.concatenate([others[:num_leading], to_come, others[num_leading:]])
 
     log_scales = xp.tile(proposal.log_modes[:, None], (1, noise.shape[1]))
     if proposal.scale_maps is not None:
         log_rhos, slopes = monotone.evaluate(proposal.scale_maps, noise[size:])
         log_scales += log_rhos
         by_scale = log_scale_prior(log_scales, proposal.tail) + xp.log(slopes)
-        so_far = _Partial(innovations, log_ratio + (by_scale + _LOG_NORMAL_CONSTANT).sum(axis=0))
+        so_far = _Partial(innovations, log_ratio + (by_scale + _HALF_LOG_2PI).sum(axis=0))
         for places in proposal.blocks:
             own, log_rhos = log_rhos[: len(places)], log_rhos[len(places) :]
             so_far = _draw_blocks(proposal, so_far, places, noise, own)
         innovations, log_ratio = so_far
 
+    # The unknowns with no scale of their own have the prior N(0, 1).
     fixed = proposal.mean[first_fixed:, None] + proposal.root[first_fixed:] @ innovations
     particles = Particles(path_deviations(proposal, innovations), log_scales, variance)
     return particles, log_ratio - (fixed**2).sum(axis=0) / 2

@@ -7,6 +7,7 @@ grows with v. So the layer maps standard normal noise z as follows:
     stretched  = sinh(a z) / a                        for every row, with a small stretch a
     score      = mean + sd * stretched                for the first row, which gives v
     innovation = stretched * sqrt(1 - b + b v / v_0)  for the others
+    innovation = (v - v_0) / variance_sd              for the first row
 
 Here v_0 is the variance at the mean score, and b is the share of a row's variance that the frailty
 accounts for. The first innovation, which shifts the mean of the path, is linear in v and not in its

@@ -1,6 +1,6 @@
 """Passes that sum the gradients of the rows' expected cumulative hazards.
 
-Let the path be linear in D unknowns u, so that a basis B (J, P, D) gives interval j the B_j u.
+Let the path be linear in D unknowns, and let B_j (P, D) map them to interval j's coefficients.
 With r_ij and x_i as in `expectations.py`, the expected gradient of row i's cumulative hazard is
 
     g_i = sum over j of r_ij B_j' x_i.

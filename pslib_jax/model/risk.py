@@ -26,6 +26,7 @@ from pslib_jax.smc.arrays import (
     needed,
     segment_sum,
     set_at,
+    to_device,
     working_precision,
 )
 
@@ -114,7 +115,7 @@ def risk_sets(
     stretches = Stretches(given["entry"], given["time"], weight * given["event"], weight)
     columns = Columns.from_design(matrix)
     sets, _ = tile_rows(columns, matrix.shape[1], stretches, ends, tile_size, capacity)
-    return jax.device_put(sets)
+    return to_device(sets)
 
 
 def checked_arrays(design: Any, edges: Any, **given: Any) -> tuple[Array, Array, dict[str, Array]]:

@@ -12,7 +12,15 @@ from jax.typing import ArrayLike
 
 from pslib_jax.model.predictor import Columns
 from pslib_jax.model.risk import RiskSets, Stretches, checked_arrays, tile_rows
-from pslib_jax.smc.arrays import Array, can_skip, known_true, namespace, needed, segment_sum
+from pslib_jax.smc.arrays import (
+    Array,
+    can_skip,
+    known_true,
+    namespace,
+    needed,
+    segment_sum,
+    to_device,
+)
 
 
 class Spans(NamedTuple):
@@ -140,7 +148,7 @@ def survival_data(
     if groups is not None:
         given |= _checked_groups(given["groups"], given["weights"], num_groups)
     columns = Columns.from_design(matrix)
-    return jax.device_put(arrange(columns, matrix.shape[1], ends, num_groups, tile_size, **given))
+    return to_device(arrange(columns, matrix.shape[1], ends, num_groups, tile_size, **given))
 
 
 def _checked_groups(groups: Array, weights: Array, count: int) -> dict[str, Array]:

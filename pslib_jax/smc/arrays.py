@@ -96,6 +96,11 @@ def compiled_unless_numpy(*static: str) -> Callable[[Callable[Args, Tree]], Call
     return decorate
 
 
+def to_device(tree: Tree) -> Tree:
+    """NumPy's arrays on JAX's default device. JAX's own stay where they are."""
+    return jax.device_put(tree) if _is_numpy(tree) else jax.tree.map(jnp.asarray, tree)
+
+
 def to_host(array: Any) -> np.ndarray:
     """A whole array on every process. Waiting first raises the error of a failed computation."""
     if isinstance(array, jax.Array) and not (

@@ -32,6 +32,7 @@ from pslib_jax.smc.arrays import (
     fold_in,
     join_batches,
     namespace,
+    to_device,
     to_host,
 )
 from pslib_jax.smc.loops import Progress
@@ -139,7 +140,7 @@ def run_dense(
             return None
         if quality.any_finite and not suffices:
             release_if_crowded()
-            key, (target, draws) = place.jax_key(last_key), place.for_jax((target, draws))
+            key, (target, draws) = place.jax_key(last_key), to_device((target, draws))
             passes = move_passes(target.likelihood.survived.rates.size)
             posterior = from_moves(
                 key, target, draws, size, gaussian.converged, passes, progress=tick

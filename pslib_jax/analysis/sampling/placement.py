@@ -58,10 +58,6 @@ class Placement:
             self._put(words) if self.devices else jnp.array(words), impl="threefry2x32"
         )
 
-    def for_jax(self, tree: Tree) -> Tree:
-        """Arrays from this placement, for a step that runs only compiled."""
-        return tree if self.devices else jax.device_put(tree)
-
     def _shared_out(self, tiles: Array) -> jax.Array:
         """Each device gets a part of every tile."""
         if self.accelerated and tiles.dtype == np.float64:

@@ -63,8 +63,7 @@ def interval_data(
     if np.ndim(start) or np.ndim(stop):
         raise ValueError("start and stop must be single times: use vmap for several intervals")
     dtype = working_precision(xp, design)
-    # `stack` would put a vmap's axis second, where `device_put` refuses it.
-    ends = xp.asarray([xp.asarray(start, dtype), xp.asarray(stop, dtype)])
+    ends = xp.stack([xp.asarray(start, dtype), xp.asarray(stop, dtype)])
     covariates, edges, given = checked_arrays(
         design, ends, time=time, event=event, entry=entry, weights=weights
     )

@@ -5,7 +5,6 @@ import tempfile
 import zipfile
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import reduce
 from pathlib import Path
 from typing import Any
 
@@ -14,9 +13,10 @@ import pandas as pd
 
 from pslib_jax._errors import DataError
 from pslib_jax.analysis import result
-from pslib_jax.analysis.prediction.evaluation import Plan, curve_frame, evaluate, noting_start
-from pslib_jax.analysis.prediction.incidence import plan_causes
-from pslib_jax.analysis.prediction.queries import Query, read_query
+from pslib_jax.analysis.prediction.averages import Measure
+from pslib_jax.analysis.prediction.evaluation import curve_frame, evaluate, noting_start
+from pslib_jax.analysis.prediction.incidence import joint_edges, plan_causes
+from pslib_jax.analysis.prediction.queries import read_query
 from pslib_jax.analysis.reporting import printing, standardized
 from pslib_jax.analysis.reporting.figures.incidence import plot_cumulative_incidence
 from pslib_jax.analysis.reporting.page.report import report
@@ -25,7 +25,7 @@ from pslib_jax.analysis.storage.archive import damage_reported, read_archive, wr
 from pslib_jax.data.messages import listing, show
 from pslib_jax.data.tokens import meaning
 
-QUANTITIES = {"cumulative_incidence": "incidence", **standardized.QUANTITIES}
+QUANTITIES = ("cumulative_incidence", *standardized.QUANTITIES)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -107,17 +107,12 @@ class CompetingRisks:
         standardized.check_quantity(quantity, QUANTITIES)
         if cause is not None and quantity == "risk":
             quantity = "cumulative_incidence"
-        method, fits = QUANTITIES[quantity], list(self.fits.values())
-        if cause is not None and method != "incidence":
+        is_incidence = quantity == "cumulative_incidence"
+        if cause is not None and not is_incidence:
             raise DataError(f"{quantity} concerns all the causes together. Leave out cause.")
-        place = self._place(cause) if method == "incidence" else None
-
-        def make_plan(query: Query) -> Plan:
-            queries = [Query.of(fit, query.rows, draws=query.draws) for fit in fits]
-            return plan_causes(queries, method, place)
-
-        arguments = data, at, times, quantity, contrast, level, num_draws
-        return standardized.averaged_table(fits[0], self._edges, make_plan, *arguments)
+        measure = Measure(quantity, self._place(cause) if is_incidence else None)
+        arguments = data, at, times, contrast, level, num_draws
+        return standardized.averaged_table(list(self.fits.values()), measure, *arguments)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write all the fits to one file, which `load` reads, as `Fit.save` does for one."""
@@ -130,7 +125,7 @@ class CompetingRisks:
 
     @property
     def _edges(self) -> np.ndarray:
-        return reduce(np.union1d, (fit.edges for fit in self.fits.values()))
+        return joint_edges(self.fits.values())
 
     def _place(self, cause: Any) -> int:
         keys = [meaning(known) for known in self.fits]

@@ -1,18 +1,22 @@
 """Work on subjects a block at a time, so that memory does not grow with subjects x draws."""
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
-from pslib_jax.analysis.sampling.progress import stage_bar
+import numpy as np
+
+from pslib_jax.analysis.sampling.progress import blas_threads, stage_bar
 from pslib_jax.smc.threads import num_cores
 
+Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 BLOCK_ELEMENTS = 2**16  # larger temporaries leave the cache, and get mapped afresh for each block
 MAX_THREADS = 8
 MAX_TASKS = 500
+MAX_PARTIAL_SUMS = 32
 QUIET_SECONDS = 1.0
 
 
@@ -46,3 +50,26 @@ def map_blocks(
         finally:
             pool.shutdown(cancel_futures=True)
     return results
+
+
+def sum_blocks(
+    function: Callable[[Item], Iterable[np.ndarray]],
+    items: Sequence[Item],
+    shape: tuple[int, int],
+    label: str,
+) -> np.ndarray:
+    """The sum of an array over the items, in double precision, as `map_blocks` would run it.
+
+    `function` gives an item's array row by row, and may leave out zeros at the end.
+    """
+
+    def add(part: slice) -> np.ndarray:
+        total = np.zeros(shape)
+        for item in items[part]:
+            for place, row in enumerate(function(item)):
+                total[place] += row
+        return total
+
+    parts = split(len(items), 1, len(items) // MAX_PARTIAL_SUMS + 1)
+    with blas_threads(0):  # the products are small
+        return sum(map_blocks(add, parts, label), np.zeros(shape))

@@ -17,18 +17,21 @@ from pslib_jax.model.curves.hazards import to_survival
 from pslib_jax.model.curves.intervals import exposure
 from pslib_jax.model.predictor import Coefficients, Columns, log_hazard
 
-LEAST_WORK = 2e8  # subjects x intervals x draws
+LEAST_WORK = 5e7  # subjects x intervals x draws
 SUBJECTS, COLUMNS, ELEMENTS = 64, 1200, 2**22  # at once: subjects, intervals x draws, results
 MOST_TERMS = 200
 SAFE_EXPONENT = 60.0
 
 
+def work(query: Query) -> int:
+    return len(query.rows) * len(query.fit.mean) * query.num_draws
+
+
 def suits(query: Query, quantity: str) -> bool:
-    fit = query.fit
     return (
         quantity in ("survival", "cumulative_hazard")
-        and len(query.rows) * len(fit.mean) * query.num_draws > LEAST_WORK
-        and path_width(fit) <= MOST_TERMS
+        and work(query) > LEAST_WORK
+        and path_width(query.fit) <= MOST_TERMS
         and (query.frailty is None or bool((query.enrolled >= query.alive).all()))
     )
 
@@ -41,7 +44,7 @@ def curves(query: Query, quantity: str) -> Callable[[np.ndarray], Callable[..., 
     unsafe = np.abs(paths).max(axis=(0, 2)) @ np.abs(columns.changing) > SAFE_EXPONENT
     unsafe |= np.abs(typical).max() > SAFE_EXPONENT / 3
     columns = Columns.from_design(np.where(unsafe, 0, columns.changing).T.astype(np.float32, "C"))
-    power, scale = _exponential()
+    power, scale = exponential()
     paths *= scale
     batches = split(query.num_draws, len(typical), COLUMNS)
     tiles = [paths[..., it].swapaxes(0, 1).astype(np.float32, "C") for it in batches]  # (P, J, k)
@@ -69,7 +72,7 @@ def curves(query: Query, quantity: str) -> Callable[[np.ndarray], Callable[..., 
     return lambda at: partial(curve, at)
 
 
-def _exponential() -> tuple[np.ufunc, float]:
+def exponential() -> tuple[np.ufunc, float]:
     """A power function, and the factor on its argument that makes it the exponential.
 
     Base 2 is twice as quick where NumPy has vector code for it, and far slower elsewhere.

@@ -11,8 +11,6 @@ from pslib_jax.analysis.prediction import blocks, bulk, moments
 from pslib_jax.analysis.prediction.bands import BAND_NAMES, check_probability, summarise
 from pslib_jax.analysis.prediction.queries import Query
 
-MAX_PARTIAL_SUMS = 64
-
 Answer = TypeVar("Answer", bound=pd.Series | pd.DataFrame)
 Curve = Callable[[np.ndarray], np.ndarray]
 """From times (T,) to draws (T, subjects, draws)."""
@@ -61,7 +59,7 @@ def evaluate(
     """Summarise the curve of each subject, as (T, subjects, 1) or (T, subjects, 3)."""
     if level is not None:
         check_probability(level, "level")
-    distinct, inverse = _distinct(plan.keys)
+    distinct, inverse = distinct_rows(plan.keys)
     values = np.empty((len(times), len(distinct), 1 if level is None else 3))
 
     def fill(block: slice) -> None:
@@ -73,31 +71,13 @@ def evaluate(
     return values[:, inverse]
 
 
-def average(plan: Plan, times: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """(T, draws) the weighted mean of the subjects' curves."""
-    distinct, inverse = _distinct(plan.keys)
-    shares = np.bincount(inverse, weights) / weights.sum()
-
-    def add(part: slice) -> np.ndarray:
-        total = np.zeros((len(times), plan.num_draws))
-        for block in blocks.split(part.stop - part.start, 1, plan.block_size):
-            for span, draws in _pieces(plan, distinct[part][block], times):
-                total[span] += np.einsum("s,tsd->td", shares[part][block], draws)
-        return total
-
-    size = max(plan.block_size, len(distinct) // MAX_PARTIAL_SUMS + 1)
-    mean = np.asarray(sum(blocks.map_blocks(add, blocks.split(len(distinct), 1, size))))
-    refuse_nan(mean)
-    return mean
-
-
 def _pieces(plan: Plan, at: np.ndarray, times: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
     curve = plan.make_curve(at)
     for span in blocks.split(len(times), len(at) * plan.num_draws, plan.elements):
         yield span, curve(times[span])
 
 
-def _distinct(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def distinct_rows(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A position for each distinct row, and each row's place among those. Groups stay together."""
     rows = np.ascontiguousarray(keys).view(f"V{keys.itemsize * keys.shape[1]}").ravel()
     _, distinct, inverse = np.unique(rows, return_index=True, return_inverse=True)

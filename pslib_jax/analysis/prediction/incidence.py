@@ -1,12 +1,13 @@
 """Competing causes: who is still free of all of them, and who has met which one first."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property, partial, reduce
 
 import numpy as np
 
 from pslib_jax.analysis.prediction.evaluation import Curve, Plan, block_size
 from pslib_jax.analysis.prediction.queries import Query
+from pslib_jax.analysis.record import FitRecord
 from pslib_jax.model.curves.hazards import Hazards, mean_decay
 from pslib_jax.smc.arrays import running_total
 
@@ -34,13 +35,6 @@ class Causes:
         rest = (reached[cause] - own[where]) * _mean_survival(total[where], sum(reached))
         return whole[where] + rest
 
-    def restricted_mean(self, times: np.ndarray) -> np.ndarray:
-        where, elapsed = self.clock.locate(times)
-        whole = running_total(self.clock.widths * self._mean_survival)
-        reached = sum(self._reached(times))
-        rest = elapsed * _mean_survival(self._total[where], reached)
-        return np.asarray(self.clock.certain(times) + whole[where] + rest)
-
     def _reached(self, times: np.ndarray) -> list[np.ndarray]:
         """Each cause's cumulative hazard."""
         return [np.asarray(cause.cumulative_hazard(times)) for cause in self.causes]
@@ -63,13 +57,23 @@ def _mean_survival(start: np.ndarray, end: np.ndarray | int) -> np.ndarray:
     return np.exp(-start) * mean_decay(np.maximum(end - start, 0))
 
 
+def joint_edges(fits: Iterable[FitRecord]) -> np.ndarray:
+    """The partition in whose intervals no cause's hazard changes."""
+    return reduce(np.union1d, (fit.edges for fit in fits))
+
+
+def finer(edges: np.ndarray) -> np.ndarray:
+    """Each interval cut into `PIECES`."""
+    places = np.arange((len(edges) - 1) * PIECES + 1) / PIECES
+    return np.asarray(np.interp(places, np.arange(len(edges)), edges))
+
+
 def plan_causes(queries: Sequence[Query], quantity: str, cause: int | None = None) -> Plan:
     """The plan for a method of `Causes`, given the same subjects under each cause's fit."""
     first = queries[0]
-    edges = reduce(np.union1d, (query.fit.edges for query in queries))
+    edges = joint_edges(query.fit for query in queries)
     if first.frailty is not None and quantity != "survival":
-        places = np.arange((len(edges) - 1) * PIECES + 1) / PIECES
-        edges = np.interp(places, np.arange(len(edges)), edges)
+        edges = finer(edges)
 
     def make_curve(at: np.ndarray) -> Curve:
         method = getattr(Causes([query.hazards(at).on(edges) for query in queries]), quantity)

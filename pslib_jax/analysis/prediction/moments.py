@@ -12,6 +12,7 @@ from pslib_jax.analysis.prediction.queries import Query
 from pslib_jax.model.curves.intervals import exposure
 from pslib_jax.model.predictor import Coefficients, log_hazard
 
+LEAST_WORK = 2e8  # subjects x intervals x draws; for less, every draw is visited
 LARGEST_SD = 0.12  # of any log hazard that is used
 NEGLIGIBLE = 1e-5  # about ten times the error in survival
 NODES, WEIGHTS = np.array([-(3**0.5), 0, 3**0.5]), np.array([1, 4, 1]) / 6  # Gauss-Hermite
@@ -20,7 +21,8 @@ NODES, WEIGHTS = np.array([-(3**0.5), 0, 3**0.5]), np.array([1, 4, 1]) / 6  # Ga
 def mean_curves(query: Query, quantity: str, times: np.ndarray) -> np.ndarray:
     """(T, subjects) the posterior means, with NaN for the subjects that need the draws."""
     values = np.full((len(times), len(query.rows)), np.nan)
-    if query.frailty is not None or not len(times) or not bulk.suits(query, quantity):
+    is_large = bulk.work(query) > LEAST_WORK and bulk.suits(query, quantity)
+    if query.frailty is not None or not len(times) or not is_large:
         return values
     columns, paths = bulk.centred(query)
     edges, width = query.fit.edges, paths.shape[1]
@@ -31,9 +33,9 @@ def mean_curves(query: Query, quantity: str, times: np.ndarray) -> np.ndarray:
         return values  # the draws are quicker
     mean_path = paths.mean(axis=-1, keepdims=True)
     mean = Coefficients.from_paths(mean_path, columns)
-    deviations = (paths - mean_path).swapaxes(0, 1).reshape(count * width, -1)
+    deviations = (paths - mean_path).reshape(count * width, -1)
     cov = (deviations @ deviations.T / query.num_draws).astype(np.float32)
-    within = np.einsum("ajbj->abj", cov.reshape(width, count, width, count)).reshape(width**2, -1)
+    within = np.einsum("jajb->abj", cov.reshape(count, width, count, width)).reshape(width**2, -1)
 
     def fill(block: slice) -> None:
         own = columns.of_rows(block)
@@ -47,9 +49,11 @@ def mean_curves(query: Query, quantity: str, times: np.ndarray) -> np.ndarray:
             parts *= rates
             total = parts.sum(axis=0)
             if quantity == "survival":
-                shares = (parts / np.maximum(total, 1e-300)).astype(np.float32)
-                slope = (rows[:, None] * shares).reshape(count * width, -1)
-                variance = np.maximum(np.einsum("ks,ks->s", cov @ slope, slope), 0).astype(float)
+                stop = reached.max(initial=0) + 1  # later intervals add nothing
+                shares = (parts[:stop] / np.maximum(total, 1e-300)).astype(np.float32)
+                slope = (shares[:, None] * rows).reshape(stop * width, -1)
+                pulled = cov[: len(slope), : len(slope)] @ slope
+                variance = np.maximum(np.einsum("ks,ks->s", pulled, slope), 0).astype(float)
                 factors = np.exp(NODES[:, None] * np.sqrt(variance) - variance / 2)
                 spread = total * np.sqrt(variance)  # the sd of log survival
                 total = WEIGHTS @ np.exp(-total * factors)

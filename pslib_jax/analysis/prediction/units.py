@@ -16,6 +16,7 @@ from pslib_jax.model.unit_likelihood import log_likelihood_by_unit
 from pslib_jax.smc.arrays import Array
 
 SPAN_ELEMENTS = 2**20  # a group's spans are all held at once, so a large one takes fewer draws
+RATE_ELEMENTS = 2**21  # with fewer, each read of all the paths serves too few rows
 QUADRATURE_ELEMENTS = 256  # about what the frailty integral holds for each group and draw
 
 
@@ -52,7 +53,7 @@ class Units:
         else:
             self.of_row, self.labels = study.subject, study.subjects
             self.weights, self._shares = subject_weights(study), row_shares(study)
-        self._order = np.argsort(self.of_row, kind="stable")
+        self._order = np.lexsort((study.exit, self.of_row))  # neighbours need the same intervals
         self._bounds = np.append(0, np.bincount(self.of_row, minlength=len(self.labels)).cumsum())
 
     def each(self, fit: FitRecord, work: Callable[[slice], Array], label: str) -> np.ndarray:
@@ -101,7 +102,7 @@ class Units:
         exact = shares * (study.event[rows] & ~spanned)[:, None]
         at_events, survived = np.zeros((2, count, draws.stop - draws.start))
         span_hazards = []
-        for part in blocks.split(len(rows), len(fit.mean) * survived.shape[1] // 4):
+        for part in blocks.split(len(rows), len(fit.mean) * survived.shape[1], RATE_ELEMENTS):
             terms = terms_of_rows(fit, study, rows[part], draws)
             _add_to_units(at_events, units[part], exact[part] * terms.log_hazard_at_exit)
             _add_to_units(survived, units[part], shares[part] * terms.survived)

@@ -1,23 +1,33 @@
 """Curves averaged over a population whose variables are set to chosen values."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping, Sequence
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pslib_jax._errors import DataError
+from pslib_jax.analysis.prediction.averages import Measure, average
 from pslib_jax.analysis.prediction.bands import BAND_NAMES, check_probability, summarise
-from pslib_jax.analysis.prediction.evaluation import Plan, average, noting_start, plan
+from pslib_jax.analysis.prediction.evaluation import noting_start
+from pslib_jax.analysis.prediction.incidence import joint_edges
 from pslib_jax.analysis.prediction.queries import Query, read_draws
 from pslib_jax.analysis.record import FitRecord
 from pslib_jax.analysis.reporting.population import fitted_population, given_population
 from pslib_jax.data.messages import listing, show
 from pslib_jax.data.study.schema import Schema
 
-QUANTITIES = {"survival": "survival", "risk": "survival", "restricted_mean": "restricted_mean"}
+QUANTITIES = ("survival", "risk", "restricted_mean")
 CONTRASTS = {"difference": np.subtract, "ratio": np.divide}
+
+
+class Averages(NamedTuple):
+    """A population's curve under each of some settings, draw by draw."""
+
+    times: np.ndarray
+    values: np.ndarray  # (settings, times, draws)
+    query: Query  # of the last setting
 
 
 def standardize(
@@ -52,49 +62,32 @@ def standardize(
         `upper`. The estimate is the posterior mean, or for a ratio the median.
     """
     check_quantity(quantity, QUANTITIES)
-
-    def make_plan(query: Query) -> Plan:
-        return plan(query, QUANTITIES[quantity])
-
-    arguments = data, at, times, quantity, contrast, level, num_draws
-    return averaged_table(fit, fit.edges, make_plan, *arguments)
+    return averaged_table([fit], Measure(quantity), data, at, times, contrast, level, num_draws)
 
 
-def check_quantity(quantity: str, known: Mapping[str, str]) -> None:
+def check_quantity(quantity: str, known: Sequence[str]) -> None:
     if not isinstance(quantity, str) or quantity not in known:
         raise DataError(f"quantity must be one of {', '.join(known)}; got {show(quantity)}.")
 
 
 def averaged_table(
-    fit: FitRecord,
-    edges: np.ndarray,
-    make_plan: Callable[[Query], Plan],
+    fits: Sequence[FitRecord],
+    measure: Measure,
     data: Any,
     at: Mapping[str, Any] | None,
     times: Any,
-    quantity: str,
     contrast: str | None,
     level: float,
     num_draws: int | None,
 ) -> pd.DataFrame:
-    """The frame of `standardize`, for any curve."""
+    """The frame of `standardize`, from one fit or from those of competing causes."""
     check_probability(level, "level")
-    schema, draws = fit._study.schema, read_draws(num_draws)
-    settings = read_settings(schema, at)
+    settings = read_settings(fits[0]._study.schema, at)
     if contrast not in (None, *CONTRASTS):
         raise DataError(f'contrast must be None, "difference" or "ratio"; got {show(contrast)}.')
     if contrast and len(settings) < 2:
         raise DataError("A contrast needs two values or more in at, as in at={'arm': [0, 1]}.")
-    under, weights = (
-        fitted_population(fit._study) if data is None else given_population(schema, data)
-    )
-    curves = []
-    for setting in settings:
-        query = Query.of(fit, under(setting), draws=draws)
-        grid = query.times(times, edges=edges)[int(times is None) :]
-        curves.append(average(make_plan(query), grid, weights))
-    query.warn_beyond(grid, edges)
-    values = 1 - np.stack(curves) if quantity == "risk" else np.stack(curves)
+    grid, values, query = averages(fits, measure, data, settings, times, num_draws)
     if contrast:
         with np.errstate(divide="ignore", invalid="ignore"):  # a risk is 0 at the start
             values, settings = CONTRASTS[contrast](values[1:], values[0]), settings[1:]
@@ -103,6 +96,28 @@ def averaged_table(
     index = pd.MultiIndex.from_frame(labels) if at else pd.Index(grid, name="time")
     table = summarise(values, level, median=contrast == "ratio").reshape(-1, len(BAND_NAMES))
     return noting_start(pd.DataFrame(table, index, list(BAND_NAMES)), query)
+
+
+def averages(
+    fits: Sequence[FitRecord],
+    measure: Measure,
+    data: Any,
+    settings: list[dict[str, Any]],
+    times: Any,
+    num_draws: int | None,
+) -> Averages:
+    """The draws behind `averaged_table`."""
+    study, edges, draws = fits[0]._study, joint_edges(fits), read_draws(num_draws)
+    under, weights = (
+        fitted_population(study) if data is None else given_population(study.schema, data)
+    )
+    curves = []
+    for setting in settings:
+        query = Query.of(fits[0], under(setting), draws=draws)
+        grid = query.times(times, edges=edges)[int(times is None) :]
+        curves.append(average(fits, measure, query.rows, weights, grid, draws))
+    query.warn_beyond(grid, edges)
+    return Averages(grid, np.stack(curves), query)
 
 
 def read_settings(schema: Schema, at: Mapping[str, Any] | None) -> list[dict[str, Any]]:

@@ -25,7 +25,6 @@ def test_single_precision_agrees_with_double(variance, after, monkeypatch):
         return (
             fit.predict_survival_function(table, **ask),
             fit.predict_cumulative_hazard(table, **ask),
-            fit.standardize(at={"x": [0, 1]}),
         )
 
     exact = answers()
@@ -34,7 +33,7 @@ def test_single_precision_agrees_with_double(variance, after, monkeypatch):
     rough = answers()
     in_single = [not result.equals(expected) for result, expected in zip(rough, exact, strict=True)]
     updates_frailty = variance is not None and after is not None  # which is done in double
-    assert in_single == [not updates_frailty, not updates_frailty, True]
+    assert in_single == [not updates_frailty, not updates_frailty]
     for result, expected in zip(rough, exact, strict=True):
         np.testing.assert_allclose(result, expected, rtol=1e-5, atol=1e-6)
 
@@ -49,6 +48,7 @@ def test_moments_stand_in_for_the_draws_only_where_they_are_as_good(quantity, mo
     query, _ = read_query(fit, table)
     draws = getattr(query.hazards(np.arange(300)), quantity)(times)
     monkeypatch.setattr(bulk, "LEAST_WORK", 0)
+    monkeypatch.setattr(moments, "LEAST_WORK", 0)
     assert (
         0.1 < np.isfinite(moments.mean_curves(query, quantity, times)[-1]).mean() < 0.9
     )  # both ways

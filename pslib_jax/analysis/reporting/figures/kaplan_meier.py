@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,15 +12,16 @@ from pslib_jax._errors import DataError
 from pslib_jax.analysis.assessment.plug_in import completed
 from pslib_jax.analysis.assessment.scores import study_of
 from pslib_jax.analysis.prediction.bands import check_probability, summarise
-from pslib_jax.analysis.prediction.blocks import split
-from pslib_jax.analysis.prediction.predictor import frailty_precision, log_hazard, thinned
+from pslib_jax.analysis.prediction.blocks import sum_blocks
+from pslib_jax.analysis.prediction.predictor import ALL, frailty_precision, thinned
+from pslib_jax.analysis.prediction.rates import Batch, Rates, batches
 from pslib_jax.analysis.prediction.units import Units
 from pslib_jax.analysis.record import FitRecord
 from pslib_jax.analysis.reporting.figures.canvas import MAX_CURVES, MAX_DRAWS, fine_grid, finish
 from pslib_jax.analysis.reporting.wording import Labels, Wording
 from pslib_jax.data.files.reading import read_table
 from pslib_jax.data.study.study import Study
-from pslib_jax.model.curves.intervals import exposure, interval_of, to_rates
+from pslib_jax.model.curves.intervals import exposure
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -126,22 +127,29 @@ def expected_survival(
     """A grid, and (grid, draws) survival under the mean hazard of those at risk in each cell."""
     end, num_draws = exit.max(), len(fit.paths)
     grid = fine_grid(np.append(fit.edges[fit.edges < end], end), study.entry.min())
-    intervals = interval_of((grid[:-1] + grid[1:]) / 2, fit.edges)
-    steps = np.zeros((len(grid), num_draws))
-    for interval in np.unique(intervals):
-        cells = np.flatnonzero(intervals == interval)
-        ends = grid[cells[0] : cells[-1] + 2]
-        present = np.flatnonzero((exit > ends[0]) & (study.entry < ends[-1]))
-        at_risk = np.zeros(len(cells))
-        for block in split(len(present), num_draws):
-            rows = present[block]
-            spent = exposure(study.entry[rows], np.minimum(exit[rows], ends[-1]), ends)
-            spent *= study.weights[rows]
-            log_rates = log_hazard(fit, study.at(rows), slice(interval, interval + 1))
-            steps[cells + 1] += spent @ (to_rates(log_rates[0]) * frailties[group[rows]])
-            at_risk += spent.sum(axis=1)
-        steps[cells + 1] *= (np.diff(ends) / np.where(at_risk > 0, at_risk, 1))[:, None]
-    return grid, np.exp(-np.cumsum(steps, axis=0))
+    if len(grid) == 1:
+        return grid, np.ones((1, num_draws))
+    order = np.argsort(exit)  # rows that end together need the same intervals
+    rates = Rates(fit, study.at(order), ALL, unit=end)
+    starts = np.append(grid[0], fit.edges[(fit.edges > grid[0]) & (fit.edges < end)])
+    firsts = np.searchsorted(grid, starts)  # the first cell of each interval
+
+    def totals(batch: Batch) -> Iterator[np.ndarray]:
+        """For each cell, the time at risk and then the events that each draw expects."""
+        rows = order[batch.rows]
+        spent = exposure(study.entry[rows], exit[rows], grid) / end * study.weights[rows]
+        needed = starts[starts < exit[rows].max()]
+        by_interval = np.split(spent, firsts[1:])
+        own = frailties[group[rows]].astype(batch.dtype)
+        for cells, hazards in zip(by_interval, rates.after(needed, batch), strict=False):
+            events = cells.astype(batch.dtype) @ (hazards * own)
+            yield from np.column_stack([cells.sum(axis=1), events])
+
+    shape = len(grid) - 1, 1 + num_draws
+    sums = sum_blocks(totals, batches([rates], len(starts)), shape, "averaging")
+    at_risk, events = sums[:, :1], sums[:, 1:]
+    steps = events / np.where(at_risk > 0, at_risk, 1) * np.diff(grid)[:, None] / end
+    return grid, np.exp(-np.cumsum(np.vstack([np.zeros(num_draws), steps]), axis=0))
 
 
 def _groups(

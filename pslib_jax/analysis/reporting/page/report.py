@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from pslib_jax._errors import DataError, warn
+from pslib_jax.analysis.prediction.averages import Measure
 from pslib_jax.analysis.prediction.bands import check_probability
 from pslib_jax.analysis.prediction.predictor import first_entry
 from pslib_jax.analysis.prediction.queries import read_times
@@ -19,7 +20,7 @@ from pslib_jax.analysis.reporting.page.markup import Page
 from pslib_jax.analysis.reporting.page.methods import methods
 from pslib_jax.analysis.reporting.page.sections import Sections
 from pslib_jax.analysis.reporting.population import fitted_population
-from pslib_jax.analysis.reporting.standardized import read_settings, standardize
+from pslib_jax.analysis.reporting.standardized import read_settings
 from pslib_jax.analysis.reporting.wording import Labels, Wording
 
 MAX_LEVELS = 5
@@ -94,15 +95,15 @@ def _fill(add: Sections, result: Any, fits: dict[Any, FitRecord]) -> None:
     if None in fits:
         page.heading("Survival")
         add.survival(first)
-        add.standardized(first, partial(standardize, first), "survival")
+        add.standardized([first], Measure("survival"), "survival")
     else:
         page.heading("Cumulative incidence")
         draw = partial(plot_cumulative_incidence, result, **add.style)
         page.figure("The incidence of each cause, averaged over the subjects and stacked.", draw)
-        for cause in fits:
+        for place, cause in enumerate(fits):
             what = f"cumulative incidence of {cause_name(add.say, cause)}"
             page.figure(add.curves_caption(f"The {what},"), partial(draw, cause=cause, at=add.at))
-            add.standardized(first, partial(result.standardize, cause=cause), what)
+            add.standardized(list(fits.values()), Measure("cumulative_incidence", place), what)
     for_each_cause("Effects over time", add.over_time)
     if None in fits:
         for_each_cause("Checks of fit", add.checks)

@@ -1,15 +1,16 @@
 """The tables and figures of a report, with their captions."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from pslib_jax.analysis.assessment.forecasts import biased_times, forecasts_of
 from pslib_jax.analysis.assessment.variation import time_variation
+from pslib_jax.analysis.prediction.averages import Measure
+from pslib_jax.analysis.prediction.bands import summarise
 from pslib_jax.analysis.prediction.units import subject_weights
 from pslib_jax.analysis.record import FitRecord
 from pslib_jax.analysis.reporting.facts import facts
@@ -18,7 +19,7 @@ from pslib_jax.analysis.reporting.figures.canvas import MAX_DRAWS, MAX_SUBJECTS
 from pslib_jax.analysis.reporting.figures.incidence import cause_name
 from pslib_jax.analysis.reporting.hazard_ratios import hazard_ratios
 from pslib_jax.analysis.reporting.page.markup import Page
-from pslib_jax.analysis.reporting.standardized import read_settings
+from pslib_jax.analysis.reporting.standardized import averages, read_settings
 from pslib_jax.analysis.reporting.variances import hyperparameters
 from pslib_jax.analysis.reporting.wording import Wording, interval_text
 
@@ -102,17 +103,14 @@ class Sections:
             rows,
         )
 
-    def standardized(
-        self, fit: FitRecord, tabulate: Callable[..., pd.DataFrame], what: str
-    ) -> None:
-        """`tabulate` is a `standardize` that has its fit."""
-        settings, count = read_settings(fit._study.schema, self.at), len(self.times)
+    def standardized(self, fits: Sequence[FitRecord], measure: Measure, what: str) -> None:
+        study = fits[0]._study
+        settings = read_settings(study.schema, self.at)
         names = [self.say.setting(setting) or self.say("all") for setting in settings]
-        draws = MAX_DRAWS if len(fit._study.subjects) > MAX_SUBJECTS else None
-        ask = partial(tabulate, at=self.at, times=self.times, level=self.level, num_draws=draws)
-        tables = [ask(), *([ask(contrast="difference")] if names[1:] else [])]
         names += [f"{name} minus {names[0]}" for name in names[1:]]
-        cells = 100 * np.concatenate(tables).reshape(len(names), count, 3)
+        draws = MAX_DRAWS if len(study.subjects) > MAX_SUBJECTS else None
+        values = averages(fits, measure, None, settings, self.times, draws).values
+        cells = 100 * summarise(np.concatenate([values, values[1:] - values[0]]), self.level)
         rows = [
             (name, *("{:.1f} ({:.1f} to {:.1f})".format(*cell) for cell in row))
             for name, row in zip(names, cells, strict=True)

@@ -18,6 +18,7 @@ from pslib_jax.model.curves.intervals import to_rates
 from pslib_jax.model.predictor import Coefficients, Columns, log_hazard
 from pslib_jax.smc.arrays import Array
 
+BATCH_ELEMENTS = 2**17  # rows x draws; with fewer, the cost of each call to NumPy shows
 LEAST_SINGLE_WORK = 2e6  # rows x steps in time x draws; less is done in double precision
 
 
@@ -81,11 +82,14 @@ def batches(causes: Sequence[Rates], num_steps: int) -> list[Batch]:
     num_draws = causes[0].num_draws
     is_single = np.all([cause.suits_single() for cause in causes], axis=0)
     is_single &= len(is_single) * num_steps * num_draws > LEAST_SINGLE_WORK
-    single, double = np.flatnonzero(is_single), np.flatnonzero(~is_single)
     return [
-        *(Batch(single[part], np.float32) for part in blocks.split(len(single), num_draws)),
-        *(Batch(double[part], np.float64) for part in blocks.split(len(double), num_draws)),
+        *_cut(np.flatnonzero(is_single), np.float32, num_draws),
+        *_cut(np.flatnonzero(~is_single), np.float64, num_draws),
     ]
+
+
+def _cut(rows: np.ndarray, dtype: type[np.floating], num_draws: int) -> list[Batch]:
+    return [Batch(rows[part], dtype) for part in blocks.split(len(rows), num_draws, BATCH_ELEMENTS)]
 
 
 def _typical(values: Array) -> np.ndarray:

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import pslib_jax as ps
-from pslib_jax.analysis.prediction import blocks, rates
+from pslib_jax.analysis.prediction import rates
 from pslib_jax.analysis.prediction.averages import Measure, average
 from pslib_jax.analysis.prediction.incidence import plan_causes
 from pslib_jax.analysis.prediction.predictor import ALL
@@ -26,7 +26,7 @@ ERRORS = {"double": 1e-12, "single": 2e-6}
 @pytest.fixture(params=ERRORS)
 def error(request, monkeypatch):
     """Runs a test in each precision, on many batches, and gives the error that it allows."""
-    monkeypatch.setattr(blocks, "BLOCK_ELEMENTS", 100)
+    monkeypatch.setattr(rates, "BATCH_ELEMENTS", 100)
     monkeypatch.setattr(rates, "LEAST_SINGLE_WORK", 0 if request.param == "single" else np.inf)
     return ERRORS[request.param]
 

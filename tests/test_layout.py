@@ -102,7 +102,7 @@ before = dict(jax.config.values)
 import pslib_jax as ps, pslib_jax.inference, pslib_jax.model
 assert not {"pandas", "formulaic", "matplotlib", "optax"} & set(sys.modules)
 ps.fit, ps.Fit, ps.select, ps.load
-assert not {"matplotlib", "sklearn", "arviz"} & set(sys.modules)
+assert not {"matplotlib", "sklearn", "arviz", "chex"} & set(sys.modules)
 assert all(jax.config.values[name] == value for name, value in before.items())
 assert not jax.live_arrays()
 """

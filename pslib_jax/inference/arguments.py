@@ -1,11 +1,11 @@
 """Checks of the arguments that the pure functions share."""
 
-import chex
 import jax.numpy as jnp
 
 from pslib_jax.model.blocks import BlockPrior
 from pslib_jax.model.prior import Prior
 from pslib_jax.model.risk import RiskSets
+from pslib_jax.smc.shapes import assert_shape
 
 
 def checked_prior(data: RiskSets, prior: Prior | BlockPrior) -> Prior:
@@ -19,9 +19,7 @@ def checked_prior(data: RiskSets, prior: Prior | BlockPrior) -> Prior:
         )
     size = data.num_coefficients
     message = "the prior needs a mean (p,) and a covariance (J, p, p) that match the data"
-    chex.assert_shape(
-        list(prior), [(size,), (data.num_intervals, size, size)], custom_message=message
-    )
+    assert_shape(list(prior), [(size,), (data.num_intervals, size, size)], custom_message=message)
     return Prior(*(jnp.asarray(array, data.widths.dtype) for array in prior))
 
 

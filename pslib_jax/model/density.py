@@ -11,7 +11,6 @@ No constant is left out, so the density's integral over all positions is the evi
 
 from typing import NamedTuple
 
-import chex
 import jax
 import jax.numpy as jnp
 from jax.scipy.stats import norm
@@ -29,6 +28,7 @@ from pslib_jax.model.prior import AnyPrior, in_general_form
 from pslib_jax.model.survival import Data
 from pslib_jax.smc.arrays import Array
 from pslib_jax.smc.loops import compiled
+from pslib_jax.smc.shapes import assert_shape
 
 
 class Parameters(NamedTuple):
@@ -62,7 +62,7 @@ def constrain(data: Data, prior: AnyPrior, position: Array) -> Parameters:
     data, blocks = in_general_form(data, prior)
     start = initial_position(data, blocks)
     position = jnp.asarray(position, start.dtype)
-    chex.assert_shape(position, start.shape, custom_message="see initial_position")
+    assert_shape(position, start.shape, custom_message="see initial_position")
     num_scores = data.num_leading
     score, noise, log_scales = jnp.split(position, [num_scores, num_scores + num_unknowns(blocks)])
     path = with_constants_held(data.survived, path_from_noise(blocks, noise, jnp.exp(log_scales)))

@@ -1,12 +1,12 @@
 """The paper's expected discrimination measure (EDM) between a true and a fitted model."""
 
-import chex
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.nn import logsumexp
 
 from pslib_jax.smc.loops import compiled
+from pslib_jax.smc.shapes import assert_shape
 
 
 @compiled("num_nodes")
@@ -23,7 +23,7 @@ def expected_discrimination(
         edges: (J + 1,) interval ends.
         num_nodes: quadrature nodes in each interval.
     """
-    chex.assert_shape(paths, (None, *true_path.shape))
+    assert_shape(paths, (None, *true_path.shape))
     widths = jnp.diff(edges)
     # Gauss-Legendre in the true conditional probability, so that the nodes follow the mass however
     # steep the density is. Bending the scale at its upper end tames the logarithm there.

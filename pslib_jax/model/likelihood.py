@@ -11,7 +11,6 @@ second term for spans and frailties.
 
 from typing import NamedTuple
 
-import chex
 import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike, DTypeLike
@@ -29,6 +28,7 @@ from pslib_jax.model.survival import (
 from pslib_jax.model.unit_likelihood import log_likelihood_by_unit
 from pslib_jax.smc.arrays import Array, namespace, segment_sum, working_precision
 from pslib_jax.smc.loops import compiled
+from pslib_jax.smc.shapes import assert_shape
 
 
 @compiled()
@@ -44,7 +44,7 @@ def log_likelihood(data: Data, path: Array, frailty_variance: ArrayLike | None =
     data = letting_all_change(as_survival_data(data))
     sets, dtype = data.survived, data.survived.widths.dtype
     path = jnp.asarray(path, dtype)
-    chex.assert_shape(path, (data.num_intervals, data.num_coefficients))
+    assert_shape(path, (data.num_intervals, data.num_coefficients))
     if data.groups is not None and frailty_variance is None:
         raise TypeError("These data have a frailty, so their likelihood needs frailty_variance.")
     if data.groups is None and frailty_variance is not None:
@@ -176,7 +176,7 @@ def interval_log_likelihood(data: Data, interval: Array | int, particles: Array)
     """
     sets, dtype = one_interval(as_risk_sets(data), interval), working_precision(jnp, particles)
     particles = jnp.asarray(particles, dtype)
-    chex.assert_shape(particles, (None, sets.num_coefficients))
+    assert_shape(particles, (None, sets.num_coefficients))
     exposures, _ = cells_at(sets, jnp.zeros_like(sets.event_sums), dtype)
     events = particles @ sets.event_sums[0].astype(dtype) + sets.event_offsets[0].astype(dtype)
     return jnp.asarray(events - summed_hazard(exposures, particles.T[None], less_centre=False))

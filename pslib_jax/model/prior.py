@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -22,6 +21,7 @@ from pslib_jax.model.survival import Data, SurvivalData, as_survival_data, letti
 from pslib_jax.smc.arrays import working_precision
 from pslib_jax.smc.gaussian import differentiable_root, factor, log_density, psd_root
 from pslib_jax.smc.loops import compiled
+from pslib_jax.smc.shapes import assert_shape
 
 
 class Prior(NamedTuple):
@@ -120,14 +120,14 @@ def log_prior(prior: AnyPrior, path: Array, scales: ArrayLike | None = None) -> 
     prior, path, given = jax.tree.map(lambda it: it.astype(dtype), (prior, path, given))
     if isinstance(prior, BlockPrior):
         return _log_block_prior(prior, path, given)
-    chex.assert_shape(path, prior.cov.shape[:2])
+    assert_shape(path, prior.cov.shape[:2])
     steps = jnp.diff(path, axis=0, prepend=prior.mean[None])
     return jax.vmap(lambda x, cov: log_density(x, factor(cov, x.dtype)))(steps, prior.cov).sum()
 
 
 def _log_block_prior(prior: BlockPrior, path: Array, scales: Array) -> Array:
     """A Gaussian density along orthonormal axes that span the basis."""
-    chex.assert_shape(path, prior.fixed.shape[:2])
+    assert_shape(path, prior.fixed.shape[:2])
     eps, deviation = float(jnp.finfo(path.dtype).eps), (path - prior.mean[None]).ravel()
     unscaled = jax.lax.stop_gradient(whole_basis(prior)).reshape(path.size, -1)
     axes, sizes, _ = jnp.linalg.svd(unscaled, full_matrices=False)

@@ -17,20 +17,16 @@ from pslib_jax.model.curves.hazards import to_survival
 from pslib_jax.model.curves.intervals import exposure
 from pslib_jax.model.predictor import Coefficients, Columns, log_hazard
 
-LEAST_WORK = 5e7  # subjects x intervals x draws
+LEAST_WORK = 2e8  # subjects x intervals x draws
 SUBJECTS, COLUMNS, ELEMENTS = 64, 1200, 2**22  # at once: subjects, intervals x draws, results
 MOST_TERMS = 200
 SAFE_EXPONENT = 60.0
 
 
-def work(query: Query) -> int:
-    return len(query.rows) * len(query.fit.mean) * query.num_draws
-
-
 def suits(query: Query, quantity: str) -> bool:
     return (
         quantity in ("survival", "cumulative_hazard")
-        and work(query) > LEAST_WORK
+        and len(query.rows) * len(query.fit.mean) * query.num_draws > LEAST_WORK
         and path_width(query.fit) <= MOST_TERMS
         and (query.frailty is None or bool((query.enrolled >= query.alive).all()))
     )

@@ -12,7 +12,6 @@ from pslib_jax.analysis.prediction.queries import Query
 from pslib_jax.model.curves.intervals import exposure
 from pslib_jax.model.predictor import Coefficients, log_hazard
 
-LEAST_WORK = 2e8  # subjects x intervals x draws; for less, every draw is visited
 LARGEST_SD = 0.12  # of any log hazard that is used
 NEGLIGIBLE = 1e-5  # about ten times the error in survival
 NODES, WEIGHTS = np.array([-(3**0.5), 0, 3**0.5]), np.array([1, 4, 1]) / 6  # Gauss-Hermite
@@ -21,8 +20,7 @@ NODES, WEIGHTS = np.array([-(3**0.5), 0, 3**0.5]), np.array([1, 4, 1]) / 6  # Ga
 def mean_curves(query: Query, quantity: str, times: np.ndarray) -> np.ndarray:
     """(T, subjects) the posterior means, with NaN for the subjects that need the draws."""
     values = np.full((len(times), len(query.rows)), np.nan)
-    is_large = bulk.work(query) > LEAST_WORK and bulk.suits(query, quantity)
-    if query.frailty is not None or not len(times) or not is_large:
+    if query.frailty is not None or not len(times) or not bulk.suits(query, quantity):
         return values
     columns, paths = bulk.centred(query)
     edges, width = query.fit.edges, paths.shape[1]

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import chex
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -23,6 +22,7 @@ from pslib_jax.model.survival import Data, as_risk_sets
 from pslib_jax.smc.gaussian import balanced_normal, draw, factor, log_density
 from pslib_jax.smc.loops import Progress, compiled, scan_steps
 from pslib_jax.smc.resampling import shuffled_systematic, systematic
+from pslib_jax.smc.shapes import assert_shape
 from pslib_jax.smc.weights import normalize
 
 
@@ -123,7 +123,7 @@ def two_filter_combination(prior: Prior, forward: Filtered, backward: Filtered) 
             f"not a {type(prior).__name__}"
         )
     guide = forward.guide
-    chex.assert_trees_all_equal_shapes(list(prior), [guide.mean[0], guide.cov])
+    assert_shape(list(prior), [guide.mean[0].shape, guide.cov.shape])
     prior = Prior(*(jnp.asarray(array, guide.mean.dtype) for array in prior))
 
     def one(j: Array) -> Array:

@@ -6,7 +6,6 @@ The log hazard is that of `model/predictor.py`, and the closed forms are those o
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,6 +16,7 @@ from pslib_jax.model.frailty import Gamma
 from pslib_jax.model.predictor import Coefficients, Columns, log_hazard
 from pslib_jax.smc.arrays import Array
 from pslib_jax.smc.loops import compiled
+from pslib_jax.smc.shapes import assert_rank, assert_shape
 
 Numbers = Array | Sequence[float] | float
 _Method = Callable[[Hazards, Array], Array]
@@ -131,12 +131,12 @@ def _read(design: Array, paths: Array, *others: Numbers | None) -> _Request:
 
 def _check_shapes(request: _Request) -> None:
     design, paths, edges, times, offset, frailty_variance, start = request
-    chex.assert_rank(paths, {2, 3}, custom_message="paths must be (draws, J, p) or (J, p)")
-    chex.assert_rank(design, {1, 2}, custom_message="design must be (rows, p) or (p,)")
-    chex.assert_rank(times, {0, 1}, custom_message="times must be a number or a vector")
+    assert_rank(paths, {2, 3}, custom_message="paths must be (draws, J, p) or (J, p)")
+    assert_rank(design, {1, 2}, custom_message="design must be (rows, p) or (p,)")
+    assert_rank(times, {0, 1}, custom_message="times must be a number or a vector")
     num_intervals, width = paths.shape[-2:]
-    chex.assert_shape(design, (..., width), custom_message="design needs the p columns of paths")
-    chex.assert_shape(
+    assert_shape(design, (..., width), custom_message="design needs the p columns of paths")
+    assert_shape(
         edges, (num_intervals + 1,), custom_message="edges needs one more entry than paths has J"
     )
     for name, values, each, shape in (
@@ -146,7 +146,7 @@ def _check_shapes(request: _Request) -> None:
     ):
         if values is not None and values.ndim:
             message = f"{name} must be one number, or one for each {each}"
-            chex.assert_shape(values, shape, custom_message=message)
+            assert_shape(values, shape, custom_message=message)
 
 
 @compiled("method")

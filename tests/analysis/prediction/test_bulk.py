@@ -48,7 +48,6 @@ def test_moments_stand_in_for_the_draws_only_where_they_are_as_good(quantity, mo
     query, _ = read_query(fit, table)
     draws = getattr(query.hazards(np.arange(300)), quantity)(times)
     monkeypatch.setattr(bulk, "LEAST_WORK", 0)
-    monkeypatch.setattr(moments, "LEAST_WORK", 0)
     assert (
         0.1 < np.isfinite(moments.mean_curves(query, quantity, times)[-1]).mean() < 0.9
     )  # both ways

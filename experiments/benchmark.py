@@ -14,11 +14,32 @@ import numpy as np
 import pandas as pd
 
 import pslib_jax as ps
-from experiments.speed import efficiency, first_answer, growth, kernel, launches, subsampling, wider
+from experiments.speed import (
+    efficiency,
+    first_answer,
+    growth,
+    kernel,
+    launches,
+    registry,
+    subsampling,
+    summaries,
+    wider,
+)
 from experiments.support import harness, plain_nuts, r, studies
 from experiments.support.cohorts import cohort
 
-PARTS = ("ess", "kernel", "first", "rows", "settings", "wider", "launches", "sampling")
+PARTS = (
+    "ess",
+    "kernel",
+    "first",
+    "rows",
+    "settings",
+    "wider",
+    "launches",
+    "sampling",
+    "summaries",
+    "registry",
+)
 
 
 def ess(run: harness.Run, trace: studies.Study, quick: bool) -> pd.DataFrame:
@@ -119,6 +140,13 @@ def main() -> None:
             )
             rows = run.each(cases, lambda case: subsampling.compare(case, size, 2 if quick else 20))
             run.report("sampled_risk_sets", pd.DataFrame(rows, cases))
+        if "summaries" in parts:
+            row = run.once("summaries", lambda: summaries.compare(quick))
+            run.report("standardised_incidence", pd.DataFrame([row]))
+        if "registry" in parts:
+            names, size = (["days"], 1000) if quick else (list(registry.CASES), 100_000)
+            rows = run.each(names, lambda name: registry.compare(name, size))
+            run.report("registry", pd.DataFrame(rows, names))
 
 
 if __name__ == "__main__":

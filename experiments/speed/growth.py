@@ -16,7 +16,7 @@ import pandas as pd
 import pslib_jax as ps
 
 
-def _peak_gigabytes() -> float:
+def peak_gigabytes() -> float:
     """Linux only. `getrusage` would not do: a child process inherits its parent's peak."""
     status = Path("/proc/self/status")
     if not status.exists():
@@ -56,7 +56,7 @@ def in_rows(table: pd.DataFrame) -> dict[str, Any]:
 
 def _first_calls(table: pd.DataFrame) -> dict[str, Any]:
     fit, seconds = _timed(lambda: ps.fit(table, "time", "event", progress=False))
-    found = {"fit": seconds, "peak_gigabytes": _peak_gigabytes()}
+    found = {"fit": seconds, "peak_gigabytes": peak_gigabytes()}
     found["time_variation"] = _timed(fit.time_variation)[1]
     times = np.array([0.3, 0.9]) * fit.edges[-1]
     found["prediction"] = _timed(lambda: fit.predict_survival_function(table[:100_000], times))[1]

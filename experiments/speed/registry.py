@@ -1,0 +1,115 @@
+"""A cancer registry's table, fitted beside R's `coxph`.
+
+It has age and eight factors (27 coefficients), times in days or in whole months rounded down, 18
+regions, and 500 hospitals of very uneven size. As a script, `registry TABLE CASE` times one case.
+"""
+
+import json
+import subprocess
+import sys
+import tempfile
+import time
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+import pslib_jax as ps
+from experiments.speed.growth import peak_gigabytes
+from experiments.support import r
+
+LEVELS = {
+    "sex": 2,
+    "stage": 4,
+    "grade": 4,
+    "site": 8,
+    "histology": 6,
+    "deprivation": 5,
+    "surgery": 2,
+    "comorbidity": 3,
+}
+REGIONS, HOSPITALS = 18, 500
+_DAYS_A_MONTH, _LONGEST_FOLLOW_UP = 30.4375, 3652
+_FACTORS = " + ".join(f"C({name})" for name in LEVELS)
+_FACTORS_IN_R = " + ".join(f"factor({name})" for name in LEVELS)
+
+
+class Case(NamedTuple):
+    clock: str
+    options: dict[str, Any]  # for `ps.fit`
+    terms_in_r: str = "age"
+
+
+CASES = {
+    "days": Case("days", {}),
+    "months": Case("months", {}),
+    "months, static": Case("months", {"static": True}),
+    "strata": Case("days", {"strata": "region"}, "age + strata(region)"),
+    "s(age)": Case("days", {"formula": f"s(age) + {_FACTORS}"}, "pspline(age)"),
+    "frailty": Case("days", {"frailty": "hospital"}, "age + frailty(hospital)"),
+}
+
+
+def table(size: int, seed: int = 0) -> pd.DataFrame:
+    """The hazard falls with time, and the effects of stage and surgery fade."""
+    rng = np.random.default_rng(seed)
+    frame = pd.DataFrame({"age": rng.normal(68, 12, size).clip(18, 99).round()})
+    lasting, fading = 0.03 * (frame["age"].to_numpy() - 68), np.zeros(size)
+    for name, count in LEVELS.items():
+        shares = 1 / np.arange(1, count + 1)
+        frame[name] = level = rng.choice(count, size, p=shares / shares.sum())
+        lasting += rng.normal(0, 0.25, count)[level]
+        fading += {"stage": 0.5, "surgery": -0.7}.get(name, 0) * level
+    sizes = rng.lognormal(0, 1.2, HOSPITALS)
+    frame["hospital"] = hospital = rng.choice(HOSPITALS, size, p=sizes / sizes.sum())
+    frame["region"] = region = hospital % REGIONS
+    lasting += rng.normal(0, 0.1, REGIONS)[region] + rng.normal(0, 0.15, HOSPITALS)[hospital]
+
+    days, hazard_left = np.zeros(size), rng.exponential(size=size)
+    ends = np.append(0, np.geomspace(10, _LONGEST_FOLLOW_UP, 40))
+    for end, width in zip(ends[1:], np.diff(ends), strict=True):
+        rate = 1e-3 * (1 + end / 200) ** -0.7 * np.exp(lasting + fading * np.exp(-end / 700))
+        days += np.clip(hazard_left / rate, 0, width)
+        hazard_left -= rate * width
+    censored_at = rng.uniform(0.1, 1, size) * _LONGEST_FOLLOW_UP
+    exit = np.minimum(days, censored_at)
+    return frame.assign(
+        days=np.ceil(exit), months=np.floor(exit / _DAYS_A_MONTH), event=days < censored_at
+    )
+
+
+def fit(frame: pd.DataFrame, name: str, **options: Any) -> ps.Fit:
+    case = CASES[name]
+    options = {"formula": f"age + {_FACTORS}", "progress": False, **case.options, **options}
+    return ps.fit(frame, case.clock, "event", **options)
+
+
+def _first_calls(frame: pd.DataFrame, name: str) -> dict[str, float]:
+    start = time.perf_counter()
+    fitted = fit(frame, name)
+    middle = time.perf_counter()
+    fitted.hazard_ratios()
+    return {
+        "fit": middle - start,
+        "hazard_ratios": time.perf_counter() - middle,
+        "peak_gigabytes": peak_gigabytes(),
+        "warnings": len(fitted.diagnostics.warnings),
+    }
+
+
+def compare(name: str, size: int) -> dict[str, float]:
+    """Ours runs in a process of its own, so that its calls are the first."""
+    frame, case = table(size), CASES[name]
+    with tempfile.TemporaryDirectory() as folder:
+        frame.to_parquet(path := f"{folder}/table.parquet")
+        command = [sys.executable, "-m", "experiments.speed.registry", path, name]
+        found = json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
+    if r.available():
+        call = f"coxph(Surv({case.clock}, event) ~ {case.terms_in_r} + {_FACTORS_IN_R}, d)"
+        found["coxph"] = max(r.seconds(call, frame), 1e-3)
+        found["both_over_coxph"] = (found["fit"] + found["hazard_ratios"]) / found["coxph"]
+    return found
+
+
+if __name__ == "__main__":
+    print(json.dumps(_first_calls(pd.read_parquet(sys.argv[1]), sys.argv[2])))

@@ -14,6 +14,7 @@ from types import ModuleType
 from typing import Any, ParamSpec, TypeVar, cast
 
 import jax
+import jax.custom_batching
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -364,10 +365,24 @@ def pair_products(rows: Array, count: int) -> Array:
     return products
 
 
+def for_each_matrix(function: Callable[[Any], Tree], matrices: Array) -> Tree:
+    """A factorisation of matrices (..., n, n), which a CPU takes one at a time, even under `vmap`.
+
+    jaxlib's batched LAPACK calls hold one of XLA's threads while they wait for the others, so as
+    many calls at once as there are threads wait for ever.
+    """
+    if _is_numpy(matrices) or on_accelerator(matrices):
+        return function(matrices)
+    each: Callable[[Any], Tree] = jax.custom_batching.sequential_vmap(function)
+    for _ in matrices.shape[:-2]:
+        each = jax.vmap(each)
+    return each(matrices)
+
+
 def cholesky(matrix: Array) -> Array:
     """The lower factor; NaN unless the matrix is positive definite."""
     try:
-        return namespace(matrix).linalg.cholesky(matrix)
+        return for_each_matrix(namespace(matrix).linalg.cholesky, matrix)
     except np.linalg.LinAlgError:
         return np.full_like(matrix, np.nan)
 
@@ -375,14 +390,16 @@ def cholesky(matrix: Array) -> Array:
 def invert(matrix: Array) -> tuple[Array, Array]:
     """The inverse and the log determinant of `matrix`; NaN unless it is positive definite."""
     xp, root = namespace(matrix), cholesky(matrix)
-    if xp is np:
-        from scipy.linalg.lapack import dpotri
+    return for_each_matrix(_inverse_from_root, root), 2 * xp.log(xp.diagonal(root)).sum()
 
-        upper = dpotri(root.T)[0]
-        inverse = upper + np.triu(upper, 1).T
-    else:
-        inverse = jax.scipy.linalg.cho_solve((root, True), jnp.eye(len(root), dtype=root.dtype))
-    return inverse, 2 * xp.log(xp.diagonal(root)).sum()
+
+def _inverse_from_root(root: Array) -> Array:
+    if not isinstance(root, np.ndarray):
+        return jax.scipy.linalg.cho_solve((root, True), jnp.eye(len(root), dtype=root.dtype))
+    from scipy.linalg.lapack import dpotri
+
+    upper = dpotri(root.T)[0]
+    return upper + np.triu(upper, 1).T
 
 
 # Random draws

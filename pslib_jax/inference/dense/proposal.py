@@ -27,7 +27,7 @@ from pslib_jax.inference.dense.widening import Widening, build_widening
 from pslib_jax.model.blocks import BlockPrior, block_indices
 from pslib_jax.model.survival import SurvivalData
 from pslib_jax.smc import monotone
-from pslib_jax.smc.arrays import Array, cholesky, compiled_unless_numpy, namespace
+from pslib_jax.smc.arrays import Array, cholesky, compiled_unless_numpy, for_each_matrix, namespace
 
 # Values of log(scale / its mode), from -12.3 to 5.5 and densest near 0.
 _LOG_RATIOS = 0.15 * np.sinh(np.linspace(-5.1, 4.3, 161))
@@ -59,6 +59,11 @@ class Proposal(NamedTuple):
         return len(self.mean) + sum(len(places) for places in self.blocks)
 
 
+def _own_part(matrix: Array, places: np.ndarray) -> Array:
+    """(C, B, B): each block's square on the diagonal. LAPACK must not see a failed fit's NaN."""
+    return namespace(matrix).nan_to_num(matrix[places[:, :, None], places[:, None]])
+
+
 def _rotate_rows(array: Array, places: np.ndarray, axes: Array) -> Array:
     """Express the rows of some consecutive blocks (C, B) in new axes (C, B, B)."""
     rotated = (axes.mT @ array[places]).reshape(places.size, -1)
@@ -85,7 +90,7 @@ def _scale_maps(
     grid, log_modes = xp.asarray(_LOG_RATIOS, fit.mean.dtype), gaussian.position.log_scales
     densities = []
     for places in blocks:
-        variance, axes = xp.linalg.eigh(xp.nan_to_num(fit.cov[places[:, :, None], places[:, None]]))
+        variance, axes = for_each_matrix(xp.linalg.eigh, _own_part(fit.cov, places))
         mean = (fit.mean[places][:, None] @ axes)[:, 0]
         own, log_modes = log_modes[: len(places)], log_modes[len(places) :]
         densities.append(log_scale_posterior(mean, variance, own, grid, tail))
@@ -112,7 +117,7 @@ def build_proposal(
 
     unknown_axes = []
     for places in blocks:
-        left, _, right = xp.linalg.svd(xp.nan_to_num(root[places[:, :, None], places[:, None]]))
+        left, _, right = for_each_matrix(xp.linalg.svd, _own_part(root, places))
         root = _rotate_columns(root, places, right.mT * _oriented(left))
         unknown_axes.append(left * _oriented(left))
     widening = None
@@ -120,7 +125,7 @@ def build_proposal(
         # Rotate the other innovations, so that each has its own share from comparing the groups.
         rest = np.arange(leading + sum(places.size for places in blocks), len(root))
         between = gaussian.between_groups @ (fit.scales[:, None] * root[:, rest])
-        shares, axes = xp.linalg.eigh(xp.nan_to_num(between.T @ between))
+        shares, axes = for_each_matrix(xp.linalg.eigh, xp.nan_to_num(between.T @ between))
         root = _rotate_columns(root, rest[None], (axes * _oriented(axes))[None])
         widening = build_widening(fit.mean[0], root[0, 0], shares, len(between))
 

@@ -1,5 +1,6 @@
 """The dense sampler against quadrature, traced under JAX and eagerly on NumPy arrays."""
 
+import re
 from functools import cache
 
 import chex
@@ -200,6 +201,19 @@ def test_numpy_and_jax_give_the_same_numbers_from_the_same_key(float64):
         traced = inference.dense_smoother(jax.random.wrap_key_data(words), data, blocks, 200)
     # The noise is made in float32, whose sines and logs differ in the last digit.
     chex.assert_trees_all_close(eager, jax.device_get(traced), rtol=1e-4, atol=1e-4)
+
+
+def test_under_vmap_a_cpu_gets_no_batch_of_matrices_to_factor():
+    """Two of jaxlib's batched calls at once can take all of XLA's threads, and never return."""
+    data, blocks = several_blocks()
+
+    def run(mean):
+        return inference.dense_smoother(jax.random.key(0), data, blocks._replace(mean=mean), 20)
+
+    program = jax.jit(jax.vmap(run)).lower(np.zeros((7, 4), np.float32)).as_text()
+    calls = [line for line in program.splitlines() if "custom_call @lapack" in line]
+    assert len(calls) >= 4
+    assert not [line for line in calls if re.search(r"tensor<\d+x\d+x\d+x", line)]
 
 
 def test_the_gradient_that_the_moves_use_is_that_of_the_log_weight(float64):

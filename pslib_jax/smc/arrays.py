@@ -373,7 +373,7 @@ def for_each_matrix(function: Callable[[Any], Tree], matrices: Array) -> Tree:
     """
     if _is_numpy(matrices) or on_accelerator(matrices):
         return function(matrices)
-    each: Callable[[Any], Tree] = jax.custom_batching.sequential_vmap(function)
+    each: Callable[[Any], Tree] = jax.custom_batching.sequential_vmap(lambda it: function(it))
     for _ in matrices.shape[:-2]:
         each = jax.vmap(each)
     return each(matrices)

@@ -145,7 +145,8 @@ def main() -> None:
             run.report("standardised_incidence", pd.DataFrame([row]))
         if "registry" in parts:
             names, size = (["days"], 1000) if quick else (list(registry.CASES), 100_000)
-            rows = run.each(names, lambda name: registry.compare(name, size))
+            labelled = [("registry", name) for name in names]  # other parts use the same names
+            rows = run.each(labelled, lambda it: registry.compare(it[1], size))
             run.report("registry", pd.DataFrame(rows, names))
 
 

@@ -17,7 +17,7 @@ from pslib_jax.inference.paper.smoother import pslib_smoother
 from pslib_jax.inference.posterior import Posterior, SmootherDiagnostics
 from pslib_jax.inference.twisted.smoother import twisted_smoother
 from pslib_jax.model.blocks import BlockPrior, num_unknowns
-from pslib_jax.model.prior import AnyPrior, Prior
+from pslib_jax.model.prior import AnyPrior, Prior, check_kind
 from pslib_jax.model.survival import Data, as_survival_data
 from pslib_jax.smc.loops import Progress
 
@@ -123,8 +123,7 @@ def _compiled_bytes(program: jax.stages.Compiled) -> int | None:
 
 def _stacked_axes(data: Data, prior: AnyPrior, count: int) -> tuple[int | None, ...]:
     """`vmap`'s axes for the keys, the data and the prior."""
-    if not isinstance(prior, AnyPrior):
-        raise TypeError(f"prior must be a Prior or a BlockPrior, not a {type(prior).__name__}")
+    check_kind(prior)
     data_axis = 0 if as_survival_data(data).survived.widths.ndim == 2 else None
     prior_axis = 0 if (prior.cov if isinstance(prior, Prior) else prior.fixed).ndim == 4 else None
     for name, tree, axis in ("data", data, data_axis), ("prior", prior, prior_axis):

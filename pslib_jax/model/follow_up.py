@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pslib_jax.model.curves.intervals import Kind, bounded, exposure, interval_of
-from pslib_jax.smc.arrays import Array, Index, in_place, namespace, segment_sum
+from pslib_jax.model.curves.intervals import bounded, exposure, interval_of
+from pslib_jax.smc.arrays import Array, Index, Same, in_place, namespace, segment_sum
 
 _SERIES_BELOW = 0.01  # here the first term that `span_score` leaves out is under 1e-16
 _SCORE_VANISHES_AT = 1000.0
@@ -84,7 +84,7 @@ def log_event_probability(hazard: Array) -> Array:
     return in_place("log", in_place("negative", in_place("expm1", -hazard)))
 
 
-def span_score(hazard: Kind) -> Kind:
+def span_score(hazard: Same) -> Same:
     """H / (exp(H) - 1), the derivative of `log_event_probability` in log H.
 
     It is the one event less the hazard expected before it, given that the span holds it.

@@ -29,9 +29,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pslib_jax.model.curves.intervals import Kind
 from pslib_jax.model.follow_up import FollowUp, SpanHazards, least_hazard, log_event_probability
-from pslib_jax.smc.arrays import Array, fold, in_place, namespace, scan, special
+from pslib_jax.smc.arrays import Array, Same, fold, in_place, namespace, scan, special
 
 LEAST_VARIANCE = 1e-10
 _LEAST_MATCHED_SHAPE = 2.0  # under a flatter gamma, the nodes would step over the bends of g
@@ -74,7 +73,7 @@ class Gamma(NamedTuple):
         """The law among those who survived this much cumulative hazard."""
         return Gamma(self.shape, self.rate + hazard)
 
-    def cumulative_hazard(self, hazard: Kind) -> Kind:
+    def cumulative_hazard(self, hazard: Same) -> Same:
         """Minus the log of the mean survival, given the cumulative hazard at a frailty of 1."""
         return self.shape * namespace(self, hazard).log1p(hazard / self.rate)
 

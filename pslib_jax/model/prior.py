@@ -64,7 +64,7 @@ def random_walk_prior(
     return Prior(mean, jnp.concatenate([as_matrix(initial_cov, mean)[None], steps]))
 
 
-def _check_kind(prior: AnyPrior) -> None:
+def check_kind(prior: AnyPrior) -> None:
     if not isinstance(prior, AnyPrior):
         raise TypeError(
             "prior must be a Prior or a BlockPrior, as from random_walk_prior, block_prior or "
@@ -75,7 +75,7 @@ def _check_kind(prior: AnyPrior) -> None:
 def in_general_form(data: Data, prior: AnyPrior) -> tuple[SurvivalData, BlockPrior]:
     """Either kind of data and prior as the general kind, once their shapes are seen to match."""
     data = as_survival_data(data)
-    _check_kind(prior)
+    check_kind(prior)
     shape = data.num_intervals, data.num_coefficients
     own = (prior.cov if isinstance(prior, Prior) else prior.fixed).shape[:2]
     if own != shape or prior.mean.shape != shape[1:]:
@@ -109,7 +109,7 @@ def log_prior(prior: AnyPrior, path: Array, scales: ArrayLike | None = None) -> 
     Args:
         scales: (C,) the values of a `BlockPrior`'s unknown scales, which the density is given.
     """
-    _check_kind(prior)
+    check_kind(prior)
     if isinstance(prior, BlockPrior) and prior.learned and scales is None:
         raise TypeError(
             "This prior has unknown scales, and a path's density has no closed form without them. "
@@ -148,7 +148,7 @@ def sample_prior(key: Array, prior: AnyPrior, scales: ArrayLike | None = None) -
     Args:
         scales: (C,) values for a `BlockPrior`'s unknown scales. By default they are drawn too.
     """
-    _check_kind(prior)
+    check_kind(prior)
     if isinstance(prior, Prior):
         _given_scales(prior, scales)
         noise = jax.random.normal(key, prior.cov.shape[:2], prior.cov.dtype)

@@ -15,19 +15,19 @@ is why the code picks with `where`: `maximum` would share the derivative out at 
 from functools import cached_property
 from typing import cast
 
-from pslib_jax.model.curves.intervals import Kind, interval_of
+from pslib_jax.model.curves.intervals import interval_of
 from pslib_jax.model.frailty import Gamma
-from pslib_jax.smc.arrays import Array, in_place, namespace, running_total
+from pslib_jax.smc.arrays import Array, Same, in_place, namespace, running_total
 
 FEW_TIMES = 4  # up to this many, a direct sum for each time beats the running totals
 
 
-def to_survival(cumulative: Kind) -> Kind:
+def to_survival(cumulative: Same) -> Same:
     """From cumulative hazards. NumPy's are overwritten."""
-    return cast(Kind, in_place("exp", in_place("negative", cumulative)))
+    return cast(Same, in_place("exp", in_place("negative", cumulative)))
 
 
-def mean_decay(fall: Kind) -> Kind:
+def mean_decay(fall: Same) -> Same:
     """(1 - exp(-x)) / x: the mean of exp(-y) as y runs evenly from 0 to x = `fall`."""
     xp, flat = namespace(fall), fall == 0
     exponent = xp.where(flat, 1, -fall)

@@ -4,13 +4,11 @@ The edges t_0 < ... < t_J cut time into the intervals (t_j, t_j+1]. The last one
 hazard continues beyond t_J.
 """
 
-from typing import TypeVar, cast
+from typing import cast
 
 import numpy as np
 
-from pslib_jax.smc.arrays import Array, in_place, namespace
-
-Kind = TypeVar("Kind", bound=Array)  # NumPy's arrays give NumPy's, and JAX's give JAX's
+from pslib_jax.smc.arrays import Array, Same, in_place, namespace
 
 # A time that passes a cut point by this fraction or less is on it.
 _ROUNDING: dict[type, float] = {np.float32: 2e-7, np.float64: 1e-10}
@@ -18,14 +16,14 @@ _ROUNDING: dict[type, float] = {np.float32: 2e-7, np.float64: 1e-10}
 _LOG_RATE_LIMIT: dict[type, float] = {np.float32: 40.0, np.float64: 300.0}
 
 
-def interval_of(times: Array, edges: Kind) -> Kind:
+def interval_of(times: Array, edges: Same) -> Same:
     """The index of the interval that holds each time."""
     xp, cuts = namespace(times, edges), edges[1:-1]
     latest = cuts + _ROUNDING[cuts.dtype.type] * xp.abs(cuts)
     return xp.searchsorted(latest, times, side="left")
 
 
-def exposure(entry: Array, exit: Array, edges: Kind) -> Kind:
+def exposure(entry: Array, exit: Array, edges: Same) -> Same:
     """(..., J, rows) the time that each row spends in each interval.
 
     `entry` and `exit` are (rows,), or (..., 1, rows) for several spells of each row.
@@ -36,12 +34,12 @@ def exposure(entry: Array, exit: Array, edges: Kind) -> Kind:
     return xp.maximum(xp.minimum(exit, ends[:, None]) - xp.maximum(entry, edges[:-1, None]), 0)
 
 
-def bounded(log_rates: Kind) -> Kind:
+def bounded(log_rates: Same) -> Same:
     """Log rates whose exponentials are neither zero nor infinite. NumPy's are overwritten."""
     limit = _LOG_RATE_LIMIT[log_rates.dtype.type]
-    return cast(Kind, in_place("clip", log_rates, -limit, limit))
+    return cast(Same, in_place("clip", log_rates, -limit, limit))
 
 
-def to_rates(log_rates: Kind) -> Kind:
+def to_rates(log_rates: Same) -> Same:
     """The exponentials of the `bounded` log rates. NumPy's are overwritten."""
-    return cast(Kind, in_place("exp", bounded(log_rates)))
+    return cast(Same, in_place("exp", bounded(log_rates)))

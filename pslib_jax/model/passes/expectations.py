@@ -65,6 +65,14 @@ class RowHazards(NamedTuple):
     spread: Array  # the sum over intervals of r times the sd of its log
 
 
+def _pair_places(leading: int, size: int) -> np.ndarray:
+    """(size, size): where `pair_products` puts each pair that has one of the leading rows."""
+    left, right = np.triu_indices(leading, m=size)
+    places = np.zeros((size, size), int)
+    places[left, right] = places[right, left] = np.arange(len(left))
+    return places
+
+
 class _Pairs:
     """The products a_i b_k, k >= i, of a tile's columns b = (1, changing, constant), where a stops
     after the changing ones. They are held only if that takes less room than doing without."""
@@ -184,9 +192,7 @@ def interval_moments(sets: RiskSets, marginals: Marginals, factors: Array | None
 def _as_moments(sums: _Sums, leading: int) -> Moments:
     """Lay the sums out as one symmetric matrix for each interval, over (1, x)."""
     xp, (levels, count, dense) = namespace(sums), sums.by_level.shape
-    left, right = np.triu_indices(leading, m=dense)
-    places = np.zeros((dense, dense), int)
-    places[left, right] = places[right, left] = np.arange(len(left))
+    places = _pair_places(leading, dense)
     sizes = xp.abs(sums.pairs[:, 0]) + _TINY
     shared_out = (sizes / sizes.sum())[:, None, None] * sums.constant[None]
     constant = xp.pad(shared_out, ((0, 0), (leading, 0), (leading, 0)))
@@ -231,10 +237,8 @@ def third_moments(sets: RiskSets, marginals: Marginals) -> Array:
         products = pair_products(matrix, width)
         return add_at(total, tile.active, (tile.rates[:, None] * matrix[None]) @ products.T)
 
-    left, right = np.triu_indices(width)
-    places = np.zeros((width, width), int)
-    places[left, right] = places[right, left] = np.arange(len(left))
-    zeros = xp.zeros((count, width, len(left)), marginals.mean.dtype)
+    places = _pair_places(width, width)
+    zeros = xp.zeros((count, width, width * (width + 1) // 2), marginals.mean.dtype)
     return sum_where(add, zeros, in_use(sets))[..., places]
 
 

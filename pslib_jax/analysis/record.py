@@ -14,7 +14,7 @@ from pslib_jax.model import Prior
 FRAILTY_VARIANCE = "frailty variance"
 NORMAL_SCORES = np.linspace(-2.6, 2.6, 27)
 TERM_DRAWS = ("_curves", "_strata")  # the fields that terms fill, with the draws on the first axis
-OPTIONAL = (*TERM_DRAWS, "_quantiles", "_quantile_error")
+OPTIONAL = (*TERM_DRAWS, "_strata_profiles", "_quantiles", "_quantile_error")
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +66,8 @@ class FitRecord:
     _curves: np.ndarray | None = None  # (draws, q), the coefficients of the study's `basis`
     _strata: np.ndarray | None = None  # (draws, J, strata), added to the log baseline hazard
     _hyperparameters: dict[str, np.ndarray] = field(default_factory=dict)  # each (draws,)
+    # (J, R). With these, `_strata` is (draws, R, strata), and their product is what is added.
+    _strata_profiles: np.ndarray | None = None
     # (len(NORMAL_SCORES), J, p): quantiles of the paths with less Monte Carlo error than theirs,
     # and (J, p): the larger error of the two ends of a 95% interval.
     _quantiles: np.ndarray | None = None

@@ -15,7 +15,7 @@ import numpy as np
 from pslib_jax._errors import DataError
 from pslib_jax._version import __version__
 
-FORMAT, VERSION, HEADER = "pslib_jax.fit", 2, "fit.json"
+FORMAT, VERSION, HEADER = "pslib_jax.fit", 3, "fit.json"
 
 
 def write_archive(path: Path, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:

@@ -5,11 +5,11 @@ from dataclasses import fields
 from pathlib import Path
 
 from pslib_jax.analysis.record import OPTIONAL, FitRecord
-from pslib_jax.analysis.storage import version_1, version_2
+from pslib_jax.analysis.storage import version_1, version_3
 from pslib_jax.analysis.storage.archive import damage_reported, read_archive, write_archive
 from pslib_jax.analysis.storage.labels import pack_labels, plain
 
-_READERS = {1: version_1.read, 2: version_2.read}
+_READERS = {1: version_1.read, 2: version_3.read, 3: version_3.read}
 
 
 def save(fit: FitRecord, path: str | os.PathLike[str]) -> None:
@@ -19,8 +19,8 @@ def save(fit: FitRecord, path: str | os.PathLike[str]) -> None:
     were fitted, with their labels, so guard it as you would the data.
     """
     diagnostics, study = fit.diagnostics, fit._study
-    arrays = {name: getattr(fit, name) for name in version_2.POSTERIOR}
-    arrays |= {name: getattr(study, name) for name in version_2.ROWS}
+    arrays = {name: getattr(fit, name) for name in version_3.POSTERIOR}
+    arrays |= {name: getattr(study, name) for name in version_3.ROWS}
     arrays |= {name[1:]: it for name in OPTIONAL if (it := getattr(fit, name)) is not None}
     arrays |= {f"hyperparameter_{i}": it for i, it in enumerate(fit._hyperparameters.values())}
     arrays |= {"prior_mean": fit.prior.mean, "prior_cov": fit.prior.cov}

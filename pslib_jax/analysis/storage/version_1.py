@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pslib_jax.analysis.record import FitRecord
-from pslib_jax.analysis.storage import version_2
+from pslib_jax.analysis.storage import version_3
 from pslib_jax.data.study.study import Covariates
 
 _SCHEMA: dict[str, Any] = {
@@ -17,7 +17,7 @@ _SCHEMA: dict[str, Any] = {
 
 
 def read(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> FitRecord:
-    """The record, with what format 2 added at the values that leave the model as it was."""
+    """The record, with what later formats added at the values that leave the model as it was."""
     added = {
         "schema": header["schema"] | _SCHEMA,
         "diagnostics": header["diagnostics"] | {"pareto_k": math.nan, "notes": []},
@@ -26,4 +26,4 @@ def read(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> FitRecord:
         "hyperparameters": [],
     }
     rows = {"lower": arrays["exit"], "group": np.zeros_like(arrays["rows"])}
-    return version_2.read(header | added, arrays | rows | vars(Covariates.plain(arrays["design"])))
+    return version_3.read(header | added, arrays | rows | vars(Covariates.plain(arrays["design"])))

@@ -147,8 +147,8 @@ def test_foreign_files_are_refused(tmp_path):
 
 
 def test_a_newer_format_is_refused(saved):
-    rewrite(saved, "fit.json", lambda raw: json.dumps(json.loads(raw) | {"version": 3}))
-    with pytest.raises(ps.DataError, match=r"newer format version 3.*Upgrade"):
+    rewrite(saved, "fit.json", lambda raw: json.dumps(json.loads(raw) | {"version": 4}))
+    with pytest.raises(ps.DataError, match=r"newer format version 4.*Upgrade"):
         ps.load(saved)
 
 

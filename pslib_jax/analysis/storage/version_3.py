@@ -1,4 +1,7 @@
-"""Format 2, which `save` writes. What is read is checked as a stranger's file would be."""
+"""Format 3, which `save` writes. What is read is checked as a stranger's file would be.
+
+Format 2 differs only in that it has fewer optional arrays, so this reads it too.
+"""
 
 from typing import Any
 
@@ -72,9 +75,11 @@ def _check_shapes(
     intervals, terms = path = len(arrays["edges"]) - 1, len(schema.names)
     if min(draws, rows, intervals) < 1:
         raise ValueError("it has no draws, no rows or no intervals")
+    profiles = arrays["strata_profiles"].shape[-1] if "strata_profiles" in optional else intervals
     extras = {
         "curves": (draws, width),
-        "strata": (draws, intervals, len(schema.strata)),
+        "strata": (draws, profiles, len(schema.strata)),
+        "strata_profiles": (intervals, profiles),
         "quantiles": (len(NORMAL_SCORES), *path),
         "quantile_error": path,
     }

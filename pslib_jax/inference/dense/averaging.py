@@ -52,7 +52,7 @@ class Points(NamedTuple):
     spans: Array | None  # (S, 8)
     variance: Array | None  # (8,), the frailty's
     span_means: Array | None  # (S, 1), mu
-    group_gradients: Array | None  # (G, D), of each group's mu
+    group_gradients: Array | None  # (G, J, P), of each group's mu
 
 
 def belief_about(prior_mean: Array, basis: Array, mean: Array, cov: Array) -> Belief:
@@ -85,15 +85,16 @@ def points_under(data: SurvivalData, basis: Array, belief: Belief) -> Points:
         # A group's sigma comes from the delta method.
         by_row = expected_row_hazards(data.survived, belief.marginals).mean
         mean, ones = by_group(data, by_row.ravel()), xp.ones_like(by_row)
-        gradients = group_gradients(
-            data.survived, belief.marginals, basis, data.groups.of_rows, len(mean), ones
+        in_path = group_gradients(
+            data.survived, belief.marginals, data.groups.of_rows, len(mean), ones
         )
+        gradients = xp.tensordot(in_path, basis, 2)
         spread = xp.sqrt(xp.maximum(((gradients @ belief.cov) * gradients).sum(axis=1), _TINY))
         scores = belief.mean[0] + xp.sqrt(belief.cov[0, 0]) * xp.asarray(_SCORE_SIDE, mean.dtype)
         points = points._replace(
             survived=_log_normal_points(mean, spread),
             variance=frailty_variance(scores),
-            group_gradients=gradients,
+            group_gradients=in_path,
         )
     return points
 

@@ -42,7 +42,7 @@ _TINY = 1e-30
 
 
 class Expansion(NamedTuple):
-    """E log L with its derivatives, and two by-products that later steps use."""
+    """E log L with its derivatives, and by-products that later steps use."""
 
     value: Array
     gradient: Array  # (D,)
@@ -51,6 +51,10 @@ class Expansion(NamedTuple):
     # (G, D), a root of the precision that comes from comparing groups, which a larger frailty
     # variance would take away.
     between_groups: Array | None = None
+    slopes: Array | None = None  # (J, P), the gradient in the path
+    curvatures: Array | None = None  # (J, P, P), the part of minus the Hessian within intervals
+    # (J, P, D), minus the whole Hessian, once in the path and once in the unknowns.
+    coupling: Array | None = None
 
 
 def in_unknowns(basis: Array, slopes: Array, curvatures: Array) -> tuple[Array, Array]:
@@ -77,16 +81,20 @@ def expand(data: SurvivalData, basis: Array, belief: Belief) -> Expansion:
     if data.spans is not None and of_spans is not None:
         own = _span_moments(data.spans, belief, mean_at(TILTED, of_spans.slope))
         slopes, curvatures = slopes + own.first, curvatures - own.second
-    gradient, precision = in_unknowns(basis, slopes, curvatures)
+    coupling = curvatures @ basis
     if data.spans is not None and of_spans is not None:
-        precision += _precision_within_spans(data.spans, basis, belief, points, of_spans)
+        coupling += _precision_within_spans(data.spans, basis, belief, points, of_spans)
 
-    expansion = Expansion(value, gradient, precision, survived)
+    flat = basis.reshape(-1, basis.shape[2])
+    precision = flat.T @ coupling.reshape(flat.shape)
+    expansion = Expansion(
+        value, slopes.ravel() @ flat, precision, survived, None, slopes, curvatures, coupling
+    )
     if of_groups is None:
         return expansion
     expansion = _with_shared_frailties(expansion, data, basis, belief, points, of_groups, of_spans)
-    with_path = _variance_with_path(data, basis, belief, points, of_groups, of_spans)
-    return _with_variance(expansion, belief, values, with_path)
+    with_path = _variance_with_path(data, belief, points, of_groups, of_spans)
+    return _with_variance(expansion, basis, belief, values, with_path)
 
 
 def _span_moments(spans: Spans, belief: Belief, factors: Array) -> Moments:
@@ -114,18 +122,21 @@ def _with_shared_frailties(
     of_spans: SpanSlopes | None,
 ) -> Expansion:
     """Take away the precision that each group's unknown frailty absorbs: c c' of `slopes.py`."""
-    assert points.group_gradients is not None
-    absorbed = mean_at(TILTED, of_groups.shared)[:, None] * points.group_gradients
+    assert points.group_gradients is not None and expansion.coupling is not None
+    xp = namespace(basis)
+    in_path = mean_at(TILTED, of_groups.shared)[:, None, None] * points.group_gradients
     if data.spans is not None and of_spans is not None:
         sets, weights, groups = data.spans
         factors = mean_at(TILTED, of_spans.shared).reshape(weights.shape)
-        absorbed += group_gradients(sets, belief.marginals, basis, groups, len(absorbed), factors)
+        in_path += group_gradients(sets, belief.marginals, groups, len(in_path), factors)
+    absorbed = xp.tensordot(in_path, basis, 2)
     # The share of a group's posterior frailty that is still the prior's: 1 / (1 + variance H).
     variance = frailty_variance(belief.mean[0])
     from_prior = -mean_at(TILTED, of_groups.shared**2 / of_groups.slope) / variance
     return expansion._replace(
         precision=expansion.precision - absorbed.T @ absorbed,
-        between_groups=absorbed * namespace(basis).sqrt(from_prior.clip(0, 1))[:, None],
+        coupling=expansion.coupling - xp.tensordot(in_path, absorbed, (0, 0)),
+        between_groups=absorbed * xp.sqrt(from_prior.clip(0, 1))[:, None],
     )
 
 
@@ -137,26 +148,29 @@ def _slope_in_score(belief: Belief, values: Array) -> Array:
 
 def _variance_with_path(
     data: SurvivalData,
-    basis: Array,
     belief: Belief,
     points: Points,
     of_groups: GroupSlopes,
     of_spans: SpanSlopes | None,
 ) -> Array:
-    """(D,): the second derivative, once in the variance's score and once in each other unknown."""
+    """(J, P): the second derivative, once in the variance's score and once in the path."""
     assert points.group_gradients is not None
-    mixed = _slope_in_score(belief, of_groups.slope) @ points.group_gradients
+    mixed = namespace(belief).tensordot(
+        _slope_in_score(belief, of_groups.slope), points.group_gradients, 1
+    )
     if data.spans is not None and of_spans is not None:
         own = _span_moments(data.spans, belief, _slope_in_score(belief, of_spans.slope))
-        mixed += own.first.ravel() @ basis.reshape(own.first.size, -1)
+        mixed += own.first
     return mixed
 
 
 def _with_variance(
-    expansion: Expansion, belief: Belief, values: Array, with_path: Array
+    expansion: Expansion, basis: Array, belief: Belief, values: Array, mixed: Array
 ) -> Expansion:
     """Fill in the first row and column, which belong to the score of the frailty's variance."""
+    assert expansion.coupling is not None
     xp = namespace(belief)
+    with_path = xp.tensordot(mixed, basis, 2)
     # The score's own precision is minus the second difference between LOW, MIDDLE and HIGH.
     own = 2 * (mean_at(MIDDLE, values) - average(values)) / belief.cov[0, 0]
     # Integrating the path out takes some of that away. What is left must not be too negative.
@@ -168,4 +182,5 @@ def _with_variance(
     return expansion._replace(
         gradient=expansion.gradient + first * _slope_in_score(belief, values),
         precision=expansion.precision + border + border.T,
+        coupling=expansion.coupling - mixed[..., None] * first[None, None],
     )

@@ -57,7 +57,7 @@ def test_expected_moments_and_gradients(run, layout):
         return (
             expectations.interval_moments(sets, marginals, factors),
             expectations.expected_row_hazards(sets, marginals).mean,
-            gradients.group_gradients(sets, marginals, basis, groups, 4, factors),
+            gradients.group_gradients(sets, marginals, groups, 4, factors),
             gradients.gradient_products(sets, marginals, basis, factors),
         )
 
@@ -70,9 +70,11 @@ def test_expected_moments_and_gradients(run, layout):
     # A constant coefficient sees only the sum over the intervals.
     second = np.einsum("n,nj,np,nq->jpq", factors, rates, x, x)
     np.testing.assert_allclose(*((basis.mT @ it @ basis).sum(0) for it in (moments.second, second)))
-    each = np.einsum("nj,np,jpd->nd", rates, x, basis)
-    np.testing.assert_allclose(by_group, np.eye(4)[groups].T @ (factors[:, None] * each))
-    np.testing.assert_allclose(products, each.T @ (factors[:, None] * each))
+    each = np.einsum("nj,np->njp", rates, x)
+    in_groups = np.einsum("ng,n,njp->gjp", np.eye(4)[groups], factors, each)
+    np.testing.assert_allclose(by_group, in_groups, atol=1e-12)
+    tied = np.einsum("n,njp,nkq,kqd->jpd", factors, each, each, basis)
+    np.testing.assert_allclose(products, tied, atol=1e-12)
 
 
 @pytest.mark.parametrize("layout", LAYOUTS, ids=str)

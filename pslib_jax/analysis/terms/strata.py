@@ -6,6 +6,7 @@ The levels and the walks are standard normal, given that they sum to zero over t
 stratum's baseline is shrunk towards the common one, which the intercept holds.
 """
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
@@ -15,7 +16,8 @@ from pslib_jax.analysis.terms.term import Blocks, ByKind, Drifts, Exported, Term
 from pslib_jax.data.study.study import Covariates
 
 STRATA_SD, STRATA_DRIFT = 1.0, 1.0  # the scales of the priors for `sd` and `drift`
-_WALK_UNKNOWNS, _LEAST_RANK = 400, 3
+_COMPONENTS_PER_ROOT_EVENT, _LEAST_COMPONENTS = 3, 2
+_ROUNDING = 1e-9  # sums of fractional weights differ by this much with their order
 
 
 class Strata(Term):
@@ -43,10 +45,11 @@ class Strata(Term):
     def columns(self, rows: Covariates) -> ByKind:
         return ByKind(indexed=rows.stratum[None]) if self.width else ByKind()
 
-    def _rank(self, num_intervals: int) -> int:
-        """With many strata a walk keeps only its slowest components, which is all that a small
-        stratum could show."""
-        return min(num_intervals - 1, max(_LEAST_RANK, _WALK_UNKNOWNS // self.width))
+    def _num_components(self, num_intervals: int) -> int:
+        """A walk keeps the slow components that the average stratum's events could show."""
+        events = self.study.weights @ self.study.event / self.width
+        wanted = math.floor(_COMPONENTS_PER_ROOT_EVENT * math.sqrt(events) + _ROUNDING)
+        return min(num_intervals - 1, max(_LEAST_COMPONENTS, wanted))
 
     def blocks(self, walk: np.ndarray, drifts: Drifts) -> Iterator[Blocks]:
         if not self.width:
@@ -57,11 +60,13 @@ class Strata(Term):
         yield Blocks(["strata sd"], np.array([STRATA_SD]), np.ones((len(walk), 1)), contrasts)
         if walk.size:
             shapes, sizes, _ = np.linalg.svd(walk - walk.mean(axis=0), full_matrices=False)
-            slowest = (shapes * sizes)[:, : self._rank(len(walk))]
+            slowest = (shapes * sizes)[:, : self._num_components(len(walk))]
             yield Blocks(["strata drift"], np.array([STRATA_DRIFT]), slowest, contrasts)
 
     def num_unknowns(self, num_intervals: int) -> int:
-        return (self.width - 1) * (1 + self._rank(num_intervals)) if self.width else 0
+        if not self.width:
+            return 0
+        return (self.width - 1) * (1 + self._num_components(num_intervals))
 
     def to_record(self, paths: np.ndarray) -> dict[str, np.ndarray]:
         return {"_strata": paths} if self.width else {}

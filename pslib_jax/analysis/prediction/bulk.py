@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from pslib_jax.analysis.prediction.blocks import split
-from pslib_jax.analysis.prediction.predictor import path_width, whole_design, whole_paths
+from pslib_jax.analysis.prediction.predictor import as_matrices, path_width
 from pslib_jax.analysis.prediction.queries import Query
 from pslib_jax.model.curves.hazards import to_survival
 from pslib_jax.model.curves.intervals import exposure
@@ -85,7 +85,7 @@ def centred(query: Query) -> tuple[Columns, np.ndarray]:
 
     The intercept is the first column. An offset is the last, with a coefficient of 1.
     """
-    design, paths = whole_design(query.fit, query.rows), whole_paths(query.fit, query.draws)
+    design, paths = as_matrices(query.fit, query.rows, query.draws)
     if query.rows.offset.any():
         design = np.vstack([design, query.rows.offset])
         paths = np.concatenate([paths, np.ones_like(paths[:, :1])], axis=1)

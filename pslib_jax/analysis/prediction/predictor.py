@@ -38,17 +38,36 @@ def columns(fit: FitRecord, rows: Covariates) -> Columns:
 
 
 def coefficients(fit: FitRecord) -> Coefficients:
-    """All the draws. They are shared, so do not write to them."""
+    """All the draws. They are shared, so do not write to them. See `narrowed` for the strata."""
     return _fitted(fit).coefficients
+
+
+def narrowed(
+    fit: FitRecord, rows: Columns, given: Coefficients, intervals: slice = ALL
+) -> tuple[Columns, Coefficients]:
+    """The arguments of the model's `log_hazard` for some intervals, from some `coefficients`.
+
+    Where the strata share a few profiles in time, `given` holds their loadings. Only the rows' own
+    strata are then expanded, and numbered afresh: all of them might not fit in memory.
+    """
+    if fit._strata_profiles is None:
+        return rows, given.in_intervals(intervals)
+    own, positions = np.unique(rows.indexed, return_inverse=True)
+    profiles = fit._strata_profiles[intervals].astype(given.indexed.dtype)
+    indexed = np.tensordot(profiles, given.indexed[:, own], 1)
+    return (
+        rows._replace(indexed=positions.reshape(rows.indexed.shape)),
+        Coefficients(given.changing[intervals], given.constant, indexed),
+    )
 
 
 def log_hazard(
     fit: FitRecord, rows: Covariates, intervals: slice = ALL, draws: slice = ALL
 ) -> np.ndarray:
     """A new array (intervals, rows, draws), at a frailty of 1. Pass many rows in blocks."""
-    chosen = coefficients(fit).in_intervals(intervals).of_draws(draws)
+    own = narrowed(fit, columns(fit, rows), coefficients(fit).of_draws(draws), intervals)
     offset = rows.offset if rows.offset.any() else None
-    return np.asarray(predictor.log_hazard(columns(fit, rows), chosen, offset))
+    return np.asarray(predictor.log_hazard(*own, offset))
 
 
 def path_width(fit: FitRecord) -> int:
@@ -56,16 +75,16 @@ def path_width(fit: FitRecord) -> int:
     return sum(kind.shape[-2] for kind in coefficients(fit))
 
 
-def whole_design(fit: FitRecord, rows: Covariates) -> np.ndarray:
-    """A new array (P, rows) with the columns of all the terms."""
-    return np.asarray(columns(fit, rows).as_matrix(path_width(fit)))
-
-
-def whole_paths(fit: FitRecord, draws: slice = ALL) -> np.ndarray:
-    """A new array (J, P, draws) that goes with `whole_design`."""
-    changing, constant, indexed = coefficients(fit).of_draws(draws)
+def as_matrices(
+    fit: FitRecord, rows: Covariates, draws: slice = ALL
+) -> tuple[np.ndarray, np.ndarray]:
+    """New arrays: the columns (P, rows) of all the terms, and their paths (J, P, draws)."""
+    own, (changing, constant, indexed) = narrowed(
+        fit, columns(fit, rows), coefficients(fit).of_draws(draws)
+    )
     repeated = np.broadcast_to(constant, (len(changing), *constant.shape))
-    return np.concatenate([changing, repeated, indexed], axis=1)
+    paths = np.concatenate([changing, repeated, indexed], axis=1)
+    return np.asarray(own.as_matrix(paths.shape[1])), paths
 
 
 def frailty_precision(fit: FitRecord) -> np.ndarray | None:

@@ -5,7 +5,7 @@ centred, and time is counted in a unit as long as the follow-up. Single precisio
 error near 1e-6 of the hazard, unless a row's terms are huge.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -50,28 +50,37 @@ class Rates:
         self._single = Coefficients(
             *(np.multiply(kind, self._factor, dtype=np.float32, order="C") for kind in self._double)
         )
-        self._cuts, self.num_draws = fit.edges[1:-1], changing.shape[-1]
+        self._fit, self.num_draws = fit, changing.shape[-1]
 
     def after(self, starts: np.ndarray, batch: Batch) -> Iterator[np.ndarray]:
         """(rows, draws) the hazards just after each of some rising times.
 
         Times in one interval share an array, so do not write to it.
         """
+        intervals = np.searchsorted(self._fit.edges[1:-1], starts, side="right")
+        distinct, counts = np.unique(intervals, return_counts=True)
+        for rates, count in zip(self.in_intervals(distinct, batch), counts, strict=True):
+            yield from [rates] * count
+
+    def in_intervals(self, intervals: Iterable[int], batch: Batch) -> Iterator[np.ndarray]:
+        """A new array (rows, draws) of the hazards in each of some intervals."""
         is_single = batch.dtype is np.float32
         coefficients, factor = (self._single, self._factor) if is_single else (self._double, 1)
         columns = self._columns.of_rows(batch.rows).with_precision(batch.dtype)
         offset = (factor * self._offset[batch.rows]).astype(batch.dtype)
         known = offset if offset.any() else None
-        intervals = np.searchsorted(self._cuts, starts, side="right")
-        for interval, repeats in zip(*np.unique(intervals, return_counts=True), strict=True):
+        columns, coefficients = predictor.narrowed(self._fit, columns, coefficients)
+        for interval in intervals:
             logs = np.asarray(log_hazard(columns, coefficients.in_intervals(interval), known))
-            yield from [self._power(logs, out=logs) if is_single else to_rates(logs)] * repeats
+            yield self._power(logs, out=logs) if is_single else to_rates(logs)
 
     def suits_single(self) -> np.ndarray:
         """(rows,) whether the terms of each log hazard are small, in every interval and draw."""
         changing, constant, indexed = (
             np.maximum(kind.max(axis=-1), -kind.min(axis=-1))[..., None] for kind in self._double
         )
+        if (profiles := self._fit._strata_profiles) is not None:
+            indexed = np.tensordot(np.abs(profiles), indexed, 1)
         largest = Coefficients(changing.max(axis=0), constant, indexed.max(axis=0))
         sizes = Columns(*map(np.abs, self._columns))
         return np.asarray(log_hazard(sizes, largest, np.abs(self._offset)))[:, 0] <= SAFE_EXPONENT

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from pslib_jax._errors import warn
-from pslib_jax.analysis.prediction.predictor import first_entry, whole_design, whole_paths
+from pslib_jax.analysis.prediction.predictor import as_matrices, first_entry
 from pslib_jax.analysis.record import FitRecord
 from pslib_jax.analysis.terms.kinds import terms_of
 from pslib_jax.analysis.terms.term import joined
@@ -50,11 +50,8 @@ def arrays(fit: FitRecord, X: Any) -> dict[str, np.ndarray]:
         `frailty_variance` (draws,), and `start`: the first entry, if that is after time 0.
     """
     rows, _ = read_covariates(fit._study.schema, X)
-    found = {
-        "design": whole_design(fit, rows).T,
-        "paths": np.moveaxis(whole_paths(fit), -1, 0),
-        "edges": fit.edges,
-    }
+    columns, paths = as_matrices(fit, rows)
+    found = {"design": columns.T, "paths": np.moveaxis(paths, -1, 0), "edges": fit.edges}
     for term in terms_of(fit._study):
         found |= term.prediction_arguments(fit, rows)
     if start := first_entry(fit):

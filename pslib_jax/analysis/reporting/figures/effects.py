@@ -108,7 +108,8 @@ def _draw_strata(
     from pslib_jax.analysis.reporting.figures import axes
 
     assert fit._strata is not None
-    names, values = fit._study.schema.strata, common + fit._strata.mean(axis=0)
+    names, own = fit._study.schema.strata, fit._strata.mean(axis=0)
+    values = common + (own if fit._strata_profiles is None else fit._strata_profiles @ own)
     many = len(names) > MAX_CURVES
     style: dict[str, Any] = {"color": "C0", "alpha": 0.4, "linewidth": 0.6} if many else {}
     lines = ax.step(fit.edges, _steps(values, exponential), where="post", **style)

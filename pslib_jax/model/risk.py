@@ -21,11 +21,13 @@ from pslib_jax.smc.arrays import (
     Tree,
     covering,
     fold_where,
+    in_tiles,
     known_true,
     namespace,
     needed,
     segment_sum,
     set_at,
+    tile_sums_by_segment,
     to_device,
     working_precision,
 )
@@ -39,6 +41,13 @@ class Stretches(NamedTuple):
     events: Array  # the weighted number of events at the exit
     weights: Array  # multiply the exposures; a row of weight 0 is never visited
     offset: Array | None = None
+
+
+class Runs(NamedTuple):
+    """Asks that the rows of a level, such as a stratum, lie side by side within bands of rows."""
+
+    levels: Array  # (n,) whole numbers from 0
+    band: int
 
 
 class Rows(NamedTuple):
@@ -147,12 +156,14 @@ def tile_rows(
     tile_size: int,
     capacity: int = 0,
     by_time: bool = True,
+    runs: Runs | None = None,
 ) -> tuple[RiskSets, Callable[[Array], Array]]:
     """The risk sets, and a function that lays any other vector (n,) out in the same tiles.
 
     Args:
         width: P, the number of coefficients in an interval.
         by_time: false sorts the rows only by their intervals, which is quicker.
+        runs: rows to bring together, as far as that keeps the tiles' intervals few.
     """
     xp, count = namespace(columns, edges), len(edges) - 1
     entry, exit, events, weight, offset = stretches
@@ -165,31 +176,33 @@ def tile_rows(
 
     unused = weight == 0
     order = _row_order(columns, stretches, first, xp.where(unused, count, last), count, by_time)
+    if runs is not None:
+        bands = xp.arange(len(order)) // runs.band
+        order = order[xp.lexsort((runs.levels[order], bands))]
     size = -(-max(len(order), capacity) // tile_size) * tile_size
-
-    def cut(ordered: Array, fill: int = 0) -> Array:
-        padding = [(0, size - len(ordered))] + [(0, 0)] * (ordered.ndim - 1)
-        padded = xp.pad(ordered, padding, constant_values=fill)
-        return padded.reshape(size // tile_size, tile_size, *ordered.shape[1:])
+    places = xp.pad(order, (0, size - len(order)), constant_values=-1).reshape(-1, tile_size)
 
     def tiled(values: Array, fill: int = 0) -> Array:
-        return cut(values[order], fill)
+        is_padding = (places < 0).reshape(*places.shape, *(1,) * (values.ndim - 1))
+        return xp.where(is_padding, fill, xp.asarray(values)[places])
 
-    ordered = Columns(*(kind.T.take(order, axis=0).T for kind in columns))
     rows = Rows(
-        Columns(*(cut(kind.T).swapaxes(1, 2).copy() for kind in ordered)),
+        Columns(*(in_tiles(kind, places) for kind in columns)),
         tiled(xp.where(unused, count, first), count),
         tiled(xp.where(unused, -1, last), -1),
         *map(tiled, (first_exposure, last_exposure, weight, events)),
     )
-    reach = xp.stack([rows.first.min(axis=1), rows.last.max(axis=1)], axis=1)
-    events, last = events[order], last[order]
+    events, last = rows.event.ravel(), tiled(last)
     totals = (
-        segment_sum(events, last, count),
-        _event_sums(ordered, width, events, last, count),
-        segment_sum(events * (0 if offset is None else offset[order]), last, count),
+        segment_sum(events, last.ravel(), count),
+        _event_sums(rows, width, last, count),
+        segment_sum(events * (0 if offset is None else tiled(offset).ravel()), last.ravel(), count),
     )
-    return RiskSets(rows, reach, xp.diff(edges), *totals), tiled
+    return RiskSets(rows, reach_of(rows), xp.diff(edges), *totals), tiled
+
+
+def reach_of(rows: Rows) -> Array:
+    return namespace(rows.first).stack([rows.first.min(axis=1), rows.last.max(axis=1)], axis=1)
 
 
 def _row_order(
@@ -207,14 +220,15 @@ def _row_order(
     return xp.lexsort((stretches.weights, ties, -stretches.events, stretches.exit, first, last))
 
 
-def _event_sums(columns: Columns, width: int, events: Array, last: Array, count: int) -> Array:
+def _event_sums(rows: Rows, width: int, last: Array, count: int) -> Array:
     """(J, P): for each interval, the weighted sum of the columns of its events."""
-    xp, dense = namespace(columns), (columns.changing, columns.constant)
-    sums = [segment_sum(events[:, None] * kind.T, last, count) for kind in dense]
-    levels = width - sum(map(len, dense))
-    by_level = xp.zeros(count * levels, events.dtype)
-    for positions in columns.indexed:
-        by_level += segment_sum(events, last * levels + positions, count * levels)
+    xp, (*dense, indexed) = namespace(rows), rows.columns
+    sums = [tile_sums_by_segment(kind, rows.event, last, count) for kind in dense]
+    levels = width - sum(kind.shape[1] for kind in dense)
+    by_level = xp.zeros(count * levels, rows.event.dtype)
+    for positions in indexed.swapaxes(0, 1):
+        cells = last * levels + positions
+        by_level += segment_sum(rows.event.ravel(), cells.ravel(), count * levels)
     return xp.concatenate([*sums, by_level.reshape(count, levels)], axis=1)
 
 

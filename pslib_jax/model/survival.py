@@ -11,7 +11,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from pslib_jax.model.predictor import Columns
-from pslib_jax.model.risk import RiskSets, Stretches, checked_arrays, tile_rows
+from pslib_jax.model.risk import RiskSets, Runs, Stretches, checked_arrays, tile_rows
 from pslib_jax.smc.arrays import (
     Array,
     can_skip,
@@ -21,6 +21,9 @@ from pslib_jax.smc.arrays import (
     segment_sum,
     to_device,
 )
+
+_RUNS_FROM = 2**12  # rows; fewer keep their order
+_RUNS_A_TILE, _LEAST_RUN = 4, 32
 
 
 class Spans(NamedTuple):
@@ -160,6 +163,22 @@ def _checked_groups(groups: Array, weights: Array, count: int) -> dict[str, Arra
     return {"groups": groups.clip(0, count - 1), "weights": xp.where(is_outside, xp.nan, weights)}
 
 
+def _runs(
+    columns: Columns, width: int, group: Array, num_groups: int, tile_size: int
+) -> Runs | None:
+    """Bring together the rows of a stratum, and within it those of a group, if they are many."""
+    size, levels, count = len(group), None, 1
+    num_strata = width - len(columns.changing) - len(columns.constant)
+    if len(columns.indexed) and num_strata * _LEAST_RUN <= size:
+        levels, count = columns.indexed[0], num_strata
+    if num_groups > 1 and num_groups * _LEAST_RUN <= size:
+        levels = group if levels is None else levels * num_groups + group
+        count *= num_groups
+    if levels is None or size < _RUNS_FROM:
+        return None
+    return Runs(levels, tile_size * -(-count // _RUNS_A_TILE))
+
+
 def arrange(
     columns: Columns,
     width: int,
@@ -184,7 +203,10 @@ def arrange(
     group = xp.zeros(len(time), np.int32) if groups is None else groups.astype(np.int32)
 
     stretches = Stretches(entry, survived_to, at_exit, weights, offset)
-    survived, tiled = tile_rows(columns, width, stretches, edges, tile_size, by_time=False)
+    runs = _runs(columns, width, group, num_groups if groups is not None else 1, tile_size)
+    survived, tiled = tile_rows(
+        columns, width, stretches, edges, tile_size, by_time=False, runs=runs
+    )
     shared = None
     if groups is not None:
         shared = Groups(tiled(group), segment_sum(at_exit, group, num_groups))
@@ -194,5 +216,9 @@ def arrange(
     at = needed(in_span)
     stretches = Stretches(survived_to, time, in_spans, in_span.astype(weights.dtype), offset)
     stretches = jax.tree.map(lambda values: values[at], stretches)
-    sets, tiled = tile_rows(columns.of_rows(at), width, stretches, edges, tile_size, by_time=False)
+    # A tile of spans has so few intervals that a wider band would multiply them.
+    runs = runs and Runs(runs.levels[at], tile_size)
+    sets, tiled = tile_rows(
+        columns.of_rows(at), width, stretches, edges, tile_size, by_time=False, runs=runs
+    )
     return SurvivalData(survived, Spans(sets, tiled(in_spans[at]), tiled(group[at])), shared)

@@ -8,6 +8,7 @@ Traced code needs shapes that are known beforehand, so it masks what NumPy simpl
 """
 
 import functools
+import itertools
 from collections.abc import Callable
 from importlib import import_module
 from types import ModuleType
@@ -33,7 +34,8 @@ Same = TypeVar("Same", bound=Array)  # a result of the same engine as an argumen
 Args = ParamSpec("Args")
 Tree = TypeVar("Tree")  # an array, or a pytree of arrays
 
-_LEAST_STEPS_A_THREAD, _MOST_PARTS = 64, 64
+_LEAST_STEPS_A_THREAD, _MOST_PARTS = 16, 64
+_LONG_RUN = 16  # rows of one segment, which are worth a matrix product of their own
 _FEW_SEGMENTS = 64  # up to so many, a dense product is quicker than a sparse one
 _LARGEST_SHARED_SUM = 2**20  # numbers; each thread's part has a copy
 
@@ -62,6 +64,12 @@ def working_precision(xp: ModuleType, values: Any) -> DTypeLike:
         return np.float64
     dtype = jnp.asarray(values).dtype
     return dtype if jnp.issubdtype(dtype, jnp.floating) else jnp.result_type(float)
+
+
+def quickest_precision(values: Array) -> np.dtype:
+    """The type in which to try work whose rounding is checked afterwards. Traced code cannot try
+    again, so it keeps the type that it has."""
+    return np.dtype(np.float32) if isinstance(values, np.ndarray) else values.dtype
 
 
 def on_accelerator(*trees: Any) -> bool:
@@ -278,6 +286,22 @@ def set_at(array: Array, index: Index, values: Array) -> Array:
     return array.at[index].set(values.astype(array.dtype))
 
 
+def in_tiles(matrix: Array, places: Array) -> Array:
+    """(tiles, p, T): the columns `places` (tiles, T) of a matrix (p, n). A place of -1 gives 0."""
+    if not _is_numpy(matrix, places):
+        return jnp.where(places[:, None] < 0, 0, jnp.asarray(matrix)[:, places].swapaxes(0, 1))
+    tiles = np.empty((len(places), len(matrix), places.shape[1]), matrix.dtype)
+
+    def fill(part: np.ndarray) -> None:
+        for index in part:
+            tiles[index] = matrix.T[places[index]].T
+
+    if tiles.size:
+        in_threads(fill, _parts(np.arange(len(places))))
+    tiles.swapaxes(1, 2)[places < 0] = 0
+    return tiles
+
+
 def true_places(mask: Array, size: int) -> Array:
     """The flat positions of at most `size` true entries, filled up to that size with -1."""
     if not isinstance(mask, np.ndarray):
@@ -301,6 +325,8 @@ def segment_sum(values: Array, segments: Array, count: int) -> Array:
     """The sums (count, ...) of the rows of `values` that share a segment."""
     if not _is_numpy(values, segments):
         return jax.ops.segment_sum(values, segments, count)
+    if values.ndim == 1 and values.dtype == np.float64:
+        return np.bincount(segments, values, count).astype(values.dtype, copy=False)
     from scipy.sparse import csc_array
 
     size, rest = len(segments), values.shape[1:]
@@ -319,6 +345,51 @@ def add_by_segment(total: Array, segments: Array, values: Array, *further: slice
     else:
         sums = segment_sum(values, np.searchsorted(present, segments), len(present))
     return add_at(total, (present, *further), sums)
+
+
+def tile_sums_by_segment(tiles: Array, weights: Array, segments: Array, count: int) -> Array:
+    """(count, p): weighted sums of the columns of (tiles, p, T). The others are (tiles, T)."""
+    if not _is_numpy(tiles, weights, segments):
+        return (
+            jnp.zeros((count, tiles.shape[1]), tiles.dtype)
+            .at[segments]
+            .add((tiles * weights[:, None]).swapaxes(1, 2))
+        )
+    sums, flat = np.zeros((count, tiles.shape[1]), tiles.dtype), segments.ravel()
+    starts = np.flatnonzero(np.diff(flat, prepend=-1))  # of the runs of one segment
+    for index in range(tiles.shape[1]):
+        of_runs = np.add.reduceat((tiles[:, index] * weights).ravel(), starts)
+        sums[:, index] = np.bincount(flat[starts], of_runs, count)
+    return sums
+
+
+def _long_runs(segments: Array) -> list[slice] | None:
+    """The runs of equal segments, if they are known and are long on average."""
+    if not isinstance(segments, np.ndarray):
+        return None
+    starts = np.flatnonzero(segments[1:] != segments[:-1]) + 1
+    if len(starts) * _LONG_RUN >= len(segments):
+        return None
+    return [slice(*ends) for ends in itertools.pairwise([0, *starts.tolist(), len(segments)])]
+
+
+def products_by_segment(matrices: Array, segments: Array, vectors: Array) -> Array:
+    """(J, T): each of the vectors (d, T), times its own segment's of the matrices (G, J, d)."""
+    if (runs := _long_runs(segments)) is None:
+        return namespace(matrices, vectors).einsum("tjd,dt->jt", matrices[segments], vectors)
+    return np.concatenate([matrices[segments[run.start]] @ vectors[:, run] for run in runs], axis=1)
+
+
+def add_outer_by_segment(
+    total: Array, segments: Array, left: Array, right: Array, part: slice
+) -> Array:
+    """Add the outer products of the columns of `left` (J, T) and `right` (d, T) to their own
+    segments' `total[:, part]`, which is (G, J, d). Sorted segments are the quickest."""
+    if (runs := _long_runs(segments)) is None:
+        return add_by_segment(total, segments, left.T[:, :, None] * right.T[:, None], part)
+    for run in runs:
+        total[segments[run.start], part] += left[:, run] @ right[:, run].T
+    return total
 
 
 def histograms(bins: Array, weights: Array, count: int) -> Array:
@@ -352,17 +423,23 @@ def in_place(name: str, values: Array, *arguments: Any) -> Array:
     return getattr(jnp, name)(values, *arguments)
 
 
-def pair_products(rows: Array, count: int) -> Array:
-    """Each of the first `count` rows, times itself and every later row, in that order."""
-    left, right = np.triu_indices(count, m=len(rows))
+def pair_indices(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Every pair of things in a ring, once: each with itself, then with the next, and so on."""
+    step, left = np.divmod(np.arange(count * (count + 1) // 2), count)
+    return left, (left + step) % count
+
+
+def pair_products(rows: Array) -> Array:
+    """The products of rows (n, T), in the order of `pair_indices`."""
+    count, size = rows.shape
     if not isinstance(rows, np.ndarray):
+        left, right = pair_indices(count)
         return rows[left] * rows[right]
-    products, start = np.empty((len(left), rows.shape[1]), rows.dtype), 0
-    for index in range(count):
-        stop = start + len(rows) - index
-        np.multiply(rows[index], rows[index:], out=products[start:stop])
-        start = stop
-    return products
+    # In that order one multiplication does it all, by overlapping views of the ring.
+    ring = np.concatenate([rows.ravel(), rows[: count // 2].ravel()])
+    shape, strides = (count // 2 + 1, rows.size), (size * ring.itemsize, ring.itemsize)
+    turned = np.ndarray(shape, ring.dtype, ring, strides=strides)
+    return (turned * turned[0]).reshape(-1, size)[: count * (count + 1) // 2]
 
 
 def for_each_matrix(function: Callable[[Any], Tree], matrices: Array) -> Tree:

@@ -12,12 +12,18 @@ Hessian. Each kind of column is summed in its own way:
   products, so a few large matrix products do the work.
 - A product of two constant columns is needed only once, for all time.
 - A product with an indexed column is 0 except at the row's own level.
+
+Nearly all the work is in x' V x and in the sum of r x x', and neither needs many digits: they enter
+a log-likelihood only in the sum of V times that sum, which is about the number of unknowns. So a
+large pass tries them in float32. The log hazards and the sums of r and r x, which grow with the
+study, keep the rows' precision.
 """
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from jax.typing import DTypeLike
 
 from pslib_jax.model.predictor import Coefficients, Columns, log_hazard
 from pslib_jax.model.risk import RiskSets, in_use, tile_exposures
@@ -26,10 +32,15 @@ from pslib_jax.smc.arrays import (
     Index,
     add_at,
     add_by_segment,
+    add_outer_by_segment,
     compiled_unless_numpy,
     in_place,
+    known_true,
     namespace,
+    pair_indices,
     pair_products,
+    products_by_segment,
+    quickest_precision,
     stack_over,
     sum_where,
 )
@@ -37,6 +48,9 @@ from pslib_jax.smc.arrays import (
 _MAX_HALF_VARIANCE = 20.0  # keeps a very diffuse Gaussian from overflowing
 _PRIOR_EVENTS = 0.5  # keeps a crude rate above 0
 _TINY = 1e-30  # keeps the derivative of a root finite
+_QUICK_FROM = 2**21  # products of a row's columns, over all rows; a smaller pass has little to gain
+MAX_ROUNDING = 2e-3  # of a log-likelihood, from the work in float32
+_HELD_FROM = 6  # intervals of a tile
 
 
 class Marginals(NamedTuple):
@@ -65,44 +79,73 @@ class RowHazards(NamedTuple):
     spread: Array  # the sum over intervals of r times the sd of its log
 
 
-def _pair_places(leading: int, size: int) -> np.ndarray:
-    """(size, size): where `pair_products` puts each pair that has one of the leading rows."""
-    left, right = np.triu_indices(leading, m=size)
-    places = np.zeros((size, size), int)
+def _pair_places(count: int) -> np.ndarray:
+    """(count, count): where `pair_products` puts each pair."""
+    left, right = pair_indices(count)
+    places = np.zeros((count, count), int)
     places[left, right] = places[right, left] = np.arange(len(left))
     return places
 
 
+class _Forms(NamedTuple):
+    """Numbers that go with the products of p changing and q constant columns: either their weights
+    in a quadratic form, or their sums. The products with a changing column have two layouts."""
+
+    packed: Array  # (J, p (p + 1) / 2 + p q), in the order of `_Pairs.held`
+    square: Array  # (J, p, p + q)
+    constant: Array  # (q, q)
+
+
 class _Pairs:
-    """The products a_i b_k, k >= i, of a tile's columns b = (1, changing, constant), where a stops
-    after the changing ones. They are held only if that takes less room than doing without."""
+    """The products of a tile's dense columns. Those with a changing column are held if enough
+    intervals share them."""
 
-    def __init__(self, columns: Columns, num_intervals: int) -> None:
-        xp = namespace(columns)
-        ones = xp.ones((1, columns.changing.shape[1]), columns.changing.dtype)
-        self.dense = xp.concatenate([ones, columns.changing, columns.constant])
-        self.leading = self.dense[: 1 + len(columns.changing)]
-        self.held = None
-        if 2 * num_intervals > 2 * len(self.dense) - len(self.leading):
-            self.held = pair_products(self.dense, len(self.leading))
+    def __init__(self, columns: Columns, num_intervals: int, dtype: DTypeLike) -> None:
+        xp, (changing, constant, _) = namespace(columns), columns.with_precision(dtype)
+        self.changing, self.constant, self.dense, self.held = changing, constant, changing, None
+        if len(constant):
+            self.dense = xp.concatenate([changing, constant])
+        if num_intervals >= _HELD_FROM:
+            self.held = pair_products(changing)
+            if len(constant):
+                across = (changing[:, None] * constant[None]).reshape(-1, changing.shape[1])
+                self.held = xp.concatenate([self.held, across])
 
-    def weighted(self, forms: Array, packed: Array) -> Array:
-        """(J, T): the products, summed with each interval's weights.
-
-        `forms` (J, a, b) is upper triangular, and `packed` (J, pairs) holds the same numbers.
-        """
+    def weighted(self, forms: _Forms, active: slice) -> Array:
+        """(intervals, T): the quadratic forms."""
         if self.held is not None:
-            return packed @ self.held
-        stacked = forms.reshape(-1, len(self.dense)) @ self.dense
-        return (stacked.reshape(len(forms), *self.leading.shape) * self.leading[None]).sum(axis=1)
+            total = forms.packed[active] @ self.held
+        else:
+            halfway = forms.square[active] @ self.dense[None]
+            total = namespace(halfway).einsum("jpt,pt->jt", halfway, self.changing)
+        if len(self.constant):
+            total += ((forms.constant @ self.constant) * self.constant).sum(axis=0)[None]
+        return total
 
-    def summed(self, rates: Array) -> Array:
-        """(J, pairs): the products, summed over the rows with weights (J, T)."""
+    def added_to(self, sums: _Forms, active: slice, rates: Array) -> _Forms:
+        """The sums, after adding these products with weights (intervals, T)."""
+        (packed, square, constant), rates = sums, rates.astype(self.dense.dtype, copy=False)
         if self.held is not None:
-            return rates @ self.held.T
-        weighted = (rates[:, None] * self.leading[None]).reshape(-1, rates.shape[1])
-        sums = (weighted @ self.dense.T).reshape(len(rates), len(self.leading), len(self.dense))
-        return sums[:, *np.triu_indices(len(self.leading), m=len(self.dense))]
+            packed = add_at(packed, active, (self.held @ rates.T).T)
+        else:
+            weighted = rates[:, None] * self.changing[None]
+            square = add_at(square, active, weighted @ self.dense.T[None])
+        if len(self.constant):
+            weighted = self.constant * rates.sum(axis=0)[None]
+            constant = add_at(constant, slice(None), weighted @ self.constant.T)
+        return _Forms(packed, square, constant)
+
+
+def _half_variance_forms(cov: Array, changing: int, constant: int) -> _Forms:
+    """The weights in x' V x / 2, where a square counts half and any other pair once."""
+    xp, (left, right), dense = namespace(cov), pair_indices(changing), changing + constant
+    among = cov[:, left, right] * np.where(left == right, 0.5, 1).astype(cov.dtype)[None]
+    across = cov[:, :changing, changing:dense]
+    return _Forms(
+        packed=xp.concatenate([among, across.reshape(len(cov), changing * constant)], axis=1),
+        square=xp.concatenate([cov[:, :changing, :changing] / 2, across], axis=2),
+        constant=cov[0, changing:dense, changing:dense] / 2,
+    )
 
 
 class Tile(NamedTuple):
@@ -115,34 +158,52 @@ class Tile(NamedTuple):
     half_variances: Array  # (active, T), x' V x / 2
 
 
-def expected_tile(sets: RiskSets, marginals: Marginals) -> Callable[[Index], Tile]:
-    """A function from a tile's index to its expected hazards, in the rows' precision."""
-    xp, dtype = namespace(sets.widths, marginals), sets.rows.weight.dtype
+def with_ones(columns: Columns) -> Array:
+    """(1 + p + q, T): a row of ones, and the dense columns."""
+    xp, (changing, constant, _) = namespace(columns), columns
+    return xp.concatenate([xp.ones_like(changing[:1]), changing, constant])
+
+
+def quick_precision(sets: RiskSets) -> np.dtype:
+    """The type in which to try the products of columns."""
     changing, constant, _ = (kind.shape[1] for kind in sets.rows.columns)
-    dense = changing + constant
-    mean, cov = (array.astype(dtype) for array in marginals)
-    coefficients = Coefficients.from_paths(mean[..., None], sets.rows.columns)
-    # In x' V x / 2 a square counts half, and any other pair once. The column of ones has no part.
-    halves = np.triu(np.ones((1 + changing, 1 + dense))) - np.eye(1 + changing, 1 + dense) / 2
-    forms = xp.pad(cov[:, :changing, :dense], ((0, 0), (1, 0), (1, 0))) * halves.astype(dtype)[None]
-    packed = forms[:, *np.nonzero(halves)]
-    among_constant = cov[0, changing:dense, changing:dense] / 2
+    products = sets.rows.weight.size * (changing + constant) ** 2 / 2
+    return (
+        quickest_precision(sets.rows.weight) if products >= _QUICK_FROM else sets.rows.weight.dtype
+    )
+
+
+def expected_tile(
+    sets: RiskSets, marginals: Marginals, for_products: DTypeLike | None = None
+) -> Callable[[Index], Tile]:
+    """A function from a tile's index to its expected hazards, in the rows' precision.
+
+    Args:
+        for_products: the type of the products of columns, if not the rows' own.
+    """
+    xp, dtype = namespace(sets.widths, marginals), sets.rows.weight.dtype
+    for_products = np.dtype(dtype if for_products is None else for_products)
+    changing, constant, indexed = (kind.shape[1] for kind in sets.rows.columns)
+    dense, cov = changing + constant, marginals.cov.astype(for_products)
+    mean = Coefficients.from_paths(marginals.mean.astype(dtype)[..., None], sets.rows.columns)
+    forms = _half_variance_forms(cov, changing, constant)
+    if indexed:  # (G, J, 1 + p + q): a level's part in x' V x / 2, as weights of `with_ones`
+        alone = xp.diagonal(cov, axis1=1, axis2=2)[:, dense:, None] / 2
+        of_levels = xp.concatenate([alone, cov[:, dense:, :dense]], axis=2).swapaxes(0, 1)
     largest_log = np.log(np.finfo(dtype).max).item() / 2
 
     def at(index: Index) -> Tile:
         rows, active, exposures = tile_exposures(sets, index)
         columns = rows.columns
-        pairs = _Pairs(columns, len(exposures))
-        half = pairs.weighted(forms[active], packed[active])
-        if constant:
-            half += ((among_constant @ columns.constant) * columns.constant).sum(axis=0)[None]
-        for own in columns.indexed:
-            with_dense = cov[active, :dense, dense:].take(own, axis=2)
-            half += xp.einsum("jdt,dt->jt", with_dense, pairs.dense[1:])
-            for other in columns.indexed:
-                half += cov[active, dense + own, dense + other] / 2
+        pairs = _Pairs(columns, len(exposures), for_products)
+        half = pairs.weighted(forms, active)
+        for place, own in enumerate(columns.indexed):
+            vectors = with_ones(columns._replace(changing=pairs.changing, constant=pairs.constant))
+            half += products_by_segment(of_levels[:, active], own, vectors)
+            for other in columns.indexed[:place]:
+                half += cov[active, dense + own, dense + other]
         half = in_place("minimum", half, _MAX_HALF_VARIANCE)
-        log_rates = log_hazard(columns, coefficients.in_intervals(active))[..., 0]
+        log_rates = log_hazard(columns, mean.in_intervals(active))[..., 0]
         log_rates += half
         rates = in_place("exp", in_place("minimum", log_rates, largest_log))
         rates *= exposures
@@ -152,58 +213,102 @@ def expected_tile(sets: RiskSets, marginals: Marginals) -> Callable[[Index], Til
 
 
 class _Sums(NamedTuple):
-    """`Moments` while they are being added up, with d = 1 + p + q dense columns and G levels."""
+    """`Moments` while they are being added up, with d = p + q dense columns and G levels."""
 
-    pairs: Array  # (J, pairs)
-    constant: Array  # (q, q)
-    by_level: Array  # (G, J, d)
+    by_level: Array  # (G, J, 1 + d), of r and r x; with no indexed column, G = 1
+    pairs: _Forms
     by_two_levels: Array  # (G x G, J), for two different indexed columns
 
 
 def interval_moments(sets: RiskSets, marginals: Marginals, factors: Array | None = None) -> Moments:
-    """The moments, with each row's r multiplied by its entry of `factors` (tiles, T)."""
-    xp, at = namespace(sets.widths, marginals), expected_tile(sets, marginals)
-    changing, constant, _ = (kind.shape[1] for kind in sets.rows.columns)
-    count, dense = sets.num_intervals, 1 + changing + constant
-    levels = sets.num_coefficients - changing - constant
+    """The moments, with each row's r multiplied by its entry of `factors` (tiles, T).
+
+    Where float32 would lose too much, as with nearly collinear columns, the pass is made again.
+    """
+    if (quick := quick_precision(sets)) != sets.rows.weight.dtype:
+        moments = _moments(sets, marginals, factors, quick)
+        if known_true(rounding_error(moments, marginals.cov, quick) < MAX_ROUNDING):
+            return moments
+    return _moments(sets, marginals, factors, sets.rows.weight.dtype)
+
+
+def rounding_error(moments: Moments, cov: Array, dtype: DTypeLike) -> Array:
+    """The size of the error that products of this type make in a log-likelihood.
+
+    An entry of the second moment S is off by about eps sqrt(S_pp S_qq), with either sign, and meets
+    deviations whose product is at most about sqrt(V_pp V_qq). With no V, nothing bounds them.
+    """
+    xp = namespace(cov)
+    sizes = xp.abs(xp.einsum("jpp,jpp->", moments.second, cov))
+    return xp.where(sizes > 0, np.finfo(np.dtype(dtype)).eps * sizes, xp.inf)
+
+
+def moments_at(sets: RiskSets, path: Array, factors: Array | None = None) -> Moments:
+    """`interval_moments` under a path (J, P) that is known."""
+    return _moments(sets, known_path(path), factors, sets.rows.weight.dtype)
+
+
+def known_path(path: Array) -> Marginals:
+    return Marginals(path, namespace(path).zeros((*path.shape, path.shape[1]), path.dtype))
+
+
+def _moments(
+    sets: RiskSets, marginals: Marginals, factors: Array | None, for_products: DTypeLike
+) -> Moments:
+    xp, at = namespace(sets.widths, marginals), expected_tile(sets, marginals, for_products)
+    changing, constant, indexed = (kind.shape[1] for kind in sets.rows.columns)
+    count, dense = sets.num_intervals, changing + constant
+    levels = sets.num_coefficients - dense
 
     def add(sums: _Sums, index: Index) -> _Sums:
         active, columns, pairs, rates, _ = at(index)
         if factors is not None:
-            rates = rates * factors[index].astype(rates.dtype)[None]
-        of_pairs, of_constant, by_level, by_two_levels = sums
-        of_pairs = add_at(of_pairs, active, pairs.summed(rates))
-        if constant:
-            weighted = columns.constant * rates.sum(axis=0)[None]
-            of_constant = add_at(of_constant, slice(None), weighted @ columns.constant.T)
+            rates *= factors[index].astype(rates.dtype)[None]
+        by_level, vectors, by_two_levels = sums.by_level, with_ones(columns), sums.by_two_levels
+        if not indexed:
+            by_level = add_at(by_level, (0, active), rates @ vectors.T)
         for place, own in enumerate(columns.indexed):
-            terms = (rates[:, None] * pairs.dense[None]).transpose(2, 0, 1)
-            by_level = add_by_segment(by_level, own, terms, active)
+            by_level = add_outer_by_segment(by_level, own, rates, vectors, active)
             for other in columns.indexed[:place]:
                 by_two_levels = add_by_segment(by_two_levels, own * levels + other, rates.T, active)
-        return _Sums(of_pairs, of_constant, by_level, by_two_levels)
+        return _Sums(by_level, pairs.added_to(sums.pairs, active, rates), by_two_levels)
 
-    num_pairs = len(np.triu_indices(1 + changing, m=dense)[0])
-    shapes = (count, num_pairs), (constant, constant), (levels, count, dense), (levels**2, count)
-    zeros = _Sums(*(xp.zeros(shape, marginals.mean.dtype) for shape in shapes))
-    return _as_moments(sum_where(add, zeros, in_use(sets)), 1 + changing)
+    def zeros(*shape: int) -> Array:
+        return xp.zeros(shape, marginals.mean.dtype)
+
+    num_pairs = changing * (changing + 1) // 2 + changing * constant
+    pairs = _Forms(
+        zeros(count, num_pairs), zeros(count, changing, dense), zeros(constant, constant)
+    )
+    by_two_levels = zeros(levels**2 if indexed > 1 else 0, count)
+    start = _Sums(zeros(max(levels, 1), count, 1 + dense), pairs, by_two_levels)
+    return _as_moments(sum_where(add, start, in_use(sets)), indexed)
 
 
-def _as_moments(sums: _Sums, leading: int) -> Moments:
-    """Lay the sums out as one symmetric matrix for each interval, over (1, x)."""
-    xp, (levels, count, dense) = namespace(sums), sums.by_level.shape
-    places = _pair_places(leading, dense)
-    sizes = xp.abs(sums.pairs[:, 0]) + _TINY
-    shared_out = (sizes / sizes.sum())[:, None, None] * sums.constant[None]
-    constant = xp.pad(shared_out, ((0, 0), (leading, 0), (leading, 0)))
-    is_constant = np.arange(dense) >= leading
-    matrix = xp.where(np.outer(is_constant, is_constant)[None], constant, sums.pairs[:, places])
-    if levels:
-        border = sums.by_level.swapaxes(0, 1)
-        crossed = sums.by_two_levels.T.reshape(count, levels, levels)
-        corner = crossed + crossed.mT + border[..., :1] * xp.eye(levels, dtype=border.dtype)[None]
-        matrix = xp.block([[matrix, border.mT], [border, corner]])
-    return Moments(matrix[:, 0, 0], matrix[:, 0, 1:], matrix[:, 1:, 1:])
+def _as_moments(sums: _Sums, indexed: int) -> Moments:
+    """Lay the sums out over all columns. Each of the indexed ones counts every row once."""
+    xp, (packed, square, constant) = namespace(sums), sums.pairs
+    count, changing, _ = square.shape
+    whole = sums.by_level.sum(axis=0) / max(indexed, 1)
+    total, first = whole[:, 0], whole[:, 1:]
+
+    second = square[..., :changing] + packed[:, _pair_places(changing)]
+    if len(constant):
+        across = square[..., changing:]
+        across = across + packed[:, -changing * len(constant) :].reshape(across.shape)
+        sizes = xp.abs(total) + _TINY
+        shared_out = (sizes / sizes.sum())[:, None, None] * constant[None]
+        second = xp.block([[second, across], [across.mT, shared_out]])
+    if indexed:
+        by_level = sums.by_level.swapaxes(0, 1)
+        own, border, levels = by_level[..., 0], by_level[..., 1:], by_level.shape[1]
+        corner = own[..., None] * xp.eye(levels, dtype=own.dtype)[None]
+        if indexed > 1:
+            crossed = sums.by_two_levels.T.reshape(count, levels, levels)
+            corner += crossed + crossed.mT
+        first = xp.concatenate([first, own], axis=1)
+        second = xp.block([[second, border.mT], [border, corner]])
+    return Moments(total, first, second)
 
 
 def crude_stand_in(sets: RiskSets, *others: tuple[RiskSets, Array]) -> tuple[Array, Array]:
@@ -214,11 +319,11 @@ def crude_stand_in(sets: RiskSets, *others: tuple[RiskSets, Array]) -> tuple[Arr
     Args:
         others: further risk sets, each with factors (tiles, T) on its rows' exposures.
     """
-    xp, shape = namespace(sets.widths), sets.event_sums.shape
-    at_zero = Marginals(*(xp.zeros(it, sets.widths.dtype) for it in (shape, (*shape, shape[1]))))
-    (time, first, second), events = interval_moments(sets, at_zero), sets.event_counts
+    xp = namespace(sets.widths)
+    zero = xp.zeros(sets.event_sums.shape, sets.widths.dtype)
+    (time, first, second), events = moments_at(sets, zero), sets.event_counts
     for other, factors in others:
-        own = interval_moments(other, at_zero, factors)
+        own = moments_at(other, zero, factors)
         time, first, second = time + own.total, first + own.first, second + own.second
         events = events + other.event_counts
     rate = (events + _PRIOR_EVENTS) / xp.where(time > 0, time, 1)
@@ -234,12 +339,11 @@ def third_moments(sets: RiskSets, marginals: Marginals) -> Array:
     def add(total: Array, index: Index) -> Array:
         tile = at(index)
         matrix = tile.columns.as_matrix(width)
-        products = pair_products(matrix, width)
+        products = pair_products(matrix)
         return add_at(total, tile.active, (tile.rates[:, None] * matrix[None]) @ products.T)
 
-    places = _pair_places(width, width)
     zeros = xp.zeros((count, width, width * (width + 1) // 2), marginals.mean.dtype)
-    return sum_where(add, zeros, in_use(sets))[..., places]
+    return sum_where(add, zeros, in_use(sets))[..., _pair_places(width)]
 
 
 def expected_row_hazards(sets: RiskSets, marginals: Marginals) -> RowHazards:

@@ -10,7 +10,7 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 from jax.typing import DTypeLike
 
-from pslib_jax.smc.arrays import Key, namespace, uniform
+from pslib_jax.smc.arrays import Key, in_place, namespace, uniform
 
 
 class Factored(NamedTuple):
@@ -36,13 +36,24 @@ def log_density(residuals: Array, cov: Factored) -> Array:
 
 
 def standard_normal(key: Key, shape: tuple[int, ...], dtype: DTypeLike) -> Any:
-    """Standard normal draws, from pairs of uniform ones (Box and Muller 1958)."""
+    """Standard normal draws, from pairs (u, v) of uniform ones (Box and Muller 1958).
+
+    They are the coordinates of the point at the radius sqrt(-2 log(1 - u)) and the angle 2 pi v.
+    """
     xp, size = namespace(key), math.prod(shape)
     # Drawn flat: with a short last axis, JAX's generator is much slower on a CPU.
-    first, second = uniform(key, (2, -(-size // 2)), np.float32)
-    radius, angle = xp.sqrt(-2 * xp.log(1 - first)), 2 * math.pi * second
-    draws = xp.concatenate([radius * xp.cos(angle), radius * xp.sin(angle)])
-    return draws[:size].reshape(shape).astype(dtype, copy=False)
+    radius, angle = uniform(key, (2, -(-size // 2)), np.float32)
+    # NumPy overwrites the uniform draws, since new memory costs more than this arithmetic.
+    radius *= -1
+    radius += 1
+    radius = in_place("log", radius)
+    radius *= -2
+    radius = in_place("sqrt", radius)
+    angle *= 2 * math.pi
+    across, up = xp.cos(angle), in_place("sin", angle)
+    across *= radius
+    up *= radius
+    return xp.concatenate([across, up], dtype=dtype)[:size].reshape(shape)
 
 
 def balanced_normal(key: Key, shape: tuple[int, ...], dtype: DTypeLike, axis: int = -2) -> Any:
@@ -54,7 +65,9 @@ def balanced_normal(key: Key, shape: tuple[int, ...], dtype: DTypeLike, axis: in
     noise, count = standard_normal(key, shape, dtype), shape[axis]
     if count == 1:
         return noise
-    return (noise - noise.mean(axis=axis, keepdims=True)) * math.sqrt(count / (count - 1))
+    noise -= noise.mean(axis=axis, keepdims=True)
+    noise *= math.sqrt(count / (count - 1))
+    return noise
 
 
 def draw(noise: Array, means: Array, cov: Factored) -> tuple[Array, Array]:

@@ -24,10 +24,11 @@ def _scramble(key: np.ndarray, counters: np.ndarray) -> tuple[np.ndarray, np.nda
     first, second = map(int, key)
     schedule = first, second, first ^ second ^ _PARITY
     left, right = np.full_like(counters, first), counters + second
+    wrapped = np.empty_like(right)
     for injection in range(1, _KEY_INJECTIONS + 1):
         for bits in _ROTATIONS[(injection - 1) % 2]:
             left += right
-            wrapped = right >> (32 - bits)
+            np.right_shift(right, 32 - bits, out=wrapped)
             right <<= bits
             right |= wrapped
             right ^= left
@@ -48,7 +49,9 @@ def uniform(key: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     def fill(start: int) -> None:
         part = values[start : start + _CHUNK]
         left, right = _scramble(key, np.arange(start, start + len(part), dtype=np.uint32))
-        part[:] = (left ^ right) >> (32 - _MANTISSA_BITS)
+        left ^= right
+        left >>= 32 - _MANTISSA_BITS
+        part[:] = left.view(np.int32)  # which converts faster than an unsigned number
         part *= 2.0**-_MANTISSA_BITS
 
     in_threads(fill, range(0, len(values), _CHUNK))

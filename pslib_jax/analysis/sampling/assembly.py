@@ -32,6 +32,7 @@ class _Effects(NamedTuple):
 
     def for_user(self, scaling: Scaling) -> "_Effects":
         paths = scaling.coefficients(self.paths)
+        paths.flags.writeable = False  # so that the record need not copy them
         sd, squares = scaling.sd(self.sd, paths), scaling.to_user.T**2
         # The user's intercept mixes the sampler's effects, and takes their mixed relative error.
         share = self.mc_error**2 @ squares / np.maximum(self.sd**2 @ squares, 1e-300)

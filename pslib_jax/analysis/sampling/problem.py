@@ -2,14 +2,18 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import jax
 import numpy as np
 
 from pslib_jax._errors import DataError
-from pslib_jax.analysis.sampling.scaling import Scaling, choose_scaling
+from pslib_jax.analysis.sampling.scaling import Moments, Scaling, choose_scaling, column_moments
 from pslib_jax.analysis.terms.kinds import columns_of, terms_of
 from pslib_jax.analysis.terms.term import Term
+from pslib_jax.data.blocks import in_blocks
+from pslib_jax.data.study.merging import distinct_rows
 from pslib_jax.data.study.partition import snap
 from pslib_jax.data.study.study import Study
 from pslib_jax.model import RiskSets, SurvivalData
@@ -31,7 +35,6 @@ class PosedProblem:
     varying: np.ndarray  # which coefficients may change, in the user's order
     rows: np.ndarray  # the study's distinct rows, in an order set by their values alone
     columns: dict[str, np.ndarray]  # of those rows, by the keywords of `survival_data`
-    design: np.ndarray  # of those rows: the effects' columns, in the sampler's coordinates
     scaling: Scaling
     crude_rate: float
     visits: int  # rows at risk, summed over the intervals
@@ -62,11 +65,17 @@ class PosedProblem:
         spans = ["events in spans"] if "lower" in self.columns else []
         return [term.noun for term in self.terms if not term.is_plain] + spans
 
+    @cached_property
+    def design(self) -> np.ndarray:
+        """The effects' columns of `rows`, in the sampler's coordinates. It is as large as the
+        study, so the samplers' data are made without keeping it."""
+        return self.scaling.design(self.study.design, self.rows)
+
     def dense_data(self, tile_size: int, some: slice | np.ndarray = slice(None)) -> SurvivalData:
         """The data on the host, or `some` of the rows. A slice of them is a random sample."""
         study = self.study
         but_effects = replace(study, design=study.design[:, :0]).at(self.rows[some])
-        rows = replace(but_effects, design=self.design[some])
+        rows = replace(but_effects, design=self.scaling.design(study.design, self.rows[some]))
         columns = columns_of(self.terms, rows)
         outcomes = {name: values[some] for name, values in self.columns.items()}
         return arrange(columns, self.width, self.edges, len(study.groups), tile_size, **outcomes)
@@ -86,7 +95,7 @@ class PosedProblem:
         weights, offset = columns["weights"], columns.get("offset")
         events, edges = weights * columns["event"], np.append(self.edges, extra)
         stretches = Stretches(columns["entry"], columns["time"], events, weights, offset)
-        effects = Columns.from_design(self.design)
+        effects = Columns.from_design(self.scaling.design(self.study.design, self.rows))
         sets, _ = tile_rows(effects, len(self.varying), stretches, edges, tile_size, capacity)
         return jax.device_put(sets)
 
@@ -96,27 +105,49 @@ def interval_capacity(num_intervals: int) -> int:
     return -(-num_intervals // step) * step
 
 
-def _distinct_rows(columns: list[np.ndarray], weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """One position for each distinct row, in an order set by the values alone, and its weight."""
-    digest = np.zeros(len(weights), np.uint64)
-    for start in range(0, len(weights), 2**13):  # a block of the table stays in the cache
-        part = digest[start : start + 2**13]
-        for column in columns:
-            part ^= (column[start : start + 2**13] + 0.0).view(np.uint64)
-            part *= np.uint64(0x9E3779B97F4A7C15)
-            part ^= part >> np.uint64(29)
-    order = np.argsort(digest) if np.ptp(weights) == 0 else np.lexsort((weights, digest))
-    order = order[weights[order] > 0]
-    tied = np.flatnonzero(np.diff(digest[order]) == 0)
-    for column in columns:
-        tied = tied[column[order[tied]] == column[order[tied + 1]]]
-    starts = np.delete(np.arange(len(order)), tied + 1)
-    return order[starts], np.add.reduceat(weights[order], starts)
-
-
 def pose(study: Study, edges: np.ndarray, varying: np.ndarray) -> PosedProblem:
-    """`varying` says which effects may change, in the user's order."""
-    terms = terms_of(study, varying)
+    """`varying` says which effects may change, in the user's order.
+
+    Posing a study again on the same edges costs next to nothing, whatever `varying` is.
+    """
+    merged = _merged_rows(study, edges)
+    return PosedProblem(
+        study=study,
+        terms=terms_of(study, varying),
+        edges=edges,
+        varying=varying,
+        rows=merged.rows,
+        columns=merged.columns,
+        scaling=choose_scaling(merged.moments, study.schema.names, varying),
+        crude_rate=merged.crude_rate,
+        visits=merged.visits,
+    )
+
+
+class _MergedRows(NamedTuple):
+    """All that a pass over a study tells, whichever effects may change. See `PosedProblem`."""
+
+    edges: np.ndarray
+    rows: np.ndarray
+    columns: dict[str, np.ndarray]
+    moments: Moments
+    crude_rate: float
+    visits: int
+
+
+_latest: WeakKeyDictionary[Study, _MergedRows] = WeakKeyDictionary()
+
+
+def _merged_rows(study: Study, edges: np.ndarray) -> _MergedRows:
+    """The latest result, a few numbers for each row, is remembered as long as the study lives."""
+    merged = _latest.get(study)
+    if merged is None or not np.array_equal(merged.edges, edges):
+        merged = _latest[study] = _merge(study, edges)
+    return merged
+
+
+def _merge(study: Study, edges: np.ndarray) -> _MergedRows:
+    terms = terms_of(study)
     whole = {"entry": snap(study.entry, edges), "time": snap(study.exit, edges)}
     whole["event"] = study.event
     if (study.lower < study.exit).any():
@@ -124,25 +155,23 @@ def pose(study: Study, edges: np.ndarray, varying: np.ndarray) -> PosedProblem:
     for term in terms:
         whole |= term.likelihood_columns()
     keys = [*whole.values(), *(key for term in terms for key in term.row_keys())]
-    rows, weights = _distinct_rows(keys, study.weights)
-    columns = {name: values[rows] for name, values in whole.items()} | {"weights": weights}
-    entry, time, design = columns["entry"], columns["time"], study.design.take(rows, axis=0)
+    rows, weights = distinct_rows(keys, study.weights)
+    columns = {name: values.take(rows) for name, values in whole.items()} | {"weights": weights}
+    entry, time = columns["entry"], columns["time"]
     exposure, events = weights * (time - entry), weights * columns["event"]
     if events.sum() == 0 or exposure.sum() == 0:
         lack = "events" if events.sum() == 0 else "time at risk"
         raise DataError(f"The rows to fit hold no {lack}, so there is no hazard to estimate.")
-    scaling = choose_scaling(design, exposure, events, study.schema.names, varying)
-    rate = events.sum() / (exposure * np.exp(columns.get("offset", 0))).sum()
-    visits = (np.searchsorted(edges, time) - np.searchsorted(edges, entry, "right") + 1).sum()
-    return PosedProblem(
-        study=study,
-        terms=terms,
-        edges=edges,
-        varying=varying,
+
+    def visits(block: slice) -> int:
+        first = np.searchsorted(edges, entry[block], "right")
+        return int((np.searchsorted(edges, time[block]) - first + 1).sum())
+
+    return _MergedRows(
+        edges=edges.copy(),
         rows=rows,
         columns=columns,
-        design=scaling.design(design),
-        scaling=scaling,
-        crude_rate=rate,
-        visits=int(visits),
+        moments=column_moments(study.design, rows, exposure, events),
+        crude_rate=events.sum() / (exposure * np.exp(columns.get("offset", 0))).sum(),
+        visits=sum(in_blocks(visits, len(rows), width=4)),
     )

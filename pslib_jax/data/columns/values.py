@@ -77,8 +77,13 @@ def as_numbers(table: Table, column: pd.Series, remedy: str = "") -> np.ndarray:
 def as_levels(column: pd.Series) -> pd.Categorical:
     """The column as levels that occur: in a categorical's own order, and otherwise sorted."""
     if isinstance(column.dtype, pd.CategoricalDtype):
-        used = column.cat.remove_unused_categories()
-        codes, values = used.cat.codes.to_numpy(), [plain(v) for v in used.cat.categories]
+        codes, categories = column.cat.codes.to_numpy(), column.cat.categories
+        occurs = np.zeros(len(categories) + 1, bool)  # the last is for the missing values' -1
+        occurs[codes] = True
+        values = [
+            plain(value) if used else ""
+            for value, used in zip(categories, occurs[:-1], strict=True)
+        ]
         levels = list(dict.fromkeys(values))
     else:
         codes, values = distinct(column)
@@ -86,7 +91,13 @@ def as_levels(column: pd.Series) -> pd.Categorical:
         levels = sorted(set(values), key=lambda level: (isinstance(level, str), level))
     levels = [level for level in levels if level != ""]
     position = {level: i for i, level in enumerate(levels)}
-    return categorical(np.array([*(position.get(v, -1) for v in values), -1])[codes], levels)
+    return _recoded(codes, [position.get(value, -1) for value in values], levels)
+
+
+def _recoded(codes: np.ndarray, positions: Sequence[Any], levels: Sequence[Any]) -> pd.Categorical:
+    """Code i becomes the level at `positions[i]`. In both, -1 stands for a missing value."""
+    smallest = np.min_scalar_type(-len(levels) - 1)
+    return categorical(np.array([*positions, -1], smallest).take(codes), levels)
 
 
 def categorical(codes: np.ndarray, levels: Sequence[Any]) -> pd.Categorical:
@@ -134,7 +145,7 @@ def match_levels(values: pd.Categorical, levels: Sequence[Any], name: str) -> pd
             f"{show(name)} has {listing(unseen)}, which is not among the model's levels: "
             f"{listing(levels, 20)}. Correct those rows, or fit a model that includes the level."
         )
-    return categorical(np.array([*found, -1])[values.codes], levels)
+    return _recoded(values.codes, found, levels)
 
 
 def _number(value: Any) -> float | None:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pslib_jax._errors import DataError
+from pslib_jax.data.blocks import in_blocks
 from pslib_jax.data.columns.table import Table
 from pslib_jax.data.columns.values import Values, as_levels, as_numbers, match_levels
 from pslib_jax.data.formula.contrasts import Column, code_terms
@@ -21,7 +22,6 @@ from pslib_jax.data.messages import listing, show
 
 Inputs = Mapping[tuple[str, bool], Values]  # by column, and whether it had to be read as levels
 Encoded = tuple[np.ndarray, np.ndarray, np.ndarray]  # the design, the basis and the offset
-_BLOCK = 16_384  # rows at a time, so that turning columns into rows stays in the cache
 _HUGE = 1e150  # a value's square must be finite too
 
 
@@ -89,11 +89,16 @@ class Recipe:
                     f"{table.where(rows[bad])}. Correct or remove those rows, or change the term."
                 )
         design = np.empty((len(rows), len(self.names)))
+        arrays = [it.codes if isinstance(it, pd.Categorical) else it for it in values]
+
+        def fill(block: slice) -> bool:
+            products = self._products([array[block] for array in arrays], len(rows[block]))
+            design[block] = products.T
+            return bool(-_HUGE < products.min() <= products.max() < _HUGE)
+
         with np.errstate(over="ignore", invalid="ignore"):
-            for first in range(0, len(rows), _BLOCK):
-                block = slice(first, first + _BLOCK)
-                design[block] = self._products([v[block] for v in values], len(rows[block])).T
-        if not -_HUGE < design.min(initial=0) <= design.max(initial=0) < _HUGE:
+            is_moderate = all(in_blocks(fill, *design.shape))
+        if not is_moderate:
             huge = ~(np.abs(design) < _HUGE)
             position = int(np.argmax(huge.any(axis=0)))
             raise DataError(
@@ -102,13 +107,15 @@ class Recipe:
             )
         return design
 
-    def _products(self, values: Sequence[Values], count: int) -> np.ndarray:
+    def _products(self, values: Sequence[np.ndarray], count: int) -> np.ndarray:
+        """(coefficients, rows), from each factor's codes (rows,) or numbers (rows, columns)."""
         products = np.ones((len(self.columns), count))
+        values = [value.astype(np.intp) if value.ndim == 1 else value for value in values]
         for product, column in zip(products, self.columns, strict=True):
             for i, pick in column:
                 value = values[i]
-                if isinstance(value, pd.Categorical):
-                    product *= np.asarray(pick)[value.codes]
+                if value.ndim == 1:
+                    product *= np.asarray(pick)[value]
                 elif isinstance(pick, int) and pick < value.shape[1]:
                     product *= value[:, pick]
                 else:

@@ -15,6 +15,7 @@ from pslib_jax.data.messages import show
 
 _QUOTED = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`((?:\\.|[^`\\])*)`""", re.DOTALL)
 _DOT = re.compile(r"(?<![\w.)\]])\.(?![\w.])")
+_CALL = re.compile(r"(\w+)\((\w+)\)")
 _SIGNED_NAME = re.compile(r"[\w.]+([-+*/^][\w.]+)+")
 
 
@@ -27,10 +28,13 @@ def parse_formula(formula: Any, table: Table, others: Sequence[str]) -> Parsed:
         )
     code = _QUOTED.sub(" _ ", formula)
     _check_signed_names(code, table)
-    parts = [part.strip() for part in formula.split("+")]
+    parts = list(dict.fromkeys(part.strip() for part in formula.split("+")))
     if all(map(is_bare, parts)):
-        return Parsed([column_term(name) for name in dict.fromkeys(parts)])
+        return Parsed([column_term(name) for name in parts])
     refuse_foreign_calls(code)
+    if all(map(_is_single_factor, parts)):  # nothing to expand, and formulaic is slow to import
+        products = [[f"`{part}`" if is_bare(part) else part] for part in parts]
+        return sort_terms(products, lambda expression: read_source(expression, [], table))
     quoted: list[str] = []
 
     def alias(name: str) -> str:
@@ -58,6 +62,12 @@ def parse_formula(formula: Any, table: Table, others: Sequence[str]) -> Parsed:
         return sort_terms([[_expression(f) for f in term.factors] for term in terms], source)
     except (SyntaxError, RecursionError) as error:
         raise _unreadable(formula, code, error) from error
+
+
+def _is_single_factor(text: str) -> bool:
+    """Whether it is a column, or a function of one, as in C(stage)."""
+    call = _CALL.fullmatch(text)
+    return all(map(is_bare, call.groups() if call else [text]))
 
 
 def _check_signed_names(code: str, table: Table) -> None:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from pslib_jax._errors import DataError
+from pslib_jax.data.blocks import in_blocks
 from pslib_jax.data.limits import check_intervals
 from pslib_jax.data.messages import listing, show
 from pslib_jax.data.outcomes.tallies import spread, tally
@@ -103,8 +104,15 @@ def resolve_edges(breakpoints: Any, study: Study) -> np.ndarray:
 def snap(times: Any, edges: Any) -> np.ndarray:
     """`times`, with those within rounding of an edge set exactly to it."""
     times, edges = np.asarray(times, dtype=np.float64), np.asarray(edges, dtype=np.float64)
-    nearest = edges[np.searchsorted(edges[:-1] + np.diff(edges) / 2, times)]
-    return np.where(np.abs(times - nearest) <= ROUNDING * nearest, nearest, times)
+    middles, snapped = edges[:-1] + np.diff(edges) / 2, times.flatten()
+
+    def move(block: slice) -> None:
+        part = snapped[block]
+        nearest = edges[np.searchsorted(middles, part)]
+        np.copyto(part, nearest, where=np.abs(part - nearest) <= ROUNDING * nearest)
+
+    in_blocks(move, len(snapped), width=4)
+    return snapped.reshape(times.shape)
 
 
 def _is_positive(value: Any) -> bool:

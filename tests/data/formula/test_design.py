@@ -1,9 +1,13 @@
+import sys
+
 import formulaic
 import numpy as np
 import pandas as pd
 import pytest
 
 from pslib_jax import DataError, DataWarning
+from pslib_jax.data.columns.table import Table
+from pslib_jax.data.formula.terms import parse_formula
 from tests.data.formulas import FORMULAS, widen
 from tests.data.samples import CITIES, FORMULA, assert_same, load, with_cell
 
@@ -173,3 +177,30 @@ def test_the_missing_value_of_r_is_like_any_other(table):
     ages.view(np.uint64)[3] = 0x7FF00000000007A2
     with pytest.raises(DataError, match="missing values"):
         load(table[["time", "dead"]].assign(age=ages), formula=None)
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "C(city) + log(dose)+age + C(city)",
+        "s(age) + offset(dose) + city + offset(dose)",
+        "Q(age) + I(dose) + center(age) + age",
+        "s(age) + age + C(dead)",
+        "C(absent) + age",
+        "unknown(age)",
+        "np(contr)",
+    ],
+)
+def test_a_plain_sum_means_what_formulaic_makes_of_it(table, formula):
+    def meaning(text):
+        try:
+            return parse_formula(text, Table(table), [])
+        except DataError as error:
+            return str(error)
+
+    assert meaning(formula) == meaning(f"({formula})")  # brackets leave it to formulaic
+
+
+def test_a_plain_sum_does_not_import_formulaic(table, monkeypatch):
+    monkeypatch.setitem(sys.modules, "formulaic", None)
+    assert len(load(table, formula="s(age) + log(dose) + C(city)").schema.terms) == 4

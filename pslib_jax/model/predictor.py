@@ -54,6 +54,8 @@ class Columns(NamedTuple):
         """(P, n), with an indicator for each indexed coefficient. `width` is P."""
         xp = namespace(self)
         count = width - self.changing.shape[-2] - self.constant.shape[-2]
+        if not count + self.constant.shape[-2]:
+            return self.changing
         levels = xp.arange(count, dtype=self.indexed.dtype)
         picked = self.indexed[..., None, :] == levels.reshape(
             *(1,) * (self.indexed.ndim - 1), count, 1

@@ -264,6 +264,12 @@ def in_use(sets: RiskSets) -> Array:
     return (sets.reach[:, 0] < sets.num_intervals) & (sets.reach[:, 1] >= 0)
 
 
+def only_tiles(sets: RiskSets, wanted: Array) -> RiskSets:
+    """The risk sets with no tile in use but the wanted ones (tiles,)."""
+    nowhere = np.array([[sets.num_intervals, -1]], sets.reach.dtype)
+    return sets._replace(reach=namespace(sets.reach).where(wanted[:, None], sets.reach, nowhere))
+
+
 def one_interval(sets: RiskSets, interval: Array | int) -> RiskSets:
     """The data as a filter sees them at one step: that interval is the only one, number 0."""
     shift = jnp.asarray(interval, np.int32)

@@ -37,7 +37,7 @@ Tree = TypeVar("Tree")  # an array, or a pytree of arrays
 _LEAST_STEPS_A_THREAD, _MOST_PARTS = 16, 64
 _LONG_RUN = 16  # rows of one segment, which are worth a matrix product of their own
 _FEW_SEGMENTS = 64  # up to so many, a dense product is quicker than a sparse one
-_LARGEST_SHARED_SUM = 2**20  # numbers; each thread's part has a copy
+_NUMBERS_IN_SHARED_SUMS = 2**23  # each thread's part has a copy of the sums
 
 
 # Which engine
@@ -169,7 +169,7 @@ def sum_where(add: Callable[[Tree, Any], Tree], zeros: Tree, wanted: Array) -> T
         return fold_where(add, zeros, wanted, jnp.arange(len(wanted), dtype=jnp.int32))
     indices = np.flatnonzero(wanted)
     size = sum(leaf.size for leaf in jax.tree.leaves(zeros))
-    if len(parts := _parts(indices)) == 1 or size > _LARGEST_SHARED_SUM:
+    if len(parts := _parts(indices, _NUMBERS_IN_SHARED_SUMS // max(size, 1))) == 1:
         return functools.reduce(add, indices, zeros)
     sums = in_threads(lambda part: functools.reduce(add, part, jax.tree.map(np.copy, zeros)), parts)
     return jax.tree.map(lambda *leaves: sum(leaves), *sums)
@@ -192,9 +192,9 @@ def stack_over(function: Callable[[Any], Tree], indices: Array, at_once: int | N
     return jax.tree.unflatten(structure, stacks)
 
 
-def _parts(indices: np.ndarray) -> list[np.ndarray]:
+def _parts(indices: np.ndarray, most: int = _MOST_PARTS) -> list[np.ndarray]:
     """The threads' shares. They do not depend on the cores, so neither does the rounding."""
-    count = min(-(-len(indices) // _LEAST_STEPS_A_THREAD), _MOST_PARTS)
+    count = min(-(-len(indices) // _LEAST_STEPS_A_THREAD), _MOST_PARTS, most)
     return np.array_split(indices, max(count, 1))
 
 

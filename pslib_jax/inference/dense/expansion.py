@@ -6,8 +6,9 @@ Write log L = event term + f(H), for the cumulative hazards H of the rows. By th
     Hessian  = sum of f' Hess H  +  sum of f'' grad H grad H'.
 
 In the paper's model f' = -1 and f'' = 0. The sums with f' split by interval, and come from
-`model/passes/expectations.py`. Those with f'' tie the intervals together, and come from
-`model/passes/gradients.py`. `slopes.py` gives f' and f'', at the points of `averaging.py`.
+`model/passes/expectations.py`. Those with f'' tie the intervals together, unless H lies within one,
+and come from `model/passes/gradients.py`. `slopes.py` gives f' and f'', at the points of
+`averaging.py`.
 
 A frailty's variance is one more unknown, the first. Its derivatives are differences between the
 points at which it is low and high.
@@ -27,18 +28,35 @@ from pslib_jax.inference.dense.averaging import (
     nonlinear_term_at,
     points_under,
 )
-from pslib_jax.inference.dense.slopes import GroupSlopes, SpanSlopes, slopes_at
+from pslib_jax.inference.dense.slopes import (
+    GroupSlopes,
+    SpanFactors,
+    SpanSlopes,
+    slopes_at,
+    span_factors,
+)
 from pslib_jax.model.frailty import frailty_variance
 from pslib_jax.model.likelihood import event_term
-from pslib_jax.model.passes.expectations import Moments, interval_moments
-from pslib_jax.model.passes.gradients import gradient_products, group_gradients
-from pslib_jax.model.survival import Spans, SurvivalData
-from pslib_jax.smc.arrays import Array, namespace
+from pslib_jax.model.passes.expectations import (
+    Marginals,
+    Moments,
+    interval_moments,
+    precise_moments,
+)
+from pslib_jax.model.passes.gradients import (
+    free_entries,
+    gradient_products,
+    group_hazards,
+    in_path,
+    summed_gradient,
+)
+from pslib_jax.model.risk import RiskSets, only_tiles
+from pslib_jax.model.survival import SurvivalData
+from pslib_jax.smc.arrays import Array, can_skip, namespace
 
 # Far from the optimum, the curvature in the frailty's variance can have the wrong sign. It may
 # then take away at most this much of the prior's precision, which is 1.
 _MOST_NEGATIVE_CURVATURE = 0.3
-_TINY = 1e-30
 
 
 class Expansion(NamedTuple):
@@ -77,13 +95,13 @@ def expand(data: SurvivalData, basis: Array, belief: Belief) -> Expansion:
     survived = interval_moments(sets, marginals, frailties)
     if data.groups is None:
         value -= survived.total.sum()
-    slopes, curvatures = sets.event_sums - survived.first, survived.second
+    slopes, curvatures, ties = sets.event_sums - survived.first, survived.second, None
     if data.spans is not None and of_spans is not None:
-        own = _span_moments(data.spans, belief, mean_at(TILTED, of_spans.slope))
-        slopes, curvatures = slopes + own.first, curvatures - own.second
-    coupling = curvatures @ basis
-    if data.spans is not None and of_spans is not None:
-        coupling += _precision_within_spans(data.spans, basis, belief, points, of_spans)
+        own, factors = data.spans.sets, span_factors(points, of_spans, data.spans.weights.shape)
+        slopes = slopes + summed_gradient(own, marginals, factors.slope)
+        curvatures = curvatures + interval_moments(own, marginals, factors.within).second
+        ties = _ties_of_spans(own, basis, marginals, factors)
+    coupling = curvatures @ basis if ties is None else curvatures @ basis + ties
 
     flat = basis.reshape(-1, basis.shape[2])
     precision = flat.T @ coupling.reshape(flat.shape)
@@ -93,23 +111,20 @@ def expand(data: SurvivalData, basis: Array, belief: Belief) -> Expansion:
     if of_groups is None:
         return expansion
     expansion = _with_shared_frailties(expansion, data, basis, belief, points, of_groups, of_spans)
-    with_path = _variance_with_path(data, belief, points, of_groups, of_spans)
-    return _with_variance(expansion, basis, belief, values, with_path)
+    mixed = _variance_with_path(data, belief, points, of_groups, of_spans)
+    return _with_variance(expansion, basis, belief, values, mixed)
 
 
-def _span_moments(spans: Spans, belief: Belief, factors: Array) -> Moments:
-    return interval_moments(spans.sets, belief.marginals, factors.reshape(spans.weights.shape))
-
-
-def _precision_within_spans(
-    spans: Spans, basis: Array, belief: Belief, points: Points, slopes: SpanSlopes
-) -> Array:
-    """Minus the sum of f'' grad H grad H' over the spans."""
-    assert points.spans is not None and points.span_means is not None
-    # At each point, grad H is larger than its mean by the same factor as H is.
-    growth = points.spans / namespace(basis).maximum(points.span_means, _TINY)
-    curvature = mean_at(MIDDLE, slopes.curvature * growth**2).reshape(spans.weights.shape)
-    return -gradient_products(spans.sets, belief.marginals, basis, curvature)
+def _ties_of_spans(
+    sets: RiskSets, basis: Array, marginals: Marginals, factors: SpanFactors
+) -> Array | None:
+    """(J, P, D): the rest of the spans' precision, which only those that cross an edge have."""
+    crosses = sets.rows.first < sets.rows.last
+    if can_skip(crosses):
+        return None
+    sets = only_tiles(sets, namespace(crosses).any(crosses, axis=1))
+    blocks = precise_moments(sets, marginals, crosses * (factors.within + factors.slope)).second
+    return gradient_products(sets, marginals, basis, crosses * factors.across) - blocks @ basis
 
 
 def _with_shared_frailties(
@@ -123,20 +138,19 @@ def _with_shared_frailties(
 ) -> Expansion:
     """Take away the precision that each group's unknown frailty absorbs: c c' of `slopes.py`."""
     assert points.group_gradients is not None and expansion.coupling is not None
-    xp = namespace(basis)
-    in_path = mean_at(TILTED, of_groups.shared)[:, None, None] * points.group_gradients
+    shared = mean_at(TILTED, of_groups.shared)[:, None] * points.group_gradients
     if data.spans is not None and of_spans is not None:
         sets, weights, groups = data.spans
         factors = mean_at(TILTED, of_spans.shared).reshape(weights.shape)
-        in_path += group_gradients(sets, belief.marginals, groups, len(in_path), factors)
-    absorbed = xp.tensordot(in_path, basis, 2)
+        shared += group_hazards(sets, belief.marginals, groups, len(shared), factors).gradient
+    absorbed = shared @ free_entries(data.survived, basis)
     # The share of a group's posterior frailty that is still the prior's: 1 / (1 + variance H).
     variance = frailty_variance(belief.mean[0])
     from_prior = -mean_at(TILTED, of_groups.shared**2 / of_groups.slope) / variance
     return expansion._replace(
         precision=expansion.precision - absorbed.T @ absorbed,
-        coupling=expansion.coupling - xp.tensordot(in_path, absorbed, (0, 0)),
-        between_groups=absorbed * xp.sqrt(from_prior.clip(0, 1))[:, None],
+        coupling=expansion.coupling - in_path(data.survived, shared.T @ absorbed),
+        between_groups=absorbed * namespace(basis).sqrt(from_prior.clip(0, 1))[:, None],
     )
 
 
@@ -155,12 +169,11 @@ def _variance_with_path(
 ) -> Array:
     """(J, P): the second derivative, once in the variance's score and once in the path."""
     assert points.group_gradients is not None
-    mixed = namespace(belief).tensordot(
-        _slope_in_score(belief, of_groups.slope), points.group_gradients, 1
-    )
+    free = _slope_in_score(belief, of_groups.slope) @ points.group_gradients
+    mixed = in_path(data.survived, free[:, None])[..., 0]
     if data.spans is not None and of_spans is not None:
-        own = _span_moments(data.spans, belief, _slope_in_score(belief, of_spans.slope))
-        mixed += own.first
+        factors = _slope_in_score(belief, of_spans.slope).reshape(data.spans.weights.shape)
+        mixed += summed_gradient(data.spans.sets, belief.marginals, factors)
     return mixed
 
 

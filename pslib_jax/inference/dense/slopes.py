@@ -15,7 +15,7 @@ the slopes with -u / sd(u).
 
 from typing import NamedTuple
 
-from pslib_jax.inference.dense.averaging import Points
+from pslib_jax.inference.dense.averaging import MIDDLE, TILTED, Points, mean_at
 from pslib_jax.model.follow_up import span_score
 from pslib_jax.model.frailty import integrate_frailty
 from pslib_jax.model.likelihood import group_follow_up, span_hazards
@@ -23,6 +23,7 @@ from pslib_jax.model.survival import SurvivalData
 from pslib_jax.smc.arrays import Array, fold, namespace
 
 _TINY = 1e-25
+_CERTAIN = 80.0  # a cumulative hazard whose exponential is still finite in float32
 
 
 class GroupSlopes(NamedTuple):
@@ -40,12 +41,38 @@ class SpanSlopes(NamedTuple):
     shared: Array  # c
 
 
+class SpanFactors(NamedTuple):
+    """What multiplies each span's expected hazards r_j in the derivatives. Each is (tiles, T).
+
+    With g_j = r_j x, the span adds `slope` g to the gradient, and to the precision
+
+        within B  +  across g g'  -  (within + slope) B,        B = the blocks r_j x x'.
+
+    The first term is positive and splits by interval. The other two cancel for a span inside one
+    interval, where g g' = H B.
+    """
+
+    slope: Array  # f'
+    within: Array  # -f' - f'' H
+    across: Array  # -f''
+
+
+def span_factors(points: Points, slopes: SpanSlopes, shape: tuple[int, ...]) -> SpanFactors:
+    assert points.spans is not None and points.span_means is not None
+    xp, slope = namespace(points), mean_at(TILTED, slopes.slope)
+    # At each point, grad H is larger than its mean by the same factor as H is.
+    growth = points.spans[:, MIDDLE] / xp.maximum(points.span_means, _TINY)
+    across = -(slopes.curvature[:, MIDDLE] * growth**2).mean(axis=1)
+    within = xp.maximum(across * points.span_means[:, 0] - slope, 0)
+    return SpanFactors(*(it.reshape(shape) for it in (slope, within, across)))
+
+
 def slopes_at(data: SurvivalData, points: Points) -> tuple[GroupSlopes | None, SpanSlopes | None]:
     xp = namespace(points)
     if points.survived is None or points.variance is None:
         assert points.spans is not None
         spans = span_hazards(data, points.spans)
-        a = span_score(spans.safe()) / spans.safe()
+        a = 1 / xp.expm1(xp.minimum(spans.safe(), _CERTAIN))
         slope = spans.weights * a
         return None, SpanSlopes(slope, -slope * (a + 1), xp.zeros_like(slope))
 

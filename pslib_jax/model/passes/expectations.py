@@ -229,7 +229,7 @@ def interval_moments(sets: RiskSets, marginals: Marginals, factors: Array | None
         moments = _moments(sets, marginals, factors, quick)
         if known_true(rounding_error(moments, marginals.cov, quick) < MAX_ROUNDING):
             return moments
-    return _moments(sets, marginals, factors, sets.rows.weight.dtype)
+    return precise_moments(sets, marginals, factors)
 
 
 def rounding_error(moments: Moments, cov: Array, dtype: DTypeLike) -> Array:
@@ -243,12 +243,13 @@ def rounding_error(moments: Moments, cov: Array, dtype: DTypeLike) -> Array:
     return xp.where(sizes > 0, np.finfo(np.dtype(dtype)).eps * sizes, xp.inf)
 
 
-def moments_at(sets: RiskSets, path: Array, factors: Array | None = None) -> Moments:
-    """`interval_moments` under a path (J, P) that is known."""
-    return _moments(sets, known_path(path), factors, sets.rows.weight.dtype)
+def precise_moments(sets: RiskSets, marginals: Marginals, factors: Array | None = None) -> Moments:
+    """`interval_moments`, wholly in the rows' precision."""
+    return _moments(sets, marginals, factors, sets.rows.weight.dtype)
 
 
 def known_path(path: Array) -> Marginals:
+    """The Gaussian that is sure of a path (J, P)."""
     return Marginals(path, namespace(path).zeros((*path.shape, path.shape[1]), path.dtype))
 
 
@@ -320,10 +321,10 @@ def crude_stand_in(sets: RiskSets, *others: tuple[RiskSets, Array]) -> tuple[Arr
         others: further risk sets, each with factors (tiles, T) on its rows' exposures.
     """
     xp = namespace(sets.widths)
-    zero = xp.zeros(sets.event_sums.shape, sets.widths.dtype)
-    (time, first, second), events = moments_at(sets, zero), sets.event_counts
+    zero = known_path(xp.zeros(sets.event_sums.shape, sets.widths.dtype))
+    (time, first, second), events = precise_moments(sets, zero), sets.event_counts
     for other, factors in others:
-        own = moments_at(other, zero, factors)
+        own = precise_moments(other, zero, factors)
         time, first, second = time + own.total, first + own.first, second + own.second
         events = events + other.event_counts
     rate = (events + _PRIOR_EVENTS) / xp.where(time > 0, time, 1)

@@ -57,7 +57,7 @@ def test_expected_moments_and_gradients(run, layout):
         return (
             expectations.interval_moments(sets, marginals, factors),
             expectations.expected_row_hazards(sets, marginals).mean,
-            gradients.group_gradients(sets, marginals, groups, 4, factors),
+            gradients.group_hazards(sets, marginals, groups, 4, factors),
             gradients.gradient_products(sets, marginals, basis, factors),
         )
 
@@ -72,8 +72,12 @@ def test_expected_moments_and_gradients(run, layout):
     np.testing.assert_allclose(*((basis.mT @ it @ basis).sum(0) for it in (moments.second, second)))
     each = np.einsum("nj,np->njp", rates, x)
     in_groups = np.einsum("ng,n,njp->gjp", np.eye(4)[groups], factors, each)
-    np.testing.assert_allclose(by_group, in_groups, atol=1e-12)
+    np.testing.assert_allclose(by_group.total, np.bincount(groups, factors * rates.sum(axis=1)))
+    by_unknown = by_group.gradient @ gradients.free_entries(case.sets, basis)
+    np.testing.assert_allclose(by_unknown, np.tensordot(in_groups, basis, 2))
     tied = np.einsum("n,njp,nkq,kqd->jpd", factors, each, each, basis)
+    for array in (tied, products := np.array(products)):
+        array[:, case.constant] = array[:, case.constant].sum(axis=0)
     np.testing.assert_allclose(products, tied, atol=1e-12)
 
 

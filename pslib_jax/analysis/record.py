@@ -96,7 +96,11 @@ class FitRecord:
 
 
 def _frozen(values: Any) -> Any:
-    """A read-only float64 copy."""
+    """A read-only float64 array: a copy, unless the values already are one and own their data."""
+    if isinstance(values, np.ndarray) and values.dtype == np.float64:
+        flags = values.flags
+        if flags.owndata and flags.c_contiguous and not flags.writeable:
+            return values
     array = np.array(values, dtype=np.float64, order="C")
     array.flags.writeable = False
     return array

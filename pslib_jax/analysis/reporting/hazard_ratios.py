@@ -7,16 +7,11 @@ import pandas as pd
 
 from pslib_jax._errors import DataError
 from pslib_jax.analysis.assessment import variation
-from pslib_jax.analysis.assessment.plug_in import completed, subsample
 from pslib_jax.analysis.prediction.bands import credible_interval
 from pslib_jax.analysis.prediction.queries import read_times
 from pslib_jax.analysis.record import FitRecord
+from pslib_jax.analysis.reporting.information import period_weights
 from pslib_jax.analysis.reporting.summary import path_interval
-from pslib_jax.data.study.study import Study
-from pslib_jax.model.curves.intervals import exposure
-from pslib_jax.smc.arrays import segment_sum
-
-_REFINEMENTS = 2
 
 
 def hazard_ratios(fit: FitRecord, level: float = 0.95, periods: Any = None) -> pd.DataFrame:
@@ -64,60 +59,6 @@ def averaged_draws(fit: FitRecord) -> np.ndarray:
     """(draws, p - 1) each log hazard ratio, averaged over all of follow-up."""
     (weights,) = period_weights(fit, _read_periods(fit, None))
     return np.einsum("djk,jk->dk", fit.paths[..., 1:], weights)
-
-
-def period_weights(fit: FitRecord, bounds: np.ndarray) -> np.ndarray:
-    """(periods, J, p - 1) each interval's share in a coefficient's average over each period."""
-    grid = np.union1d(fit.edges, bounds)
-    interval = np.searchsorted(fit.edges[1:-1], grid[:-1], side="right")
-    period = np.searchsorted(bounds[1:-1], grid[:-1], side="right")
-    study = subsample(fit, len(grid))
-    rates, exit = completed(fit, study)
-    expected = exposure(study.entry, exit, grid) * rates[interval] * study.weights
-
-    def shares(events: np.ndarray) -> np.ndarray:
-        weights = np.zeros((len(bounds) - 1, len(fit.mean), len(fit.names) - 1))
-        np.add.at(weights, (period, interval), _information(study, events, grid))
-        return weights / weights.sum(axis=1, keepdims=True)
-
-    effects, weights = fit.mean[interval, 1:], shares(expected)
-    for _ in range(_REFINEMENTS):
-        # Cox's score is not linear in the effect. Its slope between an interval's own effect and
-        # the average is, to second order, the information halfway between them.
-        shifts = (weights * fit.mean[:, 1:]).sum(axis=1)[period] - effects
-        weights = shares(_tilted(study, expected, shifts / 2))
-    return weights
-
-
-def _tilted(study: Study, expected: np.ndarray, shifts: np.ndarray) -> np.ndarray:
-    """Each risk set's expected events (cells, rows), shared out under shifted effects."""
-    covariates = study.design[:, 1:] - study.design[:, 1:].mean(axis=0)
-    tilted = expected * np.exp(np.clip(shifts @ covariates.T, -30, 30))
-    before, after = (
-        segment_sum(it.T, study.stratum, study.stratum.max() + 1) for it in (expected, tilted)
-    )
-    return tilted * (before / np.maximum(after, 1e-300))[study.stratum].T
-
-
-def _information(study: Study, expected: np.ndarray, grid: np.ndarray) -> np.ndarray:
-    """(cells, p - 1) each cell's part in the variance of each of Cox's estimates."""
-    covariates = study.design[:, 1:] - study.design[:, 1:].mean(axis=0)
-    covariates /= np.where(covariates.any(axis=0), covariates.std(axis=0), 1)
-    order = np.argsort(study.stratum, kind="stable")
-    strata = np.split(order, np.flatnonzero(np.diff(study.stratum[order])) + 1)
-
-    def centres(values: np.ndarray) -> np.ndarray:
-        """(strata, cells, columns) each risk set's mean, times the root of its events."""
-        sets = ((expected[:, rows], values[rows]) for rows in strata)
-        return np.stack([it @ own / np.sqrt(it.sum(axis=1) + 1e-300)[:, None] for it, own in sets])
-
-    means = np.concatenate(centres(covariates))
-    total = covariates.T * expected.sum(axis=0) @ covariates - means.T @ means
-    adjusted = covariates @ np.linalg.inv(total + np.eye(len(total)) * 1e-6 * expected.sum())
-    parts = np.maximum(expected @ adjusted**2 - (centres(adjusted) ** 2).sum(axis=0), 0)
-    # Where a period says nothing of a coefficient, its events decide, and failing those its time.
-    fallback = expected.sum(axis=1) / expected.sum() + 1e-6 * np.diff(grid) / grid[-1]
-    return parts / np.maximum(parts.sum(axis=0), 1e-300) + 1e-6 * fallback[:, None]
 
 
 def _read_periods(fit: FitRecord, periods: Any) -> np.ndarray:

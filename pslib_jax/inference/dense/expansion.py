@@ -122,9 +122,11 @@ def _ties_of_spans(
     crosses = sets.rows.first < sets.rows.last
     if can_skip(crosses):
         return None
-    sets = only_tiles(sets, namespace(crosses).any(crosses, axis=1))
-    blocks = precise_moments(sets, marginals, crosses * (factors.within + factors.slope)).second
-    return gradient_products(sets, marginals, basis, crosses * factors.across) - blocks @ basis
+    xp = namespace(crosses)
+    sets = only_tiles(sets, xp.any(crosses, axis=1))
+    blocks = precise_moments(sets, marginals, xp.where(crosses, factors.within + factors.slope, 0))
+    products = gradient_products(sets, marginals, basis, xp.where(crosses, factors.across, 0))
+    return products - blocks.second @ basis
 
 
 def _with_shared_frailties(

@@ -6,6 +6,7 @@ times and the wall ratios.
 
 import os
 import platform
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -17,6 +18,7 @@ import pslib_jax as ps
 from experiments.speed import (
     efficiency,
     first_answer,
+    fresh,
     growth,
     kernel,
     launches,
@@ -39,7 +41,19 @@ PARTS = (
     "sampling",
     "summaries",
     "registry",
+    "million",
+    "covariates",
+    "strata",
+    "tenfold",
 )
+REGISTRY_ROWS, QUICK_REGISTRY_ROWS = 100_000, 1000
+QUICK_SIZE = growth.Size(rows=300, covariates=2, strata=2)
+# By part, a study and the one number in which a larger one differs from it.
+CONTRASTS = {
+    "covariates": (growth.Size(rows=5000, covariates=30, strata=5), 150),
+    "strata": (growth.Size(rows=5000, covariates=5, strata=5), 2000),
+}
+USUAL_SIZE = growth.Size(rows=10_000, covariates=15, strata=20, intervals=30)
 
 
 def ess(run: harness.Run, trace: studies.Study, quick: bool) -> pd.DataFrame:
@@ -95,6 +109,45 @@ def settings(run: harness.Run, trace: studies.Study, quick: bool) -> pd.DataFram
     return pd.DataFrame(rows, list(cases))
 
 
+def of_registry(run: harness.Run, name: str, size: int) -> dict[str, Any]:
+    return run.once(("registry", name, size), lambda: registry.first_calls(name, size))
+
+
+def beside_coxph(run: harness.Run, names: Sequence[str], size: int) -> pd.DataFrame:
+    """Cases of the registry. R's time has no imports, so there is a ratio without ours too."""
+    table = pd.DataFrame([of_registry(run, name, size) for name in names], list(names))
+    if r.available():
+        calls = [(registry.call_in_r(name), size) for name in names]
+        table["coxph"] = run.each(calls, lambda it: registry.seconds_in_r(*it))
+        table["both_over_coxph"] = (table["fit"] + table["hazard_ratios"]) / table["coxph"]
+        table["once_imported"] = fresh.once_imported(table) / table["coxph"]
+    return table
+
+
+def grown(run: harness.Run, size: growth.Size, what: str, count: int) -> dict[str, float]:
+    """A study with `count` of `what`, over the one of `size`."""
+    larger = size._replace(**{what: count})
+    return growth.ratios(*run.each([size, larger], growth.at_size))
+
+
+def contrast(run: harness.Run, what: str, quick: bool) -> pd.DataFrame:
+    size, count = (QUICK_SIZE, 4) if quick else CONTRASTS[what]
+    label = f"{count:,} {what} over {getattr(size, what)}"
+    return pd.DataFrame([grown(run, size, what, count)], [label])
+
+
+def tenfold(run: harness.Run, quick: bool) -> pd.DataFrame:
+    """Each size at ten times the usual. The rows are the registry's."""
+    if quick:
+        return contrast(run, "covariates", quick)
+    sizes = REGISTRY_ROWS, 10 * REGISTRY_ROWS
+    rows = {f"{sizes[1]:,} rows": growth.ratios(*(of_registry(run, "days", it) for it in sizes))}
+    for what in ("intervals", "covariates", "strata"):
+        count = 10 * getattr(USUAL_SIZE, what)
+        rows[f"{count:,} {what}"] = grown(run, USUAL_SIZE, what, count)
+    return pd.DataFrame(rows.values(), list(rows))
+
+
 def main() -> None:
     parser = harness.parser(__doc__, trace=True)
     parser.add_argument("--only", action="append", choices=PARTS, help="may be repeated")
@@ -143,11 +196,18 @@ def main() -> None:
         if "summaries" in parts:
             row = run.once("summaries", lambda: summaries.compare(quick))
             run.report("standardised_incidence", pd.DataFrame([row]))
-        if "registry" in parts:
-            names, size = (["days"], 1000) if quick else (list(registry.CASES), 100_000)
-            labelled = [("registry", name) for name in names]  # other parts use the same names
-            rows = run.each(labelled, lambda it: registry.compare(it[1], size))
-            run.report("registry", pd.DataFrame(rows, names))
+        for part, names, size in (
+            ("registry", tuple(registry.CASES), REGISTRY_ROWS),
+            ("million", registry.AT_A_MILLION, 10 * REGISTRY_ROWS),
+        ):
+            if part in parts:
+                chosen = (names[:1], QUICK_REGISTRY_ROWS) if quick else (names, size)
+                run.report(part, beside_coxph(run, *chosen))
+        for part in CONTRASTS:
+            if part in parts:
+                run.report(f"many_{part}", contrast(run, part, quick))
+        if "tenfold" in parts:
+            run.report("tenfold", tenfold(run, quick))
 
 
 if __name__ == "__main__":

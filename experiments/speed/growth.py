@@ -1,67 +1,77 @@
-"""How time and memory grow. As a script, `growth TABLE` measures default fits of that table."""
+"""How time and memory grow with a study's size, and with the settings."""
 
-import json
-import subprocess
-import sys
-import tempfile
-import time
-from collections.abc import Callable
 from functools import partial
-from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 import pslib_jax as ps
+from experiments.speed import fresh
+
+OUTCOME = {"duration_col": "time", "event_col": "event"}
+_HORIZON = 3.0
 
 
-def peak_gigabytes() -> float:
-    """Linux only. `getrusage` would not do: a child process inherits its parent's peak."""
-    status = Path("/proc/self/status")
-    if not status.exists():
-        return float("nan")
-    return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
+class Size(NamedTuple):
+    """Of a simulated study, in which every effect may change."""
+
+    rows: int
+    covariates: int
+    strata: int
+    intervals: int | None = None  # of equal events; None for the default cut points
 
 
-def _timed(compute: Callable[[], Any]) -> tuple[Any, float]:
-    before = time.perf_counter()
-    return compute(), time.perf_counter() - before
+def table(size: Size, seed: int = 0) -> pd.DataFrame:
+    """Weibull times whose scale and shape differ by stratum, with about 70% events.
+
+    The covariates together explain as much however many they are. The first also sets the shape,
+    so its effect changes over time.
+    """
+    rng = np.random.default_rng(seed)
+    covariates = rng.normal(size=(size.rows, size.covariates))
+    effects = rng.normal(size=size.covariates)
+    stratum = rng.permutation(size.rows) % size.strata
+    log_rate = covariates @ (0.7 * effects / np.linalg.norm(effects))
+    log_rate += rng.normal(0, 0.5, size.strata)[stratum]
+    shape = np.exp(rng.normal(0, 0.2, size.strata)[stratum] + 0.1 * covariates[:, 0])
+    time = rng.exponential(np.exp(-log_rate)) ** (1 / shape)
+    end = rng.uniform(0.1, 1, size.rows) * _HORIZON
+    frame = pd.DataFrame(covariates).add_prefix("x")
+    return frame.assign(stratum=stratum, time=np.minimum(time, end), event=time <= end)
 
 
-def _facts(fit: ps.Fit) -> dict[str, Any]:
-    report = fit.diagnostics
+def at_size(size: Size) -> dict[str, Any]:
+    """First calls on the study of that size."""
+    frame = table(size)
+    options: dict[str, Any] = {**OUTCOME, "strata": "stratum"}
+    if size.intervals:
+        shares = np.arange(1, size.intervals) / size.intervals
+        options["breakpoints"] = frame["time"][frame["event"]].quantile(shares).tolist()
+    return fresh.first_calls(frame, options)
+
+
+def ratios(smaller: dict[str, Any], larger: dict[str, Any]) -> dict[str, float]:
+    """Of two results of `first_calls`. The imports, which cost both alike, would flatter them."""
+    seconds = [fresh.once_imported(it) for it in (smaller, larger)]
     return {
-        "intervals": len(report.ess),
-        "least_ess": report.ess["paths"].min(),
-        "moves": report.num_moves,
-        "warnings": len(report.warnings),
+        "seconds_of_smaller": seconds[0],
+        "seconds": seconds[1],
+        "time_ratio": seconds[1] / seconds[0],
+        "peak_gigabytes": larger["peak_gigabytes"],
+        "peak_ratio": larger["peak_gigabytes"] / smaller["peak_gigabytes"],
+        "added_memory_ratio": larger["added_gigabytes"] / max(smaller["added_gigabytes"], 1e-3),
+        **{name: larger[name] for name in ("intervals", "least_ess", "moves", "warnings")},
     }
 
 
 def in_settings(table: pd.DataFrame, **options: Any) -> dict[str, Any]:
     """A second call, after any compilation."""
     compute = partial(ps.fit, table, "time", "event", progress=False, **options)
-    fit, seconds = [_timed(compute) for _ in range(2)][1]
-    return {"seconds": seconds, **_facts(fit)}
+    fit, seconds = [fresh.timed(compute) for _ in range(2)][1]
+    return {"seconds": seconds, **fresh.facts(fit)}
 
 
 def in_rows(table: pd.DataFrame) -> dict[str, Any]:
-    """In a process of its own, so that the call is the first and the peak memory is the fit's."""
-    with tempfile.TemporaryDirectory() as folder:
-        table.to_parquet(path := f"{folder}/table.parquet")
-        command = [sys.executable, "-m", "experiments.speed.growth", path]
-        return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
-
-
-def _first_calls(table: pd.DataFrame) -> dict[str, Any]:
-    fit, seconds = _timed(lambda: ps.fit(table, "time", "event", progress=False))
-    found = {"fit": seconds, "peak_gigabytes": peak_gigabytes()}
-    found["time_variation"] = _timed(fit.time_variation)[1]
-    times = np.array([0.3, 0.9]) * fit.edges[-1]
-    found["prediction"] = _timed(lambda: fit.predict_survival_function(table[:100_000], times))[1]
-    return {**found, **_facts(fit), "subsample_error": fit.diagnostics.subsample_error}
-
-
-if __name__ == "__main__":
-    print(json.dumps(_first_calls(pd.read_parquet(sys.argv[1]))))
+    """First calls of a default fit, and of what usually follows it."""
+    return fresh.first_calls(table, OUTCOME, further=True)

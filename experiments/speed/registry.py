@@ -1,21 +1,16 @@
 """A cancer registry's table, fitted beside R's `coxph`.
 
 It has age and eight factors (27 coefficients), times in days or in whole months rounded down, 18
-regions, and 500 hospitals of very uneven size. As a script, `registry TABLE CASE` times one case.
+regions, and 500 hospitals of very uneven size.
 """
 
-import json
-import subprocess
-import sys
-import tempfile
-import time
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 import pslib_jax as ps
-from experiments.speed.growth import peak_gigabytes
+from experiments.speed import fresh
 from experiments.support import r
 
 LEVELS = {
@@ -48,6 +43,7 @@ CASES = {
     "s(age)": Case("days", {"formula": f"s(age) + {_FACTORS}"}, "pspline(age)"),
     "frailty": Case("days", {"frailty": "hospital"}, "age + frailty(hospital)"),
 }
+AT_A_MILLION = ("days", "months", "months, static", "strata")
 
 
 def table(size: int, seed: int = 0) -> pd.DataFrame:
@@ -78,38 +74,25 @@ def table(size: int, seed: int = 0) -> pd.DataFrame:
     )
 
 
-def fit(frame: pd.DataFrame, name: str, **options: Any) -> ps.Fit:
+def _options(name: str) -> dict[str, Any]:
     case = CASES[name]
-    options = {"formula": f"age + {_FACTORS}", "progress": False, **case.options, **options}
-    return ps.fit(frame, case.clock, "event", **options)
+    outcome = {"duration_col": case.clock, "event_col": "event"}
+    return {**outcome, "formula": f"age + {_FACTORS}", **case.options}
 
 
-def _first_calls(frame: pd.DataFrame, name: str) -> dict[str, float]:
-    start = time.perf_counter()
-    fitted = fit(frame, name)
-    middle = time.perf_counter()
-    fitted.hazard_ratios()
-    return {
-        "fit": middle - start,
-        "hazard_ratios": time.perf_counter() - middle,
-        "peak_gigabytes": peak_gigabytes(),
-        "warnings": len(fitted.diagnostics.warnings),
-    }
+def fit(frame: pd.DataFrame, name: str, **options: Any) -> ps.Fit:
+    return ps.fit(frame, **{**_options(name), "progress": False, **options})
 
 
-def compare(name: str, size: int) -> dict[str, float]:
-    """Ours runs in a process of its own, so that its calls are the first."""
-    frame, case = table(size), CASES[name]
-    with tempfile.TemporaryDirectory() as folder:
-        frame.to_parquet(path := f"{folder}/table.parquet")
-        command = [sys.executable, "-m", "experiments.speed.registry", path, name]
-        found = json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
-    if r.available():
-        call = f"coxph(Surv({case.clock}, event) ~ {case.terms_in_r} + {_FACTORS_IN_R}, d)"
-        found["coxph"] = max(r.seconds(call, frame), 1e-3)
-        found["both_over_coxph"] = (found["fit"] + found["hazard_ratios"]) / found["coxph"]
-    return found
+def first_calls(name: str, size: int) -> dict[str, Any]:
+    return fresh.first_calls(table(size), _options(name))
 
 
-if __name__ == "__main__":
-    print(json.dumps(_first_calls(pd.read_parquet(sys.argv[1]), sys.argv[2])))
+def call_in_r(name: str) -> str:
+    case = CASES[name]
+    return f"coxph(Surv({case.clock}, event) ~ {case.terms_in_r} + {_FACTORS_IN_R}, d)"
+
+
+def seconds_in_r(call: str, size: int) -> float:
+    """Leaving out the time that R takes to load its packages."""
+    return max(r.seconds(call, table(size)), 1e-3)

@@ -13,10 +13,10 @@ import pandas as pd
 
 from pslib_jax._errors import DataError
 from pslib_jax.analysis import result
-from pslib_jax.analysis.prediction.averages import Measure
 from pslib_jax.analysis.prediction.evaluation import curve_frame, evaluate, noting_start
 from pslib_jax.analysis.prediction.incidence import joint_edges, plan_causes
 from pslib_jax.analysis.prediction.queries import read_query
+from pslib_jax.analysis.prediction.sweeps.curves import Measure
 from pslib_jax.analysis.reporting import printing, standardized
 from pslib_jax.analysis.reporting.figures.incidence import plot_cumulative_incidence
 from pslib_jax.analysis.reporting.page.report import report

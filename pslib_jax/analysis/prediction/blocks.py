@@ -1,8 +1,9 @@
 """Work on subjects a block at a time, so that memory does not grow with subjects x draws."""
 
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, nullcontext
 from typing import TypeVar
 
 import numpy as np
@@ -26,30 +27,43 @@ def split(count: int, elements_each: int, elements: int | None = None) -> list[s
     return [slice(start, min(start + size, count)) for start in range(0, count, size)]
 
 
+def with_progress(items: Iterable[Item], count: int, label: str) -> Iterator[Item]:
+    """The `count` items. If they take long to make or to use, a terminal shows a progress bar."""
+    began = time.monotonic()
+    with stage_bar(None) as tick:
+        for done, item in enumerate(items, 1):
+            yield item
+            if time.monotonic() - began > QUIET_SECONDS:
+                tick(label, done, count)
+
+
 def map_blocks(
-    function: Callable[[slice], Result], blocks: Sequence[slice], label: str = "predicting"
+    function: Callable[[Item], Result],
+    blocks: Sequence[Item],
+    label: str = "predicting",
+    blocks_a_thread: int = 4,
 ) -> list[Result]:
     """Apply a NumPy function to each block, in order, on the cores this process may use.
 
-    Long work shows a progress bar on a terminal.
+    A thread is started only for as many as `blocks_a_thread`. Long work shows its progress.
     """
-    threads = min(num_cores(), MAX_THREADS, len(blocks) // 4)
+    threads = min(num_cores(), MAX_THREADS, len(blocks) // blocks_a_thread)
     tasks = split(len(blocks), 1, len(blocks) // MAX_TASKS + 1)
-    results: list[Result] = []
-    began = time.monotonic()
 
     def run(task: slice) -> list[Result]:
         return [function(block) for block in blocks[task]]
 
-    with ThreadPoolExecutor(max(threads, 1)) as pool, stage_bar(None) as tick:
+    # BLAS's own threads would crowd out these.
+    with ThreadPoolExecutor(max(threads, 1)) as pool, _one_blas_thread(threads > 1):
         try:
-            for done, part in enumerate((pool.map if threads > 1 else map)(run, tasks), 1):
-                results += part
-                if time.monotonic() - began > QUIET_SECONDS:
-                    tick(label, done, len(tasks))
+            parts = (pool.map if threads > 1 else map)(run, tasks)
+            return [it for part in with_progress(parts, len(tasks), label) for it in part]
         finally:
             pool.shutdown(cancel_futures=True)
-    return results
+
+
+def _one_blas_thread(wanted: bool) -> AbstractContextManager[object]:
+    return blas_threads(0) if wanted else nullcontext()
 
 
 def sum_blocks(
@@ -71,5 +85,4 @@ def sum_blocks(
         return total
 
     parts = split(len(items), 1, len(items) // MAX_PARTIAL_SUMS + 1)
-    with blas_threads(0):  # the products are small
-        return sum(map_blocks(add, parts, label), np.zeros(shape))
+    return sum(map_blocks(add, parts, label, blocks_a_thread=1), np.zeros(shape))

@@ -10,6 +10,7 @@ from pslib_jax._errors import DataError
 from pslib_jax.analysis.prediction import blocks, bulk, moments
 from pslib_jax.analysis.prediction.bands import BAND_NAMES, check_probability, summarise
 from pslib_jax.analysis.prediction.queries import Query
+from pslib_jax.data.study.study import Covariates
 
 Answer = TypeVar("Answer", bound=pd.Series | pd.DataFrame)
 Curve = Callable[[np.ndarray], np.ndarray]
@@ -82,6 +83,24 @@ def distinct_rows(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     rows = np.ascontiguousarray(keys).view(f"V{keys.itemsize * keys.shape[1]}").ravel()
     _, distinct, inverse = np.unique(rows, return_index=True, return_inverse=True)
     return distinct, inverse
+
+
+def merged(rows: Covariates, weights: np.ndarray) -> tuple[Covariates, np.ndarray]:
+    """Equal rows as one, with the sum of their weights, in the order of their strata.
+
+    A random projection finds them, which is far quicker than sorting whole rows.
+    """
+    keys = rows.matrix()
+    with np.errstate(all="ignore"):
+        projected = np.einsum("nc,c->n", keys, np.random.default_rng(0).random(keys.shape[1]))
+    inverse, _ = pd.factorize(projected, use_na_sentinel=False)
+    distinct = np.empty(inverse.max(initial=-1) + 1, int)
+    distinct[inverse] = np.arange(len(keys))
+    others = np.flatnonzero(distinct[inverse] != np.arange(len(keys)))
+    if not np.array_equal(keys[others], keys[distinct[inverse[others]]]):  # rounding joined some
+        distinct, inverse = distinct_rows(keys)
+    order = np.argsort(rows.stratum[distinct], kind="stable")
+    return rows.at(distinct[order]), np.bincount(inverse, weights)[order]
 
 
 def refuse_nan(values: np.ndarray) -> None:

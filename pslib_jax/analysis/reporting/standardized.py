@@ -1,6 +1,7 @@
 """Curves averaged over a population whose variables are set to chosen values."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -8,11 +9,12 @@ import numpy as np
 import pandas as pd
 
 from pslib_jax._errors import DataError
-from pslib_jax.analysis.prediction.averages import Measure, average
 from pslib_jax.analysis.prediction.bands import BAND_NAMES, check_probability, summarise
 from pslib_jax.analysis.prediction.evaluation import noting_start
 from pslib_jax.analysis.prediction.incidence import joint_edges
 from pslib_jax.analysis.prediction.queries import Query, read_draws
+from pslib_jax.analysis.prediction.sweeps.averages import average_each
+from pslib_jax.analysis.prediction.sweeps.curves import Measure
 from pslib_jax.analysis.record import FitRecord
 from pslib_jax.analysis.reporting.population import fitted_population, given_population
 from pslib_jax.data.messages import listing, show
@@ -27,7 +29,7 @@ class Averages(NamedTuple):
 
     times: np.ndarray
     values: np.ndarray  # (settings, times, draws)
-    query: Query  # of the last setting
+    query: Query  # of one subject, who enters as they all do
 
 
 def standardize(
@@ -45,6 +47,7 @@ def standardize(
 
     These are adjusted curves, by the g-formula. Any frailty is averaged over. The intervals show
     the uncertainty of the model, for this population: it is not taken as a sample of a larger one.
+    A large population takes a shortcut, whose error is checked to be below the Monte Carlo error.
 
     Args:
         data: the population's covariates. Default: the fitted subjects. The fit's weights apply,
@@ -111,13 +114,12 @@ def averages(
     under, weights = (
         fitted_population(study) if data is None else given_population(study.schema, data)
     )
-    curves = []
-    for setting in settings:
-        query = Query.of(fits[0], under(setting), draws=draws)
-        grid = query.times(times, edges=edges)[int(times is None) :]
-        curves.append(average(fits, measure, query.rows, weights, grid, draws))
+    query = Query.of(fits[0], study.at(slice(1)), draws=draws)
+    grid = query.times(times, edges=edges)[int(times is None) :]
+    populations = [partial(under, setting) for setting in settings]
+    values = average_each(fits, measure, populations, weights, grid, draws)
     query.warn_beyond(grid, edges)
-    return Averages(grid, np.stack(curves), query)
+    return Averages(grid, values, query)
 
 
 def read_settings(schema: Schema, at: Mapping[str, Any] | None) -> list[dict[str, Any]]:

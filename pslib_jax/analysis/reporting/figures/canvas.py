@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -24,7 +23,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 MAX_CURVES = 10  # matplotlib has 10 default colours
-MAX_DRAWS, MAX_SUBJECTS, AVERAGED_POINTS = 500, 5000, 30
+MAX_DRAWS, AVERAGED_POINTS = 500, 30
 
 
 class Canvas:
@@ -108,13 +107,3 @@ def fine_grid(edges: np.ndarray, start: float = 0.0, points: int = 200) -> np.nd
     """The interval ends, and points between them that are closest together near the start."""
     between = np.linspace(0, 1, points, endpoint=False) ** 2
     return np.union1d(edges[edges > start], start + (edges[-1] - start) * between)
-
-
-def fewer_subjects(fit: FitRecord) -> FitRecord:
-    """The record with as many subjects as a figure needs, the first to enter among them."""
-    study = fit._study
-    if len(study.subjects) <= MAX_SUBJECTS:
-        return fit
-    kept = np.random.default_rng(0).permutation(len(study.subjects)) < MAX_SUBJECTS
-    kept[study.subject[np.argmin(np.where(study.weights > 0, study.entry, np.inf))]] = True
-    return replace(fit, _study=study.take(kept[study.subject]))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -12,7 +11,6 @@ from pslib_jax.analysis.reporting.figures.canvas import (
     AVERAGED_POINTS,
     MAX_DRAWS,
     Canvas,
-    fewer_subjects,
     time_grid,
 )
 from pslib_jax.analysis.reporting.standardized import read_settings
@@ -58,8 +56,7 @@ def plot_cumulative_incidence(
     grid = time_grid(fit, times, risks._edges, AVERAGED_POINTS if X is None else 200)
     canvas = Canvas(fit, say, grid, time_scale, ax, at_risk)
     if X is None:
-        fewer = replace(risks, fits={k: fewer_subjects(v) for k, v in risks.fits.items()})
-        curves = partial(fewer.standardize, None, at, grid, num_draws=MAX_DRAWS)
+        curves = partial(risks.standardize, None, at, grid, num_draws=MAX_DRAWS)
     else:
         curves = partial(risks.predict_cumulative_incidence, X, grid, frailty=frailty)
     if cause is not None:

@@ -13,7 +13,6 @@ from pslib_jax.analysis.reporting.figures.canvas import (
     AVERAGED_POINTS,
     MAX_DRAWS,
     Canvas,
-    fewer_subjects,
     time_grid,
 )
 from pslib_jax.analysis.reporting.standardized import standardize
@@ -72,7 +71,7 @@ def plot_standardized(
     """Plot the adjusted curves of `standardize`, over the numbers at risk.
 
     Those are of the fitted rows that have each curve's values, or of all rows if a curve has none.
-    The curves use at most 500 draws, and of a larger study a random 5,000 subjects.
+    The curves use at most 500 draws.
 
     Args:
         data, at, level: as for `standardize`, with at most 10 combinations of values.
@@ -83,7 +82,7 @@ def plot_standardized(
     if quantity not in ("survival", "risk"):
         raise DataError(f'quantity must be "survival" or "risk"; got {quantity!r}.')
     grid = time_grid(fit, times, fit.edges, AVERAGED_POINTS)
-    arguments = fewer_subjects(fit), data, at, grid, quantity, None, level
+    arguments = fit, data, at, grid, quantity, None, level
     canvas = Canvas(fit, Wording(fit, labels, time_unit), grid, time_scale, ax, at_risk)
     name = "survival probability" if quantity == "survival" else "risk"
     return canvas.settings(at, partial(standardize, *arguments, num_draws=MAX_DRAWS), name)

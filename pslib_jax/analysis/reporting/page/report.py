@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from pslib_jax._errors import DataError, warn
-from pslib_jax.analysis.prediction.averages import Measure
 from pslib_jax.analysis.prediction.bands import check_probability
 from pslib_jax.analysis.prediction.predictor import first_entry
 from pslib_jax.analysis.prediction.queries import read_times
+from pslib_jax.analysis.prediction.sweeps.curves import Measure
 from pslib_jax.analysis.record import FitRecord
 from pslib_jax.analysis.reporting.figures.incidence import cause_name, plot_cumulative_incidence
 from pslib_jax.analysis.reporting.page.markup import Page

@@ -9,13 +9,13 @@ import numpy as np
 
 from pslib_jax.analysis.assessment.forecasts import biased_times, forecasts_of
 from pslib_jax.analysis.assessment.variation import time_variation
-from pslib_jax.analysis.prediction.averages import Measure
 from pslib_jax.analysis.prediction.bands import summarise
+from pslib_jax.analysis.prediction.sweeps.curves import Measure
 from pslib_jax.analysis.prediction.units import subject_weights
 from pslib_jax.analysis.record import FitRecord
 from pslib_jax.analysis.reporting.facts import facts
 from pslib_jax.analysis.reporting.figures import checks, effects, forest, kaplan_meier, survival
-from pslib_jax.analysis.reporting.figures.canvas import MAX_DRAWS, MAX_SUBJECTS
+from pslib_jax.analysis.reporting.figures.canvas import MAX_DRAWS
 from pslib_jax.analysis.reporting.figures.incidence import cause_name
 from pslib_jax.analysis.reporting.hazard_ratios import hazard_ratios
 from pslib_jax.analysis.reporting.page.markup import Page
@@ -24,6 +24,7 @@ from pslib_jax.analysis.reporting.variances import hyperparameters
 from pslib_jax.analysis.reporting.wording import Wording, interval_text
 
 PANELS_A_FIGURE, EVENTS_A_BIN = 12, 25
+MAX_SUBJECTS = 5000
 
 
 @dataclass(frozen=True)

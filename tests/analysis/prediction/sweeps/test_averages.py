@@ -7,10 +7,11 @@ import pytest
 
 import pslib_jax as ps
 from pslib_jax.analysis.prediction import rates
-from pslib_jax.analysis.prediction.averages import Measure, average
 from pslib_jax.analysis.prediction.incidence import plan_causes
 from pslib_jax.analysis.prediction.predictor import ALL
 from pslib_jax.analysis.prediction.queries import Query
+from pslib_jax.analysis.prediction.sweeps.averages import average_each
+from pslib_jax.analysis.prediction.sweeps.curves import Measure
 from pslib_jax.analysis.reporting.figures.kaplan_meier import expected_survival
 from tests.analysis.handmade import EDGES, integral, make_fit, make_table, widened
 
@@ -46,6 +47,10 @@ def causes(variance=None, entry=0.0, level=0.0):
     rows = fits[0]._study.at(np.arange(120) % 100)
     rows.design[5, year] += 400
     return fits, rows
+
+
+def average(fits, measure, rows, weights, times, draws):
+    return average_each(fits, measure, [lambda: rows], weights, times, draws)[0]
 
 
 def directly(fits, measure, rows, times=TIMES):

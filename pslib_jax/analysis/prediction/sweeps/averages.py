@@ -1,0 +1,167 @@
+"""The weighted mean of a curve over a population, for each posterior draw.
+
+A large population is not swept under every draw. A sample of it is, and the gap between the two
+logarithms is carried from the posterior mean to each draw by the expansions of `expansion.py`:
+
+    log F(draw) = log F_sample(draw) + [linear in the draw: log F - log F_sample] + constant.
+
+This is the difference estimator of survey sampling. Its error is of second order in the draws'
+spread, and falls with the sample's size. It is not assumed but measured, on a few draws under which
+everyone is swept; those also give the constant. The sample grows until each draw's error is below
+the Monte Carlo error of the posterior mean, in every curve and in its contrasts with the first.
+Failing that, everyone is swept under every draw.
+"""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import chain
+from typing import NamedTuple
+
+import numpy as np
+
+from pslib_jax.analysis.prediction.blocks import sum_blocks, with_progress
+from pslib_jax.analysis.prediction.evaluation import merged, refuse_nan
+from pslib_jax.analysis.prediction.predictor import first_entry
+from pslib_jax.analysis.prediction.rates import Batch
+from pslib_jax.analysis.prediction.sweeps.curves import Measure, Sweep
+from pslib_jax.analysis.prediction.sweeps.expansion import CHECKED, Expanded, Expansion
+from pslib_jax.analysis.prediction.sweeps.samples import Samples
+from pslib_jax.analysis.record import FitRecord
+from pslib_jax.data.study.study import Covariates
+
+LEAST_WORK = 1e8  # distinct rows x steps in time x draws, over all the populations
+LEAST_DRAWS = 200  # with fewer, the expansion would cost about as much as they do
+SMALLEST_SAMPLE, LARGEST_SAMPLE, LARGEST_SHARE, GROWTH = 150, 30_000, 0.6, 1.5
+ROUNDING = 1e-6  # of a mean in single precision
+
+Populations = Sequence[Callable[[], Covariates]]
+"""Each builds the covariates of the same subjects, under a setting of its own."""
+
+
+def average_each(
+    fits: Sequence[FitRecord],
+    measure: Measure,
+    populations: Populations,
+    weights: np.ndarray,
+    times: np.ndarray,
+    draws: slice,
+) -> np.ndarray:
+    """(populations, T, draws) the mean curves of subjects who enter at the study's first entry.
+
+    `fits` has a fit for each competing cause, or only one.
+    """
+    entry, (grid, places) = first_entry(fits[0]), np.unique(times, return_inverse=True)
+    is_later = grid > entry
+    shape = len(populations), len(grid), len(fits[0].paths[draws])
+    values = np.full(shape, float(measure.quantity == "survival"))
+    if is_later.any():
+        task = _Task(fits, measure, grid[is_later], draws)
+        values[:, is_later] = _means(task, populations, weights / weights.sum())
+    else:
+        for build in populations:
+            build()  # which refuses a bad setting
+    refuse_nan(values)
+    if measure.quantity == "restricted_mean":
+        return np.asarray(np.minimum(times, entry)[:, None] + values[:, places])
+    return np.minimum(values[:, places], 1)  # the shares are rounded
+
+
+@dataclass(frozen=True)
+class _Task:
+    fits: Sequence[FitRecord]
+    measure: Measure
+    times: np.ndarray  # rising, and after the first entry
+    draws: slice
+
+    @property
+    def num_draws(self) -> int:
+        return len(self.fits[0].paths[self.draws])
+
+    def means(self, populations: Iterable[tuple[Covariates, np.ndarray]], count: int) -> np.ndarray:
+        """(count, T, draws) from all of each population's rows and shares, under every draw."""
+        return np.stack([self._mean(*it) for it in with_progress(populations, count, "settings")])
+
+    def _mean(self, rows: Covariates, shares: np.ndarray) -> np.ndarray:
+        sweep = Sweep(self.fits, self.measure, rows, self.times, self.draws)
+
+        def of_batch(batch: Batch) -> Iterator[np.ndarray]:
+            own = shares[batch.rows].astype(batch.dtype)
+            return (own @ curves for curves in sweep.curves(batch))
+
+        shape = len(self.times), self.num_draws
+        return sweep.unit * sum_blocks(of_batch, sweep.batches, shape, "averaging")
+
+
+class _Summary(NamedTuple):
+    """What is kept of a population, since there may be too many to hold."""
+
+    whole: Expanded
+    pool: Covariates  # the rows from which the samples come
+
+
+def _means(task: _Task, populations: Populations, shares: np.ndarray) -> np.ndarray:
+    rows = populations[0]()
+    first = merged(rows, shares)
+    others = populations[1:]
+    steps = len(task.times) + len(task.fits[0].mean)
+    is_large = len(populations) * len(first[0]) * steps * task.num_draws > LEAST_WORK
+    if is_large and task.num_draws >= LEAST_DRAWS and (sizes := _sample_sizes(len(first[0]))):
+        expansion = Expansion(task.fits, task.measure, task.times, task.draws)
+        samples = Samples(task.fits, rows, shares, sizes[-1])
+        summaries = [_Summary(expansion.of(*first), rows.at(samples.pool))]
+        for build in with_progress(others, len(others), "settings"):
+            rows = build()
+            summaries.append(_Summary(expansion.of(*merged(rows, shares)), rows.at(samples.pool)))
+        if (means := _from_sample(task, expansion, summaries, samples, sizes)) is not None:
+            return means
+    return task.means(chain([first], (merged(it(), shares) for it in others)), len(populations))
+
+
+def _sample_sizes(count: int) -> list[float]:
+    """Those worth trying, rising, for a population with this many distinct rows."""
+    sizes, size = [], min(LARGEST_SHARE * count, LARGEST_SAMPLE)
+    while size >= SMALLEST_SAMPLE:
+        sizes.append(size)
+        size /= GROWTH
+    return sizes[::-1]
+
+
+def _from_sample(
+    task: _Task,
+    expansion: Expansion,
+    summaries: list[_Summary],
+    samples: Samples,
+    sizes: list[float],
+) -> np.ndarray | None:
+    """The means from a sample that is large enough, if any is."""
+    truth = np.stack([summary.whole.checked for summary in summaries])
+    needed = 0.0
+    for size in sizes:
+        if size < min(needed, sizes[-1]):
+            continue
+        chosen, shares = samples.of_size(size)
+        drawn = [merged(summary.pool.at(chosen), shares) for summary in summaries]
+        parts = [expansion.of(*sample) for sample in drawn]
+        with np.errstate(all="ignore"):  # a mean of 0 has no logarithm, and fails the check
+            gaps = np.stack([it.whole.linear for it in summaries]) - [it.linear for it in parts]
+            checked = np.stack([part.checked for part in parts])
+            gaps += np.mean(np.log(truth / checked) - gaps[..., :CHECKED], -1, keepdims=True)
+            excess = _excess(checked * np.exp(gaps[..., :CHECKED]), truth, task.num_draws)
+        if excess <= 1:
+            return task.means(drawn, len(drawn)) * np.exp(gaps)
+        needed = size * min(excess, GROWTH**3)  # the error falls as 1 / size at best
+    return None
+
+
+def _excess(found: np.ndarray, truth: np.ndarray, num_draws: int) -> float:
+    """The largest error of some draws (populations, T, draws), over the error that is allowed."""
+
+    def views(means: np.ndarray) -> np.ndarray:
+        """Each curve, its ratio to the first and its difference from it, all free of units."""
+        logs, level = np.log(means), truth.mean(axis=-1, keepdims=True)
+        differences = (means[1:] - means[0]) / np.maximum(level[1:], level[0])
+        return np.concatenate([logs, logs[1:] - logs[0], differences])
+
+    allowed = views(truth).std(axis=-1) / np.sqrt(num_draws) + ROUNDING
+    ratios = (views(found) - views(truth)).std(axis=-1) / allowed
+    return float(np.where(np.isnan(ratios), np.inf, ratios).max())

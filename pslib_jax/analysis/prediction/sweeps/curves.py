@@ -1,0 +1,190 @@
+"""The curves of many new subjects, in one sweep through time.
+
+Time is cut into pieces in which no cause's hazard changes. A subject reaches a piece with the
+chance S. If its hazards there are lambda_c, with the sum lambda, then a time u into the piece it
+has lost
+
+    D(u) = S (1 - exp(-lambda u))
+
+of its survival, and has gained
+
+    D(u) lambda_c / lambda    in the incidence of cause c,
+    D(u) / lambda             in its restricted mean.
+
+So each time costs one exponential for each subject and draw, and the sweep holds only a few arrays
+(subjects, draws), which stay in the cache. Survival and risk need only the cumulative hazards H_c.
+A gamma frailty with the variance 1 / k turns the rise lambda_c u into
+
+    k log(1 + lambda_c u / (k + H_c)),    with H_c as the piece starts,
+
+and the loss is shared among the causes by those rises, as in `incidence.py`.
+"""
+
+from collections.abc import Iterator, Sequence
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+
+from pslib_jax.analysis.prediction.incidence import finer, joint_edges
+from pslib_jax.analysis.prediction.predictor import ALL, first_entry, frailty_precision
+from pslib_jax.analysis.prediction.rates import Batch, Rates, batches
+from pslib_jax.analysis.record import FitRecord
+from pslib_jax.data.study.study import Covariates
+from pslib_jax.model.curves.hazards import mean_decay
+from pslib_jax.model.frailty import Gamma
+
+LONGEST_UNIT = 1e50  # over the follow-up; rates in such a unit are left to double precision
+ACCUMULATED = ("cumulative_incidence", "restricted_mean")  # the rest are "survival" and "risk"
+
+
+class Measure(NamedTuple):
+    """Which curve."""
+
+    quantity: str
+    cause: int | None = None  # of a cumulative incidence: a position among the fits
+
+
+class _Piece(NamedTuple):
+    """A stretch of time with constant hazards. Its lengths are in the unit of the `Rates`."""
+
+    start: float
+    width: float
+    elapsed: list[float]  # from the start to each of the times that lie in it
+
+    @property
+    def stops(self) -> list[float]:
+        """`elapsed`, and then the piece's end unless that is one of them."""
+        return self.elapsed if self.width in self.elapsed[-1:] else [*self.elapsed, self.width]
+
+
+class _Block(NamedTuple):
+    """Some subjects on their way through the pieces."""
+
+    pieces: Iterator[tuple[_Piece, tuple[np.ndarray, ...]]]  # with each cause's (subjects, draws)
+    precisions: list[np.ndarray]  # (draws,) for each cause's frailty; empty without frailties
+
+
+class Sweep:
+    """The curves of subjects who enter at the study's first entry, at rising times after it.
+
+    `fits` has a fit for each competing cause, or only one.
+
+    Attributes:
+        batches: the subjects, as `curves` takes them.
+        unit: that of the curves' values. It is 1 but for a restricted mean, which counts from the
+            entry.
+    """
+
+    def __init__(
+        self,
+        fits: Sequence[FitRecord],
+        measure: Measure,
+        rows: Covariates,
+        times: np.ndarray,
+        draws: slice = ALL,
+    ) -> None:
+        self._measure, self._follow = measure, _survival_or_risk
+        self._precisions = [it[draws] for it in map(frailty_precision, fits) if it is not None]
+        edges = joint_edges(fits)
+        if measure.quantity in ACCUMULATED:
+            self._follow = _accumulate_frail if self._precisions else _accumulate
+            edges = finer(edges) if len(self._precisions) > 1 else edges
+        unit = float(np.clip(times[-1], edges[-1], LONGEST_UNIT * edges[-1]))
+        self._pieces = _cut(edges, first_entry(fits[0]), times, unit)
+        self._causes = [Rates(fit, rows, draws, unit) for fit in fits]
+        self.batches = batches(self._causes, len(self._pieces) + len(times))
+        self.unit = unit if measure.quantity == "restricted_mean" else 1.0
+        self.num_draws = self._causes[0].num_draws
+
+    def curves(self, batch: Batch) -> Iterator[np.ndarray]:
+        """(subjects, draws) at each time. Do not write to them."""
+        starts = np.array([piece.start for piece in self._pieces])
+        rates = zip(*(cause.after(starts, batch) for cause in self._causes), strict=True)
+        precisions = [precision.astype(batch.dtype) for precision in self._precisions]
+        block = _Block(zip(self._pieces, rates, strict=True), precisions)
+        return self._follow(block, self._measure)
+
+
+def _cut(edges: np.ndarray, entry: float, times: np.ndarray, unit: float) -> list[_Piece]:
+    """The pieces from `entry` to the last of `times`, which rise."""
+    cuts = edges[1:-1]
+    ends = np.append(cuts[(cuts > entry) & (cuts < times[-1])], times[-1])
+    starts = np.append(entry, ends[:-1])
+    inside = np.split(times, np.searchsorted(times, ends[:-1], side="right"))
+    return [
+        _Piece(start, float(end - start) / unit, ((own - start) / unit).tolist())
+        for start, end, own in zip(starts, ends, inside, strict=True)
+    ]
+
+
+def _survival_or_risk(block: _Block, measure: Measure) -> Iterator[np.ndarray]:
+    """A risk is not taken from 1, so a small one keeps its digits."""
+    laws = [Gamma(precision, precision) for precision in block.precisions]
+    before: list[np.ndarray] = []  # each cause's H; without frailties, only their sum
+    for piece, by_cause in block.pieces:
+        rates = by_cause if laws else [reduce(np.add, by_cause)]
+        for place, elapsed in enumerate(piece.stops):
+            reached = [rate * elapsed for rate in rates]
+            for total, earlier in zip(reached, before, strict=False):
+                total += earlier
+            if place >= len(piece.elapsed):
+                break
+            averaged = map(Gamma.cumulative_hazard, laws, reached) if laws else reached
+            exponent = -reduce(np.add, averaged)
+            if measure.quantity == "survival":
+                yield np.exp(exponent, out=exponent)
+            else:
+                yield np.negative(np.expm1(exponent, out=exponent), out=exponent)
+        before = reached
+
+
+def _accumulate(block: _Block, measure: Measure) -> Iterator[np.ndarray]:
+    """An incidence or the restricted mean, without frailties."""
+    alive: np.ndarray | float = 1.0
+    gained: np.ndarray | float = 0.0
+    for piece, rates in block.pieces:
+        total = reduce(np.add, rates)
+        worth = alive / total
+        if measure.cause is not None:
+            worth *= rates[measure.cause]
+        change = np.empty_like(total)  # of survival, as a part of that at the start
+        for place, elapsed in enumerate(piece.stops):
+            np.expm1(np.multiply(total, -elapsed, out=change), out=change)
+            reached = worth * change
+            np.subtract(gained, reached, out=reached)
+            if place < len(piece.elapsed):
+                yield reached
+        change *= alive
+        change += alive
+        alive, gained = change, reached
+
+
+def _accumulate_frail(block: _Block, measure: Measure) -> Iterator[np.ndarray]:
+    """As `_accumulate`, with a frailty for each cause."""
+    alive: np.ndarray | float = 1.0
+    gained: np.ndarray | float = 0.0
+    shapes = block.precisions
+    gamma_rates = shapes  # k + H_c
+    least = np.finfo(shapes[0].dtype).tiny ** 0.5  # keeps 0 / 0 away where a hazard underflows
+    for piece, rates in block.pieces:
+        paces = list(map(np.divide, rates, gamma_rates))
+        for place, elapsed in enumerate(piece.stops):
+            steps = [np.maximum(pace * elapsed, least) for pace in paces]
+            growths = [np.log1p(step) for step in steps]
+            rises = list(map(np.multiply, shapes, growths))
+            total = reduce(np.add, rises)
+            change = np.expm1(-total)
+            if measure.cause is not None:
+                gain = -change * (rises[measure.cause] / total)
+            elif len(rates) > 1:
+                gain = -change * (elapsed / total)
+            else:  # the area under one cause's curve has a closed form, as in `Hazards`
+                gain = elapsed * (growths[0] / steps[0]) * mean_decay(total - growths[0])
+            reached = gained + alive * gain
+            if place < len(piece.elapsed):
+                yield reached
+        alive, gained = alive + alive * change, reached
+        gamma_rates = [
+            old + rate * piece.width for old, rate in zip(gamma_rates, rates, strict=True)
+        ]

@@ -11,7 +11,7 @@ from weakref import WeakKeyDictionary
 import jax
 import numpy as np
 import pandas as pd
-from scipy.special import chdtri, expit, logsumexp
+from scipy.special import chdtri, expit, logsumexp, ndtri
 
 from pslib_jax._errors import InferenceWarning, warn
 from pslib_jax.analysis.assessment.change_prior import (
@@ -22,22 +22,29 @@ from pslib_jax.analysis.assessment.change_prior import (
     initial_along,
     term_axes,
 )
-from pslib_jax.analysis.record import FitRecord
-from pslib_jax.analysis.sampling.dense_run import fit_gaussian
+from pslib_jax.analysis.prediction.predictor import at_mean
+from pslib_jax.analysis.record import FRAILTY_VARIANCE, FitRecord
+from pslib_jax.analysis.sampling.gaussian.stages import fit_gaussian, has_many_rows
 from pslib_jax.analysis.sampling.placement import choose_placement
 from pslib_jax.analysis.sampling.prior_blocks import CAUCHY_TAIL, ModelPrior, learned_blocks
 from pslib_jax.analysis.sampling.problem import PosedProblem, pose
 from pslib_jax.analysis.sampling.progress import blas_threads, pace_dense, stage_bar
 from pslib_jax.analysis.terms.effects import varying_in
+from pslib_jax.analysis.terms.kinds import coefficients_of
 from pslib_jax.analysis.terms.term import Blocks
-from pslib_jax.inference.dense.scale_posterior import log_scale_posterior
-from pslib_jax.model.blocks import block_indices, log_scale_prior
+from pslib_jax.inference.dense.gaussian import Start
+from pslib_jax.inference.dense.scale_posterior import log_evidence_change, log_scale_posterior
+from pslib_jax.model.blocks import FIRST_LOG_SCALE, block_indices, log_scale_prior
+from pslib_jax.model.passes.expectations import Marginals
 from pslib_jax.smc.arrays import Array, invert
 
 ALL = "all covariates"
 
 _GRID = np.linspace(-14, 6, 401)  # log(drift / its prior's scale); its first point stands for none
+_DRAWS_FOR_GUESS, _LEAST_SCORE_VARIANCE = 500, 1e-6
 _DECISIVE = np.log(3)
+# Of the Gaussian fit. In a large study the stand-in hardly depends on where it was fitted.
+_TOLERANCE, _TOLERANCE_IF_LARGE = 1e-3, 0.5
 _WIDE = 4.0  # a drift that leaves the size of a change to the data
 
 
@@ -104,15 +111,38 @@ def _change(
     )
 
 
+def _guess(fit: FitRecord, problem: PosedProblem, num_scales: int) -> Start:
+    """The fit's posterior, in the sampler's coordinates."""
+    effects, constant, indexed = (it[..., 0] for it in coefficients_of(problem.terms, at_mean(fit)))
+    to_sampler = problem.scaling.to_sampler
+    mean = np.hstack([effects @ to_sampler.T, np.tile(constant, (len(effects), 1)), indexed])
+    centred = (fit.paths[:_DRAWS_FOR_GUESS] - fit.mean).swapaxes(0, 1) @ to_sampler.T
+    cov = np.zeros((*mean.shape, problem.width))
+    cov[:, problem.effects, problem.effects] = centred.mT @ centred / centred.shape[1]
+    score = None
+    if FRAILTY_VARIANCE in fit._hyperparameters:
+        scores = -ndtri(np.exp(-np.sqrt(fit._hyperparameters[FRAILTY_VARIANCE])))
+        score = np.asarray(scores.mean()), np.clip(scores.var(), _LEAST_SCORE_VARIANCE, 1)
+    return Start(Marginals(mean, cov), np.full(num_scales, FIRST_LOG_SCALE), score)
+
+
 def _rows(fit: FitRecord, problem: PosedProblem, axes: dict[str, Axes]) -> dict[str, list[float]]:
     places, contrast = event_clock(problem)
-    terms = changing_terms(problem, axes, places)
-    every = (*terms, *learned_blocks(problem, None))
-    initial = initial_along(fit, problem, axes).as_prior()
-    prior = ModelPrior(initial, every).as_blocks(problem, CAUCHY_TAIL)
+    every = (*changing_terms(problem, axes, places), *learned_blocks(problem, None))
+    unknown = ModelPrior(initial_along(fit, problem, axes).as_prior(), every)
+    is_large = has_many_rows(problem)
     with stage_bar(None) as tick:
-        progress = pace_dense(problem, sum(term.size for term in every), 600, tick)
-        data, gaussian = fit_gaussian(problem, prior, choose_placement(None, 0), progress, 1e-3)
+        data, tiers, prior, gaussian, _ = fit_gaussian(
+            problem,
+            unknown,
+            CAUCHY_TAIL,
+            choose_placement(None, 0),
+            pace_dense(problem, sum(term.size for term in every), 600, tick),
+            tolerance=_TOLERANCE_IF_LARGE if is_large else _TOLERANCE,
+            whole=axes,
+            guess=_guess(fit, problem, len(unknown.scale_names)) if is_large else None,
+        )
+    terms = tiers.joint.learned[: len(axes)]
     if not gaussian.converged:
         warn(
             "The Gaussian fit did not settle, so the Bayes factors are rough. Merge rare levels, "
@@ -145,8 +175,9 @@ def _rows(fit: FitRecord, problem: PosedProblem, axes: dict[str, Axes]) -> dict[
         at, scale = np.searchsorted(kept, own), scales[own[0]]
         variance, turn = np.linalg.eigh(np.nan_to_num(cov[np.ix_(at, at)]))
         spectrum = _Spectrum(turn, np.asarray(mean[at] @ turn), variance, float(scale))
-        axes, mode = (spectrum.mean[None], variance[None]), np.log([scale])
-        density = log_scale_posterior(*axes, mode, _GRID - mode, prior.tail)[0]
+        mode = np.log([scale])
+        log_evidence = log_evidence_change(spectrum.mean[None], variance[None], _GRID - mode)
+        density = log_scale_posterior(log_evidence, mode, _GRID - mode, prior.tail)[0]
         log_factor, median = _integrate(np.asarray(density))
         return spectrum, [log_factor, drift_scale(names[0]) * median]
 

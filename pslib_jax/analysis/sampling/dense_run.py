@@ -13,17 +13,18 @@ import numpy as np
 from pslib_jax._options import ModelOptions
 from pslib_jax.analysis.record import NORMAL_SCORES
 from pslib_jax.analysis.sampling.compilation import release_if_crowded
+from pslib_jax.analysis.sampling.gaussian.stages import Fitted, fit_gaussian
 from pslib_jax.analysis.sampling.placement import Placement, choose_placement
+from pslib_jax.analysis.sampling.prior_blocks import TAIL, ModelPrior
 from pslib_jax.analysis.sampling.problem import PosedProblem
 from pslib_jax.analysis.sampling.progress import blas_threads, pace_dense
 from pslib_jax.inference import DensePosterior
 from pslib_jax.inference.dense.draws import Draws, Target, build_target, draw_noise, weighted_draws
-from pslib_jax.inference.dense.gaussian import TOLERANCE, DenseGaussian, dense_gaussian
+from pslib_jax.inference.dense.gaussian import DenseGaussian
 from pslib_jax.inference.dense.proposal import build_proposal
 from pslib_jax.inference.dense.quantiles import Quantiles, controlled_quantiles
 from pslib_jax.inference.dense.smoother import from_moves, from_weights
 from pslib_jax.inference.dense.subsampling import sampled_target
-from pslib_jax.model import BlockPrior, SurvivalData
 from pslib_jax.model.passes.expectations import third_moments
 from pslib_jax.smc.arrays import (
     Array,
@@ -42,8 +43,6 @@ from pslib_jax.smc.weights import effective_size, normalize
 HEAVY_TAIL = 0.7  # of Pareto k
 _WANTED_ESS, _LEAST_ESS, _MOST_ROUNDS = 0.5, 0.3, 8  # in multiples of the particles
 _MOVE_BUDGET, _MOVE_PASSES = 2e7, (30, 600)  # rows that a particle may visit, within these passes
-_PILOT_ROWS, _PILOT_FROM = 2**15, 4  # a study so many times a pilot's size starts from one
-_SCALE_STEPS, _SCALE_STEPS_UP_TO = 12, 1000  # after each pass of such a study, for so many unknowns
 _LARGE = 4096  # rows in the average risk set
 _FLOAT32_EVENTS = 2e5
 _CUBIC_WORK = 3e8  # beyond this, the cubic term would cost more than the draws that it saves
@@ -86,37 +85,14 @@ def place_and_pace(
     """Where the dense sampler runs, and its `progress` argument."""
     size = settings.num_particles
     place = choose_placement(settings.devices, problem.visits * size)
-    return place, pace_dense(problem, problem.num_unknowns, size, tick)
-
-
-def fit_gaussian(
-    problem: PosedProblem,
-    prior: BlockPrior,
-    place: Placement,
-    progress: Progress | None,
-    tolerance: float = TOLERANCE,
-) -> tuple[SurvivalData, DenseGaussian]:
-    """The data and their Gaussian fit, in their place. A large study starts from a sample's."""
     if place.devices:
         release_if_crowded()
-
-    def placed(count: int) -> SurvivalData:
-        return place.data(problem.dense_data(place.tile_size(count, problem.width), slice(count)))
-
-    data, prior, pilot, steps = placed(len(problem.rows)), place.copied(prior), None, 0
-    if len(problem.rows) > _PILOT_FROM * _PILOT_ROWS and data.groups is None:
-        pilot = dense_gaussian(placed(_PILOT_ROWS), prior, progress=progress)
-        pilot = pilot if to_host(pilot.converged) else None
-    if pilot is not None and prior.learned and len(pilot.whitened.mean) <= _SCALE_STEPS_UP_TO:
-        steps = _SCALE_STEPS
-    return data, dense_gaussian(
-        data, prior, pilot=pilot, scale_steps=steps, tolerance=tolerance, progress=progress
-    )
+    return place, pace_dense(problem, problem.num_unknowns, size, tick)
 
 
 def run_dense(
     problem: PosedProblem,
-    prior: BlockPrior,
+    prior: ModelPrior,
     settings: ModelOptions,
     tick: Progress,
     may_give_up: bool,
@@ -127,12 +103,18 @@ def run_dense(
     noise_key, last_key, rows_key = (
         fold_in(words, use) for use in (_FOR_NOISE, _FOR_RESAMPLING, _FOR_ROWS)
     )
-    with blas_threads(problem.num_unknowns):
-        data, gaussian = fit_gaussian(problem, prior, place, progress)
-    with blas_threads(0):
-        target, error = _target(
-            place.key(rows_key), problem, data, prior, gaussian, settings, place
+    fitted = fit_gaussian(problem, prior, TAIL, place, progress)
+    gaussian = fitted.gaussian
+
+    def on_host(posterior: DensePosterior) -> DensePosterior:
+        """With the scales in the prior's order."""
+        posterior = jax.tree.map(to_host, posterior)
+        return posterior._replace(
+            scales=posterior.scales[:, fitted.tiers.places_of(prior.scale_names)]
         )
+
+    with blas_threads(0):
+        target, error = _target(place.key(rows_key), problem, fitted, settings)
         visits = problem.visits if error == 0 else target.likelihood.survived.rates.size
         draws, quality = _pooled_draws(noise_key, target, size, visits, place, progress)
         suffices = quality.reaches(_LEAST_ESS * size)
@@ -145,27 +127,23 @@ def run_dense(
             posterior = from_moves(
                 key, target, draws, size, gaussian.converged, passes, progress=tick
             )
-            return DenseRun(jax.tree.map(to_host, posterior), None, error)
+            return DenseRun(on_host(posterior), None, error)
         posterior = from_weights(
             place.key(last_key), target.proposal, draws, size, gaussian.converged
         )
         quantiles = _quantiles(problem, target, gaussian, draws) if quality.any_finite else None
-    return DenseRun(jax.tree.map(to_host, posterior), quantiles, error)
+    return DenseRun(on_host(posterior), quantiles, error)
 
 
 def _target(
-    key: Key,
-    problem: PosedProblem,
-    data: SurvivalData,
-    prior: BlockPrior,
-    gaussian: DenseGaussian,
-    settings: ModelOptions,
-    place: Placement,
+    key: Key, problem: PosedProblem, fitted: Fitted, settings: ModelOptions
 ) -> tuple[Target, float]:
     """What the draws are weighed against, and the error that sampling its rows makes."""
     events = problem.columns["weights"] @ problem.columns["event"]
     dtype = np.float32 if events < _FLOAT32_EVENTS else np.float64
-    proposal, sampled = build_proposal(data, place.copied(prior), gaussian, True, dtype), None
+    data, _, prior, gaussian, fine = fitted
+    with blas_threads(len(gaussian.whitened.mean)):
+        proposal, sampled = build_proposal(data, prior, gaussian, True, dtype, fine), None
     if settings.subsample and is_large(problem) and data.groups is None:
         sampled = sampled_target(key, data, gaussian, proposal, problem.visits)
     return sampled or (build_target(data, proposal), 0.0)

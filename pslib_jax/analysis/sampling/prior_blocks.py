@@ -41,6 +41,17 @@ class ModelPrior:
     chain_gaussian: inference.GaussianFit | None = None
     notes: tuple[str, ...] = ()
 
+    @property
+    def scale_names(self) -> list[str]:
+        """Those of the learned scales, in the sampler's order."""
+        return [name for blocks in self.learned for name in blocks.names]
+
+    def num_unknowns(self, problem: PosedProblem) -> int:
+        """Those of `as_blocks`, counted without building it."""
+        steps = np.asarray(self.effects.cov)[: problem.num_intervals]
+        in_steps = int(np.count_nonzero(np.diagonal(steps, axis1=1, axis2=2)))
+        return in_steps + sum(blocks.size for blocks in (*self.learned, *self.held))
+
     def as_blocks(self, problem: PosedProblem, tail: float = TAIL) -> BlockPrior:
         """The prior as the dense sampler takes it."""
         count, mean = problem.num_intervals, np.asarray(self.effects.mean)
@@ -61,9 +72,9 @@ class ModelPrior:
 
     def named_scales(self, scales: np.ndarray) -> dict[str, np.ndarray]:
         """The learned scales in units of log hazard, from the sampler's (..., C)."""
-        names = [name for blocks in self.learned for name in blocks.names]
         units = [unit for blocks in self.learned for unit in blocks.units]
-        return {name: unit * it for name, unit, it in zip(names, units, scales.T, strict=True)}
+        by_name = zip(self.scale_names, units, scales.T, strict=True)
+        return {name: unit * values for name, unit, values in by_name}
 
     def held_at(self, scales: dict[str, float]) -> "ModelPrior":
         """The prior with these values for its learned scales."""

@@ -23,6 +23,7 @@ from pslib_jax.inference.replication import bytes_per_run
 _MAX_BYTES = 32e9
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 _SURELY_FITS = 1e8  # on any device
+_COPIES_OF_MATRIX, _COPIES_OF_BASIS = 12, 8  # the most that the Gaussian fit holds at once
 
 
 def describe(settings: ModelOptions) -> dict[str, Any]:
@@ -127,18 +128,36 @@ def _read_number(path: str) -> int:
         return 0
 
 
+def _memory_limit(need: float) -> float:
+    """In bytes. The devices are asked only if the need is large, since asking starts them."""
+    limit = _available_bytes()
+    if need > _SURELY_FITS:
+        stats = (device.memory_stats() or {} for device in jax.local_devices())
+        limit = min(limit, *(it.get("bytes_limit", limit) for it in stats))
+    return limit
+
+
 def check_size(settings: ModelOptions, num_intervals: int, num_coefficients: int) -> None:
     count = settings.num_particles
     need = bytes_per_run(
         settings.method, count, interval_capacity(num_intervals), num_coefficients, itemsize=8
     )
-    limit = _available_bytes()
-    if need > _SURELY_FITS:
-        stats = (device.memory_stats() or {} for device in jax.local_devices())
-        limit = min(limit, *(it.get("bytes_limit", limit) for it in stats))
-    if need > limit:
+    if need > (limit := _memory_limit(need)):
         raise DataError(
             f"{count:,} particles x {num_intervals:,} intervals x {num_coefficients:,} "
             f"coefficients need about {need / 1e9:,.1f} GB, and the limit here is "
             f"{limit / 1e9:,.1f} GB. Use fewer particles, fewer intervals or fewer terms."
+        )
+
+
+def check_algebra_size(num_intervals: int, num_columns: int, num_unknowns: int) -> None:
+    """Refuse a Gaussian fit whose matrices cannot fit in memory, before any is built."""
+    in_basis = num_intervals * num_columns * max(num_unknowns, num_columns)
+    need = 8 * (_COPIES_OF_MATRIX * num_unknowns**2 + _COPIES_OF_BASIS * in_basis)
+    if need > (limit := _memory_limit(need)):
+        raise DataError(
+            f"This model has {num_unknowns:,} unknowns that must be fitted jointly "
+            f"({num_intervals:,} intervals, {num_columns:,} columns). They need about "
+            f"{need / 1e9:,.1f} GB, and the limit here is {limit / 1e9:,.1f} GB. Make more terms "
+            "static, or use fewer intervals."
         )

@@ -87,7 +87,7 @@ def draw_noise(key: Key, proposal: Proposal, count: int) -> Array:
 @compiled_unless_numpy()
 def weighted_draws(target: Target, noise: Array) -> Draws:
     proposal = target.proposal
-    is_gaussian = proposal.scale_maps is None and proposal.widening is None
+    is_gaussian = proposal.scale_maps is None and proposal.widening is None and not proposal.fine
 
     def of_batch(noise: Array) -> tuple[Array, Particles, Array]:
         log_weights, particles = weigh(target, noise)

@@ -17,16 +17,19 @@ pass over the data a step. `smc/ascent.py` damps it. Each step also moves the sc
 The algebra is done on u = x / scale, whose prior is N(0, I), so a scale near 0 does no harm.
 """
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from pslib_jax.inference.dense.averaging import Belief, belief_about
 from pslib_jax.inference.dense.expansion import Expansion, expand, in_unknowns
+from pslib_jax.inference.dense.scale_posterior import spectrum_of
 from pslib_jax.inference.scales import ScaleStep, scale_step
 from pslib_jax.model.blocks import (
     FIRST_LOG_SCALE,
     BlockPrior,
+    block_indices,
     log_scale_prior,
     scale_owners,
     whole_basis,
@@ -34,13 +37,17 @@ from pslib_jax.model.blocks import (
 from pslib_jax.model.likelihood import with_constants_held
 from pslib_jax.model.passes.expectations import Marginals, Moments, crude_stand_in
 from pslib_jax.model.survival import SurvivalData
-from pslib_jax.smc.arrays import Array, compiled_unless_numpy, fold, invert, namespace
+from pslib_jax.smc.arrays import Array, compiled_unless_numpy, fold, invert, namespace, select
 from pslib_jax.smc.ascent import Evaluation, ascend
 from pslib_jax.smc.loops import Progress
 
 TOLERANCE = 2e-2  # adds about this much to the variance of the log-weights
 MODE_TOLERANCE = 1e-4  # scales that are plugged in must be closer than those that only guide
 MAX_ITERATIONS = 300
+_STEPS_A_FACTORING = 8  # of the scales, see `_with_scales_settled`
+# A step's gap per event is about the mean square of its change in the log hazards. Below this, the
+# new stand-in is good enough to settle the scales under.
+_NEARLY_QUADRATIC = 0.1
 _SLACK = 2.0  # with spans or a frailty the bound is approximate, so a step may lose this much
 
 
@@ -61,6 +68,22 @@ class Whitened(NamedTuple):
     divergence: Array  # KL(q || prior)
 
 
+class InPath(NamedTuple):
+    """The expected log-likelihood's derivatives in the path: see `Expansion`."""
+
+    slopes: Array  # (J, P)
+    curvatures: Array  # (J, P, P)
+    coupling: Array  # (J, P, D)
+
+
+class Start(NamedTuple):
+    """A guess at the posterior. It is stated for the path, so it suits any basis."""
+
+    marginals: Marginals
+    log_scales: Array  # (C,)
+    score: tuple[Array, Array] | None  # the mean and variance of a frailty variance's score
+
+
 class DenseGaussian(NamedTuple):
     """The fit."""
 
@@ -69,8 +92,14 @@ class DenseGaussian(NamedTuple):
     marginals: Marginals
     survived: Moments | None  # see `Expansion`
     between_groups: Array | None
+    in_path: InPath | None
     converged: Array
     num_iterations: Array
+
+    def as_start(self) -> Start:
+        fit = self.whitened
+        score = None if self.between_groups is None else (fit.mean[0], fit.cov[0, 0])
+        return Start(self.marginals, self.position.log_scales, score)
 
 
 class Model(NamedTuple):
@@ -80,7 +109,9 @@ class Model(NamedTuple):
     prior_mean: Array  # (P,)
     basis: Array  # (J, P, D)
     owners: Array  # (C, D), see `scale_owners`
+    blocks: tuple[Array, ...]  # see `block_indices`
     tail: Array  # the degrees of freedom of the scales' half-t prior
+    left_out: Array | None  # see `dense_gaussian`
 
 
 class _Found(NamedTuple):
@@ -90,15 +121,18 @@ class _Found(NamedTuple):
     marginals: Marginals
     survived: Moments | None
     between_groups: Array | None
+    in_path: InPath | None
 
 
 Expand = Callable[[SurvivalData, Array, Belief], Expansion]
 
 
-def model_of(data: SurvivalData, prior: BlockPrior) -> Model:
+def model_of(data: SurvivalData, prior: BlockPrior, left_out: Array | None = None) -> Model:
     leading = data.num_leading
     basis = with_constants_held(data.survived, whole_basis(prior, leading))
-    return Model(data, prior.mean, basis, scale_owners(prior, leading), prior.tail)
+    blocks = tuple(map(namespace(prior).asarray, block_indices(prior, leading)))
+    owners = scale_owners(prior, leading)
+    return Model(data, prior.mean, basis, owners, blocks, prior.tail, left_out)
 
 
 def _times_prior(model: Model, position: Position) -> Whitened:
@@ -124,12 +158,23 @@ def belief_of(model: Model, position: Position, fit: Whitened) -> Belief:
         path_given_score = cov - xp.outer(cov[0], cov[0]) / cov[0, 0]
         score_given_path = 1 / (1 + xp.maximum(position.precision[0, 0], 0))
         cov = path_given_score + score_given_path * xp.outer(first, first)
-    return belief_about(model.prior_mean, model.basis, mean, cov)
+    belief = belief_about(model.prior_mean, model.basis, mean, cov)
+    if model.left_out is None:
+        return belief
+    path_mean, path_cov = belief.marginals
+    return belief._replace(marginals=Marginals(path_mean, path_cov + model.left_out))
 
 
 def _stand_in(expansion: Expansion, belief: Belief, log_scales: Array) -> Position:
     shift = expansion.gradient + expansion.precision @ belief.mean
     return Position(shift, expansion.precision, log_scales)
+
+
+def _in_path(expansion: Expansion) -> InPath | None:
+    slopes, curvatures, coupling = expansion.slopes, expansion.curvatures, expansion.coupling
+    if slopes is None or curvatures is None or coupling is None:
+        return None
+    return InPath(slopes, curvatures, coupling)
 
 
 def _gap(position: Position, target: Position, fit: Whitened) -> Array:
@@ -146,15 +191,37 @@ def _scale_step(model: Model, log_scales: Array, fit: Whitened, gap: Array | flo
     return scale_step(log_scales, model.tail, model.owners @ signal, model.owners @ informed, gap)
 
 
-def _with_scales_settled(model: Model, position: Position, steps: int) -> Position:
-    """Further steps in the scales under one stand-in, which need no pass over the data."""
+def _with_scales_settled(model: Model, position: Position, times: int) -> Position:
+    """Further steps in the scales under one stand-in, which need no pass over the data.
+
+    While the other scales are held, a block's posterior follows from its spectrum. So each
+    factoring serves several steps, which every scale takes as if it alone moved.
+    """
     xp = namespace(position)
+    if not model.blocks:
+        return position
 
-    def step(log_scales: Array, _: int) -> Array:
+    def settle(log_scales: Array, _: int) -> Array:
         fit = _times_prior(model, position._replace(log_scales=log_scales))
-        return log_scales + xp.nan_to_num(_scale_step(model, log_scales, fit, 0.0).change)
+        spectra = [spectrum_of(fit.mean, fit.cov, places) for places in model.blocks]
+        ends = list(itertools.accumulate(map(len, model.blocks)))[:-1]
 
-    return position._replace(log_scales=fold(step, position.log_scales, steps))
+        def step(log_ratios: Array, _: int) -> Array:
+            by_basis = zip(spectra, xp.split(log_ratios, ends), strict=True)
+            moved = [spectrum.at_ratios(own) for spectrum, own in by_basis]
+            signal = xp.concatenate([(it.mean**2).sum(axis=1) for it in moved])
+            informed = xp.concatenate([(1 - it.variance).sum(axis=1) for it in moved])
+            change = scale_step(log_scales + log_ratios, model.tail, signal, informed, 0.0).change
+            return log_ratios + xp.nan_to_num(change)
+
+        return log_scales + fold(step, xp.zeros_like(log_scales), _STEPS_A_FACTORING)
+
+    return position._replace(log_scales=fold(settle, position.log_scales, times))
+
+
+def _num_events(data: SurvivalData) -> Array:
+    in_spans = 0 if data.spans is None else data.spans.sets.event_counts.sum()
+    return data.survived.event_counts.sum() + in_spans
 
 
 @dataclass(frozen=True)
@@ -173,21 +240,40 @@ class _Iteration:
         step = _scale_step(model, position.log_scales, fit, gap)
         target = target._replace(log_scales=position.log_scales + step.change)
         if self.scale_steps:
-            target = _with_scales_settled(model, target, self.scale_steps)
+            settled = _with_scales_settled(model, target, self.scale_steps)
+            target = select(gap < _NEARLY_QUADRATIC * _num_events(model.data), settled, target)
         log_prior = log_scale_prior(position.log_scales, model.tail).sum()
-        found = _Found(fit, belief.marginals, expansion.survived, expansion.between_groups)
+        found = _Found(
+            fit, belief.marginals, expansion.survived, expansion.between_groups, _in_path(expansion)
+        )
         return Evaluation(
             expansion.value - fit.divergence + log_prior, target, gap + step.gap, found
         )
 
 
 @compiled_unless_numpy("scale_steps")
-def _first_position(model: Model, pilot: DenseGaussian | None, scale_steps: int) -> Position:
-    if pilot is not None:
-        belief = belief_of(model, pilot.position, pilot.whitened)
-        expansion = expand(model.data, model.basis, belief)
-        first = _stand_in(expansion, belief, pilot.position.log_scales)
-        return _with_scales_settled(model, first, scale_steps)
+def _position_after(model: Model, start: Start, scale_steps: int) -> Position:
+    """A whole step from a guess. A frailty's variance stays where the guess has it."""
+    xp, size = namespace(model.basis), model.basis.shape[2]
+    is_score = (xp.arange(size) < model.data.num_leading).astype(model.basis.dtype)
+    score_mean, score_variance = start.score or (0.0, 1.0)
+    belief = Belief(score_mean * is_score, xp.diag(score_variance * is_score), start.marginals)
+    expansion = expand(model.data, model.basis, belief)
+    assert expansion.coupling is not None
+    deviation = start.marginals.mean - model.prior_mean[None]
+    shift = expansion.gradient + deviation.ravel() @ expansion.coupling.reshape(-1, size)
+    is_path = 1 - is_score
+    position = Position(
+        shift * is_path + score_mean / score_variance * is_score,
+        expansion.precision * xp.outer(is_path, is_path)
+        + xp.diag((1 / score_variance - 1) * is_score),
+        start.log_scales,
+    )
+    return _with_scales_settled(model, position, scale_steps)
+
+
+@compiled_unless_numpy()
+def _crude_position(model: Model) -> Position:
     xp, spans = namespace(model.basis), model.data.spans
     # An event in a span is taken to come halfway through it.
     halves = () if spans is None else [(spans.sets, spans.weights / 2)]
@@ -201,7 +287,8 @@ def dense_gaussian(
     data: SurvivalData,
     prior: BlockPrior,
     *,
-    pilot: DenseGaussian | None = None,
+    start: Start | None = None,
+    left_out: Array | None = None,
     scale_steps: int = 0,
     tolerance: float = TOLERANCE,
     expand: Expand = expand,
@@ -210,15 +297,17 @@ def dense_gaussian(
     """Iterate until a whole step's squared length, in posterior sds, is below `tolerance`.
 
     Args:
-        pilot: a fit to a sample of the rows, from which the first step is taken.
-        scale_steps: extra steps in the scales after each pass, which pay where a pass is dear.
+        start: where the first step is taken from, such as a fit to a sample of the rows.
+        left_out: (J, P, P) what parts of the model that are not in `prior` add to each interval's
+            covariance. See `fine.py`.
+        scale_steps: how often to settle the scales after each pass. It pays where a pass is dear.
         expand: gives the expected gradient and Hessian.
     """
-    model = model_of(data, prior)
+    model = model_of(data, prior, left_out)
     result = ascend(
         _Iteration(expand, scale_steps),
         model,
-        _first_position(model, pilot, scale_steps),
+        _crude_position(model) if start is None else _position_after(model, start, scale_steps),
         tolerance=tolerance,
         max_iterations=MAX_ITERATIONS,
         slack=_SLACK,

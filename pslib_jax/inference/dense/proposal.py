@@ -12,17 +12,27 @@ In these axes a new scale changes only a diagonal, so each particle can have sca
 nothing is factored again.
 
 Each scale is proposed from its posterior under the stand-in, with the others at their mode.
+
+A large model also has fine unknowns v (see `fine.py`). They shift u by -V N' v, which is to say
+that they shift the innovations by -(N L)' v.
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax.typing import DTypeLike
 
+from pslib_jax.inference.dense.fine import FineGaussian
 from pslib_jax.inference.dense.gaussian import DenseGaussian, model_of
-from pslib_jax.inference.dense.scale_posterior import log_scale_posterior
+from pslib_jax.inference.dense.scale_posterior import (
+    log_evidence_change,
+    log_scale_posterior,
+    own_parts,
+    spectrum_of,
+)
 from pslib_jax.inference.dense.widening import Widening, build_widening
 from pslib_jax.model.blocks import BlockPrior, block_indices
 from pslib_jax.model.survival import SurvivalData
@@ -30,8 +40,8 @@ from pslib_jax.smc import monotone
 from pslib_jax.smc.arrays import Array, cholesky, compiled_unless_numpy, for_each_matrix, namespace
 
 # Values of log(scale / its mode), from -12.3 to 5.5 and densest near 0.
-_LOG_RATIOS = 0.15 * np.sinh(np.linspace(-5.1, 4.3, 161))
-_AT_MODE = int(np.searchsorted(_LOG_RATIOS, 0))
+LOG_RATIOS = 0.15 * np.sinh(np.linspace(-5.1, 4.3, 161))
+_AT_MODE = int(np.searchsorted(LOG_RATIOS, 0))
 # The stand-in is least exact for large scales, which also make the paths' tails, so the proposal's
 # log density falls more slowly above the mode: by this share, over the root of the scales' number.
 _FLATTENING, _MOST_FLATTENING = 0.7, 0.45
@@ -43,7 +53,7 @@ class Proposal(NamedTuple):
     """
 
     centre: Array  # (J, P), the fit's mean path
-    log_det: Array  # of L
+    log_det: Array  # of L, and of the fine unknowns' sds
     to_path: Array  # (J, P, D), from the innovations to the path's deviation from the centre
     mean: Array  # (D,), m in the rotated axes
     root: Array  # (D, D), L in the rotated axes
@@ -52,16 +62,17 @@ class Proposal(NamedTuple):
     scale_maps: monotone.Monotone | None  # from noise to log(scale / its mode)
     log_modes: Array  # (C,)
     tail: Array
+    fine: tuple[FineGaussian, ...] = ()  # each with N L as its coupling
+
+    @property
+    def num_joint(self) -> int:
+        """The noise has a number for each of the D unknowns, then one for each drawn scale."""
+        return len(self.mean) + sum(len(places) for places in self.blocks)
 
     @property
     def noise_size(self) -> int:
-        """The length of one particle's noise: a number for each unknown and each drawn scale."""
-        return len(self.mean) + sum(len(places) for places in self.blocks)
-
-
-def _own_part(matrix: Array, places: np.ndarray) -> Array:
-    """(C, B, B): each block's square on the diagonal. LAPACK must not see a failed fit's NaN."""
-    return namespace(matrix).nan_to_num(matrix[places[:, :, None], places[:, None]])
+        """The length of one particle's noise: those numbers, then one for each fine unknown."""
+        return self.num_joint + sum(part.mean.size for part in self.fine)
 
 
 def _rotate_rows(array: Array, places: np.ndarray, axes: Array) -> Array:
@@ -83,18 +94,21 @@ def _oriented(axes: Array) -> Array:
     return xp.copysign(xp.ones((), axes.dtype), probe @ axes)[..., None, :]
 
 
-def _scale_maps(
-    gaussian: DenseGaussian, blocks: list[np.ndarray], tail: Array
-) -> monotone.Monotone:
+def log_evidence_of_scales(
+    gaussian: DenseGaussian, blocks: list[np.ndarray], fine: Sequence[FineGaussian]
+) -> Array:
+    """(C, grid): the change in the log evidence as each scale alone moves over `LOG_RATIOS`."""
     xp, fit = namespace(gaussian), gaussian.whitened
-    grid, log_modes = xp.asarray(_LOG_RATIOS, fit.mean.dtype), gaussian.position.log_scales
-    densities = []
-    for places in blocks:
-        variance, axes = for_each_matrix(xp.linalg.eigh, _own_part(fit.cov, places))
-        mean = (fit.mean[places][:, None] @ axes)[:, 0]
-        own, log_modes = log_modes[: len(places)], log_modes[len(places) :]
-        densities.append(log_scale_posterior(mean, variance, own, grid, tail))
-    density = xp.concatenate(densities)
+    grid = xp.asarray(LOG_RATIOS, fit.mean.dtype)
+    spectra = (spectrum_of(fit.mean, fit.cov, places) for places in blocks)
+    of_joint = xp.concatenate([log_evidence_change(*spectrum, grid) for spectrum in spectra])
+    return sum((part.log_evidence_change(grid) for part in fine), of_joint)
+
+
+def _scale_maps(log_evidence: Array, log_modes: Array, tail: Array) -> monotone.Monotone:
+    xp = namespace(log_evidence)
+    grid = xp.asarray(LOG_RATIOS, log_evidence.dtype)
+    density = log_scale_posterior(log_evidence, log_modes, grid, tail)
     density -= density[:, _AT_MODE, None]
     flattening = min(_FLATTENING / math.sqrt(len(density)), _MOST_FLATTENING)
     regained = xp.where(grid > 0, -flattening * xp.minimum(density, 0), 0)
@@ -108,6 +122,7 @@ def build_proposal(
     gaussian: DenseGaussian,
     integrate: bool,
     dtype: DTypeLike,
+    fine: tuple[FineGaussian, ...] = (),
 ) -> Proposal:
     """The proposal for particles of this type. Without `integrate`, the scales keep their mode."""
     xp, fit, leading = namespace(gaussian), gaussian.whitened, data.num_leading
@@ -117,7 +132,7 @@ def build_proposal(
 
     unknown_axes = []
     for places in blocks:
-        left, _, right = for_each_matrix(xp.linalg.svd, _own_part(root, places))
+        left, _, right = for_each_matrix(xp.linalg.svd, own_parts(root, places))
         root = _rotate_columns(root, places, right.mT * _oriented(left))
         unknown_axes.append(left * _oriented(left))
     widening = None
@@ -131,18 +146,29 @@ def build_proposal(
 
     basis = model_of(data, prior).basis
     to_path = (basis.reshape(-1, len(root)) @ (fit.scales[:, None] * root)).reshape(basis.shape)
+    # A frailty's variance is drawn first of all, so the fine unknowns do not shift it.
+    shifted = xp.where((xp.arange(len(root)) >= leading)[None], root, 0)
+    in_innovations = tuple(
+        part._replace(coupling=part.coupling.reshape(-1, len(root)) @ shifted) for part in fine
+    )
+    log_det += sum(xp.log(part.variance).sum() / 2 for part in fine)
     mean = fit.mean[:, None]
     for places, axes in zip(blocks, unknown_axes, strict=True):
         root, mean = _rotate_rows(root, places, axes), _rotate_rows(mean, places, axes)
 
+    log_modes, scale_maps = gaussian.position.log_scales, None
+    if blocks:
+        log_evidence = log_evidence_of_scales(gaussian, blocks, fine)
+        scale_maps = _scale_maps(log_evidence, log_modes, prior.tail)
     for_particles = {
         "to_path": to_path,
         "mean": mean[:, 0],
         "root": root,
         "widening": widening,
-        "scale_maps": _scale_maps(gaussian, blocks, prior.tail) if blocks else None,
-        "log_modes": gaussian.position.log_scales,
+        "scale_maps": scale_maps,
+        "log_modes": log_modes,
         "tail": prior.tail,
+        "fine": in_innovations,
     }
     return Proposal(
         centre=gaussian.marginals.mean,

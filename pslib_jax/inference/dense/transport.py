@@ -7,7 +7,8 @@ prior N(0, 1). Under the particle's own prior N(0, rho^2), and the same stand-in
     N(k m, k sd^2),        k = 1 / (1 - sd^2 + sd^2 / rho^2).
 
 The value that is drawn from there is turned back into the fit's innovation, (value - m) / sd, which
-gives the next blocks their m. Unknowns with no scale of their own come last.
+gives the next blocks their m. Unknowns with no scale of their own come last. Fine unknowns, if
+there are any, come before all the blocks, and are drawn by the same formula.
 
 The map is triangular, so the proposal's density is the noise's over the product of the slopes.
 """
@@ -15,6 +16,7 @@ The map is triangular, so the proposal's density is the noise's over the product
 import math
 from typing import NamedTuple
 
+from pslib_jax.inference.dense.fine import FineGaussian
 from pslib_jax.inference.dense.proposal import Proposal
 from pslib_jax.inference.dense.widening import widen
 from pslib_jax.model.blocks import log_scale_prior
@@ -36,7 +38,7 @@ class Particles(NamedTuple):
 class _Partial(NamedTuple):
     """Particles while they are being drawn."""
 
-    innovations: Array  # (D, K), 0 for the blocks that are still to come
+    innovations: Array  # (D, K); a block that is still to come has only the fine unknowns' shift
     log_ratio: Array  # (K,), of the prior to the proposal, so far
 
 
@@ -75,6 +77,23 @@ def _draw_blocks(
     return fold(step, so_far, len(places))
 
 
+def _draw_fine(
+    part: FineGaussian, so_far: _Partial, noise: Array, log_rhos: Array
+) -> tuple[_Partial, Array]:
+    """Draw some fine unknowns, given all scales' ratios (C, K). Also returns their path."""
+    xp, size = namespace(noise), noise.shape[1]
+    log_rho = part.blocks.owners @ log_rhos
+    prior_precision, variance = xp.exp(-2 * log_rho)[None, :, None], part.variance[..., None]
+    shrinkage = 1 / ((1 - variance) + variance * prior_precision)  # k
+    value = xp.sqrt(variance * shrinkage) * noise.reshape(shrinkage.shape)
+    value += part.mean[..., None] * shrinkage
+    by_unknown = xp.log(shrinkage) - prior_precision * value**2
+    per_block = part.mean.size // len(log_rho)
+    log_ratio = by_unknown.reshape(-1, size).sum(axis=0) / 2 - per_block * log_rho.sum(axis=0)
+    innovations = so_far.innovations - part.coupling.T @ value.reshape(-1, size)
+    return _Partial(innovations, so_far.log_ratio + log_ratio), part.blocks.path(value)
+
+
 def transport(proposal: Proposal, noise: Array) -> tuple[Particles, Array]:
     """The particles that noise (`noise_size`, K) leads to, and their log(prior / proposal).
 
@@ -94,17 +113,27 @@ def transport(proposal: Proposal, noise: Array) -> tuple[Particles, Array]:
     innovations = xp.concatenate([others[:num_leading], to_come, others[num_leading:]])
 
     log_scales = xp.tile(proposal.log_modes[:, None], (1, noise.shape[1]))
+    log_rhos = xp.zeros_like(log_scales)
     if proposal.scale_maps is not None:
-        log_rhos, slopes = monotone.evaluate(proposal.scale_maps, noise[size:])
+        log_rhos, slopes = monotone.evaluate(proposal.scale_maps, noise[size : proposal.num_joint])
         log_scales += log_rhos
         by_scale = log_scale_prior(log_scales, proposal.tail) + xp.log(slopes)
-        so_far = _Partial(innovations, log_ratio + (by_scale + _HALF_LOG_2PI).sum(axis=0))
-        for places in proposal.blocks:
-            own, log_rhos = log_rhos[: len(places)], log_rhos[len(places) :]
-            so_far = _draw_blocks(proposal, so_far, places, noise, own)
-        innovations, log_ratio = so_far
+        log_ratio += (by_scale + _HALF_LOG_2PI).sum(axis=0)
+
+    so_far = _Partial(innovations, log_ratio)
+    fine_noise, fine_paths = noise[proposal.num_joint :], []
+    for part in proposal.fine:
+        own, fine_noise = fine_noise[: part.mean.size], fine_noise[part.mean.size :]
+        so_far, path = _draw_fine(part, so_far, own, log_rhos)
+        fine_paths.append(path)
+    for places in proposal.blocks:
+        own, log_rhos = log_rhos[: len(places)], log_rhos[len(places) :]
+        so_far = _draw_blocks(proposal, so_far, places, noise, own)
+    innovations, log_ratio = so_far
 
     # The unknowns with no scale of their own have the prior N(0, 1).
     fixed = proposal.mean[first_fixed:, None] + proposal.root[first_fixed:] @ innovations
-    particles = Particles(path_deviations(proposal, innovations), log_scales, variance)
-    return particles, log_ratio - (fixed**2).sum(axis=0) / 2
+    deviations = path_deviations(proposal, innovations)
+    for path in fine_paths:
+        deviations += path
+    return Particles(deviations, log_scales, variance), log_ratio - (fixed**2).sum(axis=0) / 2

@@ -11,7 +11,7 @@ from scipy import integrate, special, stats
 import pslib_jax as ps
 from experiments.calibration import draw_table
 from experiments.support import harness, studies
-from pslib_jax.analysis.sampling import chain_run, dense_run, progress, random_walk, run
+from pslib_jax.analysis.sampling import chain_run, dense_run, progress, random_walk
 from pslib_jax.inference.dense import gaussian
 
 CUTS = np.array([0.25, 0.5, 1.0, 1.5])
@@ -204,22 +204,6 @@ def test_both_back_ends_find_one_mode_of_the_drifts():
     )
     # The chain stops within 0.03 posterior sd of the mode, and a log drift's sd is about 1.
     np.testing.assert_allclose(chain.hyperparameters(), dense.hyperparameters(), rtol=0.05)
-
-
-def test_a_model_too_large_for_the_dense_sampler(monkeypatch):
-    plugged_in = fit(evolution=ps.Learned(integrate=False))
-    monkeypatch.setattr(run, "MAX_UNKNOWNS", 10)
-    chain = fit()
-    assert (plugged_in.method, chain.method) == ("dense", "twisted")
-    with pytest.raises(ps.DataError, match=r"15 unknowns.*method='dense', the limit is 10"):
-        fit(method="dense")
-    assert "too large to integrate" in chain.diagnostics.notes[0] and not chain.diagnostics.warnings
-    np.testing.assert_allclose(chain.hyperparameters(), plugged_in.hyperparameters())
-    assert_same_means(chain, plugged_in)
-    with pytest.raises(ps.DataError, match=r"15 unknowns.*static"):
-        fit(evolution=ps.Learned(order=2))
-    with pytest.warns(ps.InferenceWarning, match="too large for the grouped likelihood"):
-        fit(table().assign(time=lambda it: np.ceil(it["time"] * 4) / 4))
 
 
 def test_the_seed_and_nothing_else_sets_the_draws():

@@ -135,8 +135,6 @@ def test_a_smooth_finds_its_curve_and_falls_back_to_a_line():
 
 
 def test_what_cannot_be_fitted_is_refused_with_a_remedy():
-    with pytest.raises(ps.DataError, match=r"[\d,]{6} unknowns.*frailty in place of strata"):
-        cohort(40_000, "frailty", groups=20_000).fit(formula="x", frailty=None, strata="family")
     with pytest.raises(ps.DataError, match="same 'family'"):
         cohort(100, "frailty", groups=1).fit(formula="x")
 

@@ -1,12 +1,20 @@
 """Weighted counts of times."""
 
 import numpy as np
+import pandas as pd
 
 from pslib_jax.data.outcomes.times import ROUNDING
 
+_SAMPLE, _TIED_SHARE = 2000, 0.1  # so many ties in a sample mean under 10,000 distinct times
 
-def ordered(times: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The times in order, with their weights."""
+
+def _ordered(times: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The times in order, with their weights. Equal times may have been merged."""
+    if len(times) > 10 * _SAMPLE:
+        sample = times[:: len(times) // _SAMPLE]
+        if len(pd.unique(sample)) < (1 - _TIED_SHARE) * len(sample):  # counting is quicker
+            codes, times = pd.factorize(times, use_na_sentinel=False)
+            weights = np.bincount(codes, weights)
     if len(times) == 0 or weights.min() == weights.max():  # sorting alone is far quicker
         return np.sort(times), weights
     order = np.argsort(times)
@@ -15,21 +23,21 @@ def ordered(times: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndar
 
 def tally(times: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The distinct times, and the weight up to and including each."""
-    times, weights = ordered(times, weights)
+    times, weights = _ordered(times, weights)
     ends_tie = np.diff(times, append=np.inf) > ROUNDING * times
     return times[ends_tie], np.cumsum(weights)[ends_tie]
 
 
 def weight_from(times: np.ndarray, weights: np.ndarray, at: np.ndarray) -> np.ndarray:
     """The weight of the times that are at, or later than, each of `at`."""
-    times, weights = ordered(times, weights)
+    times, weights = _ordered(times, weights)
     later = np.append(np.cumsum(weights[::-1])[::-1], 0.0)
     return later[np.searchsorted(times, at * (1 - ROUNDING))]
 
 
 def time_up_to(times: np.ndarray, weights: np.ndarray, at: np.ndarray) -> np.ndarray:
     """For each t of `at`, the weighted sum of min(times, t)."""
-    times, weights = ordered(times, weights)
+    times, weights = _ordered(times, weights)
     ended = np.searchsorted(times, at)
     spent, gone = (np.append(0.0, np.cumsum(it)) for it in (weights * times, weights))
     return np.asarray(spent[ended] + at * (gone[-1] - gone[ended]))

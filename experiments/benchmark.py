@@ -32,6 +32,8 @@ from experiments.support.cohorts import cohort
 
 PARTS = (
     "ess",
+    "ends",
+    "discount",
     "kernel",
     "first",
     "rows",
@@ -56,11 +58,14 @@ CONTRASTS = {
 USUAL_SIZE = growth.Size(rows=10_000, covariates=15, strata=20, intervals=30)
 
 
-def ess(run: harness.Run, trace: studies.Study, quick: bool) -> pd.DataFrame:
+def ess(
+    run: harness.Run, study: studies.Study, methods: list[str], kinds: Sequence[str], quick: bool
+) -> pd.DataFrame:
+    """Our methods beside some kinds of NUTS."""
     count, warmup, draws = (3, 10, 5) if quick else (40, 1000, 50)
-    methods, kinds = ["auto", "pslib"], plain_nuts.PARAMETRISATIONS[: 1 if quick else 2]
-    rows = run.each(methods, lambda method: efficiency.of_fit(trace, method, count))
-    rows += run.each(kinds, lambda kind: efficiency.of_nuts(trace, kind, count, warmup, draws))
+    labelled = [(method, study.arguments.get("evolution")) for method in methods]
+    rows = run.each(labelled, lambda it: efficiency.of_fit(study, it[0], count))
+    rows += run.each(kinds, lambda kind: efficiency.of_nuts(study, kind, count, warmup, draws))
     table = pd.DataFrame(rows, [*methods, *kinds])
     rates = table.filter(regex="^(median|worst|quantile_.*)$")
     ratios = rates.loc[methods] / rates.loc[list(kinds)].max()
@@ -154,13 +159,21 @@ def main() -> None:
     arguments = parser.parse_args()
     run = harness.Run("benchmark", arguments)
     trace = studies.trace(arguments.trace)
-    quick = arguments.quick
+    by_default, quick = efficiency.with_defaults(trace), arguments.quick
     parts = arguments.only or PARTS
     print(f"JAX {jax.__version__} on {jax.devices()}, {os.cpu_count()} cores, {platform.machine()}")
 
     with harness.recorded_in_results():
         if "ess" in parts:
-            run.report("ess_per_cpu_second", ess(run, trace, quick))
+            table = ess(run, by_default, ["auto"], [efficiency.WITH_DRIFTS], quick)
+            run.report("ess_per_cpu_second", table)
+        if "ends" in parts:
+            seeds = 3 if quick else 100
+            found = run.once("ends", lambda: efficiency.ends_between_seeds(by_default, seeds))
+            run.report("ends_between_seeds", pd.DataFrame(found).T)
+        if "discount" in parts:
+            kinds = plain_nuts.PARAMETRISATIONS[: 1 if quick else 2]
+            run.report("ess_under_discount", ess(run, trace, ["auto", "pslib"], kinds, quick))
         if "kernel" in parts:
             widths = [5] if quick else [5, 11]
             rows = run.each(widths, lambda width: kernel.compare(width, 2**11 if quick else 2**16))

@@ -53,7 +53,9 @@ def timed(sampler: Sampler, run: int) -> dict[str, Any]:
 
 
 def nuts_runs(fit: ps.Fit, count: int, warmup: int) -> list[dict[str, Any]]:
-    draws, seconds = plain_nuts.timed_runs(nuts.dense_model(fit), "centred", warmup, count, 50)
+    draws, seconds = plain_nuts.timed_runs(
+        plain_nuts.make_kernel(nuts.dense_model(fit), "centred"), warmup, count, 50
+    )
     return [{"mean": run.mean(axis=0), "seconds": seconds} for run in draws]
 
 

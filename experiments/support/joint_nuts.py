@@ -40,8 +40,21 @@ def _root(cov: np.ndarray, rank: int) -> np.ndarray:
     return (vectors * np.sqrt(np.maximum(values, 0)))[:, ::-1][:, :rank]
 
 
-def joint_model(fit: ps.Fit, evolution: ps.Learned) -> Callable[[], None]:
-    rows, edges, (count, size) = fit._study, fit.edges, fit.mean.shape
+def _scale(name: str, size: float) -> Any:
+    return numpyro.sample(name, dist.FoldedDistribution(dist.StudentT(5, 0, size)))
+
+
+def _white(name: str, *shape: int) -> Any:
+    return numpyro.sample(f"_{name}", dist.Normal().expand(shape))
+
+
+def effects_prior(fit: ps.Fit, evolution: ps.Learned) -> tuple[np.ndarray, Callable[[], Any]]:
+    """The standardised design, and a model of its coefficients' path (J, p) with their drifts.
+
+    NUTS moves each walk's principal components over its drift. Without that division it is
+    several times slower on TRACE.
+    """
+    rows, (count, size) = fit._study, fit.mean.shape
     time, events = rows.weights * (rows.exit - rows.entry), rows.weights * rows.event
     mass = (time / time.sum() + events / events.sum()) / 2
     centre = np.append(0, (mass @ rows.design)[1:])
@@ -49,27 +62,17 @@ def joint_model(fit: ps.Fit, evolution: ps.Learned) -> Callable[[], None]:
     unit = np.where(
         binary, np.ptp(rows.design, axis=0), np.sqrt(mass @ (rows.design - centre) ** 2)
     )
-    design, moving = (rows.design - centre) / unit, np.flatnonzero(np.ptp(fit.paths[0], axis=0) > 0)
+    moving = np.flatnonzero(np.ptp(fit.paths[0], axis=0) > 0)
     effect_drift = min(1, 1.5 / np.sqrt(max(len(moving) - 1, 1)))
     drift_scale = np.where(moving == 0, 2, effect_drift)
     start = np.append(np.log(events.sum() / (time @ np.exp(rows.offset))), np.zeros(size - 1))
-    cov, centring = _walk_cov(edges, rows.entry.min(), evolution), np.eye(count) - 1 / count
-    survived, span = _overlap(rows.entry, rows.lower, edges), _overlap(rows.lower, rows.exit, edges)
-    vague = np.flatnonzero(rows.lower < rows.exit)
-    exact = np.flatnonzero(rows.event & (rows.lower == rows.exit))
-    ending = np.maximum(np.searchsorted(edges, rows.exit * (1 - 1e-12)) - 1, 0)
+    components = _root(_walk_cov(fit.edges, rows.entry.min(), evolution), count - 1)
 
-    def scale(name: str, size: float) -> Any:
-        return numpyro.sample(name, dist.FoldedDistribution(dist.StudentT(5, 0, size)))
-
-    def white(name: str, *shape: int) -> Any:
-        return numpyro.sample(f"_{name}", dist.Normal().expand(shape))
-
-    def model() -> None:
+    def model() -> Any:
         drifts = jnp.stack(
-            [scale(f"{fit.names[c]} drift", s) for c, s in zip(moving, drift_scale, strict=True)]
+            [_scale(f"{fit.names[c]} drift", s) for c, s in zip(moving, drift_scale, strict=True)]
         )
-        walks = _root(cov, count - 1) @ white("steps", count - 1, len(moving)) * drifts
+        walks = components @ _white("steps", count - 1, len(moving)) * drifts
         walks = jnp.zeros((count, size)).at[:, moving].set(walks)
         # The data fix a path's average better than its start, so that is what NUTS moves.
         level = numpyro.sample("_level", dist.Normal().expand([size]).mask(False))
@@ -79,11 +82,27 @@ def joint_model(fit: ps.Fit, evolution: ps.Learned) -> Callable[[], None]:
             dist.Normal(start, np.append(5, np.full(size - 1, 2.5))).log_prob(path[0]).sum(),
         )
         numpyro.deterministic("paths", (path / unit).at[:, 0].add(-path @ (centre / unit)))
+        return path
+
+    return (rows.design - centre) / unit, model
+
+
+def joint_model(fit: ps.Fit, evolution: ps.Learned) -> Callable[[], None]:
+    rows, edges, count = fit._study, fit.edges, len(fit.mean)
+    design, effects = effects_prior(fit, evolution)
+    cov, centring = _walk_cov(edges, rows.entry.min(), evolution), np.eye(count) - 1 / count
+    survived, span = _overlap(rows.entry, rows.lower, edges), _overlap(rows.lower, rows.exit, edges)
+    vague = np.flatnonzero(rows.lower < rows.exit)
+    exact = np.flatnonzero(rows.event & (rows.lower == rows.exit))
+    ending = np.maximum(np.searchsorted(edges, rows.exit * (1 - 1e-12)) - 1, 0)
+
+    def model() -> None:
+        path = effects()
         log_rates = design @ path.T + rows.offset[:, None]
         if smooths := rows.schema.smooths:
             parts = [
-                scale(f"{it.name} roughness", 0.5)
-                * white(it.name, rows.basis[:, it.columns].shape[1])
+                _scale(f"{it.name} roughness", 0.5)
+                * _white(it.name, rows.basis[:, it.columns].shape[1])
                 for it in smooths
             ]
             log_rates += (rows.basis @ numpyro.deterministic("curves", jnp.concatenate(parts)))[
@@ -91,8 +110,8 @@ def joint_model(fit: ps.Fit, evolution: ps.Learned) -> Callable[[], None]:
             ]
         if (strata := len(rows.schema.strata)) > 1:
             shapes = _root(centring @ cov @ centring, min(count - 1, max(3, 400 // strata)))
-            own = scale("strata drift", 1) * shapes @ white("shapes", shapes.shape[1], strata)
-            own += scale("strata sd", 1) * white("levels", strata)
+            own = _scale("strata drift", 1) * shapes @ _white("shapes", shapes.shape[1], strata)
+            own += _scale("strata sd", 1) * _white("levels", strata)
             log_rates += numpyro.deterministic("strata", own - own.mean(axis=1, keepdims=True)).T[
                 rows.stratum
             ]
@@ -101,7 +120,7 @@ def joint_model(fit: ps.Fit, evolution: ps.Learned) -> Callable[[], None]:
             sd = jnp.hypot(numpyro.sample("_sd", dist.Exponential(1)), 1e-3)
             shape = 1 / numpyro.deterministic("frailty variance", sd**2)
             # The log frailties over their sd, which keeps NUTS out of the funnel.
-            logs = sd * (scaled := white("frailties", len(rows.groups)))
+            logs = sd * (scaled := _white("frailties", len(rows.groups)))
             gamma = dist.Gamma(shape, shape).log_prob(jnp.exp(logs)) + logs + jnp.log(sd)
             numpyro.factor("gamma", (gamma - dist.Normal().log_prob(scaled)).sum())
             log_rates += logs[rows.group, None]

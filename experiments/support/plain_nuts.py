@@ -1,7 +1,7 @@
 """NUTS as a NumPyro user would run it: default settings, float32, either parametrisation."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -9,39 +9,52 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from numpyro.infer import MCMC, NUTS, init_to_value
+from numpyro.infer import MCMC, NUTS, init_to_median, init_to_value
+
+import pslib_jax as ps
+from experiments.support import joint_nuts, nuts
 
 PARAMETRISATIONS = ("centred", "non-centred")
+
+
+def _likelihood(design: np.ndarray, exposure: np.ndarray, events: np.ndarray) -> Callable[..., Any]:
+    columns, times, sums = (a.astype(np.float32) for a in (design.T, exposure.T, events.T @ design))
+    return lambda path: (sums * path).sum() - (times * jnp.exp(path @ columns)).sum()
 
 
 def make_kernel(dense: Sequence[np.ndarray], parametrisation: str) -> NUTS:
     """`dense` holds the fields of `nuts.Dense`."""
     design, exposure, events, prior_mean, prior_cov = dense
     roots = np.linalg.cholesky(prior_cov)
-    columns, times, sums = (a.astype(np.float32) for a in (design.T, exposure.T, events.T @ design))
+    likelihood, shape = _likelihood(design, exposure, events), prior_cov.shape[:2]
 
     def model() -> None:
         if parametrisation == "centred":
-            flat = dist.ImproperUniform(dist.constraints.real, (), sums.shape)
-            path = jnp.asarray(numpyro.sample("path", flat))
+            flat = dist.ImproperUniform(dist.constraints.real, (), shape)
+            path = jnp.asarray(numpyro.sample("paths", flat))
             steps = jnp.diff(path, axis=0, prepend=prior_mean[None])
             noise = jnp.einsum("jpq,jq->jp", np.linalg.inv(roots), steps)
             numpyro.factor("prior", -(noise**2).sum() / 2)
         else:
-            noise = jnp.asarray(
-                numpyro.sample("noise", dist.Normal().expand(sums.shape).to_event(2))
-            )
+            noise = jnp.asarray(numpyro.sample("noise", dist.Normal().expand(shape).to_event(2)))
             path = prior_mean + jnp.einsum("jpq,jq->jp", roots, noise).cumsum(axis=0)
-            numpyro.deterministic("path", path)
-        numpyro.factor("data", (sums * path).sum() - (times * jnp.exp(path @ columns)).sum())
+            numpyro.deterministic("paths", path)
+        numpyro.factor("data", likelihood(path))
 
-    start = {"path" if parametrisation == "centred" else "noise": jnp.zeros(sums.shape)}
+    start = {"paths" if parametrisation == "centred" else "noise": jnp.zeros(shape)}
     return NUTS(model, init_strategy=init_to_value(values=start))
 
 
+def learning_kernel(fit: ps.Fit) -> NUTS:
+    """For the default prior, with the drifts among the unknowns. It moves standardised effects."""
+    design, effects = joint_nuts.effects_prior(fit, ps.Learned())
+    dense = nuts.dense_model(fit)
+    likelihood = _likelihood(design, dense.exposure, dense.events)
+    return NUTS(lambda: numpyro.factor("data", likelihood(effects())), init_strategy=init_to_median)
+
+
 def timed_runs(
-    dense: Sequence[np.ndarray],
-    parametrisation: str,
+    kernel: NUTS,
     num_warmup: int,
     num_runs: int,
     num_draws: int,
@@ -50,13 +63,12 @@ def timed_runs(
 
     Warm-up and compilation are not counted.
     """
-    kernel = make_kernel(dense, parametrisation)
     mcmc = MCMC(kernel, num_warmup=num_warmup, num_samples=1, progress_bar=False)
     mcmc.warmup(jax.random.key(0))
 
     def step(state: Any, _: None) -> tuple[Any, jax.Array]:
         state = kernel.sample(state, (), {})
-        return state, kernel.postprocess_fn((), {})(state.z)["path"]
+        return state, kernel.postprocess_fn((), {})(state.z)["paths"]
 
     chain = jax.jit(lambda state: jax.lax.scan(step, state, length=num_runs * num_draws)[1])
     compiled = chain.lower(mcmc.post_warmup_state).compile()

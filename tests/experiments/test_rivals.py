@@ -43,8 +43,18 @@ def test_the_mixture_sampler_agrees_with_nuts(fit, reference):
 
 @pytest.mark.parametrize("parametrisation", plain_nuts.PARAMETRISATIONS)
 def test_the_timed_nuts_agrees_with_the_reference(fit, reference, parametrisation):
-    draws, _ = plain_nuts.timed_runs(nuts.dense_model(fit), parametrisation, 300, 30, 400)
+    kernel = plain_nuts.make_kernel(nuts.dense_model(fit), parametrisation)
+    draws, _ = plain_nuts.timed_runs(kernel, 300, 30, 400)
     assert_agrees(moments(draws) - reference, 0, 0.1)
+
+
+def test_the_timed_nuts_that_learns_the_drifts_agrees_with_a_default_fit():
+    path = np.array([[-0.5, 1.0, 0.5], [-1.0, 0.3, 0.5], [0.0, -0.5, 0.5]])
+    table = calibration.draw_table(np.random.default_rng(0), path, np.array([0.5, 1.2]), 150)
+    fits = [ps.fit(table, "time", "event", breakpoints=[0.5, 1.2], seed=it) for it in range(30)]
+    kernel = plain_nuts.learning_kernel(fits[0])
+    draws, _ = plain_nuts.timed_runs(kernel, 300, 30, 400)
+    assert_agrees(moments(draws) - moments(np.stack([fit.paths for fit in fits])), 0, 0.1)
 
 
 def test_the_dense_smoother_agrees_with_nuts(fit, reference, float64):

@@ -1,25 +1,24 @@
 """What a default fit would ask of an accelerator, counted in its programs on any device."""
 
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
+from importlib import import_module
+from types import FunctionType, ModuleType
 from typing import Any
 from unittest import mock
 
 import jax
 
 from experiments.support import studies
-from pslib_jax.analysis.sampling import dense_run
-from pslib_jax.inference.dense import subsampling
-from pslib_jax.smc.arrays import to_host
+from pslib_jax.smc.arrays import compiled_unless_numpy, to_host
+from pslib_jax.smc.loops import compiled
 
-STAGES = {
-    dense_run: [
-        *("dense_gaussian", "build_proposal", "build_target", "draw_noise", "weighted_draws"),
-        *("_measure", "from_weights", "third_moments", "controlled_quantiles"),
-    ],
-    subsampling: ["_pick", "_sampled_target"],
-}
+# All the functions that one decorator returns share their code.
+_CODE_OF_STAGES = [
+    decorator()(lambda: 0).__code__ for decorator in (compiled, compiled_unless_numpy)
+]
 
 
 @dataclass
@@ -32,6 +31,7 @@ class Log:
     sequential_steps: int = 0
     largest_read_on_the_way: int = 0  # numbers in one array, before the posterior is made
     is_busy: bool = False
+    is_inside_stage: bool = False
 
 
 def _steps(jaxpr: Any, newton_steps: int) -> int:
@@ -49,25 +49,42 @@ def _steps(jaxpr: Any, newton_steps: int) -> int:
     return total
 
 
+def _functions() -> Iterator[tuple[ModuleType, str, FunctionType]]:
+    """Each name by which a module of the package knows a function."""
+    import_module("pslib_jax.analysis.fitting")
+    for module in [it for name, it in sys.modules.items() if name.startswith("pslib_jax.")]:
+        for name, value in list(vars(module).items()):
+            if isinstance(value, FunctionType):
+                yield module, name, value
+
+
 @contextmanager
 def on_accelerator() -> Iterator[Log]:
-    """Give the fits in the block an accelerator's tiles, precision and loops, and log them."""
+    """Give the fits in the block an accelerator's tiles, precision and loops, and log them.
+
+    A stage is a compiled function that the host calls.
+    """
     log = Log()
 
-    def logged(name: str, stage: Callable[..., Any]) -> Callable[..., Any]:
-        def call(*args: Any, **kwargs: Any) -> Any:
-            kwargs.pop("progress", None)
-            result = stage(*args, **kwargs)
-            log.stages.add(name)
-            if not all(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(result)):
-                log.stages_on_host.add(name)
-                return result
-            newton_steps = int(getattr(result, "num_iterations", 0))
-            program = jax.make_jaxpr(lambda: stage(*args, **kwargs))()
-            log.sequential_steps += _steps(program.jaxpr, newton_steps)
-            log.host_waits += newton_steps
-            log.is_busy = True
+    def run(name: str, stage: Callable[[], Any]) -> Any:
+        result = stage()
+        log.stages.add(name)
+        if not all(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(result)):
+            log.stages_on_host.add(name)
             return result
+        newton_steps = int(getattr(result, "num_iterations", 0))
+        log.sequential_steps += _steps(jax.make_jaxpr(stage)().jaxpr, newton_steps)
+        log.host_waits += newton_steps
+        log.is_busy = True
+        return result
+
+    def logged(function: FunctionType) -> Callable[..., Any]:
+        def call(*args: Any, **kwargs: Any) -> Any:
+            if log.is_inside_stage:
+                return function(*args, **kwargs)
+            kwargs.pop("progress", None)
+            with mock.patch.object(log, "is_inside_stage", True):
+                return run(function.__name__, lambda: function(*args, **kwargs))
 
         return call
 
@@ -82,11 +99,11 @@ def on_accelerator() -> Iterator[Log]:
         stack.callback(jax.clear_caches)  # programs are traced for one kind of device
         jax.clear_caches()
         stack.enter_context(mock.patch.object(jax, "default_backend", lambda: "gpu"))
-        for module, names in STAGES.items():
-            stack.enter_context(mock.patch.object(module, "to_host", read))
-            for name in names:
-                wrapped = logged(name, getattr(module, name))
-                stack.enter_context(mock.patch.object(module, name, wrapped))
+        for module, name, function in _functions():
+            if function is to_host:
+                stack.enter_context(mock.patch.object(module, name, read))
+            elif function.__code__ in _CODE_OF_STAGES:
+                stack.enter_context(mock.patch.object(module, name, logged(function)))
         yield log
 
 

@@ -99,9 +99,9 @@ def assemble(
         log_evidence_error=math.hypot(report.log_evidence_error, sampled.subsample_error),
         converged=prior.settled and bool(report.converged),
         num_moves=int(report.num_moves),
-        warnings=(*problem.findings, *of_sampler, *of_prior),
+        warnings=(*of_sampler, *of_prior),
         pareto_k=pareto_k,
-        notes=(*problem.study.schema.notes, *prior.notes),
+        notes=tuple(problem.study.schema.notes),
         subsample_error=sampled.subsample_error,
     )
 

@@ -29,7 +29,6 @@ class ModelPrior:
         plugged_in: the scales that were set to their mode, by name.
         settled: whether the search for that mode converged.
         chain_gaussian: the chain's Gaussian fit under this prior, if that search left one.
-        notes: what was assumed, in sentences.
     """
 
     effects: Prior
@@ -39,7 +38,6 @@ class ModelPrior:
     plugged_in: dict[str, float] = field(default_factory=dict)
     settled: bool = True
     chain_gaussian: inference.GaussianFit | None = None
-    notes: tuple[str, ...] = ()
 
     @property
     def scale_names(self) -> list[str]:

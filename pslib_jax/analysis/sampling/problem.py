@@ -38,7 +38,6 @@ class PosedProblem:
     scaling: Scaling
     crude_rate: float
     visits: int  # rows at risk, summed over the intervals
-    findings: tuple[str, ...] = ()  # warnings about how the study had to be posed
 
     @property
     def num_intervals(self) -> int:

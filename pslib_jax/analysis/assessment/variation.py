@@ -44,7 +44,7 @@ _GRID = np.linspace(-14, 6, 401)  # log(drift / its prior's scale); its first po
 _DRAWS_FOR_GUESS, _LEAST_SCORE_VARIANCE = 500, 1e-6
 _DECISIVE = np.log(3)
 # Of the Gaussian fit. In a large study the stand-in hardly depends on where it was fitted.
-_TOLERANCE, _TOLERANCE_IF_LARGE = 1e-3, 0.5
+_TOLERANCE, _TOLERANCE_IF_LARGE = 1e-3, 2.0
 _WIDE = 4.0  # a drift that leaves the size of a change to the data
 
 

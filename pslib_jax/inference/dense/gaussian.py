@@ -82,6 +82,7 @@ class Start(NamedTuple):
     marginals: Marginals
     log_scales: Array  # (C,)
     score: tuple[Array, Array] | None  # the mean and variance of a frailty variance's score
+    in_path: InPath | None = None  # at these marginals and for the same rows, which saves a pass
 
 
 class DenseGaussian(NamedTuple):
@@ -99,7 +100,7 @@ class DenseGaussian(NamedTuple):
     def as_start(self) -> Start:
         fit = self.whitened
         score = None if self.between_groups is None else (fit.mean[0], fit.cov[0, 0])
-        return Start(self.marginals, self.position.log_scales, score)
+        return Start(self.marginals, self.position.log_scales, score, self.in_path)
 
 
 class Model(NamedTuple):
@@ -255,12 +256,17 @@ class _Iteration:
 def _position_after(model: Model, start: Start, scale_steps: int) -> Position:
     """A whole step from a guess. A frailty's variance stays where the guess has it."""
     xp, size = namespace(model.basis), model.basis.shape[2]
+    deviation = start.marginals.mean - model.prior_mean[None]
+    if start.in_path is not None and start.score is None:  # only a frailty's ties are strong
+        slopes, curvatures, _ = start.in_path
+        shifts = slopes + (curvatures @ deviation[..., None])[..., 0]
+        position = Position(*in_unknowns(model.basis, shifts, curvatures), start.log_scales)
+        return _with_scales_settled(model, position, scale_steps)
     is_score = (xp.arange(size) < model.data.num_leading).astype(model.basis.dtype)
     score_mean, score_variance = start.score or (0.0, 1.0)
     belief = Belief(score_mean * is_score, xp.diag(score_variance * is_score), start.marginals)
     expansion = expand(model.data, model.basis, belief)
     assert expansion.coupling is not None
-    deviation = start.marginals.mean - model.prior_mean[None]
     shift = expansion.gradient + deviation.ravel() @ expansion.coupling.reshape(-1, size)
     is_path = 1 - is_score
     position = Position(

@@ -7,6 +7,7 @@ import pslib_jax as ps
 from experiments.calibration import draw_table
 from experiments.support.cohorts import cohort
 from pslib_jax.analysis.assessment import variation
+from pslib_jax.analysis.sampling.gaussian import stages
 
 CUTS = np.array([0.25, 0.5, 1.0, 1.5])
 STEADY = np.tile([-0.5, 0.5, -0.5], (5, 1))
@@ -99,3 +100,18 @@ def test_the_bayes_factor_is_the_integral_over_the_half_cauchy():
         log_ratio(sds) + np.log(sds * stats.halfcauchy.pdf(sds)) + 7
     )
     np.testing.assert_allclose(log_factor, np.log(exact[0]), atol=0.02)
+
+
+@pytest.mark.parametrize(
+    ("features", "static"), [("strata smooth", False), ("frailty", False), ("ticks", True)]
+)
+def test_a_start_from_the_fit_gives_the_table_of_a_fresh_start(monkeypatch, features, static):
+    fit = cohort(6000, features).fit(num_particles=500, static=static)
+    fresh = variation._table(fit)
+    monkeypatch.setattr(stages, "_MANY_ROWS", 1000)
+    started = variation._table(fit)
+    assert not fresh.equals(started)
+    np.testing.assert_allclose(
+        started["probability_varying"], fresh["probability_varying"], atol=0.01
+    )
+    np.testing.assert_allclose(started[CHANGE], fresh[CHANGE], rtol=0.01)

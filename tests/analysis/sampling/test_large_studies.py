@@ -16,7 +16,8 @@ from scipy import stats
 
 from experiments.speed import launches, subsampling
 from experiments.support.cohorts import cohort
-from pslib_jax.analysis.sampling import dense_run, placement
+from pslib_jax.analysis.sampling import placement
+from pslib_jax.analysis.sampling.gaussian import stages
 from pslib_jax.model.passes.expectations import Marginals, interval_moments
 from pslib_jax.model.risk import one_interval
 from tests import exact
@@ -31,10 +32,15 @@ def test_a_sampled_risk_set_stays_with_the_full_computation(hazard):
     assert abs(result["log_evidence"]) < 3 * result["reported_error"]
 
 
+def with_pilot(monkeypatch, rows):
+    monkeypatch.setattr(stages, "_MANY_ROWS", rows)
+    monkeypatch.setattr(stages, "_PILOT_ROWS", (rows, rows))
+
+
 def test_a_start_from_a_sample_of_the_rows_ends_in_the_same_fit(monkeypatch):
     study = cohort(3000, "ticks")
     plain = study.fit()
-    monkeypatch.setattr(dense_run, "_PILOT_ROWS", 500)
+    with_pilot(monkeypatch, 500)
     piloted = study.fit()
     assert not np.array_equal(plain.mean, piloted.mean)
     error = np.hypot(plain.diagnostics.mc_error, piloted.diagnostics.mc_error)
@@ -88,7 +94,7 @@ def test_the_passes_ask_nothing_of_the_host_on_an_accelerator(monkeypatch):
 
 def test_on_an_accelerator_only_the_results_come_back_to_the_host(monkeypatch):
     """With a pilot, a sample of the risk sets and every kind of column."""
-    monkeypatch.setattr(dense_run, "_PILOT_ROWS", 2000)
+    with_pilot(monkeypatch, 2000)
     study = cohort(20_000, "strata")
     study.arguments.update(static=["arm"], breakpoints=[0.5, 1], num_particles=400)
     host = study.fit()

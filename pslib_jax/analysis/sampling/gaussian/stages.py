@@ -23,7 +23,9 @@ from pslib_jax.model.blocks import block_indices, log_scale_prior
 from pslib_jax.smc.arrays import Array, compiled_unless_numpy, namespace, to_host
 from pslib_jax.smc.loops import Progress
 
-_PILOT_ROWS, _PILOT_FROM = 2**13, 4  # a study so many times a pilot's size starts from one
+_MANY_ROWS = 2**15
+_PILOT_SHARE, _PILOT_ROWS = 12, (2**13, 2**15)  # one row in so many, within these bounds
+_TOLERANCE_IF_MANY_ROWS = 0.1  # a further pass would cost more than the draws that it saves
 # The tolerances of a stage that another is expected to follow. From a crude start the scales have
 # further to go.
 _ROUGH, _ROUGH_FROM_CRUDE = 20.0, 1.0
@@ -74,7 +76,7 @@ def _information(
 
 def has_many_rows(problem: PosedProblem) -> bool:
     """Whether a pass over the rows is dear beside a step's algebra."""
-    return len(problem.rows) > _PILOT_FROM * _PILOT_ROWS
+    return len(problem.rows) > _MANY_ROWS
 
 
 def placed_data(problem: PosedProblem, place: Placement, count: int | None = None) -> SurvivalData:
@@ -90,7 +92,7 @@ def fit_gaussian(
     place: Placement,
     progress: Progress | None,
     *,
-    tolerance: float = TOLERANCE,
+    tolerance: float | None = None,
     whole: Collection[str] = (),
     most_information: float = FOR_PROPOSAL,
     guess: Start | None = None,
@@ -99,6 +101,7 @@ def fit_gaussian(
 
     Args:
         tail: the degrees of freedom of the scales' prior.
+        tolerance: by default, one that suits a proposal.
         whole: the scales whose blocks must be fitted jointly with all their components.
         most_information: see `Tiers`.
         guess: a start that makes a pilot needless. All its scales must be equal.
@@ -121,12 +124,16 @@ def fit_gaussian(
             fine_gaussians = tuple(fine_gaussian(part, gaussian) for part in fine)
         return Fitted(data, tiers, blocks, gaussian, fine_gaussians)
 
+    tolerance = tolerance or (_TOLERANCE_IF_MANY_ROWS if has_many_rows(problem) else TOLERANCE)
     tiers, start = Tiers.first(problem, prior, whole, most_information), place.copied(guess)
     scale_steps = int(has_many_rows(problem) or bool(tiers.fine))
     data = placed_data(problem, place)
-    if guess is None and has_many_rows(problem) and data.groups is None:
-        pilot = placed_data(problem, place, _PILOT_ROWS)
+    if guess is None and has_many_rows(problem):
+        pilot = placed_data(
+            problem, place, int(np.clip(len(problem.rows) / _PILOT_SHARE, *_PILOT_ROWS))
+        )
         tiers, start = _next(stage(pilot, tiers, None, _ROUGH_FROM_CRUDE))
+        start = start and start._replace(in_path=None)  # those sums are of other rows
     if guess is None and tiers.fine:
         tiers, start = _next(stage(data, tiers, start, _ROUGH if start else _ROUGH_FROM_CRUDE))
     while True:

@@ -4,6 +4,7 @@ from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from pslib_jax.analysis.record import FitRecord
 from pslib_jax.analysis.sampling.problem import PosedProblem
@@ -16,6 +17,7 @@ from pslib_jax.analysis.terms.effects import (
     PLUGGED_IN_DRIFT,
 )
 from pslib_jax.analysis.terms.term import Blocks
+from pslib_jax.data.blocks import in_blocks
 
 _LINE = 0.8  # the share of a drift's variance that is a steady trend, the most usual change
 _COSINES = 256
@@ -37,17 +39,13 @@ def _whitener(cov: np.ndarray) -> np.ndarray:
 
 def term_axes(problem: PosedProblem) -> dict[str, Axes]:
     """Each term's axes, which leave the average subject and the terms inside it as they are."""
-    schema, order, columns = problem.study.schema, problem.scaling.order, problem.columns
-    exposure = columns["weights"] * (columns["time"] - columns["entry"])
-    events = columns["weights"] * columns["event"]
-    mass = (exposure / exposure.sum() + events / events.sum()) / 2
-    products = (problem.design.T * mass) @ problem.design
+    schema, order = problem.study.schema, problem.scaling.order
+    places = {term: np.flatnonzero(np.isin(order, at)) for term, at in schema.terms.items()}
+    places = {term: own for term, own in places.items() if len(own)}
+    products, samples = _survey(problem, places)
     factors = [{factor for factor, _ in schema.recipe.columns[column]} for column in order]
     found = {}
-    for term, positions in schema.terms.items():
-        own = np.flatnonzero(np.isin(order, positions))
-        if not len(own):
-            continue
+    for term, own in places.items():
         uses = set().union(*(factors[column] for column in own))
         inner = np.flatnonzero([its < uses for its in factors])
         residual = np.eye(len(order))[own]
@@ -56,7 +54,7 @@ def term_axes(problem: PosedProblem) -> dict[str, Axes]:
                 products[np.ix_(inner, inner)]
             )
         whitener, pairs = _whitener(residual @ products @ residual.T), None
-        if len(uses) == 1 and (levels := _levels(problem.design, own)) is not None:
+        if len(uses) == 1 and (levels := _distinct(samples[term])).shape[0] == len(own) + 1:
             whitener = _whitener(2 * np.atleast_2d(np.cov(levels, rowvar=False)) * len(own))
             pairs = np.array([whitener @ (a - b) for a, b in combinations(levels, 2)])
             whitener, pairs = (it / np.linalg.norm(pairs[0]) for it in (whitener, pairs))
@@ -65,14 +63,30 @@ def term_axes(problem: PosedProblem) -> dict[str, Axes]:
     return found
 
 
-def _levels(design: np.ndarray, own: np.ndarray) -> np.ndarray | None:
-    """The distinct rows of a term, if there is just one more of them than it has columns."""
-    mixture = np.sqrt(np.arange(len(own)) + np.pi)
-    for rows in (design[:1000], design):
-        values, at = np.unique((rows[:, own] * mixture).sum(axis=1), return_index=True)
-        if len(values) > len(own) + 1:
-            return None
-    return design[np.ix_(at, own)] if len(values) > len(own) else None
+def _survey(
+    problem: PosedProblem, places: dict[str, np.ndarray]
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """One pass over the sampler's design. It gives the mean products of the columns, and for each
+    term some rows of its columns that hold all its levels, if it is a factor."""
+    columns = problem.columns
+    exposure = columns["weights"] * (columns["time"] - columns["entry"])
+    events = columns["weights"] * columns["event"]
+    mass = (exposure / exposure.sum() + events / events.sum()) / 2
+
+    def of_block(block: slice) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        design = problem.scaling.design(problem.study.design, problem.rows[block])
+        samples = {term: _distinct(design[:, own]) for term, own in places.items()}
+        return (design.T * mass[block]) @ design, samples
+
+    products, samples = zip(*in_blocks(of_block, len(mass), len(problem.varying)), strict=True)
+    return sum(products), {term: np.vstack([it[term] for it in samples]) for term in places}
+
+
+def _distinct(rows: np.ndarray) -> np.ndarray:
+    """The distinct rows of a term, up to one more than a factor of so many columns would have."""
+    mixed = sum(np.sqrt(place + np.pi) * column for place, column in enumerate(rows.T))
+    values = np.sort(pd.unique(mixed)[: rows.shape[1] + 2])
+    return rows[(mixed == values[:, None]).argmax(axis=1)]
 
 
 def drift_scale(term: str) -> float:

@@ -13,12 +13,12 @@ coefficients, as a stratum does, so its cost does not grow with G.
 A *path* (J, P) holds all three side by side, in that order: P = p + q + G.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from jax.typing import DTypeLike
 
-from pslib_jax.smc.arrays import Array, Index, namespace
+from pslib_jax.smc.arrays import Array, Index, in_tiles, namespace
 
 
 class Columns(NamedTuple):
@@ -43,12 +43,21 @@ class Columns(NamedTuple):
         changing, constant, indexed = (kind.shape[-2] for kind in self)
         return changing == 1 and constant > 0 and indexed == 0
 
+    @property
+    def num_dense(self) -> int:
+        """p + q."""
+        return self.changing.shape[-2] + self.constant.shape[-2]
+
     def with_precision(self, dtype: DTypeLike) -> "Columns":
         changing, constant = (kind.astype(np.dtype(dtype), copy=False) for kind in self[:2])
         return Columns(changing, constant, self.indexed)
 
     def of_rows(self, rows: Index) -> "Columns":
         return Columns(*(kind[..., rows] for kind in self))
+
+    def in_tiles(self, places: Array) -> "Columns":
+        """Each kind as (tiles, columns, T), for the rows `places` (tiles, T). -1 gives zeros."""
+        return Columns(*(in_tiles(kind, places) for kind in self))
 
     def as_matrix(self, width: int) -> Array:
         """(P, n), with an indicator for each indexed coefficient. `width` is P."""
@@ -62,6 +71,20 @@ class Columns(NamedTuple):
         )
         indicators = picked.sum(axis=-3, dtype=self.changing.dtype)
         return xp.concatenate([self.changing, self.constant, indicators], axis=-2)
+
+
+class ColumnSource(Protocol):
+    """What tiling needs of `Columns`. A large study gives it without holding them all at once."""
+
+    @property
+    def indexed(self) -> Array: ...
+
+    @property
+    def num_dense(self) -> int: ...
+
+    def of_rows(self, rows: Index) -> "ColumnSource": ...
+
+    def in_tiles(self, places: Array) -> Columns: ...
 
 
 class Coefficients(NamedTuple):

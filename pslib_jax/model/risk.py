@@ -14,14 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from pslib_jax.model.predictor import Columns
+from pslib_jax.model.predictor import Columns, ColumnSource
 from pslib_jax.smc.arrays import (
     Array,
     Index,
     Tree,
     covering,
     fold_where,
-    in_tiles,
     known_true,
     namespace,
     needed,
@@ -149,7 +148,7 @@ def checked_arrays(design: Any, edges: Any, **given: Any) -> tuple[Array, Array,
 
 
 def tile_rows(
-    columns: Columns,
+    columns: ColumnSource,
     width: int,
     stretches: Stretches,
     edges: Array,
@@ -187,7 +186,7 @@ def tile_rows(
         return xp.where(is_padding, fill, xp.asarray(values)[places])
 
     rows = Rows(
-        Columns(*(in_tiles(kind, places) for kind in columns)),
+        columns.in_tiles(places),
         tiled(xp.where(unused, count, first), count),
         tiled(xp.where(unused, -1, last), -1),
         *map(tiled, (first_exposure, last_exposure, weight, events)),
@@ -206,12 +205,18 @@ def reach_of(rows: Rows) -> Array:
 
 
 def _row_order(
-    columns: Columns, stretches: Stretches, first: Array, last: Array, count: int, by_time: bool
+    columns: ColumnSource,
+    stretches: Stretches,
+    first: Array,
+    last: Array,
+    count: int,
+    by_time: bool,
 ) -> Array:
     xp = namespace(columns)
     if not by_time:
         small = np.uint16 if count < 2**8 else np.uint32  # which NumPy sorts in linear time
         return xp.argsort((last * count + first).astype(small), stable=True)
+    assert isinstance(columns, Columns)
     # Rising exit time is the order in which the linear Bayes recursion works well. One
     # projection of the covariates breaks ties, which is much faster than sorting by each.
     ties = stretches.entry + sum(

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from pslib_jax.model.predictor import Columns
+from pslib_jax.model.predictor import Columns, ColumnSource
 from pslib_jax.model.risk import RiskSets, Runs, Stretches, checked_arrays, tile_rows
 from pslib_jax.smc.arrays import (
     Array,
@@ -164,11 +164,11 @@ def _checked_groups(groups: Array, weights: Array, count: int) -> dict[str, Arra
 
 
 def _runs(
-    columns: Columns, width: int, group: Array, num_groups: int, tile_size: int
+    columns: ColumnSource, width: int, group: Array, num_groups: int, tile_size: int
 ) -> Runs | None:
     """Bring together the rows of a stratum, and within it those of a group, if they are many."""
     size, levels, count = len(group), None, 1
-    num_strata = width - len(columns.changing) - len(columns.constant)
+    num_strata = width - columns.num_dense
     if len(columns.indexed) and num_strata * _LEAST_RUN <= size:
         levels, count = columns.indexed[0], num_strata
     if num_groups > 1 and num_groups * _LEAST_RUN <= size:
@@ -180,7 +180,7 @@ def _runs(
 
 
 def arrange(
-    columns: Columns,
+    columns: ColumnSource,
     width: int,
     edges: Array,
     num_groups: int,

@@ -15,11 +15,12 @@ from pslib_jax.analysis.terms.term import Term
 from pslib_jax.data.blocks import in_blocks
 from pslib_jax.data.study.merging import distinct_rows
 from pslib_jax.data.study.partition import snap
-from pslib_jax.data.study.study import Study
+from pslib_jax.data.study.study import Covariates, Study
 from pslib_jax.model import RiskSets, SurvivalData
 from pslib_jax.model.predictor import Columns
 from pslib_jax.model.risk import Stretches, tile_rows
 from pslib_jax.model.survival import arrange
+from pslib_jax.smc.arrays import Array, Index
 
 _MIN_ROWS = 256
 _INTERVAL_STEP = 8
@@ -72,12 +73,9 @@ class PosedProblem:
 
     def dense_data(self, tile_size: int, some: slice | np.ndarray = slice(None)) -> SurvivalData:
         """The data on the host, or `some` of the rows. A slice of them is a random sample."""
-        study = self.study
-        but_effects = replace(study, design=study.design[:, :0]).at(self.rows[some])
-        rows = replace(but_effects, design=self.scaling.design(study.design, self.rows[some]))
-        columns = columns_of(self.terms, rows)
+        columns, num_groups = _LazyColumns(self, self.rows[some]), len(self.study.groups)
         outcomes = {name: values[some] for name, values in self.columns.items()}
-        return arrange(columns, self.width, self.edges, len(study.groups), tile_size, **outcomes)
+        return arrange(columns, self.width, self.edges, num_groups, tile_size, **outcomes)
 
     @cached_property
     def data(self) -> RiskSets:
@@ -97,6 +95,47 @@ class PosedProblem:
         effects = Columns.from_design(self.scaling.design(self.study.design, self.rows))
         sets, _ = tile_rows(effects, len(self.varying), stretches, edges, tile_size, capacity)
         return jax.device_put(sets)
+
+
+@dataclass(frozen=True)
+class _LazyColumns:
+    """The sampler's columns of some of a study's rows. They go from the study to their tiles a
+    block at a time, so no other copy of the design is made. See `ColumnSource`."""
+
+    problem: PosedProblem
+    rows: np.ndarray
+
+    @cached_property
+    def indexed(self) -> Array:
+        study, no_columns = self.problem.study, self.problem.study.design[:, :0]
+        but_dense = replace(study, design=no_columns, basis=no_columns)
+        return columns_of(self.problem.terms, but_dense.at(self.rows)).indexed
+
+    @property
+    def num_dense(self) -> int:
+        return self._columns(self.rows[:0]).num_dense
+
+    def of_rows(self, rows: Index) -> "_LazyColumns":
+        return _LazyColumns(self.problem, self.rows[rows])
+
+    def in_tiles(self, places: Array) -> Columns:
+        (count, size), kinds = places.shape, self._columns(self.rows[:0])
+        tiles = [np.empty((count, len(kind), size), kind.dtype) for kind in kinds]
+
+        def fill(block: slice) -> None:
+            own = places[block]
+            for whole, kind in zip(tiles, self._columns(self.rows[own.ravel()]), strict=True):
+                whole[block] = kind.reshape(len(kind), *own.shape).swapaxes(0, 1)
+                whole[block].swapaxes(1, 2)[own < 0] = 0
+
+        in_blocks(fill, count, size * kinds.num_dense)
+        return Columns(*tiles)
+
+    def _columns(self, rows: np.ndarray) -> Columns:
+        study = self.problem.study
+        design = self.problem.scaling.design(study.design, rows)
+        covariates = Covariates(design, study.basis[rows], study.offset[rows], study.stratum[rows])
+        return columns_of(self.problem.terms, covariates)
 
 
 def interval_capacity(num_intervals: int) -> int:

@@ -2,15 +2,23 @@
 
 import gc
 import weakref
+from dataclasses import replace
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
 
+from experiments.support.cohorts import cohort
+from pslib_jax._options import TableOptions
 from pslib_jax.analysis.sampling.problem import pose
 from pslib_jax.analysis.sampling.scaling import column_moments
+from pslib_jax.analysis.terms.effects import varying_columns
+from pslib_jax.analysis.terms.kinds import columns_of
 from pslib_jax.data import blocks
 from pslib_jax.data.study import merging
+from pslib_jax.data.study.loading import load_study
+from pslib_jax.model.survival import arrange
 from tests.data.samples import load
 
 EDGES, SIZE = np.array([0.0, 2, 5, 9]), 600
@@ -99,3 +107,16 @@ def test_posing_keeps_no_study_alive(table):
     study = weakref.ref(pose(study_of(table), EDGES, ALL_VARY).study)
     gc.collect()
     assert study() is None
+
+
+@pytest.mark.parametrize("some", [slice(None), slice(150)])
+def test_tiles_made_block_by_block_are_those_of_the_whole_columns(some):
+    table, arguments = cohort(SIZE, "strata smooth offset visits frailty")
+    study = load_study(table, TableOptions(**arguments))
+    problem = pose(study, EDGES, varying_columns(study, ["x"]))
+    rows = replace(study.at(problem.rows[some]), design=problem.design[some])
+    outcomes = {name: values[some] for name, values in problem.columns.items()}
+    whole = columns_of(problem.terms, rows)
+    expected = arrange(whole, problem.width, EDGES, len(study.groups), 16, **outcomes)
+    assert expected.spans is not None and all(len(kind) for kind in whole)
+    jax.tree.map(np.testing.assert_array_equal, problem.dense_data(16, some), expected)

@@ -27,9 +27,7 @@ class SpanHazards(NamedTuple):
     units: Array  # (S,) the position of each span's unit
 
     def safe(self) -> Array:
-        """(S, K) the hazards, kept above 0 and below infinity, and 1 for padding."""
-        xp, least = namespace(self), least_hazard(self.hazards.dtype)
-        return xp.where(self.weights > 0, xp.clip(self.hazards, least, 1 / least), 1)
+        return safe_hazards(self.hazards, self.weights)
 
     def sum_by_unit(self, values: Array, count: int) -> Array:
         """The weighted sums (U, K) of `values` (S, K) over the spans of each of `count` units."""
@@ -77,6 +75,12 @@ def row_terms(log_rates: Array, edges: Array, spells: Spells, spanned: Index) ->
 def least_hazard(dtype: np.dtype) -> float:
     """Far below any real hazard, with room left to scale it or its reciprocal without overflow."""
     return float(np.finfo(dtype).tiny) ** (2 / 3)
+
+
+def safe_hazards(hazards: Array, weights: Array) -> Array:
+    """Spans' hazards (S, K), kept above 0 and below infinity. Padding, of weight 0, gets 1."""
+    xp, least = namespace(hazards, weights), least_hazard(hazards.dtype)
+    return xp.where(weights > 0, xp.clip(hazards, least, 1 / least), 1)
 
 
 def log_event_probability(hazard: Array) -> Array:

@@ -15,8 +15,9 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike, DTypeLike
 
-from pslib_jax.model.follow_up import FollowUp, SpanHazards, log_event_probability
-from pslib_jax.model.passes.cells import Cells, cells_at, path_hazards, row_hazards, summed_hazard
+from pslib_jax.model.follow_up import FollowUp, SpanHazards, log_event_probability, safe_hazards
+from pslib_jax.model.passes.cells import Cells, cells_at, hazards_under, row_hazards, summed_hazard
+from pslib_jax.model.passes.gradients import free_entries
 from pslib_jax.model.risk import RiskSets, one_interval
 from pslib_jax.model.survival import (
     Data,
@@ -26,7 +27,7 @@ from pslib_jax.model.survival import (
     letting_all_change,
 )
 from pslib_jax.model.unit_likelihood import log_likelihood_by_unit
-from pslib_jax.smc.arrays import Array, namespace, segment_sum, working_precision
+from pslib_jax.smc.arrays import Array, in_place, namespace, segment_sum, working_precision
 from pslib_jax.smc.loops import compiled
 from pslib_jax.smc.shapes import assert_shape
 
@@ -49,8 +50,8 @@ def log_likelihood(data: Data, path: Array, frailty_variance: ArrayLike | None =
         raise TypeError("These data have a frailty, so their likelihood needs frailty_variance.")
     if data.groups is None and frailty_variance is not None:
         raise TypeError("These data have no groups, so there is no use for frailty_variance.")
-    survived = path_hazards(sets, path)
-    spans = None if data.spans is None else path_hazards(data.spans.sets, path)
+    survived = hazards_under(sets, path[..., None])
+    spans = None if data.spans is None else hazards_under(data.spans.sets, path[..., None])
     if data.groups is None:
         total = nonlinear_term(data, None, spans, None) - survived.sum(axis=0)
     else:
@@ -91,6 +92,11 @@ def group_follow_up(data: SurvivalData, survived: Array, spans: Array | None) ->
     return FollowUp(data.groups.events[:, None].astype(survived.dtype), survived, in_spans)
 
 
+def _span_terms(hazards: Array, weights: Array) -> Array:
+    """(S, K) the spans' log-likelihoods with no frailty. `weights` is (S, 1)."""
+    return in_place("multiply", log_event_probability(safe_hazards(hazards, weights)), weights)
+
+
 def nonlinear_term(
     data: SurvivalData, survived: Array | None, spans: Array | None, variance: Array | None
 ) -> Array:
@@ -105,28 +111,49 @@ def nonlinear_term(
     if survived is not None:
         terms = log_likelihood_by_unit(group_follow_up(data, survived, spans), variance)
     elif spans is not None:
-        own = span_hazards(data, spans)
-        terms = own.weights * log_event_probability(own.safe())
+        terms = _span_terms(spans, span_hazards(data, spans).weights)
     else:
         terms = xp.zeros((1, 1), dtype)
     return terms.sum(axis=0, dtype=dtype)
+
+
+class GroupTrends(NamedTuple):
+    """Each group's survived H under a deviation d, to first order in its log:
+
+        H_g(d) = c H_g(0) exp(slopes_g' d).
+
+    The factor c, which all groups share, gives the sum of u_g H_g a value that is known.
+    """
+
+    at_centre: Array  # (G, 1)
+    slopes: Array  # (G, F), in the path's free entries
+    frailties: Array  # (G,), u
+
+    def hazards(self, free: Array, weighted_sum: Array) -> Array:
+        """(G, K), for the free entries (F, K) of some deviations."""
+        hazards = in_place("multiply", in_place("exp", self.slopes @ free), self.at_centre)
+        return in_place("multiply", hazards, (weighted_sum / (self.frailties @ hazards))[None])
 
 
 class CentredLikelihood(NamedTuple):
     """log L as a function of the deviations d (J, P) from a central path:
 
         log L = constant + slope' d - d' curvature d / 2
-                - the hazard that d adds to `survived`, unless there are groups
+                - the hazard that d adds to `survived`, unless that is summed by group
                 + the nonlinear term
 
-    The constant, which is large, is in the data's precision, and all else in the particles'.
+    The first two fields are large, and in the data's precision. All else is in the particles'.
     """
 
     constant: Array
+    hazard: Array  # the sum of all the hazard survived at the centre
     slope: Array  # (J, P)
     curvature: Array | None  # (J, P, P), for the rows that a sample leaves out of `survived`
     survived: Cells
     spans: Cells | None
+    span_weights: Array | None = None  # (S, 1), if `spans` are a sample
+    # With these, `survived` is a sample whose hazards are weighted by their groups' frailties.
+    groups: GroupTrends | None = None
 
 
 def centre_likelihood(data: SurvivalData, centre: Array, dtype: DTypeLike) -> CentredLikelihood:
@@ -135,7 +162,7 @@ def centre_likelihood(data: SurvivalData, centre: Array, dtype: DTypeLike) -> Ce
     cells, hazard = cells_at(sets, centre, dtype)
     constant = event_term(sets, centre) - (hazard if data.groups is None else 0)
     spans = span_cells(data, centre, dtype)
-    return CentredLikelihood(constant, sets.event_sums.astype(dtype), None, cells, spans)
+    return CentredLikelihood(constant, hazard, sets.event_sums.astype(dtype), None, cells, spans)
 
 
 def span_cells(data: SurvivalData, centre: Array, dtype: DTypeLike) -> Cells | None:
@@ -146,16 +173,27 @@ def log_likelihood_change(
     data: SurvivalData, centred: CentredLikelihood, deviations: Array, variance: Array | None
 ) -> Array:
     """(K,) log L less `centred.constant`, for deviations (J, P, K), in the data's precision."""
-    change = centred.slope.ravel() @ deviations.reshape(centred.slope.size, -1)
+    flat = deviations.reshape(centred.slope.size, -1)
+    change = centred.slope.ravel() @ flat
     if centred.curvature is not None:
         change -= ((centred.curvature @ deviations) * deviations).sum(axis=(0, 1)) / 2
-    survived = None
-    if data.groups is None:
+    dtype, survived = centred.constant.dtype, None
+    if data.groups is None or centred.groups is not None:
         change -= summed_hazard(centred.survived, deviations, less_centre=True)
     else:
         survived = by_group(data, row_hazards(centred.survived, deviations))
+    change = change.astype(dtype)
+    if centred.groups is not None:
+        # The nonlinear term holds the weighted hazard too, so that is given back.
+        of_events = data.survived.event_sums.astype(flat.dtype).ravel() @ flat
+        weighted = centred.hazard + of_events.astype(dtype) - change
+        free = free_entries(data.survived, deviations)
+        survived = centred.groups.hazards(free, weighted.astype(free.dtype))
+        change += (centred.groups.frailties[:, None] * survived).sum(axis=0, dtype=dtype)
     spans = None if centred.spans is None else row_hazards(centred.spans, deviations)
-    return change.astype(centred.constant.dtype) + nonlinear_term(data, survived, spans, variance)
+    if spans is not None and centred.span_weights is not None:
+        return change + _span_terms(spans, centred.span_weights).sum(axis=0, dtype=dtype)
+    return change + nonlinear_term(data, survived, spans, variance)
 
 
 def centred_log_likelihood(

@@ -144,7 +144,7 @@ def _target(
     data, _, prior, gaussian, fine = fitted
     with blas_threads(len(gaussian.whitened.mean)):
         proposal, sampled = build_proposal(data, prior, gaussian, True, dtype, fine), None
-    if settings.subsample and is_large(problem) and data.groups is None:
+    if settings.subsample and is_large(problem):
         sampled = sampled_target(key, data, gaussian, proposal, problem.visits)
     return sampled or (build_target(data, proposal), 0.0)
 

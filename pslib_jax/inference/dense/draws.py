@@ -68,9 +68,9 @@ def weigh(target: Target, noise: Array) -> tuple[Array, Particles]:
 
 def batch_size(target: Target) -> int:
     """How many particles to weigh at once."""
-    data, (tiles, _, tile_size) = target.data, target.likelihood.survived.rates.shape
-    rows_held = 0 if data.groups is None else tiles * tile_size
-    rows_held += 0 if data.spans is None else _COPIES_OF_SPANS * data.spans.weights.size
+    spans, (tiles, _, tile_size) = target.likelihood.spans, target.likelihood.survived.rates.shape
+    rows_held = 0 if target.data.groups is None else tiles * tile_size
+    rows_held += 0 if spans is None else _COPIES_OF_SPANS * spans.rates[:, 0].size
     if on_accelerator(target.proposal):
         in_cache, in_memory = sys.maxsize, _NUMBERS_ON_ACCELERATOR
     else:

@@ -50,20 +50,22 @@ class Cells(NamedTuple):
     at_risk: Array  # (tiles, W), false where all the rates are 0
 
 
-def _rates(sets: RiskSets, path: Array, index: Index) -> tuple[slice, Array]:
-    """The intervals in which a tile may be at risk, and its r_ij there."""
-    xp, (tile, active, exposures) = namespace(sets.widths, path), tile_exposures(sets, index)
-    coefficients = Coefficients.from_paths(path.astype(exposures.dtype)[..., None], tile.columns)
-    log_hazards = log_hazard(tile.columns, coefficients.in_intervals(active))[..., 0]
+def _rates(sets: RiskSets, paths: Array, index: Index) -> tuple[slice, Array]:
+    """The intervals in which a tile may be at risk, and its r_ij there: (intervals, T, K)."""
+    xp, (tile, active, exposures) = namespace(sets.widths, paths), tile_exposures(sets, index)
+    coefficients = Coefficients.from_paths(paths.astype(exposures.dtype), tile.columns)
+    log_hazards = log_hazard(tile.columns, coefficients.in_intervals(active))
     # A row that is not at risk must not overflow.
-    return active, exposures * in_place("exp", xp.where(exposures > 0, log_hazards, 0))
+    rates = in_place("exp", xp.where(exposures[..., None] > 0, log_hazards, 0))
+    return active, in_place("multiply", rates, exposures[..., None])
 
 
-def path_hazards(sets: RiskSets, path: Array) -> Array:
-    """(tiles x T, 1): each row's H under one path (J, P)."""
-    tiles = namespace(sets.widths, path).arange(len(sets.reach))
-    hazards = stack_over(lambda it: _rates(sets, path, it)[1].sum(axis=0), tiles, _TILES_AT_ONCE)
-    return hazards.reshape(-1, 1)
+def hazards_under(sets: RiskSets, paths: Array) -> Array:
+    """(tiles x T, K): each row's H under a few paths (J, P, K), in the rows' precision."""
+    tiles = namespace(sets.widths, paths).arange(len(sets.reach))
+    at_once = max(_TILES_AT_ONCE // paths.shape[2], 1)
+    hazards = stack_over(lambda it: _rates(sets, paths, it)[1].sum(axis=0), tiles, at_once)
+    return hazards.reshape(-1, paths.shape[2])
 
 
 def cells_at(sets: RiskSets, centre: Array, dtype: DTypeLike) -> tuple[Cells, Array]:
@@ -71,9 +73,9 @@ def cells_at(sets: RiskSets, centre: Array, dtype: DTypeLike) -> tuple[Cells, Ar
     xp, (count, tile_size) = namespace(sets.widths, centre), sets.rows.weight.shape
 
     def of_tile(index: Index) -> tuple[Array, Array]:
-        active, rates = _rates(sets, centre, index)
+        active, rates = _rates(sets, centre[..., None], index)
         blank = xp.zeros((sets.num_intervals, tile_size), dtype)
-        return set_at(blank, active, rates), rates.sum(dtype=centre.dtype)
+        return set_at(blank, active, rates[..., 0]), rates.sum(dtype=centre.dtype)
 
     rates, totals = stack_over(of_tile, xp.arange(count), _TILES_AT_ONCE)
     columns = sets.rows.columns.with_precision(dtype)

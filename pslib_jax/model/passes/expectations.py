@@ -48,7 +48,7 @@ from pslib_jax.smc.arrays import (
 _MAX_HALF_VARIANCE = 20.0  # keeps a very diffuse Gaussian from overflowing
 _PRIOR_EVENTS = 0.5  # keeps a crude rate above 0
 _TINY = 1e-30  # keeps the derivative of a root finite
-_QUICK_FROM = 2**21  # products of a row's columns, over all rows; a smaller pass has little to gain
+QUICK_FROM = 2**21  # products of a row's columns, over all rows; a smaller pass has little to gain
 MAX_ROUNDING = 2e-3  # of a log-likelihood, from the work in float32
 _HELD_FROM = 6  # intervals of a tile
 
@@ -169,7 +169,7 @@ def quick_precision(sets: RiskSets) -> np.dtype:
     changing, constant, _ = (kind.shape[1] for kind in sets.rows.columns)
     products = sets.rows.weight.size * (changing + constant) ** 2 / 2
     return (
-        quickest_precision(sets.rows.weight) if products >= _QUICK_FROM else sets.rows.weight.dtype
+        quickest_precision(sets.rows.weight) if products >= QUICK_FROM else sets.rows.weight.dtype
     )
 
 
@@ -318,7 +318,8 @@ def crude_stand_in(sets: RiskSets, *others: tuple[RiskSets, Array]) -> tuple[Arr
     They pull every row's log hazard to the log of its interval's crude rate, in any unit of time.
 
     Args:
-        others: further risk sets, each with factors (tiles, T) on its rows' exposures.
+        others: risk sets of spans, each with factors (tiles, T) on its rows' exposures. A span's
+            event is shared among its intervals by the time that it spends in each.
     """
     xp = namespace(sets.widths)
     zero = known_path(xp.zeros(sets.event_sums.shape, sets.widths.dtype))
@@ -326,7 +327,9 @@ def crude_stand_in(sets: RiskSets, *others: tuple[RiskSets, Array]) -> tuple[Arr
     for other, factors in others:
         own = precise_moments(other, zero, factors)
         time, first, second = time + own.total, first + own.first, second + own.second
-        events = events + other.event_counts
+        lengths = expected_row_hazards(other, zero).mean
+        shares = other.rows.event / xp.where(lengths > 0, lengths, 1).astype(other.rows.event.dtype)
+        events = events + precise_moments(other, zero, shares).total
     rate = (events + _PRIOR_EVENTS) / xp.where(time > 0, time, 1)
     return (rate * xp.log(rate))[:, None] * first, rate[:, None, None] * second
 

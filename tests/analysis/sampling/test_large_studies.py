@@ -37,6 +37,14 @@ def with_pilot(monkeypatch, rows):
     monkeypatch.setattr(stages, "_PILOT_ROWS", (rows, rows))
 
 
+@pytest.mark.parametrize("model", list(subsampling.MODELS)[1:-1])
+def test_so_it_does_in_the_wider_models(model):
+    result = subsampling.compare("all four", 30_000, 4, num_particles=1000, model=model)
+    assert 0 < result["reported_error"] <= 0.04
+    assert result["worst_mean_sd"] < min(0.1, 2 * result["reported_error"])
+    assert abs(result["log_evidence"]) < 3 * result["reported_error"]
+
+
 def test_a_start_from_a_sample_of_the_rows_ends_in_the_same_fit(monkeypatch):
     study = cohort(3000, "ticks")
     plain = study.fit()

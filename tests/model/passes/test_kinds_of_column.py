@@ -6,16 +6,17 @@ import pytest
 
 from pslib_jax.model.passes import cells, expectations, gradients
 from pslib_jax.model.predictor import Columns
-from pslib_jax.model.risk import Stretches, tile_rows
+from pslib_jax.model.risk import Runs, Stretches, tile_rows
+from pslib_jax.smc import arrays
 from tests.exact import EDGES, expand, small_rows
 
 SIZE, COUNT, LEVELS = 24, 3, 5
-# Changing, constant and indexed columns. With many, a tile's products are not held.
+# Changing, constant and indexed columns.
 LAYOUTS = [(2, 0, 0), (9, 0, 0), (1, 2, 0), (2, 2, 1), (7, 3, 2), (1, 0, 1)]
 
 
 class Case:
-    def __init__(self, changing, constant, indexed):
+    def __init__(self, changing, constant, indexed, in_runs=False):
         self.rng = rng = np.random.default_rng(0)
         rows = small_rows()
         dense = np.vstack([np.ones(SIZE), rng.normal(size=(changing + constant - 1, SIZE))])
@@ -27,7 +28,8 @@ class Case:
         weights = rows["weights"]
         stretches = Stretches(rows["entry"], rows["time"], weights * rows["event"], weights)
         columns = Columns(dense[:changing], dense[changing:], positions)
-        self.sets, self.tiled = tile_rows(columns, self.width, stretches, EDGES, 10)
+        runs = Runs(positions[0], 20) if in_runs and indexed else None
+        self.sets, self.tiled = tile_rows(columns, self.width, stretches, EDGES, 10, runs=runs)
 
     def paths(self, count):
         paths = self.rng.normal(0, 0.2, (COUNT, self.width, count))
@@ -46,8 +48,13 @@ def run(request, float64):
 
 
 @pytest.mark.parametrize("layout", LAYOUTS, ids=str)
-def test_expected_moments_and_gradients(run, layout):
-    case = Case(*layout)
+@pytest.mark.parametrize("is_long", [False, True])
+def test_expected_moments_and_gradients(run, layout, is_long, monkeypatch):
+    """A long study holds a tile's products, and takes the rows of a level together."""
+    if is_long:
+        monkeypatch.setattr(expectations, "_HELD_FROM", 1)
+        monkeypatch.setattr(arrays, "_LONG_RUN", 1)
+    case = Case(*layout, in_runs=is_long)
     x, basis, mean = case.matrix, case.paths(4), case.paths(1)[..., 0]
     marginals = expectations.Marginals(mean, basis @ basis.mT)
     rates = case.exposure * np.exp(x @ mean.T + ((x @ basis) ** 2).sum(axis=2).T / 2)
@@ -93,7 +100,7 @@ def test_the_particles_hazards(run, layout):
         around, total = cells.cells_at(sets, centre, np.float64)
         added = cells.summed_hazard(around, deviations, less_centre=True)
         return (
-            cells.path_hazards(sets, centre),
+            cells.hazards_under(sets, centre[..., None]),
             cells.row_hazards(around, deviations),
             total + added,
         )

@@ -1,0 +1,81 @@
+"""Picking rows with unequal chances, and gathering the picked ones into tiles."""
+
+from typing import NamedTuple
+
+import jax
+
+from pslib_jax.model.passes.expectations import Marginals, Moments
+from pslib_jax.model.risk import RiskSets, Rows
+from pslib_jax.smc.arrays import Array, in_place, namespace
+
+TILE = 256  # rows of a sample that meet a batch of particles at once
+_HIGHER_POWERS = 3  # allows for the remainder's terms beyond the cubic, where h is not small
+
+
+class Population(NamedTuple):
+    """All the time survived, under the Gaussian fit."""
+
+    sets: RiskSets
+    marginals: Marginals
+    moments: Moments
+
+    def remainder_sizes(self) -> Array:
+        """(J,): roughly each interval's sum of r h^(3/2), from those of r and of r h."""
+        xp, (total, _, second) = namespace(self.moments), self.moments
+        sum_r_h = xp.abs(xp.einsum("jpq,jpq->j", second, self.marginals.cov)) / 2
+        return xp.nan_to_num(sum_r_h**1.5 / xp.sqrt(total))
+
+    def densities(self, size: Array | float) -> Array:
+        """(J,): the chance for each unit of r h^(3/2) that picks about `size` rows an interval."""
+        return size / namespace(self.moments).maximum(self.remainder_sizes(), 1e-20)
+
+
+def chances(density: Array, rates: Array, half_variances: Array) -> Array:
+    """The chances of rows with these r and h, in the type of the h. The arguments broadcast."""
+    xp, half = namespace(rates), namespace(rates).maximum(half_variances, 0)
+    found = xp.sqrt(half)
+    found *= half
+    found *= 1 + _HIGHER_POWERS * half
+    found *= rates.astype(half.dtype, copy=False)
+    found *= density.astype(half.dtype)
+    return in_place("minimum", found, 1)
+
+
+def systematic(chance: Array, starts: Array) -> Array:
+    """Which are picked along the last axis: where the running sum passes a whole number."""
+    xp = namespace(chance)
+    passed = xp.cumsum(chance, axis=-1)
+    passed += starts.astype(chance.dtype)[..., None]
+    passed = in_place("floor", passed)
+    rises = xp.concatenate([passed[..., :1] > 0, passed[..., 1:] > passed[..., :-1]], axis=-1)
+    return rises | (chance >= 1)  # rounding must not lose a row that is certain
+
+
+def inverse(chance: Array) -> Array:
+    """The weights of picked rows. Padding, whose chance is 0, gets none."""
+    xp = namespace(chance)
+    return 1 / xp.where(chance > 0, chance, xp.inf)
+
+
+def variance_of_sum(chance: Array, remainders: Array) -> Array:
+    """The variance of a weighted sum over picked rows (T,), averaged over K cases (T, K).
+
+    This is the estimate for independent picks. Systematic ones do a little better.
+    """
+    xp, chance = namespace(chance), chance.astype(remainders.dtype)
+    is_random = (chance > 0) & (chance < 1)
+    squares = xp.einsum("tk,tk->t", remainders, remainders) / remainders.shape[1]
+    return xp.where(is_random, (1 - chance) * inverse(chance) ** 2 * squares, 0).sum()
+
+
+def variance_of_rounding(terms: Array) -> Array:
+    """That of a sum of terms which are each right to their last digit."""
+    return ((namespace(terms).finfo(terms.dtype).eps * terms) ** 2).sum()
+
+
+def gathered(rows: Rows, places: Array) -> Rows:
+    """New tiles of the rows at these flat places (tiles, T). A place of -1 is for the caller to
+    blank."""
+    xp = namespace(places)
+    tile, position = xp.divmod(xp.maximum(places, 0), rows.weight.shape[1])
+    return jax.tree.map(lambda array: xp.moveaxis(array[tile, ..., position], 1, -1), rows)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pslib_jax.data.study.study import Study
+from pslib_jax.inference.dense.pulls import PulledDraws
 from pslib_jax.model import Prior
 
 FRAILTY_VARIANCE = "frailty variance"
@@ -68,8 +69,10 @@ class FitRecord:
     _hyperparameters: dict[str, np.ndarray] = field(default_factory=dict)  # each (draws,)
     # (J, R). With these, `_strata` is (draws, R, strata), and their product is what is added.
     _strata_profiles: np.ndarray | None = None
-    # (len(NORMAL_SCORES), J, p): quantiles of the paths with less Monte Carlo error than theirs,
-    # and (J, p): the larger error of the two ends of a 95% interval.
+    # The weighted draws from which `paths` were taken. They give the ends of intervals.
+    _pulled: PulledDraws | None = None
+    # In their place, a fit of format 2 may have quantiles (len(NORMAL_SCORES), J, p) of the paths,
+    # and (J, p) the larger error of the two ends of a 95% interval.
     _quantiles: np.ndarray | None = None
     _quantile_error: np.ndarray | None = None
 
@@ -84,6 +87,8 @@ class FitRecord:
             **{name: _frozen(it) for name in OPTIONAL if (it := getattr(self, name)) is not None},
             "_hyperparameters": {name: _frozen(it) for name, it in self._hyperparameters.items()},
         }
+        for array in self._pulled or ():
+            np.asarray(array).flags.writeable = False
         for name, value in owned.items():
             object.__setattr__(self, name, value)
 

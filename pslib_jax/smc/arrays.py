@@ -392,13 +392,6 @@ def add_outer_by_segment(
     return total
 
 
-def histograms(bins: Array, weights: Array, count: int) -> Array:
-    """(N, count): for each row of `bins` (N, K), the sum of the weights (K,) in each bin."""
-    if isinstance(bins, np.ndarray):
-        return np.array([np.bincount(row, weights, count) for row in bins])
-    return jax.vmap(lambda row: jax.ops.segment_sum(weights, row, count))(bins)
-
-
 def running_total(steps: Array) -> Array:
     """Zero, then the cumulative sums over the first axis."""
     if not isinstance(steps, np.ndarray):

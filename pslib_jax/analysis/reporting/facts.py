@@ -8,6 +8,7 @@ import numpy as np
 
 from pslib_jax.analysis.prediction.predictor import first_entry
 from pslib_jax.analysis.record import FitRecord
+from pslib_jax.analysis.reporting.ends import path_ends
 from pslib_jax.analysis.reporting.variances import hyperparameters
 from pslib_jax.analysis.reporting.wording import interval_text
 from pslib_jax.analysis.terms.kinds import terms_of
@@ -80,6 +81,8 @@ def monte_carlo_errors(fit: FitRecord) -> tuple[float, float, float]:
     means = float(np.max(report.mc_error[varies] / fit.sd[varies], initial=0))
     ess = float(np.clip(report.ess["paths"].min(), 1, len(fit.paths)))
     ends = np.array([max(_END_ERROR / math.sqrt(ess), means)])
-    if fit._quantile_error is not None and varies.any():
+    if fit._pulled is not None and varies.any():
+        ends = path_ends(fit, 0.95).errors[:, varies] / fit.sd[varies]
+    elif fit._quantile_error is not None and varies.any():
         ends = np.maximum(fit._quantile_error[varies] / fit.sd[varies], ends)
     return means, float(np.median(ends)), float(ends.max())

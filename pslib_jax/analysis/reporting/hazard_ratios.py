@@ -7,11 +7,10 @@ import pandas as pd
 
 from pslib_jax._errors import DataError
 from pslib_jax.analysis.assessment import variation
-from pslib_jax.analysis.prediction.bands import credible_interval
 from pslib_jax.analysis.prediction.queries import read_times
 from pslib_jax.analysis.record import FitRecord
+from pslib_jax.analysis.reporting.ends import average_ends
 from pslib_jax.analysis.reporting.information import period_weights
-from pslib_jax.analysis.reporting.summary import path_interval
 
 
 def hazard_ratios(fit: FitRecord, level: float = 0.95, periods: Any = None) -> pd.DataFrame:
@@ -39,13 +38,10 @@ def hazard_ratios(fit: FitRecord, level: float = 0.95, periods: Any = None) -> p
 
 def averaged_ratios(fit: FitRecord, level: float, periods: Any = None) -> pd.DataFrame:
     """`hazard_ratios` without its last column, which costs a Gaussian fit."""
-    refined = path_interval(fit, level)[:, 0, 1:, None]
     bounds = _read_periods(fit, periods)
     weights = period_weights(fit, bounds)
-    draws = np.einsum("djk,ajk->kad", fit.paths[..., 1:], weights)
     mean = np.einsum("jk,ajk->ka", fit.mean[:, 1:], weights)
-    constant = (fit.paths == fit.paths[:, :1]).all(axis=(0, 1))[1:, None]
-    ends = np.where(constant, refined, credible_interval(draws, level))
+    ends = average_ends(fit, level, weights.transpose(2, 0, 1)).values
     index = pd.Index(fit.names[1:], name="term")
     if periods is not None:
         index = pd.MultiIndex.from_product([index, pd.IntervalIndex.from_breaks(bounds)])

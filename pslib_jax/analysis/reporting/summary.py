@@ -2,10 +2,9 @@
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
-from pslib_jax.analysis.prediction.bands import check_probability, credible_interval
-from pslib_jax.analysis.record import NORMAL_SCORES, FitRecord
+from pslib_jax.analysis.record import FitRecord
+from pslib_jax.analysis.reporting.ends import path_ends
 
 
 def summary(fit: FitRecord, level: float = 0.95) -> pd.DataFrame:
@@ -21,7 +20,7 @@ def summary(fit: FitRecord, level: float = 0.95) -> pd.DataFrame:
         are the hazard itself when every covariate is 0.
     """
     num_intervals, num_terms = fit.mean.shape
-    lower, upper = path_interval(fit, level).transpose(0, 2, 1).reshape(2, -1)
+    lower, upper = path_ends(fit, level).values.transpose(0, 2, 1).reshape(2, -1)
     mean = fit.mean.T.ravel()
     with np.errstate(over="ignore"):
         return pd.DataFrame(
@@ -39,13 +38,3 @@ def summary(fit: FitRecord, level: float = 0.95) -> pd.DataFrame:
                 "hazard_ratio_upper": np.exp(upper),
             }
         )
-
-
-def path_interval(fit: FitRecord, level: float) -> np.ndarray:
-    """(2, J, p) the ends of the intervals, from the sampler's finer quantiles if they reach."""
-    check_probability(level, "level")
-    score = ndtri((1 + level) / 2)
-    if fit._quantiles is None or score > NORMAL_SCORES[-1]:
-        return credible_interval(np.moveaxis(fit.paths, 0, -1), level)
-    weights = [np.interp([-score, score], NORMAL_SCORES, it) for it in np.eye(len(NORMAL_SCORES))]
-    return np.einsum("qe,qjk->ejk", weights, fit._quantiles)

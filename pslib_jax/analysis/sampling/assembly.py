@@ -108,7 +108,7 @@ def assemble(
     of_terms: dict[str, np.ndarray] = {}
     for term, columns in places(problem.terms):
         of_terms |= term.to_record(paths[..., columns])
-    to_user, quantiles = scaling.to_user, sampled.quantiles
+    to_user = scaling.to_user
     return FitRecord(
         names=problem.study.schema.names,
         edges=problem.edges,
@@ -122,8 +122,7 @@ def assemble(
         _study=problem.study,
         _settings=describe(settings),
         _hyperparameters=hyperparameters,
-        _quantiles=None if quantiles is None else np.asarray(quantiles.values),
-        _quantile_error=None if quantiles is None else np.asarray(quantiles.error),
+        _pulled=sampled.pulled,
         **of_terms,
     )
 

@@ -11,7 +11,6 @@ import jax
 import numpy as np
 
 from pslib_jax._options import ModelOptions
-from pslib_jax.analysis.record import NORMAL_SCORES
 from pslib_jax.analysis.sampling.compilation import release_if_crowded
 from pslib_jax.analysis.sampling.gaussian.stages import Fitted, fit_gaussian
 from pslib_jax.analysis.sampling.placement import Placement, choose_placement
@@ -22,7 +21,7 @@ from pslib_jax.inference import DensePosterior
 from pslib_jax.inference.dense.draws import Draws, Target, build_target, draw_noise, weighted_draws
 from pslib_jax.inference.dense.gaussian import DenseGaussian
 from pslib_jax.inference.dense.proposal import build_proposal
-from pslib_jax.inference.dense.quantiles import Quantiles, controlled_quantiles
+from pslib_jax.inference.dense.pulls import Cubic, PulledDraws, pulled_draws
 from pslib_jax.inference.dense.smoother import from_moves, from_weights
 from pslib_jax.inference.dense.subsampling import sampled_target
 from pslib_jax.model.passes.expectations import third_moments
@@ -45,7 +44,9 @@ _WANTED_ESS, _LEAST_ESS, _MOST_ROUNDS = 0.5, 0.3, 8  # in multiples of the parti
 _MOVE_BUDGET, _MOVE_PASSES = 2e7, (30, 600)  # rows that a particle may visit, within these passes
 _LARGE = 4096  # rows in the average risk set
 _FLOAT32_EVENTS = 2e5
-_CUBIC_WORK = 3e8  # beyond this, the cubic term would cost more than the draws that it saves
+# Beyond this work for so many draws, the cubic term would cost more than the draws that it saves.
+_CUBIC_WORK, _USUAL_DRAWS = 3e8, 2000
+_MOST_KEPT = 2  # weighted draws in the record, in multiples of the particles
 _TERMS_A_STEP, _LEAST_DRAWS_A_STEP = 5e8, 250  # of a progress bar
 _FOR_NOISE, _FOR_RESAMPLING, _FOR_ROWS = range(3)  # what is folded into the seed's key
 
@@ -54,8 +55,7 @@ class DenseRun(NamedTuple):
     """On the host."""
 
     posterior: DensePosterior
-    # Of the effects, on the user's scale, at `NORMAL_SCORES`. Moved draws have none.
-    quantiles: Quantiles | None
+    pulled: PulledDraws | None  # of the effects, on the user's scale. Moved draws have none.
     subsample_error: float
 
 
@@ -131,8 +131,8 @@ def run_dense(
         posterior = from_weights(
             place.key(last_key), target.proposal, draws, size, gaussian.converged
         )
-        quantiles = _quantiles(problem, target, gaussian, draws) if quality.any_finite else None
-    return DenseRun(on_host(posterior), quantiles, error)
+        pulled = _pulled(problem, target, gaussian, draws, size) if quality.any_finite else None
+    return DenseRun(on_host(posterior), pulled, error)
 
 
 def _target(
@@ -180,16 +180,14 @@ def _pooled_draws(
     return join_batches(batches), quality
 
 
-def _quantiles(
-    problem: PosedProblem, target: Target, gaussian: DenseGaussian, draws: Draws
-) -> Quantiles:
-    proposal, scaling, third = target.proposal, problem.scaling, None
-    terms = problem.visits + problem.num_intervals * len(draws.log_weights)
-    # Draws with scales of their own are too far from their twins to gain from the cubic term.
-    if terms * problem.width**3 < _CUBIC_WORK and not proposal.blocks:
-        third = third_moments(target.data.survived, gaussian.marginals)
-    found = controlled_quantiles(proposal, draws, scaling.to_user, third, NORMAL_SCORES)
-    deviations, error = map(to_host, found)
-    values = deviations + scaling.coefficients(to_host(proposal.centre)[:, problem.effects])
-    # Rounding must not make a static effect vary.
-    return Quantiles(np.where(problem.varying, values, values[:, :1]), error)
+def _pulled(
+    problem: PosedProblem, target: Target, gaussian: DenseGaussian, draws: Draws, size: int
+) -> PulledDraws | None:
+    """On the host; None if a draw overflowed."""
+    terms, cubic = problem.visits + problem.num_intervals * _USUAL_DRAWS, None
+    if terms * problem.width**3 < _CUBIC_WORK:
+        marginals = gaussian.marginals
+        cubic = Cubic(third_moments(target.data.survived, marginals), marginals.cov)
+    pulled = pulled_draws(target.proposal, draws, problem.scaling.to_user, cubic, _MOST_KEPT * size)
+    pulled = jax.tree.map(to_host, pulled)
+    return pulled if all(np.isfinite(array).all() for array in pulled) else None

@@ -36,7 +36,7 @@ from pslib_jax.data.study.partition import resolve_edges
 from pslib_jax.data.study.study import Study
 from pslib_jax.inference import DensePosterior, Posterior
 from pslib_jax.inference.dense.gaussian import MODE_TOLERANCE
-from pslib_jax.inference.dense.quantiles import Quantiles
+from pslib_jax.inference.dense.pulls import PulledDraws
 from pslib_jax.smc.arrays import to_host
 from pslib_jax.smc.loops import Progress
 
@@ -49,7 +49,7 @@ class Sampled(NamedTuple):
 
     method: str  # what ran: "dense", "twisted" or "pslib"
     posterior: Posterior | DensePosterior
-    quantiles: Quantiles | None = None  # see `DenseRun`
+    pulled: PulledDraws | None = None  # see `DenseRun`
     subsample_error: float = 0.0
 
 

@@ -22,6 +22,8 @@ def save(fit: FitRecord, path: str | os.PathLike[str]) -> None:
     arrays = {name: getattr(fit, name) for name in version_3.POSTERIOR}
     arrays |= {name: getattr(study, name) for name in version_3.ROWS}
     arrays |= {name[1:]: it for name in OPTIONAL if (it := getattr(fit, name)) is not None}
+    if fit._pulled is not None:
+        arrays |= {f"pulled_{name}": it for name, it in fit._pulled._asdict().items()}
     arrays |= {f"hyperparameter_{i}": it for i, it in enumerate(fit._hyperparameters.values())}
     arrays |= {"prior_mean": fit.prior.mean, "prior_cov": fit.prior.cov}
     arrays |= {"ess": diagnostics.ess.to_numpy(float), "mc_error": diagnostics.mc_error}
@@ -40,6 +42,7 @@ def save(fit: FitRecord, path: str | os.PathLike[str]) -> None:
         "schema": study.schema.to_dict(),
         "diagnostics": {name: plain(getattr(diagnostics, name)) for name in others},
         "optional": [name[1:] for name in OPTIONAL if name[1:] in arrays],
+        "pulled": fit._pulled is not None,
         "hyperparameters": list(fit._hyperparameters),
         **{key: pack_labels(index, key, arrays) for key, index in labels.items()},
     }

@@ -18,11 +18,20 @@ from pslib_jax.analysis.record import (
 from pslib_jax.analysis.storage.labels import unpack_labels
 from pslib_jax.data.study.schema import Schema
 from pslib_jax.data.study.study import Study
+from pslib_jax.inference.dense.pulls import PulledDraws
 from pslib_jax.model import Prior
 
 POSTERIOR = ("edges", "mean", "sd", "paths")
 _CODES = ("stratum", "subject", "group", "rows")
 ROWS = ("design", "basis", "offset", "entry", "exit", "lower", "event", "weights", *_CODES)
+_NEVER_NEGATIVE = (
+    "units",
+    "weights",
+    "surrogate_weights",
+    "information",
+    "owners",
+    "prior_precisions",
+)
 _ERRORS = ("mc_error", "quantile_error")  # estimates that a degenerate run can leave undefined
 
 
@@ -63,6 +72,7 @@ def read(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> FitRecord:
         _study=study,
         _settings=dict(header["settings"]),
         _hyperparameters={name: arrays[key] for name, key in drawn.items()},
+        _pulled=_read_pulled(arrays) if header.get("pulled") else None,
         **optional,
         **{name: arrays[name] for name in POSTERIOR},
     )
@@ -99,13 +109,37 @@ def _check_shapes(
         "prior_cov": (*path, terms),
     }
     for name, shape in shapes.items():
-        array, kind = arrays[name], "b" if name == "event" else "i" if name in _CODES else "f"
-        if array.shape != shape or array.dtype.kind != kind:
-            raise ValueError(f"{name} has the wrong shape or type")
-        if name not in _ERRORS and not np.isfinite(array).all():
-            raise ValueError(f"{name} is not finite")
+        kind = "b" if name == "event" else "i" if name in _CODES else "f"
+        _check_array(name, arrays[name], shape, kind)
     if not (np.diff(arrays["edges"]) > 0).all():
         raise ValueError("the intervals are inconsistent")
+
+
+def _check_array(name: str, array: np.ndarray, shape: tuple[int, ...], kind: str) -> None:
+    if array.shape != shape or array.dtype.kind != kind:
+        raise ValueError(f"{name} has the wrong shape or type")
+    if name not in _ERRORS and not np.isfinite(array).all():
+        raise ValueError(f"{name} is not finite")
+
+
+def _read_pulled(arrays: dict[str, np.ndarray]) -> PulledDraws:
+    found = {name: arrays[f"pulled_{name}"] for name in PulledDraws._fields}
+    (intervals, terms), (unknowns, draws) = arrays["mean"].shape, found["pulls"].shape
+    shapes: dict[str, tuple[int, ...]] = {
+        **dict.fromkeys(("weights", "surrogate_weights"), (draws,)),
+        **dict.fromkeys(("information", "owners"), (unknowns,)),
+        **dict.fromkeys(("directions", "fields"), (terms, intervals, unknowns)),
+        "centre": (terms, intervals),
+        "units": (terms,),
+        "deviations": (terms, intervals, draws),
+        "pulls": (unknowns, draws),
+        "prior_precisions": (found["owners"].max() + 1, draws),
+    }
+    for name, shape in shapes.items():
+        _check_array(f"pulled_{name}", found[name], shape, "i" if name == "owners" else "f")
+    if any((found[name] < 0).any() for name in _NEVER_NEGATIVE) or not draws:
+        raise ValueError("its weighted draws are inconsistent")
+    return PulledDraws(**found)
 
 
 def _check_rows(study: Study) -> None:

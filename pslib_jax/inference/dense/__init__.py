@@ -13,7 +13,7 @@ The path is a linear function of D unknowns x, whose prior is Gaussian given som
    exact as the draws grow in number, however rough steps 1 and 2 were. In a large study, a sample
    of the rows gives the true likelihood to a known accuracy (`subsampling.py`).
 4. `smoother.py` summarises the weighted draws. If the weights are too uneven, it resamples the
-   draws and moves them. `quantiles.py` takes noise off the ends of intervals.
+   draws and moves them. `pulls.py` gives what takes the noise off the ends of intervals.
 
 `dense_smoother` takes these steps with the options that it is given: it visits every row, and moves
 the draws only if asked. For `fit`, `analysis/sampling/dense_run.py` decides what a problem needs.

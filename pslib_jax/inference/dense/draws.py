@@ -11,7 +11,7 @@ import sys
 from typing import NamedTuple
 
 from pslib_jax.inference.dense.proposal import Proposal
-from pslib_jax.inference.dense.transport import Particles, path_deviations, transport
+from pslib_jax.inference.dense.transport import Particles, UnderStandIn, path_deviations, transport
 from pslib_jax.model.likelihood import CentredLikelihood, centre_likelihood, log_likelihood_change
 from pslib_jax.model.survival import SurvivalData
 from pslib_jax.smc.arrays import (
@@ -47,6 +47,7 @@ class Draws(NamedTuple):
     # (J, P, K): each particle's *twin*, the deviation that the Gaussian fit alone makes of the same
     # noise. The twins' distribution is known exactly, so they show the sampling error.
     twins: Array
+    under_stand_in: UnderStandIn
 
 
 @compiled_unless_numpy()
@@ -55,15 +56,15 @@ def build_target(data: SurvivalData, proposal: Proposal) -> Target:
     return Target(data, proposal, centre_likelihood(data, proposal.centre, proposal.mean.dtype))
 
 
-def weigh(target: Target, noise: Array) -> tuple[Array, Particles]:
+def weigh(target: Target, noise: Array) -> tuple[Array, Particles, UnderStandIn]:
     """The log weights (K,) of some noise, and the particles that it leads to."""
     xp, (data, proposal, likelihood) = namespace(noise), target
-    particles, log_ratio = transport(proposal, noise)
+    particles, log_ratio, under_stand_in = transport(proposal, noise)
     change = log_likelihood_change(
         data, likelihood, particles.deviations, particles.frailty_variance
     )
     total = likelihood.constant + proposal.log_det + change + log_ratio.astype(change.dtype)
-    return xp.where(xp.isfinite(total), total, -xp.inf), particles
+    return xp.where(xp.isfinite(total), total, -xp.inf), particles, under_stand_in
 
 
 def batch_size(target: Target) -> int:
@@ -89,10 +90,10 @@ def weighted_draws(target: Target, noise: Array) -> Draws:
     proposal = target.proposal
     is_gaussian = proposal.scale_maps is None and proposal.widening is None and not proposal.fine
 
-    def of_batch(noise: Array) -> tuple[Array, Particles, Array]:
-        log_weights, particles = weigh(target, noise)
-        if is_gaussian:
-            return log_weights, particles, particles.deviations
-        return log_weights, particles, path_deviations(proposal, noise[: len(proposal.mean)])
+    def of_batch(noise: Array) -> tuple[Array, Particles, Array, UnderStandIn]:
+        log_weights, particles, under_stand_in = weigh(target, noise)
+        joint = noise[: len(proposal.mean)]
+        twins = particles.deviations if is_gaussian else path_deviations(proposal, joint)
+        return log_weights, particles, twins, under_stand_in
 
     return Draws(noise, *map_batches(of_batch, noise, batch_size(target)))

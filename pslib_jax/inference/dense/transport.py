@@ -35,11 +35,25 @@ class Particles(NamedTuple):
     frailty_variance: Array | None  # (K,)
 
 
+class UnderStandIn(NamedTuple):
+    """K draws as the Gaussian fit sees them, for `pulls.py`.
+
+    Under these weights, and given the scales and the fine unknowns, the joint unknowns have the log
+    density -|e|^2 / 2 - the sum over blocks of (1 / rho^2 - 1) |u|^2 / 2.
+    """
+
+    log_weights: Array  # (K,), with the stand-in for the likelihood, up to a constant
+    innovations: Array  # (D, K), e, without the fine unknowns' shift
+    unknowns: Array  # (D, K), u, in the rotated axes
+
+
 class _Partial(NamedTuple):
     """Particles while they are being drawn."""
 
     innovations: Array  # (D, K); a block that is still to come has only the fine unknowns' shift
+    unknowns: Array  # (D, K), 0 for those that are still to come
     log_ratio: Array  # (K,), of the prior to the proposal, so far
+    log_stand_in: Array  # (K,), the part of a frailty's variance and the fine unknowns
 
 
 def path_deviations(proposal: Proposal, innovations: Array) -> Array:
@@ -63,7 +77,11 @@ def _draw_block(
     innovation = scaled_noise - mean * shrinkage * (prior_precision - 1) * (variance / sd)
     by_unknown = xp.log(shrinkage) - prior_precision * value**2
     log_ratio = by_unknown.sum(axis=0) / 2 - len(places) * log_rho
-    return _Partial(add_at(so_far.innovations, places, innovation), so_far.log_ratio + log_ratio)
+    return so_far._replace(
+        innovations=add_at(so_far.innovations, places, innovation),
+        unknowns=add_at(so_far.unknowns, places, value),
+        log_ratio=so_far.log_ratio + log_ratio,
+    )
 
 
 def _draw_blocks(
@@ -90,11 +108,17 @@ def _draw_fine(
     by_unknown = xp.log(shrinkage) - prior_precision * value**2
     per_block = part.mean.size // len(log_rho)
     log_ratio = by_unknown.reshape(-1, size).sum(axis=0) / 2 - per_block * log_rho.sum(axis=0)
-    innovations = so_far.innovations - part.coupling.T @ value.reshape(-1, size)
-    return _Partial(innovations, so_far.log_ratio + log_ratio), part.blocks.path(value)
+    # The stand-in is the fit over the prior at the modal scales.
+    stand_in = value**2 - (value - part.mean[..., None]) ** 2 / variance
+    so_far = so_far._replace(
+        innovations=so_far.innovations - part.coupling.T @ value.reshape(-1, size),
+        log_ratio=so_far.log_ratio + log_ratio,
+        log_stand_in=so_far.log_stand_in + stand_in.reshape(-1, size).sum(axis=0) / 2,
+    )
+    return so_far, part.blocks.path(value)
 
 
-def transport(proposal: Proposal, noise: Array) -> tuple[Particles, Array]:
+def transport(proposal: Proposal, noise: Array) -> tuple[Particles, Array, UnderStandIn]:
     """The particles that noise (`noise_size`, K) leads to, and their log(prior / proposal).
 
     The log ratio (K,) leaves out the constant `proposal.log_det`.
@@ -106,9 +130,12 @@ def transport(proposal: Proposal, noise: Array) -> tuple[Particles, Array]:
 
     # Outside the blocks with drawn scales, the noise is the innovation, unless a frailty widens it.
     others, variance = xp.concatenate([noise[:num_leading], noise[first_fixed:size]]), None
+    log_stand_in = xp.zeros_like(log_ratio)
     if proposal.widening is not None:
         others, score, log_jacobian = widen(proposal.widening, others)
         variance, log_ratio = frailty_variance(score), log_ratio + log_jacobian - score**2 / 2
+        standard = (score - proposal.widening.mean) / proposal.widening.sd
+        log_stand_in += (score**2 - standard**2) / 2
     to_come = xp.zeros_like(noise[num_leading:first_fixed])
     innovations = xp.concatenate([others[:num_leading], to_come, others[num_leading:]])
 
@@ -120,20 +147,27 @@ def transport(proposal: Proposal, noise: Array) -> tuple[Particles, Array]:
         by_scale = log_scale_prior(log_scales, proposal.tail) + xp.log(slopes)
         log_ratio += (by_scale + _HALF_LOG_2PI).sum(axis=0)
 
-    so_far = _Partial(innovations, log_ratio)
+    so_far = _Partial(innovations, xp.zeros_like(innovations), log_ratio, log_stand_in)
     fine_noise, fine_paths = noise[proposal.num_joint :], []
     for part in proposal.fine:
         own, fine_noise = fine_noise[: part.mean.size], fine_noise[part.mean.size :]
         so_far, path = _draw_fine(part, so_far, own, log_rhos)
         fine_paths.append(path)
+    fine_shift = so_far.innovations - innovations
     for places in proposal.blocks:
         own, log_rhos = log_rhos[: len(places)], log_rhos[len(places) :]
         so_far = _draw_blocks(proposal, so_far, places, noise, own)
-    innovations, log_ratio = so_far
+    innovations, unknowns, log_ratio, log_stand_in = so_far
 
     # The unknowns with no scale of their own have the prior N(0, 1).
     fixed = proposal.mean[first_fixed:, None] + proposal.root[first_fixed:] @ innovations
+    unknowns = add_at(unknowns, slice(first_fixed, None), fixed)
+    log_ratio -= (fixed**2).sum(axis=0) / 2
+    unshifted = innovations - fine_shift
+    log_stand_in += (unknowns**2 - unshifted**2)[num_leading:].sum(axis=0) / 2
+
     deviations = path_deviations(proposal, innovations)
     for path in fine_paths:
         deviations += path
-    return Particles(deviations, log_scales, variance), log_ratio - (fixed**2).sum(axis=0) / 2
+    under_stand_in = UnderStandIn(log_ratio + log_stand_in, unshifted, unknowns)
+    return Particles(deviations, log_scales, variance), log_ratio, under_stand_in

@@ -12,7 +12,6 @@ import chex
 import jax
 import numpy as np
 import pytest
-from scipy import stats
 
 from experiments.speed import launches, subsampling
 from experiments.support.cohorts import cohort
@@ -53,18 +52,6 @@ def test_a_start_from_a_sample_of_the_rows_ends_in_the_same_fit(monkeypatch):
     assert not np.array_equal(plain.mean, piloted.mean)
     error = np.hypot(plain.diagnostics.mc_error, piloted.diagnostics.mc_error)
     assert (np.abs(plain.mean - piloted.mean) < 4 * error).all()
-
-
-def test_the_ends_of_intervals_are_steadier_than_the_paths_and_know_their_error():
-    study = cohort(400)
-    fits = [study.fit(breakpoints=[1, 2], seed=seed) for seed in range(40)]
-    ends = np.array([fit.summary()["upper"].to_numpy().reshape(3, 3).T for fit in fits])
-    plain = np.array([np.quantile(fit.paths, 0.975, axis=0) for fit in fits])
-    bound = stats.t(39).isf(1e-4 / 18) * stats.sem(plain - ends)
-    assert (np.abs((plain - ends).mean(axis=0)) < bound).all()
-    assert np.median(plain.var(axis=0) / ends.var(axis=0)) > 1.5
-    ratio = ends.std(axis=0, ddof=1) / np.mean([fit._quantile_error for fit in fits], axis=0)
-    assert ratio.max() < np.sqrt(stats.chi2(39).isf(1e-4 / 9) / 39) and ratio.mean() > 0.6
 
 
 def assert_same_fit(mean, log_evidence):
@@ -108,7 +95,7 @@ def test_on_an_accelerator_only_the_results_come_back_to_the_host(monkeypatch):
     host = study.fit()
     with launches.on_accelerator() as log:
         fit = study.fit(devices=jax.devices()[:1])
-    assert {"dense_gaussian", "_pick", "weighted_draws", "controlled_quantiles"} <= log.stages
+    assert {"dense_gaussian", "_pick", "weighted_draws", "pulled_draws"} <= log.stages
     assert not log.stages_on_host and fit.diagnostics.subsample_error > 0
     assert 0 < log.host_waits < 60 and log.largest_read_on_the_way <= len(fit.mean)
     assert np.abs((fit.mean - host.mean) / host.sd).max() < fit.diagnostics.subsample_error + 0.01

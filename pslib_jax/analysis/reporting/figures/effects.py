@@ -11,8 +11,8 @@ from pslib_jax._errors import DataError
 from pslib_jax.analysis.prediction.bands import credible_interval
 from pslib_jax.analysis.prediction.predictor import first_entry
 from pslib_jax.analysis.record import FitRecord
+from pslib_jax.analysis.reporting.ends import path_ends
 from pslib_jax.analysis.reporting.figures.canvas import MAX_CURVES
-from pslib_jax.analysis.reporting.summary import path_interval
 from pslib_jax.analysis.reporting.wording import Labels, Wording
 from pslib_jax.model.curves.intervals import to_rates
 
@@ -61,7 +61,7 @@ def plot(
 
     chosen, say = _chosen(fit, terms, ax), Wording(fit, labels, time_unit)
     scale, titles = axes.choose_time_scale(fit, time_scale), say.coefficients()
-    curves = np.stack([fit.mean, *path_interval(fit, level)], axis=-1)
+    curves = np.stack([fit.mean, *path_ends(fit, level).values], axis=-1)
     baseline = average_baseline(fit)
     curves[:, 0] = np.column_stack([baseline.mean(axis=1), *credible_interval(baseline, level)])
     titles[0] = say.labels.get("Intercept", say(BASELINE))

@@ -65,6 +65,21 @@ class Rows(NamedTuple):
         return Rows(Columns(*(kind[index] for kind in columns)), *(it[index] for it in others))
 
 
+class SparseTile(NamedTuple):
+    """A matrix (T, pairs of columns) in compressed rows."""
+
+    values: np.ndarray
+    places: np.ndarray
+    starts: np.ndarray
+
+
+class SparseProducts(NamedTuple):
+    """See `passes/sparse.py`."""
+
+    usual: np.ndarray  # (p,)
+    tiles: tuple[SparseTile, ...]
+
+
 class RiskSets(NamedTuple):
     """Survival data on a partition, as a pytree. Build it with `risk_sets`: its fields are not
     part of the interface. Its size is linear in the rows, whatever the number of intervals."""
@@ -77,6 +92,7 @@ class RiskSets(NamedTuple):
     event_counts: Array  # (J,)
     event_sums: Array  # (J, P)
     event_offsets: Array  # (J,)
+    products: SparseProducts | None = None  # of the changing columns in `rows`
 
     @property
     def num_intervals(self) -> int:
@@ -280,7 +296,8 @@ def one_interval(sets: RiskSets, interval: Array | int) -> RiskSets:
     shift = jnp.asarray(interval, np.int32)
     rows = sets.rows._replace(first=sets.rows.first - shift, last=sets.rows.last - shift)
     by_interval = sets.widths, sets.event_counts, sets.event_sums, sets.event_offsets
-    return RiskSets(rows, sets.reach - shift, *(jnp.asarray(it)[shift, None] for it in by_interval))
+    widths, counts, sums, offsets = (jnp.asarray(it)[shift, None] for it in by_interval)
+    return RiskSets(rows, sets.reach - shift, widths, counts, sums, offsets)
 
 
 def fold_risk_set(

@@ -116,7 +116,7 @@ def letting_all_change(data: SurvivalData) -> SurvivalData:
 
 
 def _with_columns(sets: RiskSets, columns: Columns) -> RiskSets:
-    return sets._replace(rows=sets.rows._replace(columns=columns))
+    return sets._replace(rows=sets.rows._replace(columns=columns), products=None)
 
 
 def survival_data(

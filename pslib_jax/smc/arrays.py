@@ -422,6 +422,14 @@ def pair_indices(count: int) -> tuple[np.ndarray, np.ndarray]:
     return left, (left + step) % count
 
 
+def pair_places(count: int) -> np.ndarray:
+    """(count, count): each pair's place in that order."""
+    left, right = pair_indices(count)
+    places = np.zeros((count, count), int)
+    places[left, right] = places[right, left] = np.arange(len(left))
+    return places
+
+
 def pair_products(rows: Array) -> Array:
     """The products of rows (n, T), in the order of `pair_indices`."""
     count, size = rows.shape

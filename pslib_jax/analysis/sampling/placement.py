@@ -10,6 +10,8 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from pslib_jax.model import RiskSets, SurvivalData
+from pslib_jax.model.passes.expectations import quick_precision
+from pslib_jax.model.passes.sparse import with_sparse_products
 from pslib_jax.model.survival import Spans
 from pslib_jax.smc.arrays import Array, Key, Tree
 
@@ -70,6 +72,8 @@ class Placement:
 
     def data(self, data: SurvivalData) -> SurvivalData:
         if not self.devices:
+            if quick_precision(data.survived) != data.survived.rows.weight.dtype:
+                return data._replace(survived=with_sparse_products(data.survived))
             return data
         spans = data.spans
         if spans is not None:

@@ -6,12 +6,8 @@ there is log-normal, so its expected cumulative hazard is
     r_ij = t_ij exp(x' m_j + x' V_j x / 2).
 
 The sums of r, r x and r x x' over the rows give the expected log-likelihood with its gradient and
-Hessian. Each kind of column is summed in its own way:
-
-- A product with a changing column is needed in every interval. All intervals share a tile's
-  products, so a few large matrix products do the work.
-- A product of two constant columns is needed only once, for all time.
-- A product with an indexed column is 0 except at the row's own level.
+Hessian. `products.py` has the products of the changing and constant columns. A product with an
+indexed column is 0 except at the row's own level.
 
 Nearly all the work is in x' V x and in the sum of r x x', and neither needs many digits: they enter
 a log-likelihood only in the sum of V times that sum, which is about the number of unknowns. So a
@@ -19,14 +15,16 @@ large pass tries them in float32. The log hazards and the sums of r and r x, whi
 study, keep the rows' precision.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from jax.typing import DTypeLike
 
+from pslib_jax.model.passes.products import Forms, Products
 from pslib_jax.model.predictor import Coefficients, Columns, log_hazard
-from pslib_jax.model.risk import RiskSets, in_use, tile_exposures
+from pslib_jax.model.risk import RiskSets, SparseProducts, in_use, tile_exposures
 from pslib_jax.smc.arrays import (
     Array,
     Index,
@@ -37,7 +35,7 @@ from pslib_jax.smc.arrays import (
     in_place,
     known_true,
     namespace,
-    pair_indices,
+    pair_places,
     pair_products,
     products_by_segment,
     quickest_precision,
@@ -49,8 +47,8 @@ _MAX_HALF_VARIANCE = 20.0  # keeps a very diffuse Gaussian from overflowing
 _PRIOR_EVENTS = 0.5  # keeps a crude rate above 0
 _TINY = 1e-30  # keeps the derivative of a root finite
 QUICK_FROM = 2**21  # products of a row's columns, over all rows; a smaller pass has little to gain
-MAX_ROUNDING = 2e-3  # of a log-likelihood, from the work in float32
-_HELD_FROM = 6  # intervals of a tile
+MAX_ROUNDING = 0.01  # the largest change in a draw's log-likelihood, from the work in float32
+_GROWTH = 64  # of the rounding along a tile whose terms are nearly all the same, the worst case
 
 
 class Marginals(NamedTuple):
@@ -79,81 +77,12 @@ class RowHazards(NamedTuple):
     spread: Array  # the sum over intervals of r times the sd of its log
 
 
-def _pair_places(count: int) -> np.ndarray:
-    """(count, count): where `pair_products` puts each pair."""
-    left, right = pair_indices(count)
-    places = np.zeros((count, count), int)
-    places[left, right] = places[right, left] = np.arange(len(left))
-    return places
-
-
-class _Forms(NamedTuple):
-    """Numbers that go with the products of p changing and q constant columns: either their weights
-    in a quadratic form, or their sums. The products with a changing column have two layouts."""
-
-    packed: Array  # (J, p (p + 1) / 2 + p q), in the order of `_Pairs.held`
-    square: Array  # (J, p, p + q)
-    constant: Array  # (q, q)
-
-
-class _Pairs:
-    """The products of a tile's dense columns. Those with a changing column are held if enough
-    intervals share them."""
-
-    def __init__(self, columns: Columns, num_intervals: int, dtype: DTypeLike) -> None:
-        xp, (changing, constant, _) = namespace(columns), columns.with_precision(dtype)
-        self.changing, self.constant, self.dense, self.held = changing, constant, changing, None
-        if len(constant):
-            self.dense = xp.concatenate([changing, constant])
-        if num_intervals >= _HELD_FROM:
-            self.held = pair_products(changing)
-            if len(constant):
-                across = (changing[:, None] * constant[None]).reshape(-1, changing.shape[1])
-                self.held = xp.concatenate([self.held, across])
-
-    def weighted(self, forms: _Forms, active: slice) -> Array:
-        """(intervals, T): the quadratic forms."""
-        if self.held is not None:
-            total = forms.packed[active] @ self.held
-        else:
-            halfway = forms.square[active] @ self.dense[None]
-            total = namespace(halfway).einsum("jpt,pt->jt", halfway, self.changing)
-        if len(self.constant):
-            total += ((forms.constant @ self.constant) * self.constant).sum(axis=0)[None]
-        return total
-
-    def added_to(self, sums: _Forms, active: slice, rates: Array) -> _Forms:
-        """The sums, after adding these products with weights (intervals, T)."""
-        (packed, square, constant), rates = sums, rates.astype(self.dense.dtype, copy=False)
-        if self.held is not None:
-            packed = add_at(packed, active, (self.held @ rates.T).T)
-        else:
-            weighted = rates[:, None] * self.changing[None]
-            square = add_at(square, active, weighted @ self.dense.T[None])
-        if len(self.constant):
-            weighted = self.constant * rates.sum(axis=0)[None]
-            constant = add_at(constant, slice(None), weighted @ self.constant.T)
-        return _Forms(packed, square, constant)
-
-
-def _half_variance_forms(cov: Array, changing: int, constant: int) -> _Forms:
-    """The weights in x' V x / 2, where a square counts half and any other pair once."""
-    xp, (left, right), dense = namespace(cov), pair_indices(changing), changing + constant
-    among = cov[:, left, right] * np.where(left == right, 0.5, 1).astype(cov.dtype)[None]
-    across = cov[:, :changing, changing:dense]
-    return _Forms(
-        packed=xp.concatenate([among, across.reshape(len(cov), changing * constant)], axis=1),
-        square=xp.concatenate([cov[:, :changing, :changing] / 2, across], axis=2),
-        constant=cov[0, changing:dense, changing:dense] / 2,
-    )
-
-
 class Tile(NamedTuple):
     """A tile under the Gaussian."""
 
     active: slice  # the intervals in which it may be at risk
     columns: Columns
-    pairs: _Pairs
+    products: Products
     rates: Array  # (active, T)
     half_variances: Array  # (active, T), x' V x / 2
 
@@ -173,6 +102,11 @@ def quick_precision(sets: RiskSets) -> np.dtype:
     )
 
 
+def _prepared(sets: RiskSets, for_products: DTypeLike) -> SparseProducts | None:
+    """The sparse products are in float32, so they serve only a pass that tries that."""
+    return sets.products if np.dtype(for_products) != sets.rows.weight.dtype else None
+
+
 def expected_tile(
     sets: RiskSets, marginals: Marginals, for_products: DTypeLike | None = None
 ) -> Callable[[Index], Tile]:
@@ -186,7 +120,8 @@ def expected_tile(
     changing, constant, indexed = (kind.shape[1] for kind in sets.rows.columns)
     dense, cov = changing + constant, marginals.cov.astype(for_products)
     mean = Coefficients.from_paths(marginals.mean.astype(dtype)[..., None], sets.rows.columns)
-    forms = _half_variance_forms(cov, changing, constant)
+    prepared = _prepared(sets, for_products)
+    forms = Forms.of_half_variance(cov, changing, constant, prepared)
     if indexed:  # (G, J, 1 + p + q): a level's part in x' V x / 2, as weights of `with_ones`
         alone = xp.diagonal(cov, axis1=1, axis2=2)[:, dense:, None] / 2
         of_levels = xp.concatenate([alone, cov[:, dense:, :dense]], axis=2).swapaxes(0, 1)
@@ -195,10 +130,11 @@ def expected_tile(
     def at(index: Index) -> Tile:
         rows, active, exposures = tile_exposures(sets, index)
         columns = rows.columns
-        pairs = _Pairs(columns, len(exposures), for_products)
-        half = pairs.weighted(forms, active)
+        sparse = None if prepared is None else prepared.tiles[int(index)]  # type: ignore[arg-type]
+        products = Products(columns, len(exposures), for_products, sparse)
+        half = products.weighted(forms, active)
         for place, own in enumerate(columns.indexed):
-            vectors = with_ones(columns._replace(changing=pairs.changing, constant=pairs.constant))
+            vectors = with_ones(columns.with_precision(for_products))
             half += products_by_segment(of_levels[:, active], own, vectors)
             for other in columns.indexed[:place]:
                 half += cov[active, dense + own, dense + other]
@@ -207,7 +143,7 @@ def expected_tile(
         log_rates += half
         rates = in_place("exp", in_place("minimum", log_rates, largest_log))
         rates *= exposures
-        return Tile(active, columns, pairs, rates, half)
+        return Tile(active, columns, products, rates, half)
 
     return at
 
@@ -216,7 +152,7 @@ class _Sums(NamedTuple):
     """`Moments` while they are being added up, with d = p + q dense columns and G levels."""
 
     by_level: Array  # (G, J, 1 + d), of r and r x; with no indexed column, G = 1
-    pairs: _Forms
+    products: Forms
     by_two_levels: Array  # (G x G, J), for two different indexed columns
 
 
@@ -233,14 +169,14 @@ def interval_moments(sets: RiskSets, marginals: Marginals, factors: Array | None
 
 
 def rounding_error(moments: Moments, cov: Array, dtype: DTypeLike) -> Array:
-    """The size of the error that products of this type make in a log-likelihood.
+    """About the most by which products of this type can change a draw's log-likelihood.
 
-    An entry of the second moment S is off by about eps sqrt(S_pp S_qq), with either sign, and meets
-    deviations whose product is at most about sqrt(V_pp V_qq). With no V, nothing bounds them.
+    An entry of an interval's second moment S is off by some eps sqrt(S_pp S_qq), with either sign.
+    It meets deviations whose product is about sqrt(V_pp V_qq), so with no V nothing is known.
     """
     xp = namespace(cov)
-    sizes = xp.abs(xp.einsum("jpp,jpp->", moments.second, cov))
-    return xp.where(sizes > 0, np.finfo(np.dtype(dtype)).eps * sizes, xp.inf)
+    size = xp.linalg.norm(xp.einsum("jpp,jpp->j", moments.second, cov))
+    return xp.where(size > 0, _GROWTH * np.finfo(np.dtype(dtype)).eps * size, xp.inf)
 
 
 def precise_moments(sets: RiskSets, marginals: Marginals, factors: Array | None = None) -> Moments:
@@ -262,7 +198,7 @@ def _moments(
     levels = sets.num_coefficients - dense
 
     def add(sums: _Sums, index: Index) -> _Sums:
-        active, columns, pairs, rates, _ = at(index)
+        active, columns, products, rates, _ = at(index)
         if factors is not None:
             rates *= factors[index].astype(rates.dtype)[None]
         by_level, vectors, by_two_levels = sums.by_level, with_ones(columns), sums.by_two_levels
@@ -272,31 +208,30 @@ def _moments(
             by_level = add_outer_by_segment(by_level, own, rates, vectors, active)
             for other in columns.indexed[:place]:
                 by_two_levels = add_by_segment(by_two_levels, own * levels + other, rates.T, active)
-        return _Sums(by_level, pairs.added_to(sums.pairs, active, rates), by_two_levels)
+        return _Sums(by_level, products.added_to(sums.products, active, rates), by_two_levels)
 
     def zeros(*shape: int) -> Array:
         return xp.zeros(shape, marginals.mean.dtype)
 
-    num_pairs = changing * (changing + 1) // 2 + changing * constant
-    pairs = _Forms(
-        zeros(count, num_pairs), zeros(count, changing, dense), zeros(constant, constant)
+    prepared = _prepared(sets, for_products)
+    num_pairs = math.comb(changing + 1 + (prepared is not None), 2)
+    products = Forms(
+        packed=zeros(count, num_pairs),
+        square=zeros(count, changing, changing),
+        across=zeros(count, changing, constant),
+        constant=zeros(constant, constant),
     )
     by_two_levels = zeros(levels**2 if indexed > 1 else 0, count)
-    start = _Sums(zeros(max(levels, 1), count, 1 + dense), pairs, by_two_levels)
-    return _as_moments(sum_where(add, start, in_use(sets)), indexed)
+    start = _Sums(zeros(max(levels, 1), count, 1 + dense), products, by_two_levels)
+    return _as_moments(sum_where(add, start, in_use(sets)), indexed, prepared)
 
 
-def _as_moments(sums: _Sums, indexed: int) -> Moments:
+def _as_moments(sums: _Sums, indexed: int, prepared: SparseProducts | None) -> Moments:
     """Lay the sums out over all columns. Each of the indexed ones counts every row once."""
-    xp, (packed, square, constant) = namespace(sums), sums.pairs
-    count, changing, _ = square.shape
+    xp, (_, _, across, constant) = namespace(sums), sums.products
     whole = sums.by_level.sum(axis=0) / max(indexed, 1)
-    total, first = whole[:, 0], whole[:, 1:]
-
-    second = square[..., :changing] + packed[:, _pair_places(changing)]
+    total, first, second = whole[:, 0], whole[:, 1:], sums.products.among_changing(prepared)
     if len(constant):
-        across = square[..., changing:]
-        across = across + packed[:, -changing * len(constant) :].reshape(across.shape)
         sizes = xp.abs(total) + _TINY
         shared_out = (sizes / sizes.sum())[:, None, None] * constant[None]
         second = xp.block([[second, across], [across.mT, shared_out]])
@@ -305,7 +240,7 @@ def _as_moments(sums: _Sums, indexed: int) -> Moments:
         own, border, levels = by_level[..., 0], by_level[..., 1:], by_level.shape[1]
         corner = own[..., None] * xp.eye(levels, dtype=own.dtype)[None]
         if indexed > 1:
-            crossed = sums.by_two_levels.T.reshape(count, levels, levels)
+            crossed = sums.by_two_levels.T.reshape(-1, levels, levels)
             corner += crossed + crossed.mT
         first = xp.concatenate([first, own], axis=1)
         second = xp.block([[second, border.mT], [border, corner]])
@@ -347,7 +282,7 @@ def third_moments(sets: RiskSets, marginals: Marginals) -> Array:
         return add_at(total, tile.active, (tile.rates[:, None] * matrix[None]) @ products.T)
 
     zeros = xp.zeros((count, width, width * (width + 1) // 2), marginals.mean.dtype)
-    return sum_where(add, zeros, in_use(sets))[..., _pair_places(width)]
+    return sum_where(add, zeros, in_use(sets))[..., pair_places(width)]
 
 
 def expected_row_hazards(sets: RiskSets, marginals: Marginals) -> RowHazards:

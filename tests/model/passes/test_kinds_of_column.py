@@ -52,7 +52,7 @@ def run(request, float64):
 def test_expected_moments_and_gradients(run, layout, is_long, monkeypatch):
     """A long study holds a tile's products, and takes the rows of a level together."""
     if is_long:
-        monkeypatch.setattr(expectations, "_HELD_FROM", 1)
+        monkeypatch.setattr("pslib_jax.model.passes.products._HELD_FROM", 1)
         monkeypatch.setattr(arrays, "_LONG_RUN", 1)
     case = Case(*layout, in_runs=is_long)
     x, basis, mean = case.matrix, case.paths(4), case.paths(1)[..., 0]

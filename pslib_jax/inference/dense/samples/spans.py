@@ -74,7 +74,7 @@ def _as_risk_sets(sets: RiskSets, places: Array) -> RiskSets:
         xp.where(places < 0, -1, rows.last),
     )
     rows = rows._replace(first=first, last=last)
-    return sets._replace(rows=rows, reach=reach_of(rows))
+    return sets._replace(rows=rows, reach=reach_of(rows), products=None)
 
 
 def with_sampled_spans(

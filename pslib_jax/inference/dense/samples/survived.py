@@ -81,7 +81,7 @@ def _as_risk_sets(sets: RiskSets, picked: Array, size: int) -> RiskSets:
     rows, only = gathered(sets.rows, places), xp.broadcast_to(intervals[:, None], places.shape)
     times = xp.where(places >= 0, exposure(rows, only, sets.widths[:, None]), 0)
     rows = rows._replace(first=only, last=only, first_exposure=times, last_exposure=times)
-    return sets._replace(rows=rows, reach=only[:, :2])
+    return sets._replace(rows=rows, reach=only[:, :2], products=None)
 
 
 def sample_of(population: Population, picked: Array, densities: Array, size: int) -> Sample:

@@ -13,6 +13,7 @@ from pslib_jax.analysis.assessment.scores import study_of
 from pslib_jax.analysis.prediction.bands import check_probability
 from pslib_jax.analysis.prediction.evaluation import predict
 from pslib_jax.analysis.prediction.queries import Query, read_times
+from pslib_jax.analysis.prediction.tight.curves import FOR_SCORES
 from pslib_jax.analysis.prediction.units import subject_weights
 from pslib_jax.analysis.record import FitRecord
 from pslib_jax.data.outcomes.tallies import weight_from
@@ -132,7 +133,7 @@ def forecast(fit: FitRecord, study: Study, times: np.ndarray) -> np.ndarray:
     """(T, subjects) the posterior mean of survival from entry."""
     rows = _pick(study, study.entry)
     query = Query.of(fit, study.at(rows), study.entry[rows])
-    return predict(query, "survival", times, None)[..., 0]
+    return predict(query, "survival", times, None, FOR_SCORES)[..., 0]
 
 
 def gather(study: Study, times: np.ndarray, survival: np.ndarray) -> Forecasts:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pslib_jax.analysis.prediction.predictor import at_mean, frailty_precision, log_hazard
-from pslib_jax.analysis.prediction.units import Units
+from pslib_jax.analysis.prediction.units import FittedUnits
 from pslib_jax.analysis.record import FitRecord
 from pslib_jax.data.study.study import Study
 from pslib_jax.model.curves.intervals import exposure, to_rates
@@ -28,8 +28,8 @@ def row_frailties(fit: FitRecord, study: Study) -> np.ndarray:
     """(rows,) the mean frailty of each row's group, under a record with one draw."""
     if frailty_precision(fit) is None:
         return np.ones(len(study))
-    units = Units(study)
-    return units.each(fit, lambda it: units.frailty(fit, it).mean[:, 0], "frailties")[units.of_row]
+    units = FittedUnits(fit, study)
+    return units.each(lambda it: units.frailty(it).mean[:, 0], "frailties")[units.of_row]
 
 
 def completed(fit: FitRecord, study: Study) -> tuple[np.ndarray, np.ndarray]:

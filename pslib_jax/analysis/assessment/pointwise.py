@@ -5,18 +5,23 @@ from collections.abc import Callable
 import numpy as np
 
 from pslib_jax.analysis.prediction.evaluation import refuse_nan
-from pslib_jax.analysis.prediction.units import Units
-from pslib_jax.analysis.record import FitRecord
+from pslib_jax.analysis.prediction.units import FittedUnits
 
 
 def reduce_log_likelihood(
-    fit: FitRecord, units: Units, reduce: Callable[[np.ndarray], np.ndarray]
+    units: FittedUnits,
+    reduce: Callable[[np.ndarray], np.ndarray],
+    among: np.ndarray | None = None,
+    weighted: bool = False,
 ) -> np.ndarray:
-    """Apply `reduce` to the (units, draws) log likelihood, a block of units at a time."""
+    """Apply `reduce` to the (units, draws) log likelihood, a block of units at a time.
 
-    def of_block(block: slice) -> np.ndarray:
-        total = units.log_likelihood(fit, block)
+    It is that of one copy of each unit, unless `weighted`.
+    """
+
+    def of_block(block: np.ndarray) -> np.ndarray:
+        total = units.log_likelihood(block)
         refuse_nan(total)
-        return reduce(total)
+        return reduce(total * units.weights[block, None] if weighted else total)
 
-    return units.each(fit, of_block, "scoring")
+    return units.each(of_block, "scoring", among)

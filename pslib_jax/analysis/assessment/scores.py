@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 
 from pslib_jax._errors import DataWarning
+from pslib_jax.analysis.assessment.cumulants import scores_from_moments
 from pslib_jax.analysis.assessment.pointwise import reduce_log_likelihood
 from pslib_jax.analysis.prediction.queries import warn_beyond
-from pslib_jax.analysis.prediction.units import Units
+from pslib_jax.analysis.prediction.units import FittedUnits
 from pslib_jax.analysis.record import FitRecord
 from pslib_jax.data.study.new_rows import read_study
 from pslib_jax.data.study.study import Study
@@ -60,8 +61,11 @@ def study_of(fit: FitRecord, data: Any) -> Study:
 
 def score_subjects(fit: FitRecord, study: Study) -> pd.DataFrame:
     """For each of the `Units` its `weight`, and the `log_density` and `penalty` of one copy."""
-    units = Units(study)
-    log_density, penalty = reduce_log_likelihood(fit, units, _moments).T
+    units = FittedUnits(fit, study)
+    values = scores_from_moments(units)
+    if len(rest := np.flatnonzero(np.isnan(values).any(axis=1))):
+        values[rest] = reduce_log_likelihood(units, _moments, rest)
+    log_density, penalty = values.T
     columns = {"weight": units.weights, "log_density": log_density, "penalty": penalty}
     return pd.DataFrame(columns, units.labels)
 

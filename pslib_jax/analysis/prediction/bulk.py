@@ -6,21 +6,19 @@ near 1e-6 of the hazard, a thousandth of the Monte Carlo error.
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from pslib_jax.analysis.prediction.blocks import split
-from pslib_jax.analysis.prediction.predictor import as_matrices, path_width
+from pslib_jax.analysis.prediction.predictor import MOST_TERMS, centred, path_width
 from pslib_jax.analysis.prediction.queries import Query
+from pslib_jax.analysis.prediction.rates import SAFE_EXPONENT, exponential
 from pslib_jax.model.curves.hazards import to_survival
 from pslib_jax.model.curves.intervals import exposure
 from pslib_jax.model.predictor import Coefficients, Columns, log_hazard
 
 LEAST_WORK = 2e8  # subjects x intervals x draws
 SUBJECTS, COLUMNS, ELEMENTS = 64, 1200, 2**22  # at once: subjects, intervals x draws, results
-MOST_TERMS = 200
-SAFE_EXPONENT = 60.0
 
 
 def suits(query: Query, quantity: str) -> bool:
@@ -34,7 +32,7 @@ def suits(query: Query, quantity: str) -> bool:
 
 def curves(query: Query, quantity: str) -> Callable[[np.ndarray], Callable[..., np.ndarray]]:
     """From positions among the subjects to their curve, as a function of times."""
-    columns, paths = centred(query)
+    columns, paths = centred(query.fit, query.rows, query.draws)
     typical = paths[:, 0].mean(axis=1)  # goes with the exposure, in double precision
     paths[:, 0] -= typical[:, None]
     unsafe = np.abs(paths).max(axis=(0, 2)) @ np.abs(columns.changing) > SAFE_EXPONENT
@@ -66,30 +64,3 @@ def curves(query: Query, quantity: str) -> Callable[[np.ndarray], Callable[..., 
         return to_survival(total) if quantity == "survival" else total
 
     return lambda at: partial(curve, at)
-
-
-def exponential() -> tuple[np.ufunc, float]:
-    """A power function, and the factor on its argument that makes it the exponential.
-
-    Base 2 is twice as quick where NumPy has vector code for it, and far slower elsewhere.
-    """
-    if hasattr(np.lib, "introspect"):
-        found: Any = np.lib.introspect.opt_func_info("^exp2$", "float32").get("exp2", {})
-        if any(not it["current"].startswith("baseline") for it in found.values()):
-            return np.exp2, 1 / np.log(2)
-    return np.exp, 1.0
-
-
-def centred(query: Query) -> tuple[Columns, np.ndarray]:
-    """The subjects' columns, centred and all of the changing kind, and their paths (J, P, draws).
-
-    The intercept is the first column. An offset is the last, with a coefficient of 1.
-    """
-    design, paths = as_matrices(query.fit, query.rows, query.draws)
-    if query.rows.offset.any():
-        design = np.vstack([design, query.rows.offset])
-        paths = np.concatenate([paths, np.ones_like(paths[:, :1])], axis=1)
-    centre = np.append(0, np.median(design[1:, :: design.shape[1] // 1000 + 1], axis=1))
-    design -= centre[:, None]
-    paths[:, 0] += centre @ paths
-    return Columns.from_design(design.T), paths

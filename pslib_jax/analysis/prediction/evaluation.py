@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from pslib_jax._errors import DataError
-from pslib_jax.analysis.prediction import blocks, bulk, moments
+from pslib_jax.analysis.prediction import blocks, bulk
 from pslib_jax.analysis.prediction.bands import BAND_NAMES, check_probability, summarise
 from pslib_jax.analysis.prediction.queries import Query
+from pslib_jax.analysis.prediction.tight.curves import FOR_PREDICTIONS, Limits, mean_curves
 from pslib_jax.data.study.study import Covariates
 
 Answer = TypeVar("Answer", bound=pd.Series | pd.DataFrame)
@@ -40,11 +41,17 @@ def block_size(elements_each: int) -> int:
     return max(1, blocks.BLOCK_ELEMENTS // elements_each)
 
 
-def predict(query: Query, quantity: str, times: np.ndarray, level: float | None) -> np.ndarray:
+def predict(
+    query: Query,
+    quantity: str,
+    times: np.ndarray,
+    level: float | None,
+    limits: Limits = FOR_PREDICTIONS,
+) -> np.ndarray:
     """`evaluate` a method of `Hazards`, without visiting the draws for a mean that needs none."""
     if level is not None:
         return evaluate(plan(query, quantity), times, level)
-    values = moments.mean_curves(query, quantity, times)[..., None]
+    values = mean_curves(query, quantity, times, limits)[..., None]
     if len(rest := np.flatnonzero(np.isnan(values).any(axis=(0, 2)))):
         whole = plan(query, quantity)
         part = whole._replace(

@@ -15,6 +15,7 @@ from pslib_jax.model import predictor
 from pslib_jax.model.predictor import Coefficients, Columns
 
 ALL = slice(None)
+MOST_TERMS = 200  # with a wider path, a matrix of all the columns does not pay
 
 
 class _Fitted(NamedTuple):
@@ -78,13 +79,28 @@ def path_width(fit: FitRecord) -> int:
 def as_matrices(
     fit: FitRecord, rows: Covariates, draws: slice = ALL
 ) -> tuple[np.ndarray, np.ndarray]:
-    """New arrays: the columns (P, rows) of all the terms, and their paths (J, P, draws)."""
+    """The columns (P, rows) of all the terms, and their paths as a new array (J, P, draws)."""
     own, (changing, constant, indexed) = narrowed(
         fit, columns(fit, rows), coefficients(fit).of_draws(draws)
     )
     repeated = np.broadcast_to(constant, (len(changing), *constant.shape))
     paths = np.concatenate([changing, repeated, indexed], axis=1)
     return np.asarray(own.as_matrix(paths.shape[1])), paths
+
+
+def centred(fit: FitRecord, rows: Covariates, draws: slice = ALL) -> tuple[Columns, np.ndarray]:
+    """The subjects' columns, centred and all of the changing kind, and their paths (J, P, draws).
+
+    The intercept is the first column. An offset is the last, with a coefficient of 1.
+    """
+    design, paths = as_matrices(fit, rows, draws)
+    if rows.offset.any():
+        design = np.vstack([design, rows.offset])
+        paths = np.concatenate([paths, np.ones_like(paths[:, :1])], axis=1)
+    centre = np.append(0, np.median(design[1:, :: design.shape[1] // 1000 + 1], axis=1))
+    design = design - centre[:, None]  # it may be a view of the rows
+    paths[:, 0] += centre @ paths
+    return Columns.from_design(design.T), paths
 
 
 def frailty_precision(fit: FitRecord) -> np.ndarray | None:

@@ -11,7 +11,7 @@ import pandas as pd
 
 from pslib_jax._errors import DataError, InferenceWarning, warn
 from pslib_jax.analysis.prediction.predictor import ALL, first_entry, frailty_precision, log_hazard
-from pslib_jax.analysis.prediction.units import Units
+from pslib_jax.analysis.prediction.units import FittedUnits
 from pslib_jax.analysis.record import FitRecord
 from pslib_jax.data.columns.table import Table
 from pslib_jax.data.columns.values import as_levels, match_levels
@@ -110,11 +110,11 @@ def with_frailty(query: Query, frailty: Any, X: Any) -> Query:
             f"a positive number such as 1; got {show(frailty)}."
         )
     fit = query.fit
-    units = fitted_groups(fit)
+    units = fitted_groups(fit, expand=False)
 
     @lru_cache(256)
     def posterior(group: int) -> np.ndarray:
-        return np.stack(units.frailty(fit, slice(group, group + 1)))[:, 0, query.draws]
+        return np.stack(units.frailty(np.array([group])))[:, 0, query.draws]
 
     def law(groups: np.ndarray) -> Gamma:
         return Gamma(*np.stack([posterior(group) for group in groups], axis=1))
@@ -123,10 +123,10 @@ def with_frailty(query: Query, frailty: Any, X: Any) -> Query:
     return replace(query, group=group, frailty=law, enrolled=np.full(len(group), np.inf))
 
 
-def fitted_groups(fit: FitRecord) -> Units:
+def fitted_groups(fit: FitRecord, expand: bool) -> FittedUnits:
     if frailty_precision(fit) is None:
         raise DataError("This fit has no frailty. Name the groups' column with frailty= in fit.")
-    return Units(fit._study)
+    return FittedUnits(fit, fit._study, expand)
 
 
 def _find_groups(X: Any, column: str, groups: pd.Index) -> np.ndarray:

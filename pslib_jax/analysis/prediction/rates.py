@@ -5,21 +5,25 @@ centred, and time is counted in a unit as long as the follow-up. Single precisio
 error near 1e-6 of the hazard, unless a row's terms are huge.
 """
 
+import math
 from collections.abc import Iterable, Iterator, Sequence
-from typing import NamedTuple
+from itertools import product
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pslib_jax.analysis.prediction import blocks, predictor
-from pslib_jax.analysis.prediction.bulk import SAFE_EXPONENT, exponential
 from pslib_jax.analysis.record import FitRecord
 from pslib_jax.data.study.study import Covariates
-from pslib_jax.model.curves.intervals import to_rates
+from pslib_jax.model.curves.intervals import exposure, interval_of, to_rates
+from pslib_jax.model.follow_up import RowTerms, Spells
 from pslib_jax.model.predictor import Coefficients, Columns, log_hazard
 from pslib_jax.smc.arrays import Array
 
 BATCH_ELEMENTS = 2**17  # rows x draws; with fewer, the cost of each call to NumPy shows
 LEAST_SINGLE_WORK = 2e6  # rows x steps in time x draws; less is done in double precision
+SAFE_EXPONENT = 60.0  # the most that the sizes of a log hazard's terms may sum to
+CHECKED_AT_ONCE = 4096  # rows
 
 
 class Batch(NamedTuple):
@@ -36,21 +40,20 @@ class Rates:
         columns, given = predictor.columns(fit, rows), predictor.coefficients(fit).of_draws(draws)
         centre = np.append(0, _typical(columns.changing[1:]))  # the first is the intercept's
         constant_centre, offset_centre = _typical(columns.constant), _typical(rows.offset)
-        self._columns = columns._replace(
-            changing=columns.changing - centre[:, None],
-            constant=columns.constant - constant_centre[:, None],
-        )
+        self._columns, self._centres = columns, (centre[:, None], constant_centre[:, None])
         self._offset = rows.offset - offset_centre
 
         changing = np.array(given.changing)
         changing[:, 0] += centre @ given.changing + constant_centre @ given.constant
         changing[:, 0] += offset_centre + np.log(unit)
         self._double = given._replace(changing=changing)
+        self._largest = _largest(self._double, fit._strata_profiles)
         self._power, self._factor = exponential()
         self._single = Coefficients(
             *(np.multiply(kind, self._factor, dtype=np.float32, order="C") for kind in self._double)
         )
-        self._fit, self.num_draws = fit, changing.shape[-1]
+        self._fit, self._unit = fit, unit
+        self.num_rows, self.num_draws = len(rows), changing.shape[-1]
 
     def after(self, starts: np.ndarray, batch: Batch) -> Iterator[np.ndarray]:
         """(rows, draws) the hazards just after each of some rising times.
@@ -62,39 +65,83 @@ class Rates:
         for rates, count in zip(self.in_intervals(distinct, batch), counts, strict=True):
             yield from [rates] * count
 
-    def in_intervals(self, intervals: Iterable[int], batch: Batch) -> Iterator[np.ndarray]:
+    def in_intervals(
+        self, intervals: Iterable[int], batch: Batch, draws: slice = predictor.ALL
+    ) -> Iterator[np.ndarray]:
         """A new array (rows, draws) of the hazards in each of some intervals."""
         is_single = batch.dtype is np.float32
         coefficients, factor = (self._single, self._factor) if is_single else (self._double, 1)
-        columns = self._columns.of_rows(batch.rows).with_precision(batch.dtype)
+        columns = self._centred(batch.rows).with_precision(batch.dtype)
         offset = (factor * self._offset[batch.rows]).astype(batch.dtype)
         known = offset if offset.any() else None
-        columns, coefficients = predictor.narrowed(self._fit, columns, coefficients)
+        columns, coefficients = predictor.narrowed(self._fit, columns, coefficients.of_draws(draws))
         for interval in intervals:
             logs = np.asarray(log_hazard(columns, coefficients.in_intervals(interval), known))
             yield self._power(logs, out=logs) if is_single else to_rates(logs)
 
-    def suits_single(self) -> np.ndarray:
-        """(rows,) whether the terms of each log hazard are small, in every interval and draw."""
-        changing, constant, indexed = (
-            np.maximum(kind.max(axis=-1), -kind.min(axis=-1))[..., None] for kind in self._double
-        )
-        if (profiles := self._fit._strata_profiles) is not None:
-            indexed = np.tensordot(np.abs(profiles), indexed, 1)
-        largest = Coefficients(changing.max(axis=0), constant, indexed.max(axis=0))
-        sizes = Columns(*map(np.abs, self._columns))
-        return np.asarray(log_hazard(sizes, largest, np.abs(self._offset)))[:, 0] <= SAFE_EXPONENT
+    def row_terms(self, spells: Spells, batch: Batch, draws: slice) -> RowTerms:
+        """The model's `row_terms` of the batch, an interval at a time to stay in the cache."""
+        edges, spanned = self._fit.edges, np.flatnonzero(spells.lower < spells.exit)
+        last = interval_of(spells.exit, edges)
+        before = exposure(spells.entry, spells.lower, edges) / self._unit
+        within = exposure(spells.lower[spanned], spells.exit[spanned], edges) / self._unit
+        needed = np.union1d(np.flatnonzero(before.any(axis=1) | within.any(axis=1)), last)
+        before, within = (it.astype(batch.dtype)[..., None] for it in (before, within))
+        shape = len(last), len(range(self.num_draws)[draws])
+        at_exit, survived = np.empty(shape, batch.dtype), np.zeros(shape, batch.dtype)
+        span_hazards = np.zeros_like(survived[spanned])
+        for interval, rates in zip(needed, self.in_intervals(needed, batch, draws), strict=True):
+            if (leaving := last == interval).any():
+                at_exit[leaving] = np.log(rates[leaving]) - math.log(self._unit)
+            if within[interval].any():
+                span_hazards += within[interval] * rates[spanned]
+            rates *= before[interval]
+            survived += rates
+        return RowTerms(at_exit, survived, span_hazards)
+
+    def suits_single(self, rows: np.ndarray | slice) -> np.ndarray:
+        """Whether the terms of each row's log hazard are small in every interval and draw."""
+        sizes, offset = Columns(*map(np.abs, self._centred(rows))), np.abs(self._offset[rows])
+        return np.asarray(log_hazard(sizes, self._largest, offset))[:, 0] <= SAFE_EXPONENT
+
+    def _centred(self, rows: np.ndarray | slice) -> Columns:
+        changing, constant, indexed = self._columns.of_rows(rows)
+        return Columns(changing - self._centres[0], constant - self._centres[1], indexed)
+
+
+def _largest(coefficients: Coefficients, profiles: np.ndarray | None) -> Coefficients:
+    """A bound on each coefficient's size over all intervals and draws, as one interval and draw."""
+    changing, constant, indexed = (
+        np.maximum(kind.max(axis=-1), -kind.min(axis=-1))[..., None] for kind in coefficients
+    )
+    if profiles is not None:
+        indexed = np.tensordot(np.abs(profiles), indexed, 1)
+    return Coefficients(changing.max(axis=0), constant, indexed.max(axis=0))
 
 
 def batches(causes: Sequence[Rates], num_steps: int) -> list[Batch]:
     """Cut the rows, which the causes share, into batches whose (rows, draws) stay in the cache."""
     num_draws = causes[0].num_draws
-    is_single = np.all([cause.suits_single() for cause in causes], axis=0)
+    is_single = np.ones(causes[0].num_rows, bool)
+    for cause, part in product(causes, blocks.split(len(is_single), 1, CHECKED_AT_ONCE)):
+        is_single[part] &= cause.suits_single(part)
     is_single &= len(is_single) * num_steps * num_draws > LEAST_SINGLE_WORK
     return [
         *_cut(np.flatnonzero(is_single), np.float32, num_draws),
         *_cut(np.flatnonzero(~is_single), np.float64, num_draws),
     ]
+
+
+def exponential() -> tuple[np.ufunc, float]:
+    """A power function, and the factor on its argument that makes it the exponential.
+
+    Base 2 is twice as quick where NumPy has vector code for it, and far slower elsewhere.
+    """
+    if hasattr(np.lib, "introspect"):
+        found: Any = np.lib.introspect.opt_func_info("^exp2$", "float32").get("exp2", {})
+        if any(not it["current"].startswith("baseline") for it in found.values()):
+            return np.exp2, 1 / np.log(2)
+    return np.exp, 1.0
 
 
 def _cut(rows: np.ndarray, dtype: type[np.floating], num_draws: int) -> list[Batch]:

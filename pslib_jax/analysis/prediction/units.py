@@ -1,12 +1,21 @@
 """A study's independent units, which are subjects or groups, taken to the model block by block."""
 
-from collections.abc import Callable
-from itertools import pairwise
+from collections.abc import Callable, Iterator
 
 import numpy as np
+from scipy.sparse import csc_array
 
 from pslib_jax.analysis.prediction import blocks
-from pslib_jax.analysis.prediction.predictor import ALL, frailty_precision, log_hazard
+from pslib_jax.analysis.prediction.predictor import (
+    ALL,
+    MOST_TERMS,
+    frailty_precision,
+    log_hazard,
+    path_width,
+)
+from pslib_jax.analysis.prediction.rates import BATCH_ELEMENTS, Batch, Rates
+from pslib_jax.analysis.prediction.tight.groups import ROWS_A_COLUMN, group_totals
+from pslib_jax.analysis.prediction.tight.moments import LEAST_DRAWS, Moments
 from pslib_jax.analysis.record import FitRecord
 from pslib_jax.data.study.study import Study
 from pslib_jax.model.curves.intervals import interval_of
@@ -18,6 +27,9 @@ from pslib_jax.smc.arrays import Array
 SPAN_ELEMENTS = 2**20  # a group's spans are all held at once, so a large one takes fewer draws
 RATE_ELEMENTS = 2**21  # with fewer, each read of all the paths serves too few rows
 QUADRATURE_ELEMENTS = 256  # about what the frailty integral holds for each group and draw
+LEAST_SINGLE_WORK = 2e7  # rows x intervals x draws; less is done in double precision
+LONGEST_SINGLE = 1e6  # a row that lasts longer, in lengths of the partition, could overflow
+MOST_BATCHES = 16  # in a block, unless one unit fills more
 
 
 def subject_weights(study: Study) -> np.ndarray:
@@ -53,68 +65,136 @@ class Units:
         else:
             self.of_row, self.labels = study.subject, study.subjects
             self.weights, self._shares = subject_weights(study), row_shares(study)
-        self._order = np.lexsort((study.exit, self.of_row))  # neighbours need the same intervals
-        self._bounds = np.append(0, np.bincount(self.of_row, minlength=len(self.labels)).cumsum())
 
-    def each(self, fit: FitRecord, work: Callable[[slice], Array], label: str) -> np.ndarray:
-        """Apply `work` to blocks of units, and join the results."""
-        batch = self._bounds[:-1] // max(1, blocks.BLOCK_ELEMENTS // len(fit.paths))
-        cuts = [*np.flatnonzero(np.diff(batch, prepend=-1)), len(batch)]
-        return np.concatenate(blocks.map_blocks(work, [slice(*it) for it in pairwise(cuts)], label))
 
-    def log_likelihood(self, fit: FitRecord, block: slice) -> np.ndarray:
+class FittedUnits(Units):
+    """The units of a study under a fit's draws. A block of them is an array of their positions.
+
+    Large work is done in single precision and, with `expand`, large groups take `group_totals`.
+    """
+
+    def __init__(self, fit: FitRecord, study: Study, expand: bool = True) -> None:
+        super().__init__(study)
+        self.fit = fit
+        self._order = np.argsort(self.of_row, kind="stable")
+        self._sizes = np.bincount(self.of_row, minlength=len(self.labels))
+        self._firsts = self._sizes.cumsum() - self._sizes
+        is_large = len(fit.paths) > 1 and len(study) * fit.paths[..., 0].size > LEAST_SINGLE_WORK
+        self._rates = Rates(fit, study, ALL, unit=fit.edges[-1]) if is_large else None
+        width, self._moments = path_width(fit), None
+        self._is_expanded = self._sizes > ROWS_A_COLUMN * width
+        expand &= is_large and len(fit.paths) >= LEAST_DRAWS and width <= MOST_TERMS
+        if expand and len(study.groups) and self._is_expanded.any():
+            self._moments = Moments(fit, study)
+
+    def each(
+        self, work: Callable[[np.ndarray], Array], label: str, among: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Apply `work` to blocks of all the units, or of some, and join the results in order."""
+        among = np.arange(len(self.labels)) if among is None else among
+        order, rows_a_block = np.arange(len(among)), blocks.BLOCK_ELEMENTS // len(self.fit.paths)
+        if self._rates is not None:
+            # Neighbours need the same intervals. Units of many rows need larger blocks for that.
+            ends = np.maximum.reduceat(self.study.exit[self._order], self._firsts)
+            order = np.argsort(ends[among], kind="stable")
+            rows_a_block *= 2 * min(round(self._sizes.mean()), MOST_BATCHES)
+        sizes = self._sizes[among[order]]
+        numbers = (sizes.cumsum() - sizes) // max(1, rows_a_block)
+        parts = np.split(among[order], np.flatnonzero(np.diff(numbers)) + 1)
+        results = blocks.map_blocks(work, parts, label)
+        joined = np.empty((len(among), *results[0].shape[1:]))
+        stop = len(among)
+        while results:  # from the last, so that each is freed as it is placed
+            result = results.pop()
+            joined[order[stop - len(result) : stop]] = result
+            stop -= len(result)
+        return joined
+
+    def log_likelihood(self, block: np.ndarray) -> np.ndarray:
         """(units, draws), with any frailty integrated out."""
         parts = []
-        for draws in self._draws(fit, block):
-            at_events, follow_up = self._follow_up(fit, block, draws)
-            parts.append(at_events + log_likelihood_by_unit(follow_up, _variance(fit, draws)))
+        for draws in self._draws(block):
+            at_events, follow_up = self._follow_up(block, draws)
+            parts.append(at_events + log_likelihood_by_unit(follow_up, _variance(self.fit, draws)))
         return np.hstack(parts)
 
-    def frailty(self, fit: FitRecord, block: slice) -> Gamma:
+    def frailty(self, block: np.ndarray) -> Gamma:
         """(units, draws) the law of each group's frailty, given its follow-up.
 
         With spans it is the gamma law that has the posterior's mean and variance.
         """
         laws = []
-        for draws in self._draws(fit, block):
-            variance = _variance(fit, draws)
+        for draws in self._draws(block):
+            variance = _variance(self.fit, draws)
             assert variance is not None
-            laws.append(
-                integrate_frailty(self._follow_up(fit, block, draws)[1], variance).as_gamma()
-            )
+            laws.append(integrate_frailty(self._follow_up(block, draws)[1], variance).as_gamma())
         return Gamma(*np.concatenate(laws, axis=-1))
 
-    def _rows(self, block: slice) -> np.ndarray:
-        return self._order[self._bounds[block.start] : self._bounds[block.stop]]
+    def _rows(self, block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The block's rows in the order of their exits, and each one's place in the block."""
+        sizes = self._sizes[block]
+        places = np.repeat(np.arange(len(block)), sizes)
+        skipped = self._firsts[block] - (sizes.cumsum() - sizes)
+        rows = self._order[np.arange(len(places)) + skipped[places]]
+        order = np.argsort(self.study.exit[rows], kind="stable")
+        return rows[order], places[order]
 
-    def _draws(self, fit: FitRecord, block: slice) -> list[slice]:
-        rows = self._rows(block)
+    def _draws(self, block: np.ndarray) -> list[slice]:
+        rows, _ = self._rows(block)
         held = int(np.sum(self.study.lower[rows] < self.study.exit[rows]))
-        if held and frailty_precision(fit) is not None:
-            held += QUADRATURE_ELEMENTS * (block.stop - block.start)
-        return blocks.split(len(fit.paths), held, SPAN_ELEMENTS)
+        if held and frailty_precision(self.fit) is not None:
+            held += QUADRATURE_ELEMENTS * len(block)
+        return blocks.split(len(self.fit.paths), held, SPAN_ELEMENTS)
 
-    def _follow_up(self, fit: FitRecord, block: slice, draws: slice) -> tuple[np.ndarray, FollowUp]:
+    def _follow_up(self, block: np.ndarray, draws: slice) -> tuple[np.ndarray, FollowUp]:
         """(units, draws) the summed log hazards at the exact events, and the `FollowUp`."""
-        study, rows, count = self.study, self._rows(block), block.stop - block.start
-        units, shares = self.of_row[rows] - block.start, self._shares[rows, None]
-        spanned = study.lower[rows] < study.exit[rows]
-        exact = shares * (study.event[rows] & ~spanned)[:, None]
-        at_events, survived = np.zeros((2, count, draws.stop - draws.start))
+        study, (rows, units) = self.study, self._rows(block)
+        shares, spanned = self._shares[rows], study.lower[rows] < study.exit[rows]
+        exact = shares * (study.event[rows] & ~spanned)
+        at_events, survived = np.zeros((2, len(block), draws.stop - draws.start))
         span_hazards = []
-        for part in blocks.split(len(rows), len(fit.mean) * survived.shape[1], RATE_ELEMENTS):
-            terms = terms_of_rows(fit, study, rows[part], draws)
-            _add_to_units(at_events, units[part], exact[part] * terms.log_hazard_at_exit)
-            _add_to_units(survived, units[part], shares[part] * terms.survived)
+        is_left = np.ones(len(rows), bool)
+        for place in np.flatnonzero(self._is_expanded[block]):
+            own = np.flatnonzero((units == place) & ~spanned)
+            if self._moments is not None and len(own):
+                spells, weights = _spells(study, rows[own]), (shares[own], exact[own])
+                is_included, at_events[place], survived[place] = group_totals(
+                    self._moments, rows[own], spells, *weights, self.fit.edges, draws
+                )
+                is_left[own] = ~is_included
+        left = np.flatnonzero(is_left)
+        for part, terms in self._terms(rows[left], draws):
+            own = left[part]
+            _add_to_units(at_events, units[own], exact[own], terms.log_hazard_at_exit)
+            _add_to_units(survived, units[own], shares[own], terms.survived)
             span_hazards.append(terms.span_hazards)
-        events = np.bincount(units, exact[:, 0], count)[:, None]
-        spans = SpanHazards(np.concatenate(span_hazards), shares[spanned], units[spanned])
-        return at_events, FollowUp(events, survived, spans if spanned.any() else None)
+        events = np.bincount(units, exact, len(block))[:, None]
+        if not spanned.any():
+            return at_events, FollowUp(events, survived, None)
+        hazards = np.concatenate(span_hazards, dtype=float)
+        spans = SpanHazards(hazards, shares[spanned, None], units[spanned])
+        return at_events, FollowUp(events, survived, spans)
+
+    def _terms(self, rows: np.ndarray, draws: slice) -> Iterator[tuple[slice, RowTerms]]:
+        """Those of one part of the rows after another."""
+        fit, study, num_draws = self.fit, self.study, draws.stop - draws.start
+        is_short = study.exit[rows].max(initial=0) <= LONGEST_SINGLE * fit.edges[-1]
+        if self._rates is not None and is_short and self._rates.suits_single(rows).all():
+            for part in blocks.split(len(rows), num_draws, BATCH_ELEMENTS):
+                batch = Batch(rows[part], np.float32)
+                yield part, self._rates.row_terms(_spells(study, batch.rows), batch, draws)
+        else:
+            for part in blocks.split(len(rows), len(fit.mean) * num_draws, RATE_ELEMENTS):
+                yield part, terms_of_rows(fit, study, rows[part], draws)
+
+
+def _spells(study: Study, rows: np.ndarray) -> Spells:
+    return Spells(study.entry[rows], study.lower[rows], study.exit[rows])
 
 
 def terms_of_rows(fit: FitRecord, study: Study, rows: np.ndarray, draws: slice = ALL) -> RowTerms:
     """The model's `row_terms`, from only those intervals in which the rows are at risk."""
-    spells = Spells(study.entry[rows], study.lower[rows], study.exit[rows])
+    spells = _spells(study, rows)
     last = interval_of(spells.exit, fit.edges)
     first = min(np.searchsorted(fit.edges[1:-1], spells.entry.min()), last.min())
     stop = last.max() + 1
@@ -127,9 +207,9 @@ def _variance(fit: FitRecord, draws: slice) -> np.ndarray | None:
     return None if precision is None else 1 / precision[draws]
 
 
-def _add_to_units(totals: np.ndarray, units: np.ndarray, values: Array) -> None:
-    """Add each row of `values` to the total of its unit. `units` is sorted."""
-    firsts = np.flatnonzero(np.diff(units, prepend=-1))
-    totals[units[firsts]] += (
-        values if len(firsts) == len(units) else np.add.reduceat(values, firsts)
-    )
+def _add_to_units(
+    totals: np.ndarray, units: np.ndarray, weights: np.ndarray, values: Array
+) -> None:
+    """Add each row of `values`, times its weight, to the total of its unit."""
+    entries = weights, units, np.arange(len(units) + 1)
+    totals += csc_array(entries, shape=(len(totals), len(units))) @ values

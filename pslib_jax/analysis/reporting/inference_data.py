@@ -4,14 +4,16 @@ from typing import Any
 
 import numpy as np
 
-from pslib_jax._errors import DataError
+from pslib_jax._errors import DataError, InferenceWarning, warn
 from pslib_jax._version import __version__
+from pslib_jax.analysis.assessment.leave_one_out import leave_one_out
 from pslib_jax.analysis.assessment.pointwise import reduce_log_likelihood
-from pslib_jax.analysis.prediction.units import Units
+from pslib_jax.analysis.prediction.units import FittedUnits, Units
 from pslib_jax.analysis.record import FitRecord
 from pslib_jax.analysis.terms.kinds import terms_of
 
 MAX_LOG_LIKELIHOOD_BYTES = 2 * 10**9
+LARGEST_GOOD_K = 0.7
 
 
 def to_arviz(fit: FitRecord, *, log_likelihood: bool = True) -> Any:
@@ -36,12 +38,8 @@ def to_arviz(fit: FitRecord, *, log_likelihood: bool = True) -> Any:
             f"The pointwise log likelihood would take {size / 1e9:.1f} GB. Pass "
             "log_likelihood=False; waic() and log_predictive_density() need no such memory."
         )
-    try:
-        import arviz
-    except ImportError as error:
-        raise ImportError("to_arviz needs ArviZ: pip install 'pslib_jax[arviz]'") from error
-
-    unit = "group" if len(fit._study.groups) else "subject"
+    arviz = _arviz("to_arviz")
+    unit = _unit(fit)
     posterior = {}
     coords: dict[str, Any] = {"interval": np.arange(1, len(fit.edges))}
     coords[unit] = units.labels.to_numpy()
@@ -59,8 +57,9 @@ def to_arviz(fit: FitRecord, *, log_likelihood: bool = True) -> Any:
         "constant_data": {"start": fit.edges[:-1].copy(), "end": fit.edges[1:].copy()},
     }
     if log_likelihood:
-        values = reduce_log_likelihood(fit, units, lambda block: block)
-        values *= units.weights[:, None]
+        values = reduce_log_likelihood(
+            FittedUnits(fit, fit._study, expand=False), lambda it: it, weighted=True
+        )
         groups["log_likelihood"] = {"survival": values.T[None]}
     labels: dict[str, Any] = {"coords": coords, "dims": dims}
     convert: Any = arviz.from_dict
@@ -81,7 +80,45 @@ def loo(fit: FitRecord) -> Any:
     Returns:
         ArviZ's `ELPDData`, with the pointwise values and Pareto k.
     """
-    data = to_arviz(fit)
-    import arviz
+    arviz = _arviz("loo")
+    if not arviz.__version__.startswith("0."):  # its result holds every subject's weights
+        return arviz.loo(to_arviz(fit), pointwise=True, reff=1.0)
+    from xarray import DataArray
 
-    return arviz.loo(data, pointwise=True, reff=1.0)
+    units, num_draws = FittedUnits(fit, fit._study), len(fit.paths)
+    if num_draws < 2:
+        raise DataError("loo needs more than one draw. Fit with more particles.")
+    left_out, fitted, shapes = reduce_log_likelihood(units, leave_one_out, weighted=True).T
+    good_k = min(1 - 1 / np.log10(num_draws), LARGEST_GOOD_K)
+    if num_high := int(np.sum(shapes > good_k)):
+        warn(
+            f"The Pareto k is above {good_k:.2f} for {num_high:,} of {len(shapes):,} "
+            f"{_unit(fit)}s, so their estimates are unreliable. Use cross_validate.",
+            InferenceWarning,
+        )
+    coords = [(_unit(fit), units.labels.to_numpy())]
+    entries = {
+        "elpd_loo": left_out.sum(),
+        "se": np.sqrt(len(left_out)) * left_out.std(),
+        "p_loo": fitted.sum() - left_out.sum(),
+        "n_samples": num_draws,
+        "n_data_points": len(left_out),
+        "warning": num_high > 0,
+        "loo_i": DataArray(left_out, coords, name="loo_i"),
+        "pareto_k": DataArray(shapes, coords, name="pareto_shape"),
+        "scale": "log",
+        "good_k": good_k,
+    }
+    return arviz.ELPDData(data=list(entries.values()), index=list(entries))
+
+
+def _unit(fit: FitRecord) -> str:
+    return "group" if len(fit._study.groups) else "subject"
+
+
+def _arviz(caller: str) -> Any:
+    try:
+        import arviz
+    except ImportError as error:
+        raise ImportError(f"{caller} needs ArviZ: pip install 'pslib_jax[arviz]'") from error
+    return arviz

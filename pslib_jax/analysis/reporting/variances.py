@@ -40,11 +40,11 @@ def frailties(fit: FitRecord, level: float = 0.95) -> pd.DataFrame:
         A frame indexed by group, with the posterior mean as `estimate`, `lower` and `upper`.
     """
     check_probability(level, "level")
-    units = fitted_groups(fit)
+    units = fitted_groups(fit, expand=True)
 
-    def tabulate(block: slice) -> np.ndarray:
-        law = units.frailty(fit, block)
-        draws = np.random.default_rng(block.start).standard_gamma(law.shape) / law.rate
+    def tabulate(block: np.ndarray) -> np.ndarray:
+        law = units.frailty(block)
+        draws = np.random.default_rng(block[0]).standard_gamma(law.shape) / law.rate
         return np.column_stack([law.mean.mean(axis=1), *credible_interval(draws, level)])
 
-    return pd.DataFrame(units.each(fit, tabulate, "frailties"), units.labels, list(BAND_NAMES))
+    return pd.DataFrame(units.each(tabulate, "frailties"), units.labels, list(BAND_NAMES))

@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
 
-from pslib_jax.analysis.prediction import bulk, moments
+from pslib_jax.analysis.prediction import bulk
 from pslib_jax.analysis.prediction.queries import read_query
+from pslib_jax.analysis.prediction.tight.curves import mean_curves
 from tests.analysis.handmade import make_fit, make_table, widened
 
 
@@ -48,9 +49,7 @@ def test_moments_stand_in_for_the_draws_only_where_they_are_as_good(quantity, mo
     query, _ = read_query(fit, table)
     draws = getattr(query.hazards(np.arange(300)), quantity)(times)
     monkeypatch.setattr(bulk, "LEAST_WORK", 0)
-    assert (
-        0.1 < np.isfinite(moments.mean_curves(query, quantity, times)[-1]).mean() < 0.9
-    )  # both ways
+    assert 0.1 < np.isfinite(mean_curves(query, quantity, times)[-1]).mean() < 0.9  # both ways
     method = (
         fit.predict_survival_function if quantity == "survival" else fit.predict_cumulative_hazard
     )

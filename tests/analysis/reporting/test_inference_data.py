@@ -1,10 +1,12 @@
 import arviz
 import numpy as np
 import pytest
+from xarray.testing import assert_allclose
 
 import pslib_jax as ps
+from pslib_jax.analysis.prediction.predictor import thinned
 from pslib_jax.analysis.reporting import inference_data
-from tests.analysis.handmade import EDGES, log_likelihood, make_fit, make_table
+from tests.analysis.handmade import EDGES, log_likelihood, make_fit, make_table, widened
 
 
 def test_dimensions_are_named_and_the_log_likelihood_matches_quadrature():
@@ -32,6 +34,26 @@ def test_arviz_arrives_at_the_same_scores():
         lppd = loo.elpd + loo.p
     assert fit.log_predictive_density().sum() == pytest.approx(lppd)
     assert len(arviz.summary(data, kind="stats")) == fit.mean.size
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning", "ignore::RuntimeWarning")
+@pytest.mark.parametrize("distinct", [3, 60, 400], ids=["collapsed", "resampled", "plain"])
+@pytest.mark.parametrize("frailty", [None, "family"])
+def test_loo_is_that_of_arviz(frailty, distinct):
+    table = make_table(40).assign(w=np.arange(40) % 4, family=np.arange(40) // 5)
+    fit = widened(make_fit(table, draws=400, weights_col="w", frailty=frailty), frailty and 0.5)
+    fit = thinned(fit, lambda draws: draws[np.arange(400) % distinct])
+    found, expected = fit.loo(), arviz.loo(fit.to_arviz(), pointwise=True, reff=1.0)
+    assert str(found) == str(expected)
+    np.testing.assert_allclose(found.pareto_k, expected.pareto_k, atol=1e-8)
+    for name in ("loo_i", "elpd_i"):  # before ArviZ 1, and since
+        if hasattr(expected, name):
+            assert_allclose(getattr(found, name), getattr(expected, name), atol=1e-10)
+
+
+def test_loo_warns_of_a_high_pareto_k():
+    with pytest.warns(UserWarning, match="Pareto"):
+        make_fit(paths=4 * make_fit(draws=400).paths).loo()
 
 
 def test_a_log_likelihood_beyond_the_limit_is_refused_with_the_remedy(monkeypatch):

@@ -15,7 +15,7 @@ from pslib_jax.analysis.prediction.bands import check_probability, summarise
 from pslib_jax.analysis.prediction.blocks import sum_blocks
 from pslib_jax.analysis.prediction.predictor import ALL, frailty_precision, thinned
 from pslib_jax.analysis.prediction.rates import Batch, Rates, batches
-from pslib_jax.analysis.prediction.units import Units
+from pslib_jax.analysis.prediction.units import FittedUnits
 from pslib_jax.analysis.record import FitRecord
 from pslib_jax.analysis.reporting.figures.canvas import MAX_CURVES, MAX_DRAWS, fine_grid, finish
 from pslib_jax.analysis.reporting.wording import Labels, Wording
@@ -113,8 +113,8 @@ def _frailties(fit: FitRecord, study: Study) -> np.ndarray:
     """(groups, draws) the mean of each frailty, or one row of ones."""
     if frailty_precision(fit) is None:
         return np.ones((1, len(fit.paths)))
-    units = Units(study)
-    return units.each(fit, lambda block: units.frailty(fit, block).mean, "frailties")
+    units = FittedUnits(fit, study)
+    return units.each(lambda block: units.frailty(block).mean, "frailties")
 
 
 def _exits(fit: FitRecord, study: Study) -> np.ndarray:

@@ -1,0 +1,117 @@
+"""The scores of very many subjects, from the mean and covariance of the draws.
+
+A subject with one row, d events in its last interval e, and the expected events mu_j, has
+
+    log L = d eta_e - sum over j of mu_j exp(delta_j - C_jj / 2),
+
+where the deviations delta of its log hazards have the covariance C. Where C is small they are close
+to normal, and with the slopes a = d 1_e - mu the cumulants of log L are, to the order of C^2,
+
+    k1 = d mean(eta_e) - sum of mu,    k2 = a' C a + mu' (C * C) mu / 2,    k3 = -3 mu' (C a)^2.
+
+WAIC's penalty is k2, and the log predictive density is k1 + k2 / 2 + k3 / 6. The terms in C^2 are
+small, so they take the correlations in time of a typical subject.
+
+An event in a span has g(u) = log(1 - exp(-exp(u))) in place of d eta_e, where u is the logarithm of
+the span's cumulative hazard. It adds g' to a and -g'' to mu, shared out among the span's intervals.
+"""
+
+import numpy as np
+
+from pslib_jax.analysis.prediction.blocks import map_blocks, split
+from pslib_jax.analysis.prediction.predictor import MOST_TERMS, log_hazard, path_width
+from pslib_jax.analysis.prediction.tight.moments import (
+    LARGEST_SD,
+    LEAST_DRAWS,
+    MISSED,
+    ROWS_A_BLOCK,
+    Moments,
+    covariance,
+    quadratic,
+)
+from pslib_jax.analysis.prediction.units import FittedUnits
+from pslib_jax.analysis.record import FitRecord
+from pslib_jax.data.study.study import Covariates
+from pslib_jax.model.curves.intervals import exposure, interval_of
+from pslib_jax.model.follow_up import Spells, log_event_probability, span_score
+
+LEAST_ROWS = 5000  # with fewer, the draws are about as quick
+TYPICAL_ROWS = 32
+
+
+def scores_from_moments(units: FittedUnits) -> np.ndarray:
+    """(units, 2) the log density and the penalty, with NaN for the units that need the draws."""
+    fit, study = units.fit, units.study
+    values = np.full((len(units.labels), 2), np.nan)
+    is_alone = np.bincount(units.of_row)[units.of_row] == 1
+    rows = np.flatnonzero(is_alone & (study.weights > 0))
+    is_large = len(rows) >= LEAST_ROWS and len(fit.paths) >= LEAST_DRAWS
+    if len(study.groups) or not is_large or path_width(fit) > MOST_TERMS:
+        return values
+    with np.errstate(all="ignore"):
+        moments, correlations = Moments(fit, study), _typical_correlations(fit, study)
+    last = interval_of(study.exit[rows], fit.edges)
+    by_interval = (rows[last == interval] for interval in np.unique(last))
+    blocks = [own[part] for own in by_interval for part in split(len(own), 1, ROWS_A_BLOCK)]
+
+    def fill(block: np.ndarray) -> None:
+        spells = Spells(study.entry[block], study.lower[block], study.exit[block])
+        with np.errstate(all="ignore"):  # a wild subject gets NaN
+            scores = _scores(moments, correlations, block, spells, study.event[block], fit.edges)
+        values[units.of_row[block]] = scores
+
+    map_blocks(fill, blocks, "scoring")
+    return values
+
+
+def _scores(
+    moments: Moments,
+    correlations: np.ndarray,
+    rows: np.ndarray,
+    spells: Spells,
+    event: np.ndarray,
+    edges: np.ndarray,
+) -> np.ndarray:
+    """(rows, 2) for rows that all leave in one interval."""
+    stop, spanned = interval_of(spells.exit[0], edges) + 1, spells.lower < spells.exit
+    means, variances = moments.in_intervals(rows, stop)
+    variances[:-1] *= exposure(spells.entry, spells.exit, edges)[: stop - 1] > 0
+    rates = np.exp(means + variances / 2)
+    expected = exposure(spells.entry, spells.lower, edges)[:stop] * rates
+    within = exposure(spells.lower[spanned], spells.exit[spanned], edges)[:stop] * rates[:, spanned]
+
+    first, slopes, bends = -expected.sum(axis=0), -expected, expected
+    first += (event & ~spanned) * means[-1]
+    slopes[-1] += event & ~spanned
+    span_mean, span_slopes, span_bends = _span_terms(moments, rows[spanned], within)
+    first[spanned] += span_mean
+    slopes[:, spanned] += span_slopes
+    bends[:, spanned] += span_bends
+
+    correlations, curvatures = correlations[:stop, :stop], bends * variances
+    is_tight = (variances <= LARGEST_SD**2).all(axis=0)
+    linear = moments.variance_along(rows, np.where(is_tight, slopes, np.nan), MISSED)
+    second = linear + quadratic(correlations**2, curvatures) / 2
+    third = -3 * (curvatures * (correlations @ (slopes * np.sqrt(variances))) ** 2).sum(axis=0)
+    scores = np.column_stack([first + second / 2 + third / 6, second])
+    return np.where(second[:, None] <= LARGEST_SD**2, scores, np.nan)
+
+
+def _span_terms(
+    moments: Moments, rows: np.ndarray, expected: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The mean of g, and g' and -g'' by interval, from the spans' mean hazards in each interval."""
+    hazard = expected.sum(axis=0)
+    shares, slope = expected / hazard, span_score(hazard)
+    bend = slope * (hazard + slope - 1)
+    variance = moments.variance_along(rows, shares, MISSED)  # the mean of u is lower by half of it
+    mean = log_event_probability(hazard) - (slope + bend) * variance / 2
+    return mean, slope * shares, bend * shares
+
+
+def _typical_correlations(fit: FitRecord, rows: Covariates) -> np.ndarray:
+    """(J, J) those between a row's log hazards, averaged over a few rows."""
+    logs = log_hazard(fit, rows.at(slice(None, None, len(rows) // TYPICAL_ROWS + 1)))
+    logs -= logs.mean(axis=-1, keepdims=True)
+    logs /= np.maximum(logs.std(axis=-1, keepdims=True), 1e-300)
+    return covariance(logs.reshape(len(logs), -1))

@@ -1,0 +1,1 @@
+"""Shortcuts for a tight posterior, which take the moments of the draws in place of the draws."""

@@ -1,0 +1,105 @@
+"""The shortcuts of a large study's scores, against every row and draw in double precision."""
+
+import numpy as np
+import pytest
+
+from pslib_jax.analysis.assessment import cumulants
+from pslib_jax.analysis.assessment.forecasts import forecast
+from pslib_jax.analysis.assessment.pointwise import reduce_log_likelihood
+from pslib_jax.analysis.assessment.scores import score_subjects
+from pslib_jax.analysis.prediction import bulk, units
+from pslib_jax.analysis.prediction.queries import Query
+from pslib_jax.analysis.prediction.tight.curves import FOR_SCORES, mean_curves
+from pslib_jax.analysis.prediction.units import FittedUnits
+from pslib_jax.data.study.new_rows import read_study
+from tests.analysis.handmade import split_rows
+from tests.analysis.large import NUM_RARE, large_fit, large_table
+
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "ignore::pslib_jax.DataWarning")
+
+TABLE = large_table(1200).assign(
+    start=lambda it: 0.1 * (it.index % 9) * it["time"],
+    after=lambda it: (it["time"] - 0.2).where(it["dead"] & (it.index % 3 == 0), it["time"]),
+    family=lambda it: it["family"] // 25,
+)
+CASES = {
+    "weights": {"weights_col": "w", "resolution": 0},
+    "late entry": {"entry_col": "start", "formula": "s(z) + x + arm + rare"},
+    "strata": {"strata": "site", "profiles": True},
+    "ticks": {"resolution": 0.25},
+    "spans": {"lower_col": "after"},
+}
+
+
+def log_likelihood(fit, monkeypatch, least_work, expand=False):
+    monkeypatch.setattr(units, "LEAST_SINGLE_WORK", least_work)
+    return reduce_log_likelihood(FittedUnits(fit, fit._study, expand), lambda it: it)
+
+
+@pytest.mark.parametrize("frailty", [None, "family"])
+@pytest.mark.parametrize("case", [*CASES, "split"])
+def test_single_precision_agrees_with_double(case, frailty, monkeypatch):
+    table = TABLE.head(300).copy()
+    table.loc[7, "x"] = 150  # too large for single precision
+    if case == "split":
+        fit = large_fit(split_rows(table), entry_col="start", id_col="id", frailty=frailty)
+    else:
+        fit = large_fit(table, frailty=frailty, **CASES[case])
+    monkeypatch.setattr(units, "BATCH_ELEMENTS", 5000)
+    monkeypatch.setattr(units.blocks, "BLOCK_ELEMENTS", 2000)
+    monkeypatch.setattr(units, "SPAN_ELEMENTS", 50_000)
+    single, double = (log_likelihood(fit, monkeypatch, least) for least in (0, np.inf))
+    assert not np.array_equal(single, double)
+    np.testing.assert_allclose(single, double, rtol=1e-5, atol=1e-5)
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_cumulants_give_the_scores_of_all_but_the_vague_rows(case, monkeypatch):
+    fit = large_fit(TABLE, sd=0.08, draws=1000, **CASES[case])
+    exact = score_subjects(fit, fit._study)
+    monkeypatch.setattr(cumulants, "LEAST_ROWS", 0)
+    is_known = np.isfinite(cumulants.scores_from_moments(FittedUnits(fit, fit._study))[:, 0])
+    assert is_known.mean() > 0.6
+    assert not is_known[:NUM_RARE].any()
+
+    error = score_subjects(fit, fit._study) - exact
+    assert (error["log_density"].abs() < 0.5 * np.sqrt(exact["penalty"] / 1000)).all()
+    draws = log_likelihood(fit, monkeypatch, np.inf)
+    squares = (draws - draws.mean(axis=1, keepdims=True)) ** 2
+    assert (error["penalty"].abs() < 2 * squares.std(axis=1) / 1000**0.5).all()
+    total_error = draws.sum(axis=0).std() / 1000**0.5
+    assert (error.sum().abs() < 0.5 * total_error).all()
+
+
+@pytest.mark.parametrize("lower", [None, "after"])
+def test_the_second_order_terms_count_where_an_event_is_due(lower, monkeypatch):
+    """With as many events expected as seen, the log likelihood has hardly any slope."""
+    fit = large_fit(TABLE, sd=0.1, draws=20_000, num_intervals=1, resolution=0, lower_col=lower)
+    table = TABLE.head(2).assign(x=1.2, z=0.0, rare=0.0, arm=0, dead=True, time=np.e, after=np.e)
+    if lower:
+        table = table.assign(after=1.0, time=1 + np.e * np.log(1 + np.e))
+    study = read_study(fit._study.schema, table)
+    exact = score_subjects(fit, study)["penalty"][0]
+    monkeypatch.setattr(cumulants, "LEAST_ROWS", 0)
+    found = cumulants.scores_from_moments(FittedUnits(fit, study))[0, 1]
+    assert found == pytest.approx(exact, rel=0.2)  # what is left out is smaller by a factor of C
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_a_large_group_s_expansion_follows_each_draw(case, monkeypatch):
+    fit = large_fit(TABLE, sd=0.06, frailty="family", **CASES[case])
+    exact = log_likelihood(fit, monkeypatch, np.inf)
+    found = log_likelihood(fit, monkeypatch, 0, expand=True)
+    errors = np.sqrt(((found - exact) ** 2).mean(axis=1)) / exact.std(axis=1)
+    assert 1e-4 < errors.max() < len(fit.paths) ** -0.5  # more than rounding
+
+
+@pytest.mark.parametrize("case", ["late entry", "strata"])
+def test_forecasts_from_moments_are_within_the_monte_carlo_error(case, monkeypatch):
+    fit, times = large_fit(TABLE, sd=0.1, **CASES[case]), np.array([0.5, 2.0, 6.0])
+    query = Query.of(fit, fit._study, fit._study.entry)
+    draws = query.hazards(np.arange(len(TABLE))).survival(times)
+    monkeypatch.setattr(bulk, "LEAST_WORK", 0)
+    assert np.isfinite(mean_curves(query, "survival", times, FOR_SCORES)).mean() > 0.6
+    error = np.abs(forecast(fit, fit._study, times) - draws.mean(axis=-1))
+    assert (error <= 0.25 * draws.std(axis=-1) / len(fit.paths) ** 0.5 + 1e-6).all()

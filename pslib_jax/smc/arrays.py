@@ -36,6 +36,8 @@ Tree = TypeVar("Tree")  # an array, or a pytree of arrays
 
 _LEAST_STEPS_A_THREAD, _MOST_PARTS = 16, 64
 _LONG_RUN = 16  # rows of one segment, which are worth a matrix product of their own
+_MOSTLY_EMPTY = 0.05  # of the entries; a sparse product takes about ten times as long for each
+_WORTH_SKIPPING = 1e8  # multiplications
 _FEW_SEGMENTS = 64  # up to so many, a dense product is quicker than a sparse one
 _NUMBERS_IN_SHARED_SUMS = 2**23  # each thread's part has a copy of the sums
 
@@ -414,6 +416,22 @@ def in_place(name: str, values: Array, *arguments: Any) -> Array:
     if isinstance(values, np.ndarray):
         return getattr(np, name)(values, *arguments, out=values)
     return getattr(jnp, name)(values, *arguments)
+
+
+def mostly_empty_product(matrix: Array, other: Array) -> Array:
+    """`matrix @ other`, for two matrices. NumPy skips the zeros of a large and nearly empty one."""
+    if not _is_numpy(matrix, other) or matrix.size * other.shape[1] < _WORTH_SKIPPING:
+        return matrix @ other
+    is_transposed = not matrix.flags.c_contiguous  # type: ignore[union-attr]
+    stored = np.ascontiguousarray(matrix.T if is_transposed else matrix)
+    places = np.flatnonzero(stored != 0)
+    if len(places) > _MOSTLY_EMPTY * matrix.size:
+        return matrix @ other
+    from scipy.sparse import csr_array
+
+    rows, columns = np.divmod(places, stored.shape[1])
+    sparse = csr_array((stored.take(places), (rows, columns)), stored.shape)
+    return (sparse.T if is_transposed else sparse) @ other
 
 
 def pair_indices(count: int) -> tuple[np.ndarray, np.ndarray]:

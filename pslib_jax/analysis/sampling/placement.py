@@ -20,7 +20,7 @@ _LEAST_TILE, _ACCELERATOR_TILE = 128, 2**14
 # Up to so many rows, tiles of this size. Small tiles hold fewer rows that are not at risk. The rows
 # of a large tile would compete for the same lines of the cache if its size were a power of two.
 _CPU_TILES = (2**10, _LEAST_TILE), (2**13, 256), (2**16, 1008), (math.inf, 2000)
-_WIDE = 48  # columns, beyond which a tile's products leave the cache
+_WIDE, _WIDE_TILE = 48, 256  # with more columns, a larger tile's products would leave the cache
 _PRODUCTS_A_TILE = 2**27  # of pairs of columns, on an accelerator
 
 
@@ -38,8 +38,8 @@ class Placement:
         """A CPU wants a tile in its cache, and an accelerator few sequential steps."""
         count = max(len(self.devices), 1)
         if not self.accelerated:
-            sizes = (size for most, size in _CPU_TILES if rows <= most)
-            return count * (_LEAST_TILE if width > _WIDE else next(sizes))
+            size = next(size for most, size in _CPU_TILES if rows <= most)
+            return count * (min(size, _WIDE_TILE) if width > _WIDE else size)
         each = min(_ACCELERATOR_TILE, _PRODUCTS_A_TILE // width**2, -(-rows // count))
         return count * (1 << (max(each, _LEAST_TILE) - 1).bit_length())
 

@@ -25,7 +25,7 @@ from pslib_jax.model.likelihood import event_term, nonlinear_term
 from pslib_jax.model.passes.expectations import Marginals, RowHazards, expected_row_hazards
 from pslib_jax.model.passes.gradients import free_entries, group_hazards
 from pslib_jax.model.survival import SurvivalData
-from pslib_jax.smc.arrays import Array, namespace
+from pslib_jax.smc.arrays import Array, mostly_empty_product, namespace
 
 # The pairs of points. The plain ones are named after the frailty's variance there.
 MIDDLE, TILTED, LOW, HIGH = slice(0, 2), slice(2, 4), slice(4, 6), slice(6, 8)
@@ -57,7 +57,7 @@ class Points(NamedTuple):
 
 def belief_about(prior_mean: Array, basis: Array, mean: Array, cov: Array) -> Belief:
     """The belief that the unknowns of a basis (J, P, D) are N(mean, cov)."""
-    with_unknowns = (basis.reshape(-1, len(mean)) @ cov).reshape(basis.shape)
+    with_unknowns = mostly_empty_product(basis.reshape(-1, len(mean)), cov).reshape(basis.shape)
     return Belief(mean, cov, Marginals(prior_mean[None] + basis @ mean, with_unknowns @ basis.mT))
 
 

@@ -52,7 +52,7 @@ from pslib_jax.model.passes.gradients import (
 )
 from pslib_jax.model.risk import RiskSets, only_tiles
 from pslib_jax.model.survival import SurvivalData
-from pslib_jax.smc.arrays import Array, can_skip, namespace
+from pslib_jax.smc.arrays import Array, can_skip, mostly_empty_product, namespace
 
 # Far from the optimum, the curvature in the frailty's variance can have the wrong sign. It may
 # then take away at most this much of the prior's precision, which is 1.
@@ -78,7 +78,9 @@ class Expansion(NamedTuple):
 def in_unknowns(basis: Array, slopes: Array, curvatures: Array) -> tuple[Array, Array]:
     """The sums of each interval's vector (J, P) and matrix (J, P, P), in the unknowns."""
     flat = basis.reshape(-1, basis.shape[2])
-    return slopes.ravel() @ flat, flat.T @ (curvatures @ basis).reshape(flat.shape)
+    return slopes.ravel() @ flat, mostly_empty_product(
+        flat.T, (curvatures @ basis).reshape(flat.shape)
+    )
 
 
 def expand(data: SurvivalData, basis: Array, belief: Belief) -> Expansion:
@@ -104,7 +106,7 @@ def expand(data: SurvivalData, basis: Array, belief: Belief) -> Expansion:
     coupling = curvatures @ basis if ties is None else curvatures @ basis + ties
 
     flat = basis.reshape(-1, basis.shape[2])
-    precision = flat.T @ coupling.reshape(flat.shape)
+    precision = mostly_empty_product(flat.T, coupling.reshape(flat.shape))
     expansion = Expansion(
         value, slopes.ravel() @ flat, precision, survived, None, slopes, curvatures, coupling
     )

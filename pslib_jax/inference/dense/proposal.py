@@ -37,7 +37,14 @@ from pslib_jax.inference.dense.widening import Widening, build_widening
 from pslib_jax.model.blocks import BlockPrior, block_indices
 from pslib_jax.model.survival import SurvivalData
 from pslib_jax.smc import monotone
-from pslib_jax.smc.arrays import Array, cholesky, compiled_unless_numpy, for_each_matrix, namespace
+from pslib_jax.smc.arrays import (
+    Array,
+    cholesky,
+    compiled_unless_numpy,
+    for_each_matrix,
+    mostly_empty_product,
+    namespace,
+)
 
 # Values of log(scale / its mode), from -12.3 to 5.5 and densest near 0.
 LOG_RATIOS = 0.15 * np.sinh(np.linspace(-5.1, 4.3, 161))
@@ -145,7 +152,8 @@ def build_proposal(
         widening = build_widening(fit.mean[0], root[0, 0], shares, len(between))
 
     basis = model_of(data, prior).basis
-    to_path = (basis.reshape(-1, len(root)) @ (fit.scales[:, None] * root)).reshape(basis.shape)
+    flat = mostly_empty_product(basis.reshape(-1, len(root)), fit.scales[:, None] * root)
+    to_path = flat.reshape(basis.shape)
     # A frailty's variance is drawn first of all, so the fine unknowns do not shift it.
     shifted = xp.where((xp.arange(len(root)) >= leading)[None], root, 0)
     in_innovations = tuple(

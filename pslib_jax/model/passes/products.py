@@ -21,6 +21,7 @@ from pslib_jax.model.risk import SparseProducts, SparseTile
 from pslib_jax.smc.arrays import Array, add_at, namespace, pair_indices, pair_places, pair_products
 
 _HELD_FROM = 6  # intervals of a tile
+_HELD_UP_TO = 12  # columns for each interval; beyond that, holding would take far more room
 
 
 class Forms(NamedTuple):
@@ -60,7 +61,8 @@ class Products:
     def __init__(
         self, columns: Columns, num_intervals: int, dtype: DTypeLike, prepared: SparseTile | None
     ) -> None:
-        self.dtype, is_held = np.dtype(dtype), num_intervals >= _HELD_FROM
+        self.dtype, width = np.dtype(dtype), len(columns.changing) + len(columns.constant)
+        is_held = num_intervals >= max(_HELD_FROM, width / _HELD_UP_TO)
         self.matrix = None if prepared is None else sparse.Matrix(prepared, len(columns.changing))
         if prepared is None or len(columns.constant):
             columns = columns.with_precision(dtype)

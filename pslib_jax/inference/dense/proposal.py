@@ -67,6 +67,7 @@ class Proposal(NamedTuple):
     widening: Widening | None  # with a frailty
     blocks: tuple[Array, ...]  # (C, B) places of the unknowns, for each basis with drawn scales
     scale_maps: monotone.Monotone | None  # from noise to log(scale / its mode)
+    to_lean: Array | None  # (D, the blocks' unknowns): L', where it reaches an earlier block
     log_modes: Array  # (C,)
     tail: Array
     fine: tuple[FineGaussian, ...] = ()  # each with N L as its coupling
@@ -110,6 +111,14 @@ def log_evidence_of_scales(
     spectra = (spectrum_of(fit.mean, fit.cov, places) for places in blocks)
     of_joint = xp.concatenate([log_evidence_change(*spectrum, grid) for spectrum in spectra])
     return sum((part.log_evidence_change(grid) for part in fine), of_joint)
+
+
+def _to_earlier_blocks(root: Array, blocks: list[np.ndarray]) -> Array:
+    """The blocks' rows of L, transposed, and 0 but for the innovations of earlier blocks."""
+    own_start = np.concatenate([np.repeat(places[:, 0], places.shape[1]) for places in blocks])
+    first, innovations = own_start[0], np.arange(len(root))[:, None]
+    is_earlier = (first <= innovations) & (innovations < own_start[None])
+    return namespace(root).where(is_earlier, root[first : first + len(own_start)].T, 0)
 
 
 def _scale_maps(log_evidence: Array, log_modes: Array, tail: Array) -> monotone.Monotone:
@@ -164,16 +173,18 @@ def build_proposal(
     for places, axes in zip(blocks, unknown_axes, strict=True):
         root, mean = _rotate_rows(root, places, axes), _rotate_rows(mean, places, axes)
 
-    log_modes, scale_maps = gaussian.position.log_scales, None
+    log_modes, scale_maps, to_lean = gaussian.position.log_scales, None, None
     if blocks:
         log_evidence = log_evidence_of_scales(gaussian, blocks, fine)
         scale_maps = _scale_maps(log_evidence, log_modes, prior.tail)
+        to_lean = _to_earlier_blocks(root, blocks)
     for_particles = {
         "to_path": to_path,
         "mean": mean[:, 0],
         "root": root,
         "widening": widening,
         "scale_maps": scale_maps,
+        "to_lean": to_lean,
         "log_modes": log_modes,
         "tail": prior.tail,
         "fine": in_innovations,

@@ -10,6 +10,13 @@ The value that is drawn from there is turned back into the fit's innovation, (va
 gives the next blocks their m. Unknowns with no scale of their own come last. Fine unknowns, if
 there are any, come before all the blocks, and are drawn by the same formula.
 
+That lets a block's scale move the later blocks, but it should move the earlier ones too. If it
+alone changed, the mean of all u would move by V f, where f is 0 but for the block's own unknowns:
+
+    f = -x m / (1 + x v),        x = 1 / rho^2 - 1,
+
+for their fitted means m and variances v. So the earlier innovations *lean*, by their part of L' f.
+
 The map is triangular, so the proposal's density is the noise's over the product of the slopes.
 """
 
@@ -25,6 +32,7 @@ from pslib_jax.smc import monotone
 from pslib_jax.smc.arrays import Array, add_at, fold, namespace
 
 _HALF_LOG_2PI = math.log(2 * math.pi) / 2
+_MOST_VARIANCE = 0.95  # bounds the lean that a very large scale gives
 
 
 class Particles(NamedTuple):
@@ -50,7 +58,7 @@ class UnderStandIn(NamedTuple):
 class _Partial(NamedTuple):
     """Particles while they are being drawn."""
 
-    innovations: Array  # (D, K); a block that is still to come has only the fine unknowns' shift
+    innovations: Array  # (D, K); a block that is still to come has only its shifts
     unknowns: Array  # (D, K), 0 for those that are still to come
     log_ratio: Array  # (K,), of the prior to the proposal, so far
     log_stand_in: Array  # (K,), the part of a frailty's variance and the fine unknowns
@@ -60,6 +68,19 @@ def path_deviations(proposal: Proposal, innovations: Array) -> Array:
     """(J, P, K)."""
     count, width, size = proposal.to_path.shape
     return (proposal.to_path.reshape(-1, size) @ innovations).reshape(count, width, -1)
+
+
+def _lean(proposal: Proposal, log_rhos: Array) -> Array:
+    """(D, K): the innovations' shift, for all scales' ratios (C, K)."""
+    xp = namespace(proposal, log_rhos)
+    assert proposal.to_lean is not None
+    extra_precision, forces = xp.expm1(-2 * log_rhos)[:, None], []
+    for places in proposal.blocks:
+        own, extra_precision = extra_precision[: len(places)], extra_precision[len(places) :]
+        variance = xp.minimum((proposal.root[places] ** 2).sum(axis=2), _MOST_VARIANCE)[..., None]
+        force = -own * proposal.mean[places][..., None] / (1 + own * variance)
+        forces.append(force.reshape(places.size, -1))
+    return proposal.to_lean @ xp.concatenate(forces)
 
 
 def _draw_block(
@@ -146,6 +167,7 @@ def transport(proposal: Proposal, noise: Array) -> tuple[Particles, Array, Under
         log_scales += log_rhos
         by_scale = log_scale_prior(log_scales, proposal.tail) + xp.log(slopes)
         log_ratio += (by_scale + _HALF_LOG_2PI).sum(axis=0)
+        innovations += _lean(proposal, log_rhos)
 
     so_far = _Partial(innovations, xp.zeros_like(innovations), log_ratio, log_stand_in)
     fine_noise, fine_paths = noise[proposal.num_joint :], []

@@ -79,12 +79,14 @@ def _survey(
         return (design.T * mass[block]) @ design, samples
 
     products, samples = zip(*in_blocks(of_block, len(mass), len(problem.varying)), strict=True)
-    return sum(products), {term: np.vstack([it[term] for it in samples]) for term in places}
+    return np.sum(products, axis=0), {term: np.vstack([it[term] for it in samples]) for term in places}
 
 
 def _distinct(rows: np.ndarray) -> np.ndarray:
     """The distinct rows of a term, up to one more than a factor of so many columns would have."""
-    mixed = sum(np.sqrt(place + np.pi) * column for place, column in enumerate(rows.T))
+    mixed = np.zeros(len(rows))
+    for place, column in enumerate(rows.T):  # a matrix product would round equal rows differently
+        mixed += np.sqrt(place + np.pi) * column
     values = np.sort(pd.unique(mixed)[: rows.shape[1] + 2])
     return rows[(mixed == values[:, None]).argmax(axis=1)]
 

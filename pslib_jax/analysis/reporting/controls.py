@@ -65,7 +65,7 @@ def controlled_ends(
         values: (N, K) f.
         directions, fields: (N, D) b and c.
     """
-    variance, pull = (directions * fields) @ pulled.variances(), fields @ pulled.pulls
+    variance, pull = (directions * fields) @ pulled.variances, fields @ pulled.pulls
     own, surrogate = np.array([pulled.weights, pulled.surrogate_weights], values.dtype)
     size, parts = max(_NUMBERS_IN_CACHE // len(own), 1), []
     with np.errstate(all="ignore"):  # an end that fails stays at the plain quantile

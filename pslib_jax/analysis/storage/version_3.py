@@ -24,14 +24,7 @@ from pslib_jax.model import Prior
 POSTERIOR = ("edges", "mean", "sd", "paths")
 _CODES = ("stratum", "subject", "group", "rows")
 ROWS = ("design", "basis", "offset", "entry", "exit", "lower", "event", "weights", *_CODES)
-_NEVER_NEGATIVE = (
-    "units",
-    "weights",
-    "surrogate_weights",
-    "information",
-    "owners",
-    "prior_precisions",
-)
+_NEVER_NEGATIVE = ("units", "weights", "surrogate_weights", "variances")
 _ERRORS = ("mc_error", "quantile_error")  # estimates that a degenerate run can leave undefined
 
 
@@ -127,16 +120,14 @@ def _read_pulled(arrays: dict[str, np.ndarray]) -> PulledDraws:
     (intervals, terms), (unknowns, draws) = arrays["mean"].shape, found["pulls"].shape
     shapes: dict[str, tuple[int, ...]] = {
         **dict.fromkeys(("weights", "surrogate_weights"), (draws,)),
-        **dict.fromkeys(("information", "owners"), (unknowns,)),
+        **dict.fromkeys(("pulls", "variances"), (unknowns, draws)),
         **dict.fromkeys(("directions", "fields"), (terms, intervals, unknowns)),
         "centre": (terms, intervals),
         "units": (terms,),
         "deviations": (terms, intervals, draws),
-        "pulls": (unknowns, draws),
-        "prior_precisions": (found["owners"].max() + 1, draws),
     }
     for name, shape in shapes.items():
-        _check_array(f"pulled_{name}", found[name], shape, "i" if name == "owners" else "f")
+        _check_array(f"pulled_{name}", found[name], shape, "f")
     if any((found[name] < 0).any() for name in _NEVER_NEGATIVE) or not draws:
         raise ValueError("its weighted draws are inconsistent")
     return PulledDraws(**found)

@@ -31,6 +31,7 @@ import numpy as np
 
 from pslib_jax.inference.dense.draws import Draws
 from pslib_jax.inference.dense.proposal import Proposal
+from pslib_jax.inference.dense.widening import inflation_at
 from pslib_jax.smc.arrays import (
     Array,
     add_at,
@@ -47,6 +48,7 @@ from pslib_jax.smc.weights import normalize
 
 _DAMPING = 0.5  # of an interval's cubic term
 _POOLED = 1.5  # the number of weights that are pooled, over the root of the number of draws
+_LARGEST_RAISE = 2.0  # the factor by which pooling may raise a weight
 
 
 class PulledDraws(NamedTuple):
@@ -60,14 +62,7 @@ class PulledDraws(NamedTuple):
     directions: Array  # (m, J, D), G
     fields: Array  # (m, J, D), F
     pulls: Array  # (D, K)
-    # S is 1 / (information + the prior precision of the coordinate's owner).
-    information: Array  # (D,)
-    owners: Array  # (D,), rows of the next
-    prior_precisions: Array  # (C + 1, K). The last row is 1, for coordinates with no drawn scale.
-
-    def variances(self) -> Array:
-        """(D, K): S."""
-        return 1 / (self.information[:, None] + self.prior_precisions[self.owners])
+    variances: Array  # (D, K), S
 
 
 class Cubic(NamedTuple):
@@ -80,10 +75,10 @@ class Cubic(NamedTuple):
 class _Coordinates(NamedTuple):
     directions: Array  # (J, P, D)
     fields: Array  # (J, P, D)
-    information: Array  # (D,)
-    owners: Array  # (D,)
-    prior_precisions: Array  # (C + 1, K)
-    gradient: Array  # (D, K), of the log density under the stand-in alone
+    variances: Array  # (D, K)
+    # Under the stand-in alone:
+    gradient: Array  # (D, K), of the log density
+    log_weights: Array  # (K,)
 
 
 def _inverse_root(proposal: Proposal, drawn: slice) -> Array:
@@ -102,31 +97,38 @@ def _inverse_root(proposal: Proposal, drawn: slice) -> Array:
 
 
 def _coordinates(proposal: Proposal, draws: Draws) -> _Coordinates:
-    """A frailty's variance is held, like the scales."""
-    xp, to_path = namespace(draws), proposal.to_path
-    _, innovations, unknowns = draws.under_stand_in
+    xp, to_path, particles = namespace(draws), proposal.to_path, draws.particles
+    log_weights, innovations, unknowns = draws.under_stand_in
     sizes = np.array([places.shape[1] for places in proposal.blocks for _ in range(len(places))])
     owners = np.repeat(np.arange(len(sizes)), sizes.astype(int))
     first = int(proposal.widening is not None)
     drawn, rest = slice(first, first + len(owners)), slice(first + len(owners), None)
-    inverse, num_rest = _inverse_root(proposal, drawn), len(proposal.mean[rest])
 
-    log_rhos = (draws.particles.log_scales - proposal.log_modes[:, None])[: len(sizes)]
-    extra = xp.expm1(-2 * log_rhos)[owners] * unknowns[drawn]
-    gradient = -inverse.T @ innovations[drawn] - extra
-    precision, flat = (inverse**2).sum(axis=0), to_path.reshape(-1, to_path.shape[2])
+    inverse = _inverse_root(proposal, drawn)
+    precision = (inverse**2).sum(axis=0)
+    prior_precision = xp.exp(-2 * (particles.log_scales - proposal.log_modes[:, None]))[owners]
+    gradient = -inverse.T @ innovations[drawn] - (prior_precision - 1) * unknowns[drawn]
+    variances = 1 / (xp.maximum(precision - 1, 0)[:, None] + prior_precision)
+
+    # A frailty's variance is held, like the scales. The surrogate widens with it as the proposal
+    # does, or else the draws would not reach the surrogate's tails.
+    others, inflation = innovations[rest], xp.ones_like(innovations[rest])
+    if proposal.widening is not None and particles.frailty_variance is not None:
+        inflation = inflation_at(proposal.widening, particles.frailty_variance)
+        change = others**2 * (1 - 1 / inflation) - xp.log(inflation)
+        log_weights = log_weights + change.sum(axis=0) / 2
 
     def in_path(matrix: Array) -> Array:
+        flat = to_path.reshape(-1, to_path.shape[2])
         columns = xp.concatenate([flat[:, drawn] @ matrix, flat[:, rest]], axis=1)
         return columns.reshape(*to_path.shape[:2], -1)
 
     return _Coordinates(
         directions=in_path(inverse),
         fields=in_path(proposal.root[drawn, drawn].T * precision),
-        information=xp.pad(xp.maximum(precision - 1, 0), (0, num_rest)),
-        owners=xp.asarray(np.pad(owners, (0, num_rest), constant_values=len(sizes))),
-        prior_precisions=xp.exp(-2 * xp.pad(log_rhos, ((0, 1), (0, 0)))),
-        gradient=xp.concatenate([gradient, -innovations[rest]]),
+        variances=xp.concatenate([variances, inflation]),
+        gradient=xp.concatenate([gradient, -others / inflation]),
+        log_weights=log_weights,
     )
 
 
@@ -164,16 +166,20 @@ def _strength(values: Array, unexplained: Array, weights: Array) -> Array:
 
 
 def _pooled(weights: Array) -> Array:
-    """Both kinds of weight (2, K), with the heaviest draws sharing theirs equally.
+    """Both kinds of weight (2, K), with the draws that are heaviest under both made more equal.
 
-    A single heavy weight is what is left of a quantile's error. Unlike truncation, pooling keeps
-    the weight that those draws have together. They are an ever smaller share of the draws, so the
-    bias vanishes as the draws grow in number.
+    A single heavy weight is most of what is left of a quantile's error. Unlike truncation, pooling
+    keeps the weight that those draws have together. They are an ever smaller share of the draws, so
+    the bias vanishes as the draws grow in number. Each draw keeps the ratio of its two weights:
+    where that is large the posterior has a tail that the surrogate lacks, which must not be cut.
     """
-    xp, size = namespace(weights), weights.shape[1]
-    heaviest = xp.argsort(weights.sum(axis=0))[-min(math.ceil(_POOLED * math.sqrt(size)), size) :]
-    means = weights[:, heaviest].mean(axis=1)
-    return set_at(weights.T, heaviest, means).T
+    xp, lesser = namespace(weights), weights.min(axis=0)
+    count = min(math.ceil(_POOLED * math.sqrt(len(lesser))), len(lesser))
+    heaviest = xp.argsort(lesser)[-count:]
+    mean = lesser[heaviest].mean()
+    factors = mean / xp.maximum(lesser[heaviest], mean / _LARGEST_RAISE)
+    pooled = weights * set_at(xp.ones_like(lesser), heaviest, factors)
+    return pooled / pooled.sum(axis=1, keepdims=True)
 
 
 def _thinned(weights: Array, count: int) -> tuple[Array, Array]:
@@ -196,22 +202,22 @@ def pulled_draws(
         most: more draws than this are thinned.
     """
     xp, deviations = namespace(draws), draws.particles.deviations
-    directions, fields, information, owners, precisions, gradient = _coordinates(proposal, draws)
+    directions, fields, variances, gradient, log_surrogate = _coordinates(proposal, draws)
     weights = xp.exp(normalize(draws.log_weights)[0])
-    log_surrogate = draws.under_stand_in.log_weights.astype(weights.dtype)
+    log_surrogate = log_surrogate.astype(weights.dtype)
     if cubic is not None:
         values, slopes = _cubic_term(cubic, deviations)
         values = values.astype(weights.dtype)
         strength = _strength(values, draws.log_weights - log_surrogate, weights)
         log_surrogate = log_surrogate + strength * values
-        scaled = strength.astype(slopes.dtype) * directions.reshape(-1, len(owners))
+        scaled = strength.astype(slopes.dtype) * directions.reshape(-1, len(gradient))
         gradient += scaled.T @ slopes.reshape(len(scaled), -1)
 
     both = _pooled(xp.stack([weights, xp.exp(normalize(log_surrogate)[0])]))
     if len(weights) > most:
         picks, both = _thinned(both, most)
-        deviations, precisions, gradient = (
-            it.take(picks, axis=-1) for it in (deviations, precisions, gradient)
+        deviations, variances, gradient = (
+            it.take(picks, axis=-1) for it in (deviations, variances, gradient)
         )
 
     units, width = xp.abs(matrix).max(axis=1), matrix.shape[1]
@@ -224,8 +230,6 @@ def pulled_draws(
         surrogate_weights=both[1],
         directions=(mixing @ directions[:, :width]).swapaxes(0, 1),
         fields=(mixing @ fields[:, :width]).swapaxes(0, 1),
-        pulls=gradient / (information[:, None] + precisions[owners]),
-        information=information,
-        owners=owners,
-        prior_precisions=precisions,
+        pulls=variances * gradient,
+        variances=variances,
     )

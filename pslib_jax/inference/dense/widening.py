@@ -52,13 +52,18 @@ def build_widening(mean: Array, sd: Array, shares: Array, num_groups: int) -> Wi
     return Widening(mean, sd, variance_sd, shares, stretches.clip(_LEAST_STRETCH, _MOST_STRETCH))
 
 
+def inflation_at(layer: Widening, variance: Array) -> Array:
+    """(F, K): 1 - b + b v / v_0, for the frailty's variances (K,)."""
+    return 1 - layer.shares + layer.shares * (variance / frailty_variance(layer.mean))
+
+
 def widen(layer: Widening, noise: Array) -> Widened:
     """Apply the layer to noise (1 + F, K)."""
     xp = namespace(layer, noise)
     stretched = xp.sinh(layer.stretches * noise) / layer.stretches
     score = layer.mean + layer.sd * stretched[0]
     variance, usual = frailty_variance(score), frailty_variance(layer.mean)
-    inflation = 1 - layer.shares + layer.shares * (variance / usual)
+    inflation = inflation_at(layer, variance)
     first = (variance - usual) / layer.variance_sd
     innovations = xp.concatenate([first[None], stretched[1:] * xp.sqrt(inflation)])
     log_slopes = xp.log(xp.cosh(layer.stretches * noise)).sum(axis=0)

@@ -13,6 +13,7 @@ CASES = {
     "drifts": ("entry", {}),
     "given prior": ("entry", {"evolution": ps.RandomWalk(0.2)}),
     "every term": ("frailty strata smooth visits", {}),
+    "few groups": ("frailty", {"static": True}),
     "fine unknowns": ("entry", {"breakpoints": ps.EqualWidth(300)}),
 }
 
@@ -21,7 +22,7 @@ def assert_identity(pulled):
     """For h = 1 and h = tanh, in the first and the last interval."""
     weights, ends = pulled.surrogate_weights, np.s_[:, [0, -1]]
     values, fields = pulled.deviations[ends], pulled.fields[ends]
-    variance, pull = (pulled.directions[ends] * fields) @ pulled.variances(), fields @ pulled.pulls
+    variance, pull = (pulled.directions[ends] * fields) @ pulled.variances, fields @ pulled.pulls
     sd = values.std(axis=2, keepdims=True)
     h = np.tanh(values / sd)
     terms = np.array([pull, variance * (1 - h**2) / sd + pull * h]) / sd * weights
@@ -34,7 +35,7 @@ def assert_identity(pulled):
 def test_the_identity_holds(name):
     features, options = CASES[name]
     options = {"breakpoints": [1, 2], "num_particles": 8000, "method": "dense", **options}
-    pulled = cohort(300, features).fit(**options)._pulled
+    pulled = cohort(300, features, groups=10).fit(**options)._pulled
     assert_identity(pulled)
     if name == "fine unknowns":
         assert len(pulled.pulls) < pulled.centre.size

@@ -65,19 +65,14 @@ class Rows(NamedTuple):
         return Rows(Columns(*(kind[index] for kind in columns)), *(it[index] for it in others))
 
 
-class SparseTile(NamedTuple):
-    """A matrix (T, pairs of columns) in compressed rows."""
-
-    values: np.ndarray
-    places: np.ndarray
-    starts: np.ndarray
-
-
 class SparseProducts(NamedTuple):
-    """See `passes/sparse.py`."""
+    """A matrix (rows, pairs of columns) in compressed rows. See `passes/sparse.py`."""
 
     usual: np.ndarray  # (p,)
-    tiles: tuple[SparseTile, ...]
+    values: np.ndarray  # of the entries that are not 0, tile after tile
+    places: np.ndarray  # their pairs
+    tile_starts: np.ndarray  # (tiles + 1,), among the entries
+    row_starts: np.ndarray  # (tiles, T + 1), among their tile's
 
 
 class RiskSets(NamedTuple):

@@ -79,7 +79,9 @@ def _survey(
         return (design.T * mass[block]) @ design, samples
 
     products, samples = zip(*in_blocks(of_block, len(mass), len(problem.varying)), strict=True)
-    return np.sum(products, axis=0), {term: np.vstack([it[term] for it in samples]) for term in places}
+    return np.sum(products, axis=0), {
+        term: np.vstack([it[term] for it in samples]) for term in places
+    }
 
 
 def _distinct(rows: np.ndarray) -> np.ndarray:

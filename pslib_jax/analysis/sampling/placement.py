@@ -70,11 +70,12 @@ class Placement:
     def _sets(self, sets: RiskSets) -> RiskSets:
         return RiskSets(jax.tree.map(self._shared_out, sets.rows), *self.copied(sets[1:]))
 
-    def data(self, data: SurvivalData) -> SurvivalData:
+    def data(self, data: SurvivalData, few_passes: bool = False) -> SurvivalData:
+        """The data in their place. Sparse products repay their cost only from the second pass."""
         if not self.devices:
-            if quick_precision(data.survived) != data.survived.rows.weight.dtype:
-                return data._replace(survived=with_sparse_products(data.survived))
-            return data
+            if few_passes or quick_precision(data.survived) == data.survived.rows.weight.dtype:
+                return data
+            return data._replace(survived=with_sparse_products(data.survived))
         spans = data.spans
         if spans is not None:
             spans = Spans(self._sets(spans.sets), *self.copied(spans[1:]))

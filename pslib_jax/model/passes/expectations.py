@@ -22,6 +22,7 @@ from typing import NamedTuple
 import numpy as np
 from jax.typing import DTypeLike
 
+from pslib_jax.model.passes import sparse
 from pslib_jax.model.passes.products import Forms, Products
 from pslib_jax.model.predictor import Coefficients, Columns, log_hazard
 from pslib_jax.model.risk import RiskSets, SparseProducts, in_use, tile_exposures
@@ -130,8 +131,8 @@ def expected_tile(
     def at(index: Index) -> Tile:
         rows, active, exposures = tile_exposures(sets, index)
         columns = rows.columns
-        sparse = None if prepared is None else prepared.tiles[int(index)]  # type: ignore[arg-type]
-        products = Products(columns, len(exposures), for_products, sparse)
+        matrix = None if prepared is None else sparse.Matrix(prepared, index)
+        products = Products(columns, len(exposures), for_products, matrix)
         half = products.weighted(forms, active)
         for place, own in enumerate(columns.indexed):
             vectors = with_ones(columns.with_precision(for_products))

@@ -17,7 +17,7 @@ from jax.typing import DTypeLike
 
 from pslib_jax.model.passes import sparse
 from pslib_jax.model.predictor import Columns
-from pslib_jax.model.risk import SparseProducts, SparseTile
+from pslib_jax.model.risk import SparseProducts
 from pslib_jax.smc.arrays import Array, add_at, namespace, pair_indices, pair_places, pair_products
 
 _HELD_FROM = 6  # intervals of a tile
@@ -59,16 +59,15 @@ class Products:
     """Those of one tile, in some number of intervals."""
 
     def __init__(
-        self, columns: Columns, num_intervals: int, dtype: DTypeLike, prepared: SparseTile | None
+        self, columns: Columns, num_intervals: int, dtype: DTypeLike, matrix: sparse.Matrix | None
     ) -> None:
         self.dtype, width = np.dtype(dtype), len(columns.changing) + len(columns.constant)
         is_held = num_intervals >= max(_HELD_FROM, width / _HELD_UP_TO)
-        self.matrix = None if prepared is None else sparse.Matrix(prepared, len(columns.changing))
-        if prepared is None or len(columns.constant):
+        if matrix is None or len(columns.constant):
             columns = columns.with_precision(dtype)
         self.changing, self.constant, _ = columns
-        self.held = pair_products(self.changing) if is_held and prepared is None else None
-        self.across = None
+        self.held = pair_products(self.changing) if is_held and matrix is None else None
+        self.matrix, self.across = matrix, None
         if is_held and len(self.constant):
             across = self.changing[:, None] * self.constant[None]
             self.across = across.reshape(-1, across.shape[2])

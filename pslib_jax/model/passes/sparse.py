@@ -8,10 +8,12 @@ and `usual` holds each column's most common value. Then x' V x = z' (A' V A) z, 
 r x x' is A (the sum of r z z') A'. With eight factors, about 20 of the 400 products of z are not 0.
 """
 
+import math
+
 import numpy as np
 
-from pslib_jax.model.risk import RiskSets, SparseProducts, SparseTile
-from pslib_jax.smc.arrays import Array, pair_places
+from pslib_jax.model.risk import RiskSets, SparseProducts
+from pslib_jax.smc.arrays import Array, Index, pair_places, stack_over
 from pslib_jax.smc.threads import in_threads
 
 _PROBED_ROWS = 2048  # about so many show the usual values, and how sparse the products are
@@ -29,13 +31,31 @@ def with_sparse_products(sets: RiskSets) -> RiskSets:
         changing[..., :: max(tiles * size // _PROBED_ROWS, 1)].swapaxes(0, 1).reshape(width, -1)
     )
     usual = np.array([_usual_value(column) for column in probed])
-    counts = 1 + (probed != usual[:, None]).sum(axis=0)
     most = min(_LARGEST_DENSITY * width * (width + 1) / 2, _MOST_A_COLUMN * width)
-    if (counts * (counts + 1) / 2).mean() > most:
+    if _num_products(probed, usual).mean() > most:
         return sets
-    places = pair_places(1 + width).astype(np.int32)
-    prepared = in_threads(lambda columns: _sparse_tile(columns, usual, places), changing)
-    return sets._replace(products=SparseProducts(usual, tuple(prepared)))
+
+    def starts_in(index: int) -> np.ndarray:
+        return np.append(0, _num_products(changing[index], usual).cumsum()).astype(np.int32)
+
+    # Two large arrays go back to the system when they are freed, and many small ones would not.
+    row_starts, pairs = stack_over(starts_in, np.arange(tiles)), pair_places(1 + width)
+    pairs = pairs.astype(np.min_scalar_type(pairs.max()))
+    tile_starts = np.append(0, row_starts[:, -1].cumsum())
+    values, places = np.empty(tile_starts[-1], np.float32), np.empty(tile_starts[-1], pairs.dtype)
+
+    def fill(index: int) -> None:
+        own = slice(*tile_starts[index : index + 2])
+        values[own], places[own] = _products(changing[index], usual, pairs)
+
+    in_threads(fill, range(tiles))
+    return sets._replace(products=SparseProducts(usual, values, places, tile_starts, row_starts))
+
+
+def _num_products(columns: np.ndarray, usual: np.ndarray) -> np.ndarray:
+    """(T,): those of each row of columns (p, T) that are not 0."""
+    count = 1 + (columns != usual[:, None]).sum(axis=0, dtype=np.int32)
+    return count * (count + 1) // 2
 
 
 def _usual_value(column: np.ndarray) -> float:
@@ -43,23 +63,22 @@ def _usual_value(column: np.ndarray) -> float:
     return float(values[counts.argmax()]) if counts.max() >= _USUAL_SHARE * len(column) else 0.0
 
 
-def _sparse_tile(columns: np.ndarray, usual: np.ndarray, places: np.ndarray) -> SparseTile:
-    shifted = np.ones((columns.shape[1], len(places)), np.float32)
-    shifted[:, 1:] = (columns - usual[:, None]).astype(np.float32).T
-    entries = np.flatnonzero(shifted != 0)
-    values, column = shifted.take(entries), entries % len(places)
-    starts = np.append(np.flatnonzero(column == 0), len(entries))  # every row begins with its 1
-    # Each entry is paired with itself, and with the later ones of its row.
-    own = np.arange(len(entries))
-    partners = starts[1:].take(entries // len(places)) - own
-    before = np.append(0, np.cumsum(partners))
+def _products(
+    columns: np.ndarray, usual: np.ndarray, pairs: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The products that are not 0, row after row, and their places among the `pairs`."""
+    is_kept = np.ones((columns.shape[1], len(pairs)), bool)
+    is_kept[:, 1:] = (columns != usual[:, None]).T
+    row, column = np.divmod(np.flatnonzero(is_kept), len(pairs))
+    shifted = columns.take((column - 1) * columns.shape[1] + row) - usual.take(column - 1)
+    values = np.where(column == 0, 1, shifted).astype(np.float32)
+    # Each entry is paired with itself, and with the later ones of its row. A row begins with its 1.
+    own, ends = np.arange(len(row)), np.append(np.flatnonzero(column == 0)[1:], len(row))
+    partners = ends.take(row) - own
     left = np.repeat(own, partners)
-    right = np.arange(len(left)) - (before[:-1] - own).take(left)
-    return SparseTile(
-        values=values.take(left) * values.take(right),
-        places=places.take((column * len(places)).take(left) + column.take(right)),
-        starts=before.take(starts).astype(np.int32),
-    )
+    right = np.arange(len(left)) - (np.cumsum(partners) - partners - own).take(left)
+    places = pairs.take((column * len(pairs)).take(left) + column.take(right))
+    return values.take(left) * values.take(right), places
 
 
 def _from_shifted(prepared: SparseProducts) -> np.ndarray:
@@ -80,12 +99,15 @@ def unshifted(prepared: SparseProducts, sums: Array) -> Array:
 
 
 class Matrix:
-    """A tile's products of z, for `width` columns."""
+    """One tile's products of z."""
 
-    def __init__(self, tile: SparseTile, width: int) -> None:
+    def __init__(self, prepared: SparseProducts, index: Index) -> None:
         from scipy.sparse import csr_array
 
-        self.by_row = csr_array(tuple(tile), (len(tile.starts) - 1, (width + 1) * (width + 2) // 2))
+        usual, values, places, tile_starts, row_starts = prepared
+        own, starts = slice(tile_starts[index], tile_starts[1:][index]), row_starts[index]
+        shape = len(starts) - 1, math.comb(len(usual) + 2, 2)
+        self.by_row = csr_array((values[own], places[own].astype(np.int32), starts), shape)
 
     def weighted(self, forms: Array) -> Array:
         """(J, T), for weights (J, pairs)."""

@@ -207,8 +207,10 @@ def main() -> None:
             rows = run.each(cases, lambda case: subsampling.compare(case, size, 2 if quick else 20))
             run.report("sampled_risk_sets", pd.DataFrame(rows, cases))
         if "summaries" in parts:
-            row = run.once("summaries", lambda: summaries.compare(quick))
-            run.report("standardised_incidence", pd.DataFrame([row]))
+            summarised = ["mgus2"] if quick else list(summaries.STUDIES)
+            labelled = [("summaries", name) for name in summarised]
+            rows = run.each(labelled, lambda it: summaries.compare(it[1], quick))
+            run.report("summaries", summaries.table(dict(zip(summarised, rows, strict=True))))
         for part, names, size in (
             ("registry", tuple(registry.CASES), REGISTRY_ROWS),
             ("million", registry.AT_A_MILLION, 10 * REGISTRY_ROWS),

@@ -16,6 +16,7 @@ from pslib_jax.analysis import result
 from pslib_jax.analysis.prediction.evaluation import curve_frame, evaluate, noting_start
 from pslib_jax.analysis.prediction.incidence import joint_edges, plan_causes
 from pslib_jax.analysis.prediction.queries import read_query
+from pslib_jax.analysis.prediction.sweeps import subjects
 from pslib_jax.analysis.prediction.sweeps.curves import Measure
 from pslib_jax.analysis.reporting import printing, standardized
 from pslib_jax.analysis.reporting.figures.incidence import plot_cumulative_incidence
@@ -142,7 +143,11 @@ class CompetingRisks:
             *(read_query(it, X, *asked) for it in self.fits.values()), strict=True
         )
         grid = queries[0].times(times, edges=self._edges)
-        values = evaluate(plan_causes(queries, quantity, place), grid, level)
+        if subjects.suits(queries[0], len(self._edges) + len(grid)):
+            measure = Measure("survival" if place is None else "cumulative_incidence", place)
+            values = subjects.curves(queries, measure, grid, level)
+        else:
+            values = evaluate(plan_causes(queries, quantity, place), grid, level)
         queries[0].warn_beyond(grid, self._edges)
         return noting_start(curve_frame(values, grid, labels[0]), queries[0])
 

@@ -10,9 +10,12 @@ from scipy.special import ndtri
 
 from pslib_jax._errors import DataError, DataWarning, warn
 from pslib_jax.analysis.assessment.scores import study_of
+from pslib_jax.analysis.prediction import bulk
 from pslib_jax.analysis.prediction.bands import check_probability
 from pslib_jax.analysis.prediction.evaluation import predict
 from pslib_jax.analysis.prediction.queries import Query, read_times
+from pslib_jax.analysis.prediction.sweeps import subjects
+from pslib_jax.analysis.prediction.sweeps.curves import Measure
 from pslib_jax.analysis.prediction.tight.curves import FOR_SCORES
 from pslib_jax.analysis.prediction.units import subject_weights
 from pslib_jax.analysis.record import FitRecord
@@ -133,6 +136,8 @@ def forecast(fit: FitRecord, study: Study, times: np.ndarray) -> np.ndarray:
     """(T, subjects) the posterior mean of survival from entry."""
     rows = _pick(study, study.entry)
     query = Query.of(fit, study.at(rows), study.entry[rows])
+    if not bulk.suits(query, "survival") and subjects.suits(query, len(fit.mean)):
+        return subjects.curves([query], Measure("survival"), times, None)[..., 0]
     return predict(query, "survival", times, None, FOR_SCORES)[..., 0]
 
 

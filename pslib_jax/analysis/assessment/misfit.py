@@ -10,6 +10,7 @@ import numpy as np
 from scipy.special import xlogy
 
 from pslib_jax.analysis.assessment.plug_in import completed, subsample
+from pslib_jax.analysis.prediction.blocks import split
 from pslib_jax.analysis.record import FitRecord
 from pslib_jax.data.study.study import Study
 from pslib_jax.model.curves.intervals import exposure
@@ -69,7 +70,10 @@ def _expected(
     """The events expected by each time."""
     grid = np.union1d(edges[edges < times[-1]], times)
     interval = np.searchsorted(edges[1:-1], grid[:-1], side="right")
-    steps = (exposure(study.entry, exit, grid) * rates[interval]) @ study.weights
+    steps = np.zeros(len(interval))
+    for rows in split(len(study), len(grid)):
+        spent = exposure(study.entry[rows], exit[rows], grid)
+        steps += (spent * rates[interval, rows]) @ study.weights[rows]
     return np.append(0, steps.cumsum())[np.searchsorted(grid, times)]
 
 

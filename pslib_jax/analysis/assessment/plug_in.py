@@ -35,7 +35,8 @@ def row_frailties(fit: FitRecord, study: Study) -> np.ndarray:
 def completed(fit: FitRecord, study: Study) -> tuple[np.ndarray, np.ndarray]:
     """(J, rows) hazards with the fitted frailties, and exits with a draw inside each span."""
     mean = at_mean(fit)
-    rates = to_rates(log_hazard(mean, study))[..., 0] * row_frailties(mean, study)
+    rates = to_rates(log_hazard(mean, study))[..., 0]
+    rates *= row_frailties(mean, study)
     spans, exit = np.flatnonzero(study.lower < study.exit), study.exit.copy()
     room = exposure(study.lower[spans], exit[spans], fit.edges)
     chance = -np.expm1(-(room * rates[:, spans]).sum(axis=0))

@@ -9,6 +9,8 @@ from pslib_jax._errors import DataError
 from pslib_jax.analysis.prediction.bands import BAND_NAMES, check_probability
 from pslib_jax.analysis.prediction.evaluation import evaluate, noting_start, plan
 from pslib_jax.analysis.prediction.queries import read_query, warn_beyond
+from pslib_jax.analysis.prediction.sweeps import subjects
+from pslib_jax.analysis.prediction.sweeps.curves import Measure
 from pslib_jax.analysis.record import FitRecord
 
 
@@ -44,7 +46,10 @@ def predict_percentile(
     """
     check_probability(p, "p")
     query, labels = read_query(fit, X, conditional_after, frailty, num_draws)
-    (values,) = evaluate(plan(query, "time_to_survival"), np.array([p]), level, median=True)
+    if query.frailty is None and subjects.suits(query, len(fit.mean)):
+        (values,) = subjects.lifetimes(query, p, level)
+    else:
+        (values,) = evaluate(plan(query, "time_to_survival"), np.array([p]), level, median=True)
     warn_beyond(fit, values + query.zero[:, None])
     return noting_start(_by_subject(values, labels, p), query)
 
@@ -93,7 +98,10 @@ def predict_restricted_mean(
     limit = query.times(None)[-1:] if horizon is None else query.times(horizon, "horizon")
     if len(limit) != 1:
         raise DataError(f"horizon must be one time; got {len(limit)}.")
-    (values,) = evaluate(plan(query, "restricted_mean"), limit, level)
+    if subjects.suits(query, len(fit.mean)):
+        (values,) = subjects.curves([query], Measure("restricted_mean"), limit, level)
+    else:
+        (values,) = evaluate(plan(query, "restricted_mean"), limit, level)
     query.warn_beyond(limit)
     return noting_start(_by_subject(values, labels, "restricted_mean"), query)
 

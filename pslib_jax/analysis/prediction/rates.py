@@ -119,16 +119,19 @@ def _largest(coefficients: Coefficients, profiles: np.ndarray | None) -> Coeffic
     return Coefficients(changing.max(axis=0), constant, indexed.max(axis=0))
 
 
-def batches(causes: Sequence[Rates], num_steps: int) -> list[Batch]:
+def batches(
+    causes: Sequence[Rates], num_steps: int, order: np.ndarray | None = None
+) -> list[Batch]:
     """Cut the rows, which the causes share, into batches whose (rows, draws) stay in the cache."""
     num_draws = causes[0].num_draws
     is_single = np.ones(causes[0].num_rows, bool)
     for cause, part in product(causes, blocks.split(len(is_single), 1, CHECKED_AT_ONCE)):
         is_single[part] &= cause.suits_single(part)
     is_single &= len(is_single) * num_steps * num_draws > LEAST_SINGLE_WORK
+    rows = np.arange(len(is_single)) if order is None else order
     return [
-        *_cut(np.flatnonzero(is_single), np.float32, num_draws),
-        *_cut(np.flatnonzero(~is_single), np.float64, num_draws),
+        *_cut(rows[is_single[rows]], np.float32, num_draws),
+        *_cut(rows[~is_single[rows]], np.float64, num_draws),
     ]
 
 

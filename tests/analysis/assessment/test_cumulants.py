@@ -1,5 +1,7 @@
 """The shortcuts of a large study's scores, against every row and draw in double precision."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -11,6 +13,7 @@ from pslib_jax.analysis.prediction import bulk, units
 from pslib_jax.analysis.prediction.queries import Query
 from pslib_jax.analysis.prediction.tight.curves import FOR_SCORES, mean_curves
 from pslib_jax.analysis.prediction.units import FittedUnits
+from pslib_jax.analysis.record import FRAILTY_VARIANCE
 from pslib_jax.data.study.new_rows import read_study
 from tests.analysis.handmade import split_rows
 from tests.analysis.large import NUM_RARE, large_fit, large_table
@@ -94,9 +97,13 @@ def test_a_large_group_s_expansion_follows_each_draw(case, monkeypatch):
     assert 1e-4 < errors.max() < len(fit.paths) ** -0.5  # more than rounding
 
 
+@pytest.mark.parametrize("frailty", [None, "family"])
 @pytest.mark.parametrize("case", ["late entry", "strata"])
-def test_forecasts_from_moments_are_within_the_monte_carlo_error(case, monkeypatch):
-    fit, times = large_fit(TABLE, sd=0.1, **CASES[case]), np.array([0.5, 2.0, 6.0])
+def test_forecasts_from_moments_are_within_the_monte_carlo_error(case, frailty, monkeypatch):
+    fit, times = large_fit(TABLE, sd=0.1, frailty=frailty, **CASES[case]), np.array([0.5, 2.0, 6.0])
+    if frailty:  # a larger variance goes with a higher baseline, as it does in a real fit
+        variance = 0.5 * np.exp(4 * (fit.paths[:, 5, 0] - fit.mean[5, 0]))
+        fit = replace(fit, _hyperparameters={FRAILTY_VARIANCE: variance})
     query = Query.of(fit, fit._study, fit._study.entry)
     draws = query.hazards(np.arange(len(TABLE))).survival(times)
     monkeypatch.setattr(bulk, "LEAST_WORK", 0)

@@ -99,11 +99,30 @@ class Sweep:
 
     def curves(self, batch: Batch) -> Iterator[np.ndarray]:
         """(subjects, draws) at each time. Do not write to them."""
+        return self._follow(self._block(batch), self._measure)
+
+    def time_to(self, batch: Batch, probability: float) -> np.ndarray:
+        """(subjects, draws) the time from the entry until survival has fallen to a probability.
+
+        There must be one cause, and no frailty. The last piece's hazard continues.
+        """
+        left = np.full((len(batch.rows), self.num_draws), -np.log(probability), batch.dtype)
+        total = np.zeros_like(left)
+        for piece, (rates,) in self._block(batch).pieces:
+            spent = left / rates
+            if piece is not self._pieces[-1]:
+                np.minimum(spent, piece.width, out=spent)
+            total += spent
+            left -= rates * piece.width  # of the cumulative hazard
+            if not np.maximum(left, 0, out=left).any():
+                break
+        return total
+
+    def _block(self, batch: Batch) -> _Block:
         starts = np.array([piece.start for piece in self._pieces])
         rates = zip(*(cause.after(starts, batch) for cause in self._causes), strict=True)
         precisions = [precision.astype(batch.dtype) for precision in self._precisions]
-        block = _Block(zip(self._pieces, rates, strict=True), precisions)
-        return self._follow(block, self._measure)
+        return _Block(zip(self._pieces, rates, strict=True), precisions)
 
 
 def _cut(edges: np.ndarray, entry: float, times: np.ndarray, unit: float) -> list[_Piece]:

@@ -31,9 +31,8 @@ class Samples:
     def __init__(
         self, fits: Sequence[FitRecord], rows: Covariates, shares: np.ndarray, largest: float
     ) -> None:
-        levels, variances = np.sum([_level_and_variance(fit, rows) for fit in fits], axis=0)
-        typical = np.median(variances) + np.finfo(float).eps
-        self._importance = shares * (variances + typical)
+        levels, vagueness = level_and_vagueness(fits, rows)
+        self._importance = shares * vagueness
         thresholds = np.empty(len(rows))
         thresholds[np.argsort(levels)] = (0.5 + GOLDEN_RATIO * np.arange(len(rows))) % 1
         self.pool = np.flatnonzero(thresholds < self._chances(largest))
@@ -51,6 +50,15 @@ class Samples:
         for _ in range(4):
             factor *= size / np.minimum(factor * self._importance, 1).sum()
         return np.asarray(np.minimum(factor * self._importance, 1))
+
+
+def level_and_vagueness(
+    fits: Sequence[FitRecord], rows: Covariates
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's mean log hazard, and a factor on its chance that is 1 for the median row."""
+    levels, variances = np.sum([_level_and_variance(fit, rows) for fit in fits], axis=0)
+    typical = np.median(variances) + np.finfo(float).eps
+    return levels, (1 + variances / typical) / 2
 
 
 def _level_and_variance(fit: FitRecord, rows: Covariates) -> np.ndarray:

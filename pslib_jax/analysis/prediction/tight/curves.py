@@ -13,9 +13,12 @@ from pslib_jax.analysis.prediction.blocks import map_blocks, split
 from pslib_jax.analysis.prediction.predictor import path_width
 from pslib_jax.analysis.prediction.queries import Query
 from pslib_jax.analysis.prediction.tight.moments import LARGEST_SD, MISSED, ROWS_A_BLOCK, Moments
+from pslib_jax.analysis.record import FRAILTY_VARIANCE
 from pslib_jax.model.curves.intervals import exposure
+from pslib_jax.model.frailty import Gamma
 
 NODES, WEIGHTS = np.array([-(3**0.5), 0, 3**0.5]), np.array([1, 4, 1]) / 6  # Gauss-Hermite
+NUM_BINS = 16
 
 
 class Limits(NamedTuple):
@@ -25,10 +28,11 @@ class Limits(NamedTuple):
     spread: float  # the largest sd of log survival, unless the error is `negligible`
     negligible: float  # about ten times the error in survival
     missed: float  # as `Moments.variance_along` takes it
+    new_groups: bool  # whether subjects with the frailty of a new group are among them
 
 
-FOR_PREDICTIONS = Limits(sd=0.12, spread=0.12, negligible=1e-5, missed=1e-3)
-FOR_SCORES = Limits(sd=LARGEST_SD, spread=0.5, negligible=1e-3, missed=MISSED)
+FOR_PREDICTIONS = Limits(sd=0.12, spread=0.12, negligible=1e-5, missed=1e-3, new_groups=False)
+FOR_SCORES = Limits(sd=LARGEST_SD, spread=0.5, negligible=1e-3, missed=MISSED, new_groups=True)
 
 
 def mean_curves(
@@ -36,13 +40,17 @@ def mean_curves(
 ) -> np.ndarray:
     """(T, subjects) the posterior means, with NaN for the subjects that need the draws."""
     values = np.full((len(times), len(query.rows)), np.nan)
-    if query.frailty is not None or not len(times) or not bulk.suits(query, quantity):
+    if not len(times) or not bulk.suits(query, quantity):
+        return values
+    is_new = quantity == "survival" and (query.enrolled == query.alive).all()
+    if query.frailty is not None and not (limits.new_groups and is_new):
         return values
     edges, width = query.fit.edges, path_width(query.fit) + bool(query.rows.offset.any())
     count = np.searchsorted(edges[1:-1], times.max() + query.zero.max()) + 1
     if len(times) * count * width**2 > 10 * query.num_draws * (width + 30) or count * width > 3000:
         return values  # the draws are quicker
     moments = Moments(query.fit, query.rows, query.draws)
+    frailty = None if query.frailty is None else _Frailty.of(query, moments)
 
     def fill(block: slice) -> None:
         rows = np.arange(block.start, block.stop)
@@ -59,7 +67,12 @@ def mean_curves(
                 stop = reached.max(initial=0) + 1  # later intervals add nothing
                 shares = parts[:stop, known] / np.maximum(found, 1e-300)
                 variance = moments.variance_along(rows[known], shares, limits.missed)
-                found = _mean_survival(found, variance, limits)
+                if frailty is None:
+                    survival = WEIGHTS @ np.exp(-_nodes(found, variance))
+                else:
+                    slopes = frailty.slopes[:stop] @ moments.design[:, rows[known]]
+                    survival = frailty.survival(found, variance, (shares * slopes).sum(axis=0))
+                found = _within(limits, survival, found * np.sqrt(variance))
             values[place, rows[known]] = found
 
     def quietly(block: slice) -> None:
@@ -70,9 +83,41 @@ def mean_curves(
     return values
 
 
-def _mean_survival(hazard: np.ndarray, variance: np.ndarray, limits: Limits) -> np.ndarray:
-    """From the mean of a cumulative hazard and the variance of its logarithm, or else NaN."""
-    factors = np.exp(NODES[:, None] * np.sqrt(variance) - variance / 2)
-    survival, spread = WEIGHTS @ np.exp(-hazard * factors), hazard * np.sqrt(variance)
+class _Frailty(NamedTuple):
+    """The draws of the frailty's variance in bins of equal size, and how the paths move with it."""
+
+    variances: np.ndarray  # (bins,) the mean of each
+    scores: np.ndarray  # (bins,) the same, standardised
+    slopes: np.ndarray  # (J, P) the covariances of the paths with the standardised variance
+
+    @classmethod
+    def of(cls, query: Query, moments: Moments) -> "_Frailty":
+        draws = query.fit._hyperparameters[FRAILTY_VARIANCE][query.draws]
+        bins = np.sort(draws).repeat(NUM_BINS).reshape(NUM_BINS, -1).mean(axis=1)
+        slopes = moments.deviations @ _standardised(draws).astype(np.float32) / len(draws)
+        return cls(bins, _standardised(bins), slopes)
+
+    def survival(self, hazard: np.ndarray, variance: np.ndarray, slope: np.ndarray) -> np.ndarray:
+        """`slope` is that of the log hazard in the score, and explains a part of its `variance`."""
+        rest, total = np.maximum(variance - slope**2, 0), np.zeros(len(hazard))
+        for own, score in zip(self.variances, self.scores, strict=True):
+            given = hazard * np.exp(slope * score - slope**2 / 2)
+            total += WEIGHTS @ np.exp(
+                -Gamma.with_variance(own).cumulative_hazard(_nodes(given, rest))
+            )
+        return total / NUM_BINS
+
+
+def _standardised(values: np.ndarray) -> np.ndarray:
+    return (values - values.mean()) / values.std() if np.ptp(values) else np.zeros(len(values))
+
+
+def _nodes(mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """(3, n) those of a log-normal law, from its mean and the variance of its logarithm."""
+    return np.asarray(mean * np.exp(NODES[:, None] * np.sqrt(variance) - variance / 2))
+
+
+def _within(limits: Limits, survival: np.ndarray, spread: np.ndarray) -> np.ndarray:
+    """`survival`, but NaN where the sd of its logarithm is too large."""
     known = (spread <= limits.spread) | (survival * np.expm1(spread) ** 3 < limits.negligible)
     return np.where(known, survival, np.nan)

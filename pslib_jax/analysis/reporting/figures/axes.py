@@ -1,6 +1,7 @@
 """What the plots share: their axes, a time scale that shows short intervals, and plain text."""
 
 import textwrap
+from collections.abc import Sequence
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -13,6 +14,9 @@ from pslib_jax.analysis.record import FitRecord
 from pslib_jax.analysis.reporting.wording import Wording
 
 TIME_SCALES = ("auto", "linear", "sqrt")
+PANEL_WIDTH, PANEL_HEIGHT = 3.7, 2.8  # inches
+MARGINS = 0.95, 0.55, 0.2, 0.35  # of a fixed panel: left, bottom, right and top
+FONT_SIZE, TITLE_LINE = 10, 0.2  # points, for which those suffice, and inches
 BAND_STYLE: dict[str, Any] = {"alpha": 0.2, "linewidth": 0}
 GUIDE_STYLE: dict[str, Any] = {"color": "0.4", "linewidth": 0.8, "linestyle": "--"}
 
@@ -33,17 +37,44 @@ def one_axes(ax: Axes | None, size: tuple[float, float] = (6.4, 4.6)) -> Axes:
     return plt.subplots(figsize=size, layout="constrained")[1] if ax is None else ax
 
 
-def many_axes(ax: Any, count: int, size: tuple[float, float] = (3.7, 2.8)) -> np.ndarray:
+def many_axes(
+    ax: Any, count: int, size: tuple[float, float] = (PANEL_WIDTH, PANEL_HEIGHT)
+) -> np.ndarray:
     """The caller's axes as a vector, or a new grid of `count` panels."""
     if ax is not None:
         given = np.asarray(ax, dtype=object).ravel()
         if len(given) < count:
             raise DataError(f"ax holds {len(given)} axes for {count} terms. Give one for each.")
         return given[:count]
-    columns = 2 if count == 4 else min(count, 3)
-    rows = -(-count // columns)
+    rows, columns = _grid_shape(count)
     figure = plt.figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
     return np.array([figure.add_subplot(rows, columns, place + 1) for place in range(count)])
+
+
+def fixed_axes(titles: Sequence[str]) -> np.ndarray:
+    """A new grid of panels, with room for these titles and for one line of each axis's label.
+
+    It is drawn in half the time, since no text is measured. Large fonts get `many_axes`.
+    """
+    count = len(titles)
+    if plt.rcParams["font.size"] > FONT_SIZE:
+        return many_axes(None, count)
+    rows, columns = _grid_shape(count)
+    figure = plt.figure(figsize=(PANEL_WIDTH * columns, PANEL_HEIGHT * rows), layout="none")
+    left, bottom, right, top = MARGINS
+    top += TITLE_LINE * max(title.count("\n") for title in titles)
+    width, height = PANEL_WIDTH - left - right, PANEL_HEIGHT - bottom - top
+    inches = np.tile(figure.get_size_inches(), 2)
+    corners = (
+        (PANEL_WIDTH * column + left, PANEL_HEIGHT * (rows - 1 - row) + bottom)
+        for row, column in map(divmod, range(count), [columns] * count)
+    )
+    return np.array([figure.add_axes(tuple((*it, width, height) / inches)) for it in corners])
+
+
+def _grid_shape(count: int) -> tuple[int, int]:
+    columns = 2 if count == 4 else min(count, 3)
+    return -(-count // columns), columns
 
 
 def choose_time_scale(fit: FitRecord, time_scale: str) -> str:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from pslib_jax._errors import DataError
 from pslib_jax.analysis.prediction.bands import BAND_NAMES
@@ -47,12 +48,14 @@ class Canvas:
         self._draw(curves, [self.say(name) for name in index], index.name and self.say(index.name))
         return self.finish(quantity)
 
-    def settings(self, at: Any, tabulate: Callable[[], pd.DataFrame], quantity: str) -> Axes:
+    def settings(self, at: Any, tabulate: Callable[[], ArrayLike], quantity: str) -> Axes:
         """A curve for each combination of the values in `at`."""
         study, settings = self.fit._study, read_settings(self.fit._study.schema, at)
         if len(settings) > MAX_CURVES:
             raise DataError(f"at gives {len(settings)} curves; choose at most {MAX_CURVES}.")
-        curves = tabulate().to_numpy().reshape(len(settings), len(self.grid), len(BAND_NAMES))
+        curves = np.reshape(
+            np.asarray(tabulate()), (len(settings), len(self.grid), len(BAND_NAMES))
+        )
         names = [self.say.setting(setting) for setting in settings]
         colours = [line.get_color() for line in self._draw(curves, names)]
         members = [rows_with(study, setting) for setting in settings if self.at_risk]

@@ -9,6 +9,7 @@ import numpy as np
 
 from pslib_jax._errors import DataError
 from pslib_jax.analysis.prediction.bands import credible_interval
+from pslib_jax.analysis.prediction.blocks import with_progress
 from pslib_jax.analysis.prediction.predictor import first_entry
 from pslib_jax.analysis.record import FitRecord
 from pslib_jax.analysis.reporting.ends import path_ends
@@ -60,14 +61,14 @@ def plot(
     from pslib_jax.analysis.reporting.figures import axes, smooths
 
     chosen, say = _chosen(fit, terms, ax), Wording(fit, labels, time_unit)
-    scale, titles = axes.choose_time_scale(fit, time_scale), say.coefficients()
+    scale, titles = axes.choose_time_scale(fit, time_scale), _titles(say)
     curves = np.stack([fit.mean, *path_ends(fit, level).values], axis=-1)
-    baseline = average_baseline(fit)
-    curves[:, 0] = np.column_stack([baseline.mean(axis=1), *credible_interval(baseline, level)])
-    titles[0] = say.labels.get("Intercept", say(BASELINE))
+    if "Intercept" in chosen or not set(chosen) <= set(fit.names):
+        baseline = average_baseline(fit)
+        curves[:, 0] = np.column_stack([baseline.mean(axis=1), *credible_interval(baseline, level)])
     curved = {smooth.name: smooth for smooth in fit._study.schema.smooths}
     panels = axes.many_axes(ax, len(chosen))
-    for panel, name in zip(panels, chosen, strict=True):
+    for panel, name in with_progress(zip(panels, chosen, strict=True), len(chosen), "drawing"):
         if name in curved:
             smooths.draw(panel, fit, curved[name], say, level, hazard_ratio)
             panel.set_title(axes.wrapped(say.expression(name), TITLE_WIDTH))
@@ -83,6 +84,20 @@ def plot(
         panel.set_title(axes.wrapped(title, TITLE_WIDTH))
         axes.time_axis(panel, say, scale, first_entry(fit), fit.edges[-1])
     return panels
+
+
+def quick_axes(fit: FitRecord, chosen: Sequence[str], say: Wording) -> np.ndarray | None:
+    """Axes for `plot` that are quick to draw, unless a legend or a label may need more room."""
+    from pslib_jax.analysis.reporting.figures import axes
+
+    if not set(chosen) <= set(fit.names) or any("\n" in str(it) for it in say.labels.values()):
+        return None
+    titles = dict(zip(fit.names, _titles(say), strict=True))
+    return axes.fixed_axes([axes.wrapped(titles[name], TITLE_WIDTH) for name in chosen])
+
+
+def _titles(say: Wording) -> list[str]:
+    return [say.labels.get("Intercept", say(BASELINE)), *say.coefficients()[1:]]
 
 
 def panel_names(fit: FitRecord) -> list[str]:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 from pslib_jax.analysis.record import FitRecord
 from pslib_jax.analysis.reporting.figures.effects import chosen_terms
@@ -37,13 +38,21 @@ def plot_forest(
         ax: the matplotlib axes to draw on, which are returned. Default: a new figure.
         labels, time_unit: as for `plot`.
     """
-    from pslib_jax.analysis.reporting.figures import axes
-
     say = Wording(fit, labels, time_unit)
     chosen = chosen_terms(fit, fit.names[1:] if terms is None else terms, fit.names[1:])
     table = hazard_ratios(fit, level, periods).loc[chosen]
+    return draw_ratios(fit, table, say, level, ax)
+
+
+def draw_ratios(
+    fit: FitRecord, table: pd.DataFrame, say: Wording, level: float, ax: Axes | None = None
+) -> Axes:
+    """The plot of a table from `hazard_ratios`."""
+    from pslib_jax.analysis.reporting.figures import axes
+
+    has_periods = table.index.nlevels > 1
     titles = dict(zip(fit.names, say.coefficients(), strict=True))
-    if periods is None:
+    if not has_periods:
         texts = [titles[name] for name in table.index]
     else:
         unit = f" {say.unit}" if say.unit else ""
@@ -57,7 +66,7 @@ def plot_forest(
         ax, (5.4 + 0.07 * min(max(map(len, texts)), LABEL_WIDTH), 1.3 + height * len(rows))
     )
     ratio, lower, upper = np.clip(values, 1e-12, 1e12).T
-    varies = (table["probability_varying"].to_numpy() > VARIES) & (periods is None)
+    varies = (table["probability_varying"].to_numpy() > VARIES) & (not has_periods)
     ax.hlines(rows, lower, upper, "C0")
     ax.scatter(
         ratio,

@@ -60,7 +60,7 @@ def plot_cumulative_incidence(
     else:
         curves = partial(risks.predict_cumulative_incidence, X, grid, frailty=frailty)
     if cause is not None:
-        name = f"{say('cumulative incidence')}: {cause_name(say, cause)}"
+        name = incidence_name(say, cause)
         one = partial(curves, cause=cause, level=level)
         return canvas.settings(at, one, name) if X is None else canvas.profiles(X, one, name)
     if len(read_settings(schema, at) if X is None else read_covariates(schema, X)[1]) != 1:
@@ -72,6 +72,10 @@ def plot_cumulative_incidence(
     canvas.axes.legend(ax, list(areas), names, loc="upper left", reverse=True)
     ax.set_ylim(0, 1)
     return canvas.finish("cumulative incidence")
+
+
+def incidence_name(say: Wording, cause: Any) -> str:
+    return f"{say('cumulative incidence')}: {cause_name(say, cause)}"
 
 
 def cause_name(say: Wording, cause: Any) -> str:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,16 +12,14 @@ from pslib_jax._errors import DataError
 from pslib_jax.analysis.assessment.plug_in import completed
 from pslib_jax.analysis.assessment.scores import study_of
 from pslib_jax.analysis.prediction.bands import check_probability, summarise
-from pslib_jax.analysis.prediction.blocks import sum_blocks
-from pslib_jax.analysis.prediction.predictor import ALL, frailty_precision, thinned
-from pslib_jax.analysis.prediction.rates import Batch, Rates, batches
+from pslib_jax.analysis.prediction.predictor import frailty_precision, thinned
+from pslib_jax.analysis.prediction.sweeps.at_risk import AtRisk, mean_hazards
 from pslib_jax.analysis.prediction.units import FittedUnits
 from pslib_jax.analysis.record import FitRecord
 from pslib_jax.analysis.reporting.figures.canvas import MAX_CURVES, MAX_DRAWS, fine_grid, finish
 from pslib_jax.analysis.reporting.wording import Labels, Wording
 from pslib_jax.data.files.reading import read_table
 from pslib_jax.data.study.study import Study
-from pslib_jax.model.curves.intervals import exposure
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -68,7 +66,7 @@ def plot_kaplan_meier(
     at_risk = ax is None if at_risk is None else at_risk
     ax, counted = axes.one_axes(ax), []
     for name, rows in groups.items():
-        group = study.take(rows)
+        group = study if len(rows) == len(study) else study.take(rows)
         grid, draws = expected_survival(few, group, exit[rows], frailties, study.group[rows])
         model = axes.curve(ax, grid, summarise(draws, level), linewidth=2, alpha=0.7)
         (steps,) = ax.step(*kaplan_meier(group), where="post", color="0.1", linewidth=0.8)
@@ -129,26 +127,8 @@ def expected_survival(
     grid = fine_grid(np.append(fit.edges[fit.edges < end], end), study.entry.min())
     if len(grid) == 1:
         return grid, np.ones((1, num_draws))
-    order = np.argsort(exit)  # rows that end together need the same intervals
-    rates = Rates(fit, study.at(order), ALL, unit=end)
-    starts = np.append(grid[0], fit.edges[(fit.edges > grid[0]) & (fit.edges < end)])
-    firsts = np.searchsorted(grid, starts)  # the first cell of each interval
-
-    def totals(batch: Batch) -> Iterator[np.ndarray]:
-        """For each cell, the time at risk and then the events that each draw expects."""
-        rows = order[batch.rows]
-        spent = exposure(study.entry[rows], exit[rows], grid) / end * study.weights[rows]
-        needed = starts[starts < exit[rows].max()]
-        by_interval = np.split(spent, firsts[1:])
-        own = frailties[group[rows]].astype(batch.dtype)
-        for cells, hazards in zip(by_interval, rates.after(needed, batch), strict=False):
-            events = cells.astype(batch.dtype) @ (hazards * own)
-            yield from np.column_stack([cells.sum(axis=1), events])
-
-    shape = len(grid) - 1, 1 + num_draws
-    sums = sum_blocks(totals, batches([rates], len(starts)), shape, "averaging")
-    at_risk, events = sums[:, :1], sums[:, 1:]
-    steps = events / np.where(at_risk > 0, at_risk, 1) * np.diff(grid)[:, None] / end
+    rows = AtRisk(study, study.entry, exit, study.weights, group)
+    steps = mean_hazards(fit, rows, frailties, grid) * np.diff(grid)[:, None]
     return grid, np.exp(-np.cumsum(np.vstack([np.zeros(num_draws), steps]), axis=0))
 
 

@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -11,11 +11,16 @@ import numpy as np
 
 from pslib_jax._errors import DataError, warn
 from pslib_jax.analysis.prediction.bands import check_probability
+from pslib_jax.analysis.prediction.blocks import with_progress
 from pslib_jax.analysis.prediction.predictor import first_entry
 from pslib_jax.analysis.prediction.queries import read_times
 from pslib_jax.analysis.prediction.sweeps.curves import Measure
 from pslib_jax.analysis.record import FitRecord
-from pslib_jax.analysis.reporting.figures.incidence import cause_name, plot_cumulative_incidence
+from pslib_jax.analysis.reporting.figures.incidence import (
+    cause_name,
+    incidence_name,
+    plot_cumulative_incidence,
+)
 from pslib_jax.analysis.reporting.page.markup import Page
 from pslib_jax.analysis.reporting.page.methods import methods
 from pslib_jax.analysis.reporting.page.sections import Sections
@@ -65,7 +70,10 @@ def report(
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         warnings.filterwarnings("ignore", "Glyph .* missing")  # the browser has its own fonts
-        _fill(Sections(page, say, level, at, grid), fit, fits)
+        parts = list(_parts(Sections(page, say, level, at, grid), fit, fits))
+        for heading, fill in with_progress(parts, len(parts), "reporting"):
+            page.heading(heading)
+            fill()
     raised = {str(it.message): it.category for it in caught}
     own = [text for text, kind in raised.items() if kind.__module__.startswith("pslib_jax")]
     page.warnings([*_by_cause(fits, say, lambda it: it.diagnostics.warnings), *own], place=0)
@@ -74,43 +82,50 @@ def report(
         warn(text, kind)
 
 
-def _fill(add: Sections, result: Any, fits: dict[Any, FitRecord]) -> None:
-    page, first = add.page, next(iter(fits.values()))
+def _parts(
+    add: Sections, result: Any, fits: dict[Any, FitRecord]
+) -> Iterator[tuple[str, Callable[[], None]]]:
+    """The headings of the page, each with what writes its part."""
+    page, first, is_single = add.page, next(iter(fits.values())), None in fits
 
-    def for_each_cause(heading: str, section: Callable[[FitRecord], None]) -> None:
-        page.heading(heading)
+    def for_each_cause(section: Callable[[FitRecord], None]) -> None:
         for cause, fit in fits.items():
             if cause is not None:
                 page.heading(cause_name(add.say, cause), 3)
             section(fit)
 
-    page.heading("The study")
-    add.counts(fits)
-    for note in _by_cause(fits, add.say, lambda it: it.diagnostics.notes):
-        page.paragraph(f"Note. {note}")
-    if len(first.names) > 1:
-        for_each_cause(
-            "Hazard ratios" if None in fits else "Cause-specific hazard ratios", add.ratios
+    def study() -> None:
+        add.counts(fits)
+        for note in _by_cause(fits, add.say, lambda it: it.diagnostics.notes):
+            page.paragraph(f"Note. {note}")
+
+    def survival() -> None:
+        add.standardized(
+            [first], Measure("survival"), "survival", "Survival", "survival probability"
         )
-    if None in fits:
-        page.heading("Survival")
-        add.survival(first)
-        add.standardized([first], Measure("survival"), "survival")
-    else:
-        page.heading("Cumulative incidence")
+
+    def incidences() -> None:
         draw = partial(plot_cumulative_incidence, result, **add.style)
         page.figure("The incidence of each cause, averaged over the subjects and stacked.", draw)
         for place, cause in enumerate(fits):
             what = f"cumulative incidence of {cause_name(add.say, cause)}"
-            page.figure(add.curves_caption(f"The {what},"), partial(draw, cause=cause, at=add.at))
-            add.standardized(list(fits.values()), Measure("cumulative_incidence", place), what)
-    for_each_cause("Effects over time", add.over_time)
-    if None in fits:
-        for_each_cause("Checks of fit", add.checks)
-    page.heading("Methods")
-    for paragraph in methods(list(fits.values()), add.say, add.level):
-        page.paragraph(paragraph)
-    for_each_cause("Details", add.details)
+            measure, axis = Measure("cumulative_incidence", place), incidence_name(add.say, cause)
+            add.standardized(list(fits.values()), measure, what, f"The {what},", axis)
+
+    def in_sentences() -> None:
+        for paragraph in methods(list(fits.values()), add.say, add.level):
+            page.paragraph(paragraph)
+
+    yield "The study", study
+    if len(first.names) > 1:
+        heading = "Hazard ratios" if is_single else "Cause-specific hazard ratios"
+        yield heading, partial(for_each_cause, add.ratios)
+    yield ("Survival", survival) if is_single else ("Cumulative incidence", incidences)
+    yield "Effects over time", partial(for_each_cause, add.over_time)
+    if is_single:
+        yield "Checks of fit", partial(add.checks, first)
+    yield "Methods", in_sentences
+    yield "Details", partial(for_each_cause, add.details)
 
 
 def _by_cause(

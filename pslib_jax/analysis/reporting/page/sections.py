@@ -10,12 +10,19 @@ import numpy as np
 from pslib_jax.analysis.assessment.forecasts import biased_times, forecasts_of
 from pslib_jax.analysis.assessment.variation import time_variation
 from pslib_jax.analysis.prediction.bands import summarise
+from pslib_jax.analysis.prediction.blocks import with_progress
+from pslib_jax.analysis.prediction.incidence import joint_edges
 from pslib_jax.analysis.prediction.sweeps.curves import Measure
 from pslib_jax.analysis.prediction.units import subject_weights
 from pslib_jax.analysis.record import FitRecord
 from pslib_jax.analysis.reporting.facts import facts
-from pslib_jax.analysis.reporting.figures import checks, effects, forest, kaplan_meier, survival
-from pslib_jax.analysis.reporting.figures.canvas import MAX_DRAWS
+from pslib_jax.analysis.reporting.figures import checks, effects, forest, kaplan_meier
+from pslib_jax.analysis.reporting.figures.canvas import (
+    AVERAGED_POINTS,
+    MAX_DRAWS,
+    Canvas,
+    time_grid,
+)
 from pslib_jax.analysis.reporting.figures.incidence import cause_name
 from pslib_jax.analysis.reporting.hazard_ratios import hazard_ratios
 from pslib_jax.analysis.reporting.page.markup import Page
@@ -24,7 +31,7 @@ from pslib_jax.analysis.reporting.variances import hyperparameters
 from pslib_jax.analysis.reporting.wording import Wording, interval_text
 
 PANELS_A_FIGURE, EVENTS_A_BIN = 12, 25
-MAX_SUBJECTS = 5000
+MAX_SUBJECTS = 5000  # with more, the curves take only `MAX_DRAWS`
 
 
 @dataclass(frozen=True)
@@ -69,26 +76,33 @@ class Sections:
                 yield name, f"{count:,}"
 
     def ratios(self, fit: FitRecord) -> None:
-        table = hazard_ratios(fit, self.level).to_numpy()
+        table = hazard_ratios(fit, self.level)
         rows = [
             (name, interval_text(*row[:3]), f"{row[3]:.2f}")
-            for name, row in zip(self.say.coefficients()[1:], table, strict=True)
+            for name, row in zip(self.say.coefficients()[1:], table.to_numpy(), strict=True)
         ]
         self.page.table(
             "Hazard ratios, averaged over follow-up. That of a number is for one unit more.",
             ["", f"Hazard ratio ({self.band})", "Probability that it varies"],
             rows,
         )
-        self.page.figure("The same hazard ratios.", partial(forest.plot_forest, fit, **self.style))
+        draw = partial(forest.draw_ratios, fit, table, self.say, self.level)
+        self.page.figure("The same hazard ratios.", draw)
 
     def over_time(self, fit: FitRecord) -> None:
         names = effects.panel_names(fit)
-        for first in range(0, len(names), PANELS_A_FIGURE):
+
+        def draw(some: list[str]) -> np.ndarray:
+            ax = effects.quick_axes(fit, some, self.say)
+            return effects.plot(fit, some, hazard_ratio=True, ax=ax, **self.style)
+
+        firsts = range(0, len(names), PANELS_A_FIGURE)
+        for first in with_progress(firsts, len(firsts), "drawing"):
             some = names[first : first + PANELS_A_FIGURE]
             self.page.figure(
                 f"The fitted hazard and effects{', continued' * (first > 0)}, with pointwise "
                 f"{self.band}. The average subject has every covariate at its mean.",
-                partial(effects.plot, fit, some, hazard_ratio=True, **self.style),
+                partial(draw, some),
             )
         rows = []
         for name, row in time_variation(fit).iterrows():
@@ -104,13 +118,29 @@ class Sections:
             rows,
         )
 
-    def standardized(self, fits: Sequence[FitRecord], measure: Measure, what: str) -> None:
+    def standardized(
+        self, fits: Sequence[FitRecord], measure: Measure, what: str, subject: str, axis: str
+    ) -> None:
+        """A figure of the curves, and a table of the same draws at `times`.
+
+        Args:
+            what, subject, axis: the quantity, in the table's caption, in the figure's, and on it.
+        """
         study = fits[0]._study
         settings = read_settings(study.schema, self.at)
         names = [self.say.setting(setting) or self.say("all") for setting in settings]
         names += [f"{name} minus {names[0]}" for name in names[1:]]
+        grid = time_grid(fits[0], None, joint_edges(fits), AVERAGED_POINTS)
         draws = MAX_DRAWS if len(study.subjects) > MAX_SUBJECTS else None
-        values = averages(fits, measure, None, settings, self.times, draws).values
+        both = averages(fits, measure, None, settings, np.append(grid, self.times), draws).values
+        curves, values = np.split(both, [len(grid)], axis=1)
+
+        canvas = Canvas(fits[0], self.say, grid, "linear", None, None)
+        draw = partial(canvas.settings, self.at, partial(summarise, curves, self.level), axis)
+        given = " as if all had the values shown," if self.at else ""
+        self.page.figure(
+            f"{subject} averaged over the subjects,{given} with pointwise {self.band}.", draw
+        )
         cells = 100 * summarise(np.concatenate([values, values[1:] - values[0]]), self.level)
         rows = [
             (name, *("{:.1f} ({:.1f} to {:.1f})".format(*cell) for cell in row))
@@ -118,14 +148,6 @@ class Sections:
         ]
         caption = f"Standardised {what}, in percent ({self.band})."
         self.page.table(caption, ["", *map(self.say.time, self.times)], rows)
-
-    def curves_caption(self, what: str) -> str:
-        given = " as if all had the values shown," if self.at else ""
-        return f"{what} averaged over the subjects,{given} with pointwise {self.band}."
-
-    def survival(self, fit: FitRecord) -> None:
-        draw = partial(survival.plot_standardized, fit, at=self.at, **self.style)
-        self.page.figure(self.curves_caption("Survival"), draw)
 
     def checks(self, fit: FitRecord) -> None:
         schema = fit._study.schema

@@ -1,0 +1,75 @@
+"""Predictions for many new subjects by the sweep, which is several times as quick as `Hazards`."""
+
+from collections.abc import Callable, Iterable, Sequence
+
+import numpy as np
+
+from pslib_jax.analysis.prediction.bands import check_probability, summarise
+from pslib_jax.analysis.prediction.blocks import map_blocks
+from pslib_jax.analysis.prediction.evaluation import distinct_rows, refuse_nan
+from pslib_jax.analysis.prediction.predictor import first_entry, frailty_precision
+from pslib_jax.analysis.prediction.queries import Query
+from pslib_jax.analysis.prediction.rates import Batch
+from pslib_jax.analysis.prediction.sweeps.curves import Measure, Sweep
+
+LEAST_WORK = 5e7  # subjects x steps in time x draws
+
+
+def suits(query: Query, num_steps: int) -> bool:
+    """Whether the work is large, and the subjects enter with the study, in new groups."""
+    entry, has_frailty = first_entry(query.fit), frailty_precision(query.fit) is not None
+    return (
+        len(query.rows) * num_steps * query.num_draws > LEAST_WORK
+        and has_frailty == (query.frailty is not None)
+        and bool(((query.zero == 0) & (query.alive == entry) & (query.enrolled == entry)).all())
+    )
+
+
+def curves(
+    queries: Sequence[Query], measure: Measure, times: np.ndarray, level: float | None
+) -> np.ndarray:
+    """The result of `evaluate`, given the same subjects under each cause's fit."""
+    first, fits = queries[0], [query.fit for query in queries]
+    entry, (grid, places) = first_entry(first.fit), np.unique(times, return_inverse=True)
+    distinct, inverse = distinct_rows(first.keys())
+    values = _filled(len(grid), len(distinct), level, float(measure.quantity == "survival"))
+    if len(later := grid[grid > entry]):
+        sweep = Sweep(fits, measure, first.rows.at(distinct), later, first.draws)
+        _summarise_into(values[-len(later) :], sweep.curves, sweep, level, median=False)
+    if measure.quantity == "restricted_mean":
+        values += np.minimum(grid, entry)[:, None, None]
+    else:
+        np.minimum(values, 1, out=values)  # but for rounding, they are
+    return values[places[:, None], inverse]
+
+
+def lifetimes(query: Query, probability: float, level: float | None) -> np.ndarray:
+    """The result of `evaluate` for the time at which survival has fallen to a probability."""
+    fit, (distinct, inverse) = query.fit, distinct_rows(query.keys())
+    entry, values = first_entry(fit), _filled(1, len(distinct), level, 0)
+    end = np.array([entry + fit.edges[-1]])  # any time in the last interval will do
+    sweep = Sweep([fit], Measure("restricted_mean"), query.rows.at(distinct), end, query.draws)
+    _summarise_into(values, lambda it: [sweep.time_to(it, probability)], sweep, level, median=True)
+    return entry + values[:, inverse]
+
+
+def _filled(num_times: int, count: int, level: float | None, value: float) -> np.ndarray:
+    if level is not None:
+        check_probability(level, "level")
+    return np.full((num_times, count, 1 if level is None else 3), value, float)
+
+
+def _summarise_into(
+    values: np.ndarray,
+    draws_of: Callable[[Batch], Iterable[np.ndarray]],
+    sweep: Sweep,
+    level: float | None,
+    median: bool,
+) -> None:
+    def fill(batch: Batch) -> None:
+        for at_time, draws in zip(values, draws_of(batch), strict=True):
+            at_time[batch.rows] = summarise(draws, level, median=median)
+
+    map_blocks(fill, sweep.batches, blocks_a_thread=1)
+    values *= sweep.unit
+    refuse_nan(values)

@@ -72,7 +72,7 @@ def test_users_text_stays_text(page):
     assert "<i>$a$&" in figure_texts(text)[0]
 
 
-@pytest.mark.parametrize("name", ["version_1.pslib", "version_2.pslib"])
+@pytest.mark.parametrize("name", ["version_1.pslib", "version_2.pslib", "version_3.pslib"])
 def test_saved_fits_have_a_page(page, name):
     assert len(figure_texts(page(ps.load(SAVED / name)))) == 5
 

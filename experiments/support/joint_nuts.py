@@ -109,7 +109,8 @@ def joint_model(fit: ps.Fit, evolution: ps.Learned) -> Callable[[], None]:
                 :, None
             ]
         if (strata := len(rows.schema.strata)) > 1:
-            shapes = _root(centring @ cov @ centring, min(count - 1, max(3, 400 // strata)))
+            rank = int(3 * np.sqrt(rows.weights @ rows.event / strata) + 1e-9)
+            shapes = _root(centring @ cov @ centring, min(count - 1, max(2, rank)))
             own = _scale("strata drift", 1) * shapes @ _white("shapes", shapes.shape[1], strata)
             own += _scale("strata sd", 1) * _white("levels", strata)
             log_rates += numpyro.deterministic("strata", own - own.mean(axis=1, keepdims=True)).T[
@@ -155,8 +156,9 @@ def quantities(draws: dict[str, Any]) -> dict[str, np.ndarray]:
 
 
 def draws_of(fit: ps.Fit) -> dict[str, np.ndarray]:
+    strata = fit._strata if fit._strata_profiles is None else fit._strata_profiles @ fit._strata
     return quantities(
-        {"paths": fit.paths, "curves": fit._curves, "strata": fit._strata, **fit._hyperparameters}
+        {"paths": fit.paths, "curves": fit._curves, "strata": strata, **fit._hyperparameters}
     )
 
 

@@ -103,7 +103,7 @@ def fit_study(study: Study, model: ModelOptions, progress: bool | None = None) -
     """`fit` for rows that are already read and encoded."""
     settings = checked(model)
     problem = pose_model(study, settings)
-    check_size(settings, problem.num_intervals, problem.width)
+    check_size(settings, problem.num_intervals, problem.joint_width)
     with jax.enable_x64(True), stage_bar(progress) as tick:
         prior = choose_prior(problem, settings, tick)
         sampled = sample(problem, prior, settings, tick)

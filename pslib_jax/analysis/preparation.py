@@ -23,6 +23,7 @@ from pslib_jax.data.messages import counted, listing
 from pslib_jax.data.study.loading import load_study
 from pslib_jax.inference import DensePosterior, Posterior, Replications
 from pslib_jax.model import BlockPrior, Prior, SurvivalData
+from pslib_jax.model.indexed_prior import IndexedPrior
 
 _REMEDIES = {
     "dense": "Run dense_smoother with max_passes=300 or more, or raise num_particles",
@@ -46,15 +47,16 @@ class Problem:
             effects and smooths keep their first value.
         prior: a `Prior` where it is a random walk with known steps, as under `Discount`,
             `RandomWalk` or a first-order `Learned(integrate=False)` with no smooth or strata.
-            Otherwise a `BlockPrior`.
+            Otherwise a `BlockPrior`, or with more than 40 strata a compact form of one, which only
+            `dense_smoother` takes.
         edges: the J + 1 interval ends.
         names: the coefficient names of the fit, as in `Fit.names`.
         columns: a name for each column of the sampler's paths: the changing effects, the static
-            ones, the smooths' bases and the strata.
+            ones, the smooths' bases and up to 40 strata.
     """
 
     data: SurvivalData
-    prior: Prior | BlockPrior
+    prior: Prior | BlockPrior | IndexedPrior
     edges: np.ndarray
     names: tuple[str, ...]
     columns: tuple[str, ...]
@@ -72,7 +74,7 @@ class Problem:
             "data": f"{counted(len(study), 'row')} and {counted(int(study.event.sum()), 'event')}"
             f", in {self.data.survived.widths.dtype}",
             "intervals": f"{posed.num_intervals}, from {self.edges[0]:.4g} to {self.edges[-1]:.4g}",
-            "columns": f"{posed.width}: {listing(self.columns)}",
+            "columns": f"{posed.joint_width}: {listing(self.columns)}",
             "prior": f"a {type(self.prior).__name__}, with {unknown}",
         }
         return "\n".join(["Problem", *(f"  {name:<11}{text}" for name, text in lines.items())])
@@ -99,7 +101,7 @@ class Problem:
 
     def _check_belongs(self, posterior: Posterior | DensePosterior) -> None:
         """Refuse what cannot be one run on this problem."""
-        shape, paths = (self._posed.num_intervals, self._posed.width), posterior.paths
+        shape, paths = (self._posed.num_intervals, self._posed.joint_width), posterior.paths
         if paths.ndim > 3:
             raise DataError(
                 f"to_fit takes one run, but these paths have the shape {paths.shape}: a batch. "
@@ -125,6 +127,12 @@ class Problem:
                 f"This posterior is of another problem: its scales have the shape "
                 f"{posterior.scales.shape}, and this problem's prior needs {scales_shape}."
             )
+        of_groups, groups_shape = self._prior.group_blocks(), None
+        if of_groups is not None:
+            num_groups = self._posed.width - self._posed.joint_width
+            groups_shape = len(paths), of_groups.profiles.shape[1], num_groups
+        if (None if posterior.groups is None else posterior.groups.shape) != groups_shape:
+            raise DataError("This posterior is of another problem: their strata differ.")
         if (posterior.frailty_variance is None) != (self.data.groups is None):
             raise DataError("This posterior is of another problem: only one of them has a frailty.")
         scales_held = posterior.scales.size and (posterior.scales == posterior.scales[0]).all()
@@ -184,7 +192,12 @@ def prepare(data: Any, duration_col: str, event_col: str | None = None, **option
     # Rising exit time is the order in which the paper's linear Bayes recursion works well.
     by_time = np.lexsort((~posed.columns["event"], posed.columns["time"]))
     survival = posed.dense_data(compiled_tile_size(posed), by_time)
-    arrays = prior.as_walk(posed.num_intervals) if prior.is_walk else prior.as_blocks(posed)
+    arrays: Prior | BlockPrior | IndexedPrior
+    if (of_groups := prior.group_blocks()) is not None:
+        arrays = IndexedPrior(prior.as_blocks(posed), of_groups)
+    else:
+        arrays = prior.as_walk(posed.num_intervals) if prior.is_walk else prior.as_blocks(posed)
+    in_paths = (term for term in posed.terms if not term.is_by_group)
     edges = np.array(posed.edges)
     edges.flags.writeable = False
     return Problem(
@@ -192,7 +205,7 @@ def prepare(data: Any, duration_col: str, event_col: str | None = None, **option
         prior=jax.device_put(arrays),
         edges=edges,
         names=posed.study.schema.names,
-        columns=tuple(label for term in posed.terms for label in term.labels),
+        columns=tuple(label for term in in_paths for label in term.labels),
         _posed=posed,
         _prior=replace(prior, chain_gaussian=None),
         _settings=settings,

@@ -17,6 +17,7 @@ from pslib_jax.model.blocks import (
     scaled_basis,
     whole_basis,
 )
+from pslib_jax.model.indexed_prior import IndexedPrior
 from pslib_jax.model.survival import Data, SurvivalData, as_survival_data, letting_all_change
 from pslib_jax.smc.arrays import working_precision
 from pslib_jax.smc.gaussian import differentiable_root, factor, log_density, psd_root
@@ -65,6 +66,10 @@ def random_walk_prior(
 
 
 def check_kind(prior: AnyPrior) -> None:
+    if isinstance(prior, IndexedPrior):
+        raise TypeError(
+            "This prior holds many strata in a compact form, which only dense_smoother takes."
+        )
     if not isinstance(prior, AnyPrior):
         raise TypeError(
             "prior must be a Prior or a BlockPrior, as from random_walk_prior, block_prior or "

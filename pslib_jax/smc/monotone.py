@@ -13,6 +13,8 @@ from pslib_jax.smc.arrays import Array, namespace, special
 
 _STEP = 0.25
 _KNOTS = _STEP * np.arange(-16, 17)  # values of the noise
+NODES, _MASSES = np.polynomial.hermite_e.hermegauss(10)  # where `near_normal` reads a density
+_DEGREE, _LARGEST_LOG_SLOPE = 5, 1.0
 
 
 class Monotone(NamedTuple):
@@ -39,11 +41,33 @@ def from_density(grid: Array, log_density: Array) -> Monotone:
     mass = xp.cumsum((density[:, 1:] + density[:, :-1]) * xp.diff(grid), axis=1)
     distribution = xp.pad(mass / mass[:, -1:], ((0, 0), (1, 0)))
     quantiles = interpolate(special(xp).ndtr(xp.asarray(_KNOTS, grid.dtype)), distribution, grid)
-    # The values are the integral of the slopes, pinned to the median.
-    slopes = xp.gradient(quantiles, _STEP, axis=1)
+    return _integrated(xp.gradient(quantiles, _STEP, axis=1), quantiles[:, len(_KNOTS) // 2])
+
+
+def near_normal(log_factors: Array) -> Monotone:
+    """Maps whose draws follow N(0, 1) times factors that are nearly constant, given (C, `NODES`).
+
+    If a log factor is the sum of c_n He_n in Hermite's polynomials, then to first order the map
+    adds the sum of c_n He_(n - 1) to the noise.
+    """
+    xp, hermite = namespace(log_factors), np.polynomial.hermite_e.hermevander
+    norms = _MASSES.sum() * np.cumprod(np.arange(1, _DEGREE + 1))
+    to_coefficients = _MASSES[:, None] * hermite(NODES, _DEGREE)[:, 1:] / norms
+    coefficients = log_factors @ xp.asarray(to_coefficients, log_factors.dtype)
+    slopes_of_terms = np.arange(1, _DEGREE) * hermite(_KNOTS, _DEGREE - 2)
+    log_slopes = coefficients[:, 1:] @ xp.asarray(slopes_of_terms.T, log_factors.dtype)
+    slopes = xp.exp(log_slopes.clip(-_LARGEST_LOG_SLOPE, _LARGEST_LOG_SLOPE))
+    return _integrated(
+        slopes, coefficients @ xp.asarray(hermite(0.0, _DEGREE - 1)[0], slopes.dtype)
+    )
+
+
+def _integrated(slopes: Array, medians: Array) -> Monotone:
+    """The maps with these slopes (C, knots), and these values (C,) at 0."""
+    xp = namespace(slopes)
     rises = xp.cumsum(slopes[:, 1:] + slopes[:, :-1], axis=1) * (_STEP / 2)
-    values, middle = xp.pad(rises, ((0, 0), (1, 0))), len(_KNOTS) // 2
-    return Monotone(values + (quantiles - values)[:, middle, None], slopes)
+    values = xp.pad(rises, ((0, 0), (1, 0)))
+    return Monotone(values + (medians - values[:, len(_KNOTS) // 2])[:, None], slopes)
 
 
 def evaluate(maps: Monotone, noise: Array) -> tuple[Array, Array]:
@@ -57,3 +81,15 @@ def evaluate(maps: Monotone, noise: Array) -> tuple[Array, Array]:
     slope = start + (end - start) * along / _STEP
     value = xp.take_along_axis(maps.values, cell, axis=1) + along * (start + slope) / 2
     return value + slope * (noise - inside), slope
+
+
+def evaluate_between(maps: Monotone, given: Array, noise: Array) -> tuple[Array, Array]:
+    """The values and the slopes (K,) of a map that depends on other noise, `given` (K,).
+
+    `maps` has one map for each knot of that noise. Between knots the maps are mixed linearly.
+    """
+    xp = namespace(maps, noise)
+    knots = xp.asarray(_KNOTS, noise.dtype)[:, None]
+    shares = xp.maximum(1 - xp.abs(xp.clip(given[None], knots[0], knots[-1]) - knots) / _STEP, 0)
+    values, slopes = evaluate(maps, xp.broadcast_to(noise[None], shares.shape))
+    return (shares * values).sum(axis=0), (shares * slopes).sum(axis=0)

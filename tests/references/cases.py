@@ -79,9 +79,9 @@ def joint(study, cuts, evolution, num_draws=8000, **options):
     return Case(study, {"resolution": 0, **options}, draws, pins)
 
 
-def simulated(features, evolution=None, size=200, groups=30, **options):
+def simulated(features, evolution=None, size=200, groups=30, strata=4, **options):
     return joint(
-        partial(cohort, size, features, groups=groups),
+        partial(cohort, size, features, groups=groups, strata=strata),
         [1, 2, 3, 5],
         evolution or ps.Learned(),
         **options,
@@ -97,6 +97,7 @@ JOINT = {
     "few_groups": simulated("frailty", groups=10, static=True, num_draws=40_000),
     "pairs": simulated("frailty visits", groups=100),
     "strata": simulated("strata"),
+    "many_strata": simulated("strata smooth entry visits", strata=50),
     "smooths": simulated("smooth surface", static=True),
     "everything": simulated("frailty strata smooth offset entry weights ticks", resolution=1),
 }

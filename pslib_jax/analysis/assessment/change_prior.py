@@ -58,7 +58,7 @@ def term_axes(problem: PosedProblem) -> dict[str, Axes]:
             whitener = _whitener(2 * np.atleast_2d(np.cov(levels, rowvar=False)) * len(own))
             pairs = np.array([whitener @ (a - b) for a, b in combinations(levels, 2)])
             whitener, pairs = (it / np.linalg.norm(pairs[0]) for it in (whitener, pairs))
-        directions = np.pad(whitener @ residual, ((0, 0), (0, problem.width - len(order))))
+        directions = np.pad(whitener @ residual, ((0, 0), (0, problem.joint_width - len(order))))
         found[term] = Axes(own, directions, pairs)
     return found
 
@@ -120,7 +120,7 @@ def changing_terms(
     profiles = np.column_stack([np.sqrt(_LINE) * line, np.sqrt(1 - _LINE) * cosines])
     profiles -= profiles.mean(axis=0)
     shapes, sizes, _ = np.linalg.svd(profiles, full_matrices=False)
-    most = min(_UNKNOWNS, _BASIS / (problem.num_intervals * problem.width))
+    most = min(_UNKNOWNS, _BASIS / (problem.num_intervals * problem.joint_width))
     rank = int(np.clip(most / len(problem.varying), 1, _RANK))
     terms = []
     for name, own in axes.items():

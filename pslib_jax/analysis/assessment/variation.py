@@ -130,9 +130,9 @@ def _rows(fit: FitRecord, problem: PosedProblem, axes: dict[str, Axes]) -> dict[
     places, contrast = event_clock(problem)
     every = (*changing_terms(problem, axes, places), *learned_blocks(problem, None))
     unknown = ModelPrior(initial_along(fit, problem, axes).as_prior(), every)
-    is_large = has_many_rows(problem)
+    is_large = has_many_rows(problem) and unknown.group_blocks() is None
     with stage_bar(None) as tick:
-        data, tiers, prior, gaussian, _ = fit_gaussian(
+        data, tiers, prior, gaussian, *_ = fit_gaussian(
             problem,
             unknown,
             CAUCHY_TAIL,

@@ -107,7 +107,13 @@ def assemble(
 
     of_terms: dict[str, np.ndarray] = {}
     for term, columns in places(problem.terms):
-        of_terms |= term.to_record(paths[..., columns])
+        if term.is_by_group:
+            blocks = prior.group_blocks()
+            assert blocks is not None and isinstance(posterior, DensePosterior)
+            draws, profiles = np.asarray(posterior.groups), np.asarray(blocks.profiles)
+            of_terms |= term.groups_to_record(draws, profiles)
+        else:
+            of_terms |= term.to_record(paths[..., columns])
     to_user = scaling.to_user
     return FitRecord(
         names=problem.study.schema.names,

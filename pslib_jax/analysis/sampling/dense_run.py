@@ -18,8 +18,17 @@ from pslib_jax.analysis.sampling.prior_blocks import TAIL, ModelPrior
 from pslib_jax.analysis.sampling.problem import PosedProblem
 from pslib_jax.analysis.sampling.progress import blas_threads, pace_dense
 from pslib_jax.inference import DensePosterior
-from pslib_jax.inference.dense.draws import Draws, Target, build_target, draw_noise, weighted_draws
+from pslib_jax.inference.dense.draws import (
+    AnyTarget,
+    Draws,
+    Target,
+    build_target,
+    draw_noise,
+    weighted_draws,
+)
 from pslib_jax.inference.dense.gaussian import DenseGaussian
+from pslib_jax.inference.dense.indexed.pilot import after_pilot
+from pslib_jax.inference.dense.indexed.transport import indexed_target
 from pslib_jax.inference.dense.proposal import build_proposal
 from pslib_jax.inference.dense.pulls import Cubic, PulledDraws, pulled_draws
 from pslib_jax.inference.dense.smoother import from_moves, from_weights
@@ -115,7 +124,7 @@ def run_dense(
 
     with blas_threads(0):
         target, error = _target(place.key(rows_key), problem, fitted, settings)
-        visits = problem.visits if error == 0 else target.likelihood.survived.rates.size
+        visits = problem.visits if error == 0 else target.num_cells
         draws, quality = _pooled_draws(noise_key, target, size, visits, place, progress)
         suffices = quality.reaches(_LEAST_ESS * size)
         if may_give_up and not (suffices and to_host(gaussian.converged)):
@@ -123,7 +132,7 @@ def run_dense(
         if quality.any_finite and not suffices:
             release_if_crowded()
             key, (target, draws) = place.jax_key(last_key), to_device((target, draws))
-            passes = move_passes(target.likelihood.survived.rates.size)
+            passes = move_passes(target.num_cells)
             posterior = from_moves(
                 key, target, draws, size, gaussian.converged, passes, progress=tick
             )
@@ -137,13 +146,15 @@ def run_dense(
 
 def _target(
     key: Key, problem: PosedProblem, fitted: Fitted, settings: ModelOptions
-) -> tuple[Target, float]:
+) -> tuple[AnyTarget, float]:
     """What the draws are weighed against, and the error that sampling its rows makes."""
     events = problem.columns["weights"] @ problem.columns["event"]
     dtype = np.float32 if events < _FLOAT32_EVENTS else np.float64
-    data, _, prior, gaussian, fine = fitted
+    data, _, prior, gaussian, fine, groups = fitted
     with blas_threads(len(gaussian.whitened.mean)):
         proposal, sampled = build_proposal(data, prior, gaussian, True, dtype, fine), None
+    if groups is not None:
+        return after_pilot(key, indexed_target(*groups, proposal, True)), 0.0
     if settings.subsample and is_large(problem):
         sampled = sampled_target(key, data, gaussian, proposal, problem.visits)
     return sampled or (build_target(data, proposal), 0.0)
@@ -156,7 +167,12 @@ def _measure(log_weights: Array) -> Array:
 
 
 def _pooled_draws(
-    key: np.ndarray, target: Target, size: int, visits: int, place: Placement, tick: Progress | None
+    key: np.ndarray,
+    target: AnyTarget,
+    size: int,
+    visits: int,
+    place: Placement,
+    tick: Progress | None,
 ) -> tuple[Draws, _Quality]:
     """Draw until the weights are good enough, or clearly never will be. Every draw is kept."""
     steps = 1
@@ -164,7 +180,8 @@ def _pooled_draws(
         steps = min(math.ceil(visits * size / _TERMS_A_STEP), max(size // _LEAST_DRAWS_A_STEP, 1))
     batches: list[Draws] = []
     for rounds in range(1, _MOST_ROUNDS + 1):
-        noise = draw_noise(place.key(fold_in(key, rounds)), target.proposal, size)
+        own_key = place.key(fold_in(key, rounds))
+        noise = draw_noise(own_key, target.proposal, size, target.num_group_draws)
         for step in range(steps):
             if tick is not None:
                 tick("weighing the draws", step, steps)
@@ -181,11 +198,11 @@ def _pooled_draws(
 
 
 def _pulled(
-    problem: PosedProblem, target: Target, gaussian: DenseGaussian, draws: Draws, size: int
+    problem: PosedProblem, target: AnyTarget, gaussian: DenseGaussian, draws: Draws, size: int
 ) -> PulledDraws | None:
     """On the host; None if a draw overflowed."""
     terms, cubic = problem.visits + problem.num_intervals * _USUAL_DRAWS, None
-    if terms * problem.width**3 < _CUBIC_WORK:
+    if isinstance(target, Target) and terms * problem.width**3 < _CUBIC_WORK:
         marginals = gaussian.marginals
         cubic = Cubic(third_moments(target.data.survived, marginals), marginals.cov)
     pulled = pulled_draws(target.proposal, draws, problem.scaling.to_user, cubic, _MOST_KEPT * size)

@@ -10,6 +10,7 @@ from pslib_jax.analysis.sampling.problem import PosedProblem
 from pslib_jax.analysis.terms.kinds import places
 from pslib_jax.analysis.terms.term import Blocks, Drifts
 from pslib_jax.model import BlockPrior, Prior, block, block_prior, walk
+from pslib_jax.model.indexed_prior import GroupBlocks
 from pslib_jax.smc.gaussian import psd_root
 
 TAIL = 5.0  # degrees of freedom of the scales' half-t prior when they are integrated over
@@ -51,21 +52,34 @@ class ModelPrior:
         return in_steps + sum(blocks.size for blocks in (*self.learned, *self.held))
 
     def as_blocks(self, problem: PosedProblem, tail: float = TAIL) -> BlockPrior:
-        """The prior as the dense sampler takes it."""
+        """The prior of the joint unknowns, as the dense sampler takes it."""
         count, mean = problem.num_intervals, np.asarray(self.effects.mean)
-        other_columns = 0, problem.width - len(mean)
+        other_columns = 0, problem.joint_width - len(mean)
         fixed = []
         for start, cov in enumerate(np.asarray(self.effects.cov)[:count]):
             root = psd_root(cov) if np.isfinite(cov).all() else cov
             loadings = np.pad(root.T[np.diag(cov) != 0], ((0, 0), other_columns))
             from_then_on = (np.arange(count)[:, None] >= start) * 1.0
             fixed.append(block(from_then_on, loadings[None]))
-        fixed += [blocks.basis().reshape(count, problem.width, 1, -1) for blocks in self.held]
+        held = (blocks.basis() for blocks in self.held if not blocks.by_group)
+        fixed += [basis.reshape(count, problem.joint_width, 1, -1) for basis in held]
         return block_prior(
             np.pad(mean, other_columns),
             np.concatenate(fixed, axis=3),
-            [blocks.basis() for blocks in self.learned],
+            [blocks.basis() for blocks in self.learned if not blocks.by_group],
             tail,
+        )
+
+    def group_blocks(self) -> GroupBlocks | None:
+        """The blocks that are by group. Their scales are the last of the learned ones."""
+        own = [blocks for blocks in (*self.learned, *self.held) if blocks.by_group]
+        if not own:
+            return None
+        places = np.repeat(np.arange(len(own)), [blocks.profiles.shape[1] for blocks in own])
+        num_learned = sum(blocks.by_group for blocks in self.learned)
+        return GroupBlocks(
+            profiles=np.hstack([blocks.units * blocks.profiles for blocks in own]),
+            owners=(np.arange(num_learned)[:, None] == places) * 1.0,
         )
 
     def named_scales(self, scales: np.ndarray) -> dict[str, np.ndarray]:
@@ -91,6 +105,8 @@ class ModelPrior:
         cov = np.zeros((num_intervals, size, size))
         cov[: len(known)] = known
         for blocks in self.held:
+            if blocks.by_group:
+                continue
             loadings = blocks.units[:, None, None] * blocks.directions[..., :size]
             loadings = loadings.reshape(-1, size)
             step_variances = (np.diff(blocks.profiles, axis=0) ** 2).sum(axis=1)
@@ -106,9 +122,11 @@ def learned_blocks(problem: PosedProblem, evolution: Learned | None) -> tuple[Bl
     profiles = _walk_profiles(problem, evolution or Learned())
     found = []
     for term, columns in places(problem.terms):
-        around = (0, 0), (0, 0), (columns.start, problem.width - columns.stop)
+        around = (0, 0), (0, 0), (columns.start, problem.joint_width - columns.stop)
         for blocks in term.blocks(profiles, drifts):
-            if blocks.size:
+            if blocks.by_group:
+                found.append(blocks)
+            elif blocks.size:
                 found.append(blocks._replace(directions=np.pad(blocks.directions, around)))
     return tuple(found)
 

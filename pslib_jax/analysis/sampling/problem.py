@@ -49,6 +49,11 @@ class PosedProblem:
         """P."""
         return sum(term.width for term in self.terms)
 
+    @cached_property
+    def joint_width(self) -> int:
+        """The columns of the sampler's paths: all but those that it holds by group."""
+        return sum(term.width for term in self.terms if not term.is_by_group)
+
     @property
     def effects(self) -> slice:
         """The effects' columns of a path."""

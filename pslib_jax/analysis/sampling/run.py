@@ -145,4 +145,4 @@ def _on_chain(
 def compiled_tile_size(problem: PosedProblem) -> int:
     """The rows in a tile that suit compiled code on JAX's default device."""
     place = Placement(devices=(), accelerated=jax.default_backend() != "cpu")
-    return place.tile_size(len(problem.rows), problem.width)
+    return place.tile_size(len(problem.rows), problem.joint_width)

@@ -17,12 +17,13 @@ from pslib_jax.data.study.study import Covariates
 
 STRATA_SD, STRATA_DRIFT = 1.0, 1.0  # the scales of the priors for `sd` and `drift`
 _COMPONENTS_PER_ROOT_EVENT, _LEAST_COMPONENTS = 3, 2
+MOST_JOINT = 40  # more strata are fitted one by one. The prior is the same either way.
+_LARGEST_EXPORT = 2**26  # numbers
 _ROUNDING = 1e-9  # sums of fractional weights differ by this much with their order
 
 
 class Strata(Term):
     noun = "strata"
-    advice_if_large = "For many small groups, use frailty in place of strata."
 
     @property
     def is_present(self) -> bool:
@@ -42,6 +43,10 @@ class Strata(Term):
     def labels(self) -> list[str]:
         return [f"strata[{label}]" for label in self.study.schema.strata[: self.width]]
 
+    @property
+    def is_by_group(self) -> bool:
+        return self.width > MOST_JOINT
+
     def columns(self, rows: Covariates) -> ByKind:
         return ByKind(indexed=rows.stratum[None]) if self.width else ByKind()
 
@@ -54,22 +59,28 @@ class Strata(Term):
     def blocks(self, walk: np.ndarray, drifts: Drifts) -> Iterator[Blocks]:
         if not self.width:
             return
-        from scipy.linalg import helmert
+        contrasts = np.zeros((1, 0, 0))
+        if not self.is_by_group:
+            from scipy.linalg import helmert
 
-        contrasts = helmert(self.width)[None]
-        yield Blocks(["strata sd"], np.array([STRATA_SD]), np.ones((len(walk), 1)), contrasts)
+            contrasts = helmert(self.width)[None]
+        constant, by_group = np.ones((len(walk), 1)), self.is_by_group
+        yield Blocks(["strata sd"], np.array([STRATA_SD]), constant, contrasts, by_group)
         if walk.size:
             shapes, sizes, _ = np.linalg.svd(walk - walk.mean(axis=0), full_matrices=False)
             slowest = (shapes * sizes)[:, : self._num_components(len(walk))]
-            yield Blocks(["strata drift"], np.array([STRATA_DRIFT]), slowest, contrasts)
+            yield Blocks(["strata drift"], np.array([STRATA_DRIFT]), slowest, contrasts, by_group)
 
     def num_unknowns(self, num_intervals: int) -> int:
-        if not self.width:
+        if self.is_by_group or not self.width:
             return 0
         return (self.width - 1) * (1 + self._num_components(num_intervals))
 
     def to_record(self, paths: np.ndarray) -> dict[str, np.ndarray]:
         return {"_strata": paths} if self.width else {}
+
+    def groups_to_record(self, draws: np.ndarray, profiles: np.ndarray) -> dict[str, np.ndarray]:
+        return {"_strata": draws, "_strata_profiles": profiles}
 
     def coefficients(self, fit: FitRecord) -> ByKind:
         if not self.width:
@@ -78,9 +89,16 @@ class Strata(Term):
         return ByKind(indexed=np.moveaxis(fit._strata, 0, -1))
 
     def exported(self, fit: FitRecord) -> Iterator[Exported]:
-        if fit._strata is not None:
-            coords = {"stratum": list(self.study.schema.strata)}
-            yield Exported("strata", fit._strata, ["interval", "stratum"], coords)
+        """Where each interval's values would be too many, only each stratum's average over them."""
+        draws, profiles = fit._strata, fit._strata_profiles
+        if draws is None:
+            return
+        coords = {"stratum": list(self.study.schema.strata)}
+        if profiles is not None and len(draws) * len(profiles) * self.width > _LARGEST_EXPORT:
+            yield Exported("strata_level", profiles.mean(axis=0) @ draws, ["stratum"], coords)
+        else:
+            values = draws if profiles is None else profiles @ draws
+            yield Exported("strata", values, ["interval", "stratum"], coords)
 
     def facts(self, estimate: Callable[[str], str]) -> Iterator[tuple[str, str]]:
         schema = self.study.schema

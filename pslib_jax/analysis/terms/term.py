@@ -34,17 +34,19 @@ class Blocks(NamedTuple):
     """C blocks of the prior that share their profiles in time. Each has a scale of its own.
 
     Block c adds `scale_c * profiles @ noise @ directions[c]` to the path, where the noise (r, m)
-    is standard normal.
+    is standard normal. A block that is `by_group` has no directions: it gives each of the term's
+    indexed coefficients noise of its own, which sums to zero (see model/indexed_prior.py).
     """
 
     names: list[str]  # of the C scales
     units: np.ndarray  # (C,), the scale of each one's prior
     profiles: np.ndarray  # (J, r)
     directions: np.ndarray  # (C, m, columns)
+    by_group: bool = False
 
     @property
     def size(self) -> int:
-        """The number of unknowns."""
+        """The number of joint unknowns."""
         return self.profiles.shape[1] * math.prod(self.directions.shape[:2])
 
     def basis(self) -> np.ndarray:
@@ -79,7 +81,6 @@ class Term:
 
     noun: ClassVar[str]  # as messages name it
     likelihood_names: ClassVar[tuple[str, ...]] = ()  # of its `likelihood_parameters`
-    advice_if_large: ClassVar[str] = ""  # for a model with too many unknowns
 
     # The model
 
@@ -103,6 +104,11 @@ class Term:
     @property
     def width(self) -> int:
         return len(self.labels)
+
+    @property
+    def is_by_group(self) -> bool:
+        """Whether its columns are so many that the sampler holds them apart from the path."""
+        return False
 
     def columns(self, rows: Covariates) -> ByKind:
         """Its covariates. Indexed ones count from 0 among the term's own coefficients."""
@@ -130,6 +136,10 @@ class Term:
 
     def to_record(self, paths: np.ndarray) -> dict[str, np.ndarray]:
         """Fields of `FitRecord`, from its columns (K, J, width) of the sampler's paths."""
+        return {}
+
+    def groups_to_record(self, draws: np.ndarray, profiles: np.ndarray) -> dict[str, np.ndarray]:
+        """The same if it `is_by_group`, from draws (K, R, width) and their profiles (J, R)."""
         return {}
 
     def likelihood_parameters(self, posterior: DensePosterior) -> dict[str, np.ndarray]:

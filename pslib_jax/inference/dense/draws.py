@@ -10,6 +10,7 @@ that `smc/hamiltonian.py` can move.
 import sys
 from typing import NamedTuple
 
+from pslib_jax.inference.dense.indexed.transport import IndexedTarget, weigh_indexed
 from pslib_jax.inference.dense.proposal import Proposal
 from pslib_jax.inference.dense.transport import Particles, UnderStandIn, path_deviations, transport
 from pslib_jax.model.likelihood import CentredLikelihood, centre_likelihood, log_likelihood_change
@@ -37,6 +38,18 @@ class Target(NamedTuple):
     proposal: Proposal
     likelihood: CentredLikelihood  # around the proposal's centre
 
+    @property
+    def num_cells(self) -> int:
+        return self.likelihood.survived.rates.size
+
+    @property
+    def num_group_draws(self) -> int:
+        """The noise that a particle needs beyond the proposal's."""
+        return 0
+
+
+AnyTarget = Target | IndexedTarget
+
 
 class Draws(NamedTuple):
     """K weighted particles, along every last axis."""
@@ -56,8 +69,10 @@ def build_target(data: SurvivalData, proposal: Proposal) -> Target:
     return Target(data, proposal, centre_likelihood(data, proposal.centre, proposal.mean.dtype))
 
 
-def weigh(target: Target, noise: Array) -> tuple[Array, Particles, UnderStandIn]:
+def weigh(target: AnyTarget, noise: Array) -> tuple[Array, Particles, UnderStandIn]:
     """The log weights (K,) of some noise, and the particles that it leads to."""
+    if isinstance(target, IndexedTarget):
+        return weigh_indexed(target, noise)
     xp, (data, proposal, likelihood) = namespace(noise), target
     particles, log_ratio, under_stand_in = transport(proposal, noise)
     change = log_likelihood_change(
@@ -67,8 +82,10 @@ def weigh(target: Target, noise: Array) -> tuple[Array, Particles, UnderStandIn]
     return xp.where(xp.isfinite(total), total, -xp.inf), particles, under_stand_in
 
 
-def batch_size(target: Target) -> int:
+def batch_size(target: AnyTarget) -> int:
     """How many particles to weigh at once."""
+    if isinstance(target, IndexedTarget):
+        return target.batch_size
     spans, (tiles, _, tile_size) = target.likelihood.spans, target.likelihood.survived.rates.shape
     rows_held = 0 if target.data.groups is None else tiles * tile_size
     rows_held += 0 if spans is None else _COPIES_OF_SPANS * spans.rates[:, 0].size
@@ -79,16 +96,20 @@ def batch_size(target: Target) -> int:
     return max(min(in_cache, in_memory // max(rows_held, 1)), _LEAST_BATCH)
 
 
-@compiled_unless_numpy("count")
-def draw_noise(key: Key, proposal: Proposal, count: int) -> Array:
-    """The noise of `count` particles. It sums to zero, which cancels most of a mean's error."""
-    return balanced_normal(key, (proposal.noise_size, count), proposal.mean.dtype, axis=1)
+@compiled_unless_numpy("count", "further")
+def draw_noise(key: Key, proposal: Proposal, count: int, further: int = 0) -> Array:
+    """The noise of `count` particles. It sums to zero, which cancels most of a mean's error.
+
+    Each has `further` numbers after the proposal's own.
+    """
+    return balanced_normal(key, (proposal.noise_size + further, count), proposal.mean.dtype, axis=1)
 
 
 @compiled_unless_numpy()
-def weighted_draws(target: Target, noise: Array) -> Draws:
+def weighted_draws(target: AnyTarget, noise: Array) -> Draws:
     proposal = target.proposal
     is_gaussian = proposal.scale_maps is None and proposal.widening is None and not proposal.fine
+    is_gaussian &= not target.num_group_draws
 
     def of_batch(noise: Array) -> tuple[Array, Particles, Array, UnderStandIn]:
         log_weights, particles, under_stand_in = weigh(target, noise)

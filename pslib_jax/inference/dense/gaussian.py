@@ -48,7 +48,7 @@ _STEPS_A_FACTORING = 8  # of the scales, see `_with_scales_settled`
 # A step's gap per event is about the mean square of its change in the log hazards. Below this, the
 # new stand-in is good enough to settle the scales under.
 _NEARLY_QUADRATIC = 0.1
-_SLACK = 2.0  # with spans or a frailty the bound is approximate, so a step may lose this much
+SLACK = 2.0  # with spans or a frailty the bound is approximate, so a step may lose this much
 
 
 class Position(NamedTuple):
@@ -115,7 +115,7 @@ class Model(NamedTuple):
     left_out: Array | None  # see `dense_gaussian`
 
 
-class _Found(NamedTuple):
+class Found(NamedTuple):
     """The fields of a `DenseGaussian` that an evaluation finds."""
 
     whitened: Whitened
@@ -136,7 +136,7 @@ def model_of(data: SurvivalData, prior: BlockPrior, left_out: Array | None = Non
     return Model(data, prior.mean, basis, owners, blocks, prior.tail, left_out)
 
 
-def _times_prior(model: Model, position: Position) -> Whitened:
+def times_prior(model: Model, position: Position) -> Whitened:
     """q: the stand-in times the prior."""
     xp = namespace(position)
     scales = xp.exp(position.log_scales @ model.owners)
@@ -203,7 +203,7 @@ def _with_scales_settled(model: Model, position: Position, times: int) -> Positi
         return position
 
     def settle(log_scales: Array, _: int) -> Array:
-        fit = _times_prior(model, position._replace(log_scales=log_scales))
+        fit = times_prior(model, position._replace(log_scales=log_scales))
         spectra = [spectrum_of(fit.mean, fit.cov, places) for places in model.blocks]
         ends = list(itertools.accumulate(map(len, model.blocks)))[:-1]
 
@@ -225,6 +225,29 @@ def _num_events(data: SurvivalData) -> Array:
     return data.survived.event_counts.sum() + in_spans
 
 
+def evaluation_of(
+    model: Model,
+    position: Position,
+    fit: Whitened,
+    belief: Belief,
+    expansion: Expansion,
+    scale_steps: int,
+) -> Evaluation:
+    """The bound at a position, and a whole step from there, given the expansion under its q."""
+    target = _stand_in(expansion, belief, position.log_scales)
+    gap = _gap(position, target, fit)
+    step = _scale_step(model, position.log_scales, fit, gap)
+    target = target._replace(log_scales=position.log_scales + step.change)
+    if scale_steps:
+        settled = _with_scales_settled(model, target, scale_steps)
+        target = select(gap < _NEARLY_QUADRATIC * _num_events(model.data), settled, target)
+    log_prior = log_scale_prior(position.log_scales, model.tail).sum()
+    found = Found(
+        fit, belief.marginals, expansion.survived, expansion.between_groups, _in_path(expansion)
+    )
+    return Evaluation(expansion.value - fit.divergence + log_prior, target, gap + step.gap, found)
+
+
 @dataclass(frozen=True)
 class _Iteration:
     """Evaluates a position. Equal settings share their compiled code."""
@@ -233,39 +256,41 @@ class _Iteration:
     scale_steps: int
 
     def __call__(self, model: Model, position: Position) -> Evaluation:
-        fit = _times_prior(model, position)
+        fit = times_prior(model, position)
         belief = belief_of(model, position, fit)
         expansion = self.expand(model.data, model.basis, belief)
-        target = _stand_in(expansion, belief, position.log_scales)
-        gap = _gap(position, target, fit)
-        step = _scale_step(model, position.log_scales, fit, gap)
-        target = target._replace(log_scales=position.log_scales + step.change)
-        if self.scale_steps:
-            settled = _with_scales_settled(model, target, self.scale_steps)
-            target = select(gap < _NEARLY_QUADRATIC * _num_events(model.data), settled, target)
-        log_prior = log_scale_prior(position.log_scales, model.tail).sum()
-        found = _Found(
-            fit, belief.marginals, expansion.survived, expansion.between_groups, _in_path(expansion)
-        )
-        return Evaluation(
-            expansion.value - fit.divergence + log_prior, target, gap + step.gap, found
-        )
+        return evaluation_of(model, position, fit, belief, expansion, self.scale_steps)
+
+
+def _score_of(model: Model, start: Start) -> tuple[Array, Array | float, Array | float]:
+    """An indicator (D,) of the score of a frailty's variance, and its mean and variance."""
+    xp, size = namespace(model.basis), model.basis.shape[2]
+    is_score = (xp.arange(size) < model.data.num_leading).astype(model.basis.dtype)
+    return is_score, *(start.score or (0.0, 1.0))
+
+
+def belief_at(model: Model, start: Start) -> Belief:
+    is_score, mean, variance = _score_of(model, start)
+    return Belief(mean * is_score, namespace(is_score).diag(variance * is_score), start.marginals)
 
 
 @compiled_unless_numpy("scale_steps")
-def _position_after(model: Model, start: Start, scale_steps: int) -> Position:
-    """A whole step from a guess. A frailty's variance stays where the guess has it."""
-    xp, size = namespace(model.basis), model.basis.shape[2]
-    deviation = start.marginals.mean - model.prior_mean[None]
+def _first_position(model: Model, start: Start, scale_steps: int) -> Position:
     if start.in_path is not None and start.score is None:  # only a frailty's ties are strong
         slopes, curvatures, _ = start.in_path
+        deviation = start.marginals.mean - model.prior_mean[None]
         shifts = slopes + (curvatures @ deviation[..., None])[..., 0]
         position = Position(*in_unknowns(model.basis, shifts, curvatures), start.log_scales)
         return _with_scales_settled(model, position, scale_steps)
-    is_score = (xp.arange(size) < model.data.num_leading).astype(model.basis.dtype)
-    score_mean, score_variance = start.score or (0.0, 1.0)
-    belief = Belief(score_mean * is_score, xp.diag(score_variance * is_score), start.marginals)
-    expansion = expand(model.data, model.basis, belief)
+    expansion = expand(model.data, model.basis, belief_at(model, start))
+    return position_after(model, start, expansion, scale_steps)
+
+
+def position_after(model: Model, start: Start, expansion: Expansion, scale_steps: int) -> Position:
+    """A whole step from a guess. A frailty's variance stays where the guess has it."""
+    xp, size = namespace(model.basis), model.basis.shape[2]
+    deviation = start.marginals.mean - model.prior_mean[None]
+    is_score, score_mean, score_variance = _score_of(model, start)
     assert expansion.coupling is not None
     shift = expansion.gradient + deviation.ravel() @ expansion.coupling.reshape(-1, size)
     is_path = 1 - is_score
@@ -279,7 +304,7 @@ def _position_after(model: Model, start: Start, scale_steps: int) -> Position:
 
 
 @compiled_unless_numpy()
-def _crude_position(model: Model) -> Position:
+def crude_position(model: Model) -> Position:
     xp, spans = namespace(model.basis), model.data.spans
     # An event in a span is taken to come halfway through it.
     halves = () if spans is None else [(spans.sets, spans.weights / 2)]
@@ -313,12 +338,12 @@ def dense_gaussian(
     result = ascend(
         _Iteration(expand, scale_steps),
         model,
-        _crude_position(model) if start is None else _position_after(model, start, scale_steps),
+        crude_position(model) if start is None else _first_position(model, start, scale_steps),
         tolerance=tolerance,
         max_iterations=MAX_ITERATIONS,
-        slack=_SLACK,
+        slack=SLACK,
         stage="Gaussian fit",
         progress=progress,
     )
-    found: _Found = result.evaluation.output
+    found: Found = result.evaluation.output
     return DenseGaussian(result.position, *found, result.converged, result.iteration)

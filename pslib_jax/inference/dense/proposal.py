@@ -94,7 +94,7 @@ def _rotate_columns(array: Array, places: np.ndarray, axes: Array) -> Array:
     return _rotate_rows(array.T, places, axes).T
 
 
-def _oriented(axes: Array) -> Array:
+def oriented(axes: Array) -> Array:
     """Signs (..., 1, B) that fix each column's direction, which a decomposition leaves open."""
     xp = namespace(axes)
     # An arbitrary vector, to which no axis is likely to be orthogonal.
@@ -149,15 +149,15 @@ def build_proposal(
     unknown_axes = []
     for places in blocks:
         left, _, right = for_each_matrix(xp.linalg.svd, own_parts(root, places))
-        root = _rotate_columns(root, places, right.mT * _oriented(left))
-        unknown_axes.append(left * _oriented(left))
+        root = _rotate_columns(root, places, right.mT * oriented(left))
+        unknown_axes.append(left * oriented(left))
     widening = None
     if gaussian.between_groups is not None:
         # Rotate the other innovations, so that each has its own share from comparing the groups.
         rest = np.arange(leading + sum(places.size for places in blocks), len(root))
         between = gaussian.between_groups @ (fit.scales[:, None] * root[:, rest])
         shares, axes = for_each_matrix(xp.linalg.eigh, xp.nan_to_num(between.T @ between))
-        root = _rotate_columns(root, rest[None], (axes * _oriented(axes))[None])
+        root = _rotate_columns(root, rest[None], (axes * oriented(axes))[None])
         widening = build_widening(fit.mean[0], root[0, 0], shares, len(between))
 
     basis = model_of(data, prior).basis

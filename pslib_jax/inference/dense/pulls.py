@@ -106,7 +106,7 @@ def _coordinates(proposal: Proposal, draws: Draws) -> _Coordinates:
 
     inverse = _inverse_root(proposal, drawn)
     precision = (inverse**2).sum(axis=0)
-    prior_precision = xp.exp(-2 * (particles.log_scales - proposal.log_modes[:, None]))[owners]
+    prior_precision = xp.exp(-2 * (particles.log_scales[owners] - proposal.log_modes[owners, None]))
     gradient = -inverse.T @ innovations[drawn] - (prior_precision - 1) * unknowns[drawn]
     variances = 1 / (xp.maximum(precision - 1, 0)[:, None] + prior_precision)
 

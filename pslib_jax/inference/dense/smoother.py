@@ -18,8 +18,8 @@ from jax.typing import DTypeLike
 
 from pslib_jax.inference.arguments import check_count
 from pslib_jax.inference.dense.draws import (
+    AnyTarget,
     Draws,
-    Target,
     batch_size,
     build_target,
     draw_noise,
@@ -27,13 +27,26 @@ from pslib_jax.inference.dense.draws import (
     weighted_draws,
 )
 from pslib_jax.inference.dense.gaussian import MODE_TOLERANCE, TOLERANCE, dense_gaussian
+from pslib_jax.inference.dense.indexed.gaussian import indexed_gaussian
+from pslib_jax.inference.dense.indexed.pilot import after_pilot
+from pslib_jax.inference.dense.indexed.sums import grouped
+from pslib_jax.inference.dense.indexed.transport import indexed_target
 from pslib_jax.inference.dense.proposal import Proposal, build_proposal
-from pslib_jax.inference.dense.transport import Particles, transport
+from pslib_jax.inference.dense.transport import Particles
 from pslib_jax.inference.posterior import SmootherDiagnostics
+from pslib_jax.model.indexed_prior import IndexedPrior
 from pslib_jax.model.prior import AnyPrior, in_general_form
-from pslib_jax.model.survival import Data
+from pslib_jax.model.survival import Data, as_survival_data
 from pslib_jax.smc import hamiltonian
-from pslib_jax.smc.arrays import Array, Key, compiled_unless_numpy, fold_in, namespace, uniform
+from pslib_jax.smc.arrays import (
+    Array,
+    Key,
+    compiled_unless_numpy,
+    fold_in,
+    map_batches,
+    namespace,
+    uniform,
+)
 from pslib_jax.smc.loops import Progress, compiled
 from pslib_jax.smc.resampling import shuffled_systematic
 from pslib_jax.smc.tails import pareto_k
@@ -43,12 +56,14 @@ _ROUNDING = 1e-6  # a coefficient that changes by less than this share of its sp
 
 
 class DensePosterior(NamedTuple):
-    """What `dense_smoother` returns: the fields of a `Posterior`, and three more.
+    """What `dense_smoother` returns: the fields of a `Posterior`, and four more.
 
     Attributes:
         scales: (K, C) the scales that belong with each path, in the order of the learned blocks.
         frailty_variance: (K,), or None without groups.
         pareto_k: the tail shape of the importance weights. Above 0.7, ask for moves.
+        groups: None, unless `prepare` met many strata. Their baselines are then not among the
+            paths' columns, but here in a compact form, which `to_fit` reads.
     """
 
     mean: Array
@@ -59,6 +74,7 @@ class DensePosterior(NamedTuple):
     scales: Array
     frailty_variance: Array | None
     pareto_k: Array
+    groups: Array | None = None
 
 
 class _Estimates(NamedTuple):
@@ -113,6 +129,7 @@ def _posterior(
         scales=xp.exp(particles.log_scales.T.astype(dtype)),
         frailty_variance=None if variance is None else variance.astype(dtype),
         pareto_k=pareto_k(log_shares),
+        groups=None if particles.groups is None else xp.moveaxis(particles.groups, 2, 0),
     )
 
 
@@ -139,11 +156,11 @@ def from_weights(
     return _posterior(proposal, draws.log_weights, particles, estimates, converged)
 
 
-def _log_weight(target: Target, noise: jax.Array) -> jax.Array:
+def _log_weight(target: AnyTarget, noise: jax.Array) -> jax.Array:
     return jnp.asarray(weigh(target, noise)[0])
 
 
-def _already_white(_: Target, noise: jax.Array) -> jax.Array:
+def _already_white(_: AnyTarget, noise: jax.Array) -> jax.Array:
     return noise
 
 
@@ -157,9 +174,10 @@ def _start_of_moves(key: Key, draws: Draws, count: int) -> tuple[jax.Array, jax.
 
 @compiled_unless_numpy()
 def _end_of_moves(
-    proposal: Proposal, log_weights: Array, moved: hamiltonian.Moved, converged: Array
+    target: AnyTarget, log_weights: Array, moved: hamiltonian.Moved, converged: Array
 ) -> DensePosterior:
-    particles, share = transport(proposal, moved.position)[0], moved.error_share.max()
+    proposal, share = target.proposal, moved.error_share.max()
+    particles = map_batches(lambda it: weigh(target, it)[1], moved.position, batch_size(target))
     mean, sd = particles.deviations.mean(axis=2), particles.deviations.std(axis=2)
     estimates = _Estimates(mean, sd, sd * jnp.sqrt(share), 1 / share, moved.num_moves)
     return _posterior(proposal, log_weights, particles, estimates, converged)
@@ -168,7 +186,7 @@ def _end_of_moves(
 @compiled_unless_numpy("count")
 def from_moves(
     key: jax.Array,
-    target: Target,
+    target: AnyTarget,
     draws: Draws,
     count: int,
     converged: Array,
@@ -187,14 +205,34 @@ def from_moves(
         max_passes=max_passes,
         progress=progress,
     )
-    return _end_of_moves(target.proposal, draws.log_weights, moved, converged)
+    return _end_of_moves(target, draws.log_weights, moved, converged)
+
+
+def _fitted_target(
+    key: Key, data: Data, prior: AnyPrior | IndexedPrior, integrate: bool, dtype: DTypeLike | None
+) -> tuple[AnyTarget, Array]:
+    """The target, and whether the Gaussian fit behind it converged."""
+    data, tolerance = as_survival_data(data), TOLERANCE if integrate else MODE_TOLERANCE
+    own_type = data.survived.widths.dtype
+    if not isinstance(prior, IndexedPrior):
+        data, blocks = in_general_form(data, prior)
+        gaussian = dense_gaussian(data, blocks, tolerance=tolerance)
+        proposal = build_proposal(data, blocks, gaussian, integrate, dtype or own_type)
+        return build_target(data, proposal), gaussian.converged
+    by_group = grouped(data)
+    prior = jax.tree.map(lambda array: jnp.asarray(array, own_type), prior)
+    joint, blocks = in_general_form(by_group.joint, prior.joint)
+    gaussian, fit = indexed_gaussian(by_group, prior, tolerance=tolerance)
+    proposal = build_proposal(joint, blocks, gaussian, integrate, dtype or own_type)
+    target = indexed_target(by_group, prior.groups, fit, proposal, integrate)
+    return after_pilot(key, target), gaussian.converged
 
 
 @compiled("num_particles", "integrate", "max_passes", "particle_dtype")
 def dense_smoother(
     key: jax.Array,
     data: Data,
-    prior: AnyPrior,
+    prior: AnyPrior | IndexedPrior,
     num_particles: int = 2000,
     *,
     integrate: bool = True,
@@ -208,7 +246,7 @@ def dense_smoother(
 
     Args:
         data: from `survival_data`, `risk_sets` or `prepare`.
-        prior: a `BlockPrior` or a `Prior`.
+        prior: a `BlockPrior`, a `Prior`, or whatever `prepare` gives.
         num_particles: K. Static under `jit`, like the options below.
         integrate: False holds the scales at their mode. The frailty's variance is always drawn.
         max_passes: if above 0, follow with Hamiltonian moves, and start none after so many passes
@@ -216,12 +254,10 @@ def dense_smoother(
         particle_dtype: see `twisted_smoother`.
     """
     check_count("num_particles", num_particles)
-    data, blocks = in_general_form(data, prior)
-    dtype = particle_dtype or data.survived.widths.dtype
-    gaussian = dense_gaussian(data, blocks, tolerance=TOLERANCE if integrate else MODE_TOLERANCE)
-    target = build_target(data, build_proposal(data, blocks, gaussian, integrate, dtype))
+    target, converged = _fitted_target(fold_in(key, 2), data, prior, integrate, particle_dtype)
     noise_key, last_key = fold_in(key, 0), jnp.asarray(fold_in(key, 1))
-    draws = weighted_draws(target, draw_noise(noise_key, target.proposal, num_particles))
+    noise = draw_noise(noise_key, target.proposal, num_particles, target.num_group_draws)
+    draws = weighted_draws(target, noise)
     if max_passes > 0:
-        return from_moves(last_key, target, draws, num_particles, gaussian.converged, max_passes)
-    return from_weights(last_key, target.proposal, draws, num_particles, gaussian.converged)
+        return from_moves(last_key, target, draws, num_particles, converged, max_passes)
+    return from_weights(last_key, target.proposal, draws, num_particles, converged)

@@ -41,6 +41,7 @@ class Particles(NamedTuple):
     deviations: Array  # (J, P, K), of the paths from the proposal's centre
     log_scales: Array  # (C, K)
     frailty_variance: Array | None  # (K,)
+    groups: Array | None = None  # (R, G, K), see `indexed/`
 
 
 class UnderStandIn(NamedTuple):
@@ -51,7 +52,7 @@ class UnderStandIn(NamedTuple):
     """
 
     log_weights: Array  # (K,), with the stand-in for the likelihood, up to a constant
-    innovations: Array  # (D, K), e, without the fine unknowns' shift
+    innovations: Array  # (D, K), e, without the shift by what was drawn earlier
     unknowns: Array  # (D, K), u, in the rotated axes
 
 
@@ -139,10 +140,13 @@ def _draw_fine(
     return so_far, part.blocks.path(value)
 
 
-def transport(proposal: Proposal, noise: Array) -> tuple[Particles, Array, UnderStandIn]:
+def transport(
+    proposal: Proposal, noise: Array, shift: Array | None = None
+) -> tuple[Particles, Array, UnderStandIn]:
     """The particles that noise (`noise_size`, K) leads to, and their log(prior / proposal).
 
-    The log ratio (K,) leaves out the constant `proposal.log_det`.
+    The log ratio (K,) leaves out the constant `proposal.log_det`. What was drawn earlier may
+    `shift` the innovations' mean (D, K).
     """
     xp, size = namespace(proposal, noise), len(proposal.mean)
     num_leading = int(proposal.widening is not None)
@@ -169,7 +173,8 @@ def transport(proposal: Proposal, noise: Array) -> tuple[Particles, Array, Under
         log_ratio += (by_scale + _HALF_LOG_2PI).sum(axis=0)
         innovations += _lean(proposal, log_rhos)
 
-    so_far = _Partial(innovations, xp.zeros_like(innovations), log_ratio, log_stand_in)
+    shifted = innovations if shift is None else innovations + shift
+    so_far = _Partial(shifted, xp.zeros_like(innovations), log_ratio, log_stand_in)
     fine_noise, fine_paths = noise[proposal.num_joint :], []
     for part in proposal.fine:
         own, fine_noise = fine_noise[: part.mean.size], fine_noise[part.mean.size :]

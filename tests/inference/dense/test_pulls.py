@@ -14,6 +14,7 @@ CASES = {
     "given prior": ("entry", {"evolution": ps.RandomWalk(0.2)}),
     "every term": ("frailty strata smooth visits", {}),
     "few groups": ("frailty", {"static": True}),
+    "many strata": ("strata", {"strata": ["site", "ward"]}),
     "fine unknowns": ("entry", {"breakpoints": ps.EqualWidth(300)}),
 }
 
@@ -35,7 +36,9 @@ def assert_identity(pulled):
 def test_the_identity_holds(name):
     features, options = CASES[name]
     options = {"breakpoints": [1, 2], "num_particles": 8000, "method": "dense", **options}
-    pulled = cohort(300, features, groups=10).fit(**options)._pulled
+    study = cohort(300, features, groups=10)
+    study.table["ward"] = np.arange(300) % 25
+    pulled = study.fit(**options)._pulled
     assert_identity(pulled)
     if name == "fine unknowns":
         assert len(pulled.pulls) < pulled.centre.size

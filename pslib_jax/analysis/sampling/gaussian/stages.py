@@ -5,7 +5,7 @@ slowest components of its walks, and takes in as many more as the data inform: s
 """
 
 from collections.abc import Collection
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,9 +17,12 @@ from pslib_jax.analysis.sampling.progress import blas_threads
 from pslib_jax.analysis.sampling.settings import check_algebra_size
 from pslib_jax.inference.dense.fine import FineBlocks, FineGaussian, fine_gaussian
 from pslib_jax.inference.dense.gaussian import TOLERANCE, DenseGaussian, Start, dense_gaussian
+from pslib_jax.inference.dense.indexed.gaussian import GroupFit, indexed_gaussian
+from pslib_jax.inference.dense.indexed.sums import GroupedData, grouped
 from pslib_jax.inference.dense.proposal import LOG_RATIOS, log_evidence_of_scales
 from pslib_jax.model import BlockPrior, SurvivalData
 from pslib_jax.model.blocks import block_indices, log_scale_prior
+from pslib_jax.model.indexed_prior import GroupBlocks, IndexedPrior
 from pslib_jax.smc.arrays import Array, compiled_unless_numpy, namespace, to_host
 from pslib_jax.smc.loops import Progress
 
@@ -32,18 +35,29 @@ _ROUGH, _ROUGH_FROM_CRUDE = 20.0, 1.0
 _PLAUSIBLE = 1.0  # a scale whose log density is within this of its peak
 
 
+class FittedGroups(NamedTuple):
+    """Where a term is held by group."""
+
+    data: GroupedData
+    blocks: GroupBlocks
+    fit: GroupFit
+
+
 class Fitted(NamedTuple):
     """The Gaussian fit, in its place."""
 
-    data: SurvivalData
+    data: SurvivalData  # with the joint columns only
     tiers: Tiers
     prior: BlockPrior  # of the joint unknowns
     gaussian: DenseGaussian
     fine: tuple[FineGaussian, ...]
+    groups: FittedGroups | None
 
     def modes(self) -> dict[str, float]:
         """The scales' modes, in units of log hazard."""
         scales = np.exp(to_host(self.gaussian.position.log_scales))
+        if self.groups is not None:
+            scales = np.append(scales, np.exp(to_host(self.groups.fit.log_scales)))
         return {name: float(it) for name, it in self.tiers.joint.named_scales(scales).items()}
 
 
@@ -82,7 +96,7 @@ def has_many_rows(problem: PosedProblem) -> bool:
 def placed_data(problem: PosedProblem, place: Placement, count: int | None = None) -> SurvivalData:
     """The study's rows, or a random `count` of them."""
     count = count or len(problem.rows)
-    return place.data(problem.dense_data(place.tile_size(count, problem.width), slice(count)))
+    return place.data(problem.dense_data(place.tile_size(count, problem.joint_width), slice(count)))
 
 
 def fit_gaussian(
@@ -107,38 +121,50 @@ def fit_gaussian(
         guess: a start that makes a pilot needless. All its scales must be equal.
     """
 
-    def stage(data: SurvivalData, tiers: Tiers, start: Start | None, tolerance: float) -> Fitted:
+    def stage(
+        data: SurvivalData,
+        tiers: Tiers,
+        start: Start | None,
+        tolerance: float,
+        last: FittedGroups | None = None,
+    ) -> Fitted:
         size = tiers.joint.num_unknowns(problem)
-        check_algebra_size(problem.num_intervals, problem.width, size)
+        check_algebra_size(problem.num_intervals, problem.joint_width, size)
         blocks, fine = place.copied((tiers.joint.as_blocks(problem, tail), tiers.fine))
+        options: dict[str, Any] = {
+            "left_out": _left_out(fine, start.log_scales) if start and fine else None,
+            "scale_steps": scale_steps,
+            "tolerance": tolerance,
+            "progress": progress,
+        }
         with blas_threads(size):
-            gaussian = dense_gaussian(
-                data,
-                blocks,
-                start=start,
-                left_out=_left_out(fine, start.log_scales) if start and fine else None,
-                scale_steps=scale_steps,
-                tolerance=tolerance,
-                progress=progress,
-            )
+            if of_groups is None:
+                gaussian, groups = dense_gaussian(data, blocks, start=start, **options), None
+            else:
+                by_group, whole_prior = grouped(data), IndexedPrior(blocks, of_groups)
+                both = (start, last.fit.as_start()) if start and last else None
+                gaussian, fit = indexed_gaussian(by_group, whole_prior, start=both, **options)
+                data, groups = by_group.joint, FittedGroups(by_group, of_groups, fit)
             fine_gaussians = tuple(fine_gaussian(part, gaussian) for part in fine)
-        return Fitted(data, tiers, blocks, gaussian, fine_gaussians)
+        return Fitted(data, tiers, blocks, gaussian, fine_gaussians, groups)
 
     tolerance = tolerance or (_TOLERANCE_IF_MANY_ROWS if has_many_rows(problem) else TOLERANCE)
     tiers, start = Tiers.first(problem, prior, whole, most_information), place.copied(guess)
-    scale_steps = int(has_many_rows(problem) or bool(tiers.fine))
-    data = placed_data(problem, place)
-    if guess is None and has_many_rows(problem):
+    data, of_groups, groups = placed_data(problem, place), place.copied(prior.group_blocks()), None
+    scale_steps = int(has_many_rows(problem) or bool(tiers.fine) or of_groups is not None)
+    # A sample of the rows would leave little of a small group.
+    if guess is None and has_many_rows(problem) and of_groups is None:
         pilot = placed_data(
             problem, place, int(np.clip(len(problem.rows) / _PILOT_SHARE, *_PILOT_ROWS))
         )
         tiers, start = _next(stage(pilot, tiers, None, _ROUGH_FROM_CRUDE))
         start = start and start._replace(in_path=None)  # those sums are of other rows
     if guess is None and tiers.fine:
-        tiers, start = _next(stage(data, tiers, start, _ROUGH if start else _ROUGH_FROM_CRUDE))
+        fitted = stage(data, tiers, start, _ROUGH if start else _ROUGH_FROM_CRUDE)
+        (tiers, start), groups = _next(fitted), fitted.groups
     while True:
-        fitted = stage(data, tiers, start, tolerance)
-        tiers, start = _next(fitted)
+        fitted = stage(data, tiers, start, tolerance, groups)
+        (tiers, start), groups = _next(fitted), fitted.groups
         if tiers is fitted.tiers:
             return fitted
 
@@ -152,4 +178,5 @@ def _next(last: Fitted) -> tuple[Tiers, Start | None]:
     if not to_host(last.gaussian.converged):
         return tiers, None
     start, places = last.gaussian.as_start(), last.tiers.places_of(tiers.joint.scale_names)
-    return tiers, start._replace(log_scales=start.log_scales[places])
+    # Any scales of groups come last, and are not among these.
+    return tiers, start._replace(log_scales=start.log_scales[places[: len(start.log_scales)]])

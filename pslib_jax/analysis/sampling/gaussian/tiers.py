@@ -27,6 +27,8 @@ _RANKS = np.outer(2 ** np.arange(14), [3, 4]).ravel()
 
 def _slowest_first(blocks: Blocks) -> Blocks:
     """The same blocks along the principal axes of their profiles. The noise is only rotated."""
+    if blocks.by_group:
+        return blocks
     _, axes = np.linalg.eigh(blocks.profiles.T @ blocks.profiles)
     profiles = blocks.profiles @ axes[:, ::-1]
     return blocks._replace(profiles=profiles * np.where(profiles[-1] < 0, -1, 1))
@@ -63,6 +65,7 @@ class Tiers:
             learned, held = (tuple(map(_slowest_first, it)) for it in (prior.learned, prior.held))
             prior = replace(prior, learned=learned, held=held)
         ranks = {name: rank for blocks in every for name in blocks.names}
+        whole = [*whole, *(name for blocks in every if blocks.by_group for name in blocks.names)]
         return cls(prior, ranks | dict.fromkeys(whole, problem.num_intervals), most_information)
 
     def _by_rank(self, every: Sequence[Blocks]) -> Iterator[tuple[Blocks, int]]:
@@ -71,7 +74,8 @@ class Tiers:
             for rank in sorted(set(ranks), reverse=True):
                 at = np.flatnonzero(np.equal(ranks, rank))
                 names = [blocks.names[place] for place in at]
-                yield Blocks(names, blocks.units[at], blocks.profiles, blocks.directions[at]), rank
+                units, directions = blocks.units[at], blocks.directions[at]
+                yield blocks._replace(names=names, units=units, directions=directions), rank
 
     @cached_property
     def joint(self) -> ModelPrior:

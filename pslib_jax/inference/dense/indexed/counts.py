@@ -1,0 +1,179 @@
+"""Spans and frailties, replaced by counts of events and of time at risk.
+
+A group's posterior is found for a likelihood that is linear in the hazards. So the proposal, though
+not the weights, makes two replacements:
+
+- An event in a span of cumulative hazard H adds log(1 - exp(-H)). That becomes `power` log H -
+  `rate` H, with the same mean slope and curvature in log H. The span then counts as `power` events,
+  shared among its intervals as H is, and as `rate` times its time at risk.
+- A frailty of variance 1 / k, shared by rows with d events and the hazard H, is held at its
+  posterior mean (k + d) / (k + H).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pslib_jax.inference.dense.averaging import Belief
+from pslib_jax.inference.dense.indexed.conditional import GroupCounts, Guess, Spread
+from pslib_jax.inference.dense.indexed.sums import (
+    GroupedData,
+    GroupedRows,
+    GroupedTile,
+    expected_hazards,
+    profile_products,
+    sums_by,
+)
+from pslib_jax.model.follow_up import FollowUp, log_event_probability, span_score
+from pslib_jax.model.frailty import frailty_variance, log_marginal_likelihood
+from pslib_jax.model.passes.expectations import Marginals
+from pslib_jax.smc.arrays import Array, Index, can_skip, namespace, segment_sum
+
+_FRAILTY_STEPS = 3  # with spans, whose match and the frailties depend on each other
+_NODES, _MASSES = np.polynomial.hermite_e.hermegauss(6)
+_TINY = 1e-20
+
+
+class SpanMatch(NamedTuple):
+    """Each is (tiles, T). All but the hazards have the spans' weights in them."""
+
+    power: Array
+    rate: Array
+    hazards: Array  # the mean of H, at a frailty of 1
+    hazards_met: Array  # the same at the frailty's mean
+    rest: Array  # the mean of log(1 - exp(-H)) - log H
+
+
+class Frailties(NamedTuple):
+    """The events and the hazard (F,) of those who share each frailty."""
+
+    events: Array
+    hazards: Array
+
+    def means(self, variance: Array) -> Array:
+        """(F, K), for variances (K,)."""
+        return (1 + self.events[:, None] * variance) / (1 + self.hazards[:, None] * variance)
+
+    def log_likelihood(self, variance: Array) -> Array:
+        """(K,)."""
+        follow_up = FollowUp(self.events[:, None], self.hazards[:, None], None)
+        return log_marginal_likelihood(follow_up, variance).sum(axis=0)
+
+
+class Counted(NamedTuple):
+    """The likelihood after both replacements, made at one guess of the groups' unknowns."""
+
+    counts: GroupCounts
+    factors: Array  # (G, J), under that guess
+    hazard_sums: Array  # (G, J, P), of r x
+    span_event_sums: Array | None  # (G, J, P), of the columns of the events that stand for spans
+    weights: tuple[Array | None, ...]  # (tiles, T) on r, for each of the data's parts
+    spans: SpanMatch | None
+    frailties: Frailties | None
+    offset: Array  # what the replacements take off the log-likelihood there
+
+
+def _match_spans(hazards: Array, frailties: Array, log_sds: Array, weights: Array) -> SpanMatch:
+    """For log-normal H with these means, at a frailty of 1."""
+    xp = namespace(hazards)
+    hazards = xp.where(weights > 0, xp.maximum(hazards, _TINY), 1)
+    mean = hazards * frailties
+    nodes, masses = (xp.asarray(it, mean.dtype) for it in (_NODES, _MASSES / _MASSES.sum()))
+    points = mean[..., None] * xp.exp(log_sds[..., None] * nodes - log_sds[..., None] ** 2 / 2)
+    scores = span_score(points)
+    curvature = xp.maximum(scores * (scores + points - 1), 0) @ masses
+    return SpanMatch(
+        power=weights * (scores @ masses + curvature),
+        rate=weights * curvature / mean,
+        hazards=hazards,
+        hazards_met=mean,
+        rest=weights * ((log_event_probability(points) - xp.log(points)) @ masses),
+    )
+
+
+def _replacements(
+    data: GroupedData, belief: Belief, factors: Array, log_sds: Array
+) -> tuple[SpanMatch | None, Frailties | None]:
+    xp, (survived, *in_spans), spans = namespace(belief), data.parts, data.joint.spans
+    span_hazards = [expected_hazards(rows, belief.marginals, factors) for rows in in_spans]
+
+    def match(frailties: Array) -> SpanMatch:
+        assert spans is not None
+        return _match_spans(span_hazards[0], frailties, log_sds[data.groups[1]], spans.weights)
+
+    matched = None if spans is None else match(xp.ones_like(span_hazards[0]))
+    if data.joint.groups is None:
+        return matched, None
+
+    of_rows, events = data.joint.groups.of_rows, data.joint.groups.events
+    hazards = expected_hazards(survived, belief.marginals, factors)
+    frailties = exact = Frailties(
+        events, segment_sum(hazards.ravel(), of_rows.ravel(), len(events))
+    )
+    for _ in range(0 if spans is None else _FRAILTY_STEPS):
+        assert spans is not None and matched is not None
+        matched = match(frailties.means(frailty_variance(belief.mean[:1]))[spans.groups, 0])
+        added = matched.power, matched.rate * matched.hazards
+        by_frailty = (segment_sum(it.ravel(), spans.groups.ravel(), len(events)) for it in added)
+        frailties = Frailties(*(old + new for old, new in zip(exact, by_frailty, strict=True)))
+    return matched, frailties
+
+
+def _spread(
+    rows: GroupedRows,
+    marginals: Marginals,
+    factors: Array,
+    spans: SpanMatch,
+    profiles: Array,
+    events: Array,
+) -> Array:
+    """(G, R, R): the Hessian of `power` log H, the profiles' covariance over a span's shares."""
+    squares = namespace(events).tensordot(events, profiles[:, :, None] * profiles[:, None], 1)
+    weights = -spans.power / spans.hazards**2
+
+    def along(tile: GroupedTile, _: Index) -> Array:
+        return tile.rates.T @ profiles[tile.active]
+
+    return profile_products(rows, marginals, factors, weights, profiles, along, squares)
+
+
+def counted(data: GroupedData, belief: Belief, profiles: Array, guess: Guess) -> Counted:
+    xp, marginals, count = namespace(belief), belief.marginals, len(data.events)
+    factors, log_sds = xp.exp(guess.log_factors(profiles)), xp.sqrt(2 * guess.half_variances)
+    spans, frailties = _replacements(data, belief, factors, log_sds.mean(axis=1))
+    weights: list[Array | None] = [None] if spans is None else [None, spans.rate]
+    offset = xp.zeros((), factors.dtype)
+    if frailties is not None:
+        variance = frailty_variance(belief.mean[:1])
+        means = frailties.means(variance)[:, 0]
+        own = (means[groups] for groups in data.frailty_groups)
+        weights = [it if old is None else old * it for old, it in zip(weights, own, strict=True)]
+        offset += frailties.log_likelihood(variance)[0] + means @ frailties.hazards
+
+    first, *others = (
+        sums_by(rows.groups, count, rows, marginals, None, own)
+        for rows, own in zip(data.parts, weights, strict=True)
+    )
+    sums, span_event_sums = sum(others, first), None
+    counts = GroupCounts(data.events, sums[..., 0])
+    if spans is not None:
+        rows = data.parts[1]
+        shares = sums_by(rows.groups, count, rows, marginals, factors, spans.power / spans.hazards)
+        counts, span_event_sums = (
+            counts._replace(events=data.events + shares[..., 0]),
+            shares[..., 1:],
+        )
+        if not can_skip(rows.sets.rows.first < rows.sets.rows.last):
+            spread = _spread(rows, marginals, factors, spans, profiles, shares[..., 0])
+            counts = counts._replace(spread=Spread(spread, guess.mean))
+        # The mean of log H is its value at the unknowns' means, but for the spread.
+        assert data.joint.spans is not None
+        span_weights, alpha = data.joint.spans.weights, guess.mean @ profiles.T
+        central = expected_hazards(rows, marginals._replace(cov=0 * marginals.cov), xp.exp(alpha))
+        offset += (span_weights * xp.log(xp.maximum(central, _TINY)) + spans.rest).sum()
+        offset += (others[0][..., 0] * factors - shares[..., 0] * alpha).sum()
+        if frailties is not None:
+            offset -= ((spans.power - span_weights) * xp.log(means[data.frailty_groups[1]])).sum()
+    return Counted(
+        counts, factors, sums[..., 1:], span_event_sums, tuple(weights), spans, frailties, offset
+    )

@@ -1,0 +1,192 @@
+"""The log-likelihood's gradient and Hessian in the joint unknowns, with the groups integrated out.
+
+The gradient is the posterior mean of the usual one (Louis 1982, JRSS B 44). For minus the Hessian,
+let A be the usual one, and let group g's unknowns have the covariance V_g and the *coupling* N_g
+with the path. Then the groups absorb a part of A, of which their sum of zero gives some back:
+
+    precision = A  -  sum of N_g' V_g N_g  +  S' (sum of V_g)^-1 S,        S = sum of V_g N_g.
+
+A frailty is integrated out first, which takes a part off both A and N_g. That it ties the groups
+together is left out.
+"""
+
+from typing import NamedTuple
+
+from pslib_jax.inference.dense.averaging import Belief
+from pslib_jax.inference.dense.expansion import Expansion
+from pslib_jax.inference.dense.indexed.conditional import (
+    Conditional,
+    Guess,
+    conditional,
+    log_evidence,
+)
+from pslib_jax.inference.dense.indexed.counts import Counted, counted
+from pslib_jax.inference.dense.indexed.small import inverse
+from pslib_jax.inference.dense.indexed.sums import (
+    GroupedData,
+    GroupedTile,
+    expected_hazards,
+    gradient_products,
+    products,
+    profile_products,
+    sums_by,
+)
+from pslib_jax.model.frailty import frailty_variance
+from pslib_jax.model.likelihood import event_term
+from pslib_jax.smc.arrays import Array, Index, for_each_matrix, namespace, segment_sum, set_at
+
+
+class Shared(NamedTuple):
+    """Of the F frailties."""
+
+    gradients: Array  # (F, J x P), of the hazard that shares each, times its mean
+    variances: Array  # (F,), of its log
+    steps: Array  # (F,), by which its log would move, now that the groups have
+
+
+class Expanded(NamedTuple):
+    """The groups' posterior under a belief about the joint unknowns, and what it was found from."""
+
+    belief: Belief
+    counted: Counted
+    scales: Array  # (R,)
+    found: Conditional
+    shared: Shared | None
+
+
+def with_groups(
+    data: GroupedData, belief: Belief, profiles: Array, scales: Array, guess: Guess
+) -> Expanded:
+    counts = counted(data, belief, profiles, guess)
+    found, shared = conditional(counts.counts, profiles, scales, guess), None
+    if counts.frailties is not None:
+        variance, events = frailty_variance(belief.mean[:1]), counts.frailties.events
+        sums = sum(
+            sums_by(frailties, len(events), rows, belief.marginals, found.factors, weights)
+            for frailties, rows, weights in zip(
+                data.frailty_groups, data.parts, counts.weights, strict=True
+            )
+        )
+        assert not isinstance(sums, int)
+        means = counts.frailties.means(variance)[:, 0]
+        variances = variance / (means + variance * sums[..., 0].sum(axis=1))
+        steps = variances * (1 / variance + events) - 1
+        shared = Shared(sums[..., 1:].reshape(len(events), -1), variances, steps)
+    return Expanded(belief, counts, scales, found, shared)
+
+
+def change_in_slopes(data: GroupedData, at: Expanded, factors: Array) -> tuple[Array, Array]:
+    """What other factors (G, J) add to the gradient in the path (J, P), once the frailties have
+    followed; and how far those move (F,), in sds."""
+    xp, change = namespace(factors), factors - at.found.factors
+    slopes = -xp.einsum("gj,gjp->jp", change, at.counted.hazard_sums)
+    if at.shared is None:
+        return slopes, xp.zeros(0, slopes.dtype)
+    added = xp.zeros_like(at.shared.variances)
+    for frailties, rows, weights in zip(
+        data.frailty_groups, data.parts, at.counted.weights, strict=True
+    ):
+        assert weights is not None
+        hazards = expected_hazards(rows, at.belief.marginals, change) * weights
+        added += segment_sum(hazards.ravel(), frailties.ravel(), len(added))
+    regained = (added * at.shared.variances) @ at.shared.gradients
+    return slopes + regained.reshape(slopes.shape), added * xp.sqrt(at.shared.variances)
+
+
+def responses(data: GroupedData, profiles: Array, at: Expanded) -> tuple[Array, Array]:
+    """N, and how far the groups' means fall as the path rises. Both are (G, R, J x P)."""
+    xp, (belief, counts, scales, found, shared) = namespace(profiles), at
+    scaled, marginals = profiles * scales[None], belief.marginals
+    sums = found.factors[..., None] * counts.hazard_sums
+    if counts.counts.spread is not None and counts.span_event_sums is not None:
+        sums -= counts.span_event_sums
+    coupling = sums.reshape(len(sums), 1, -1) * xp.repeat(scaled.T, sums.shape[2], axis=1)[None]
+
+    if counts.counts.spread is not None and counts.spans is not None:
+
+        def gradients(tile: GroupedTile, _: Index) -> Array:
+            blank = xp.zeros((len(scaled), *tile.columns.shape), scaled.dtype)
+            whole = set_at(blank, tile.active, tile.rates[:, None] * tile.columns[None])
+            return whole.reshape(-1, blank.shape[2]).T
+
+        weights = counts.spans.power / counts.spans.hazards**2
+        arguments = data.parts[1], marginals, counts.factors, weights
+        coupling = profile_products(*arguments, scaled, gradients, coupling)
+
+    if shared is not None:
+        absorbed = -shared.variances[:, None] * shared.gradients
+        for place, (rows, weights) in enumerate(zip(data.parts, counts.weights, strict=True)):
+
+            def of_frailties(_: GroupedTile, index: Index, place: int = place) -> Array:
+                return absorbed[data.frailty_groups[place][index]]
+
+            arguments = rows, marginals, found.factors, weights
+            coupling = profile_products(*arguments, scaled, of_frailties, coupling)
+
+    cov = found.gaussian_cov
+    pull_of_sum = inverse(cov.sum(axis=0)) @ xp.tensordot(cov, coupling, ((0, 1), (0, 1)))
+    return coupling, cov @ (coupling - pull_of_sum[None])
+
+
+def expand(data: GroupedData, basis: Array, profiles: Array, at: Expanded) -> Expansion:
+    xp, (belief, counts, scales, found, shared) = namespace(basis), at
+    marginals, flat = belief.marginals, basis.reshape(-1, basis.shape[2])
+    value = event_term(data.joint.survived, marginals.mean) + counts.offset
+    value += log_evidence(counts.counts, profiles, scales, found)
+    slopes = data.joint.survived.event_sums
+    slopes = slopes - xp.einsum("gj,gjp->jp", found.factors, counts.hazard_sums)
+    if counts.span_event_sums is not None:
+        slopes += counts.span_event_sums.sum(axis=0)
+    curvatures, *of_spans = (
+        products(rows, marginals, found.factors, weights)
+        for rows, weights in zip(data.parts, counts.weights, strict=True)
+    )
+    within = curvatures = sum(of_spans, curvatures)
+
+    ties = -xp.tensordot(*responses(data, profiles, at), ((0, 1), (0, 1)))
+    if counts.counts.spread is not None and counts.spans is not None:
+        # A span's log H is convex in the path. Within an interval that takes away about as much
+        # as the hazards give, and away from the optimum it must not take more.
+        arguments = data.parts[1], marginals, counts.factors
+        per_hazard = counts.spans.power / counts.spans.hazards
+        values, axes = for_each_matrix(
+            xp.linalg.eigh, xp.nan_to_num(curvatures - products(*arguments, per_hazard))
+        )
+        within = (axes * xp.maximum(values, 0)[:, None]) @ axes.mT
+        ties += gradient_products(*arguments, per_hazard / counts.spans.hazards).reshape(ties.shape)
+    if shared is not None:
+        slopes -= (shared.steps @ shared.gradients).reshape(slopes.shape)
+        ties -= shared.gradients.T @ (shared.variances[:, None] * shared.gradients)
+    coupling = within @ basis + (ties @ flat).reshape(basis.shape)
+    precision = flat.T @ coupling.reshape(flat.shape)
+    expansion = Expansion(
+        value, slopes.ravel() @ flat, precision, None, None, slopes, curvatures, coupling
+    )
+    if shared is None:
+        return expansion
+    return _with_frailty_variance(expansion, basis, belief, counts, shared)
+
+
+def _with_frailty_variance(
+    expansion: Expansion, basis: Array, belief: Belief, counted: Counted, shared: Shared
+) -> Expansion:
+    """Fill in what belongs to the score of the frailty's variance, by differences."""
+    assert counted.frailties is not None and expansion.coupling is not None
+    xp, flat, sd = namespace(basis), basis.reshape(-1, basis.shape[2]), belief.cov[0, 0] ** 0.5
+    variances = frailty_variance(belief.mean[0] + sd * xp.arange(-1, 2, dtype=sd.dtype))
+    low, middle, high = counted.frailties.log_likelihood(variances)
+    means = counted.frailties.means(variances)
+    in_path = (means[:, 2] - means[:, 0]) / (2 * sd * means[:, 1]) @ shared.gradients
+    with_path = in_path @ flat
+    # With the path integrated out, the score's precision must not be negative.
+    own = xp.maximum((2 * middle - low - high) / sd**2, with_path @ belief.cov @ with_path)
+    first = (xp.arange(len(with_path)) == 0).astype(with_path.dtype)
+    border = xp.outer(first, own / 2 * first + with_path)
+    from_prior = shared.variances / (1 + variances[1] * counted.frailties.hazards)
+    return expansion._replace(
+        value=expansion.value + (low + high) / 2 - middle,
+        gradient=expansion.gradient + first * (high - low) / (2 * sd),
+        precision=expansion.precision + border + border.T,
+        coupling=expansion.coupling + xp.outer(in_path, first).reshape(basis.shape),
+        between_groups=xp.sqrt(from_prior)[:, None] * shared.gradients @ flat,
+    )

@@ -1,0 +1,155 @@
+"""Building the groups' proposal from their fit. `transport.py` draws from it.
+
+With its level integrated out, a group's shape is N(m, V) at the fit. Along the principal axes of V
+its components are independent, so a particle's own scale changes only a diagonal, as in
+`dense/transport.py`. The mean is linear in the path's deviation from the centre, and in the scales'
+coordinates y.
+
+The joint unknowns' mean is linear in y too. If y changes their gradient by g, it changes their
+innovations by `to_path`' g.
+"""
+
+from typing import NamedTuple
+
+import jax
+from jax.typing import DTypeLike
+
+from pslib_jax.inference.dense.indexed.expansion import Expanded, responses
+from pslib_jax.inference.dense.indexed.gaussian import PROBE, GroupFit
+from pslib_jax.inference.dense.indexed.levels import level_map, levels_from
+from pslib_jax.inference.dense.indexed.scales import (
+    ScaleEvidence,
+    ScaleMaps,
+    coordinate,
+    scale_maps,
+)
+from pslib_jax.inference.dense.indexed.sums import GroupedData
+from pslib_jax.inference.dense.proposal import Proposal, oriented
+from pslib_jax.model.follow_up import log_event_probability
+from pslib_jax.model.indexed_prior import GroupBlocks
+from pslib_jax.smc import monotone
+from pslib_jax.smc.arrays import Array, for_each_matrix, namespace, segment_sum
+
+_TINY = 1e-20
+
+
+class ScaleProposal(NamedTuple):
+    maps: ScaleMaps
+    evidence: ScaleEvidence
+    to_innovations: Array  # (D, C)
+
+
+class ShapeProposal(NamedTuple):
+    """For the S = R - 1 components of the shapes, over their modal scale."""
+
+    axes: Array  # (G, S, S), in columns
+    axis_products: Array  # (S x S, G x S), of each axis with itself
+    mean: Array  # (G, S), along the axes like the fields below
+    variance: Array  # (G, S)
+    by_path: Array  # (G x S, J x P)
+    by_scales: Array | None  # (G x S, C)
+
+
+class GroupProposal(NamedTuple):
+    """In the particles' precision."""
+
+    profiles: Array  # (J, R), at the modal scales
+    owners: Array
+    log_modes: Array  # (C,)
+    scales: ScaleProposal | None  # unless they keep their mode
+    shapes: ShapeProposal | None  # unless R = 1
+    level_events: Array  # (G,), with the spans' power and the tilt
+    level_factors: Array  # (G,), the mean of exp(level)
+    level_warps: monotone.Monotone | None  # of each level's noise, if there are spans
+    span_rates: Array | None  # (tiles, T)
+    frailty_events: Array | None  # (F,), with the spans' power
+
+    @property
+    def noise_size(self) -> int:
+        """The noise has a number for each drawn scale, then one for each of R x G unknowns."""
+        num_drawn = 0 if self.scales is None else len(self.log_modes)
+        return num_drawn + self.profiles.shape[1] * len(self.level_events)
+
+
+def shrinkage(variance: Array, log_ratio: Array) -> Array:
+    """k of `dense/transport.py`."""
+    return 1 / ((1 - variance) + variance * namespace(variance).exp(-2 * log_ratio))
+
+
+def _shapes(
+    data: GroupedData, blocks: GroupBlocks, fit: GroupFit, integrate: bool
+) -> ShapeProposal:
+    xp, found = namespace(fit), fit.expanded.found
+    variance, axes = for_each_matrix(xp.linalg.eigh, xp.nan_to_num(found.cov[:, 1:, 1:]))
+    variance, axes = xp.minimum(variance, 1), axes * oriented(axes)
+    mean, size = (found.mean[:, None, 1:] @ axes)[:, 0], variance.size
+    response = responses(data, blocks.profiles, fit.expanded)[1]
+    by_scales = None
+    if integrate and fit.response is not None:
+        # What a scale does through the shapes' own prior is left out, since a particle does that.
+        probed = (fit.response.probed_means[:, :, None, 1:] @ axes[None])[:, :, 0]
+        probed = probed / shrinkage(variance[None], PROBE * blocks.owners[:, 1, None, None])
+        steps = coordinate(fit.response.evidence.shares, xp.full_like(fit.log_scales, PROBE))
+        by_scales = (probed - mean[None]).reshape(-1, size).T / steps[None]
+    return ShapeProposal(
+        axes=axes,
+        axis_products=xp.einsum("gra,gsa->rsga", axes, axes).reshape(-1, size),
+        mean=mean,
+        variance=variance,
+        by_path=-(axes.mT @ response[:, 1:]).reshape(size, -1),
+        by_scales=by_scales,
+    )
+
+
+def _level_warps(
+    data: GroupedData, at: Expanded, events: Array, level_factors: Array, sd: Array
+) -> monotone.Monotone | None:
+    """Maps of the levels' noise that make up for what `counts.py` leaves out of the spans."""
+    xp, match, spans = namespace(events), at.counted.spans, data.joint.spans
+    if match is None or spans is None:
+        return None
+    hazards = (at.counted.counts.hazards * at.found.factors).sum(axis=1) / level_factors
+    maps = level_map(events[:, None], hazards[:, None], sd**2)
+    levels = levels_from(maps, xp.asarray(monotone.NODES[None], sd.dtype))[0]
+    own = (match.hazards_met / level_factors[data.groups[1]])[..., None]
+    own = (own * xp.exp(levels)[data.groups[1]]).clip(_TINY, None)
+    left_out = spans.weights[..., None] * log_event_probability(own)
+    left_out -= match.power[..., None] * xp.log(own) - match.rate[..., None] * own
+    by_span = left_out.reshape(-1, levels.shape[1])
+    return monotone.near_normal(segment_sum(by_span, data.groups[1].ravel(), len(events)))
+
+
+def build_group_proposal(
+    data: GroupedData,
+    blocks: GroupBlocks,
+    fit: GroupFit,
+    joint: Proposal,
+    integrate: bool,
+    dtype: DTypeLike,
+) -> GroupProposal:
+    """Without `integrate`, the scales keep their mode."""
+    xp, found, counted = namespace(fit), fit.expanded.found, fit.expanded.counted
+    scaled, scales = blocks.profiles * fit.expanded.scales[None], None
+    if integrate and fit.response is not None:
+        evidence, slopes = fit.response.evidence, fit.response.path_slopes
+        to_innovations = xp.tensordot(joint.to_path.astype(slopes.dtype), slopes, ((0, 1), (1, 2)))
+        # A frailty's variance is drawn on its own.
+        to_innovations *= (xp.arange(len(joint.mean)) >= data.joint.num_leading)[:, None]
+        maps = scale_maps(evidence, fit.log_scales, joint.tail.astype(slopes.dtype))
+        scales = ScaleProposal(maps, evidence, to_innovations)
+    level_sd, spans = scaled[0, 0], counted.spans
+    level_factors = xp.exp(level_sd * found.mean[:, 0] + level_sd**2 * found.cov[:, 0, 0] / 2)
+    events = counted.counts.events.sum(axis=1) + found.tilt[0] / level_sd
+    proposal = GroupProposal(
+        profiles=scaled,
+        owners=blocks.owners,
+        log_modes=fit.log_scales,
+        scales=scales,
+        shapes=_shapes(data, blocks, fit, integrate) if scaled.shape[1] > 1 else None,
+        level_events=events,
+        level_factors=level_factors,
+        level_warps=_level_warps(data, fit.expanded, events, level_factors, level_sd),
+        span_rates=None if spans is None else spans.rate,
+        frailty_events=None if counted.frailties is None else counted.frailties.events,
+    )
+    return jax.tree.map(lambda array: xp.asarray(array, dtype), proposal)

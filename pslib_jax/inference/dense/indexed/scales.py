@@ -1,0 +1,120 @@
+"""The posterior of the groups' scales, with the groups and the joint unknowns integrated out.
+
+If the data measure each of many unknowns with the error variance v_0, the log evidence of their
+scale s is that of a gamma law in 1 / (s^2 + v_0). It is therefore nearly a parabola in the cube
+root of that (Wilson and Hilferty 1931, PNAS 17), whether the groups are tiny or large. So for a
+ratio rho of a scale to its present value, all that depends on it is expanded in the *coordinate*
+
+    y = 3 (1 - (1 + a (rho^2 - 1))^(-1/3)),        a = s^2 / (s^2 + v_0).
+
+Where the unknowns are unequally informed, by shares i, a = sum of i^3 / sum of i^2.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pslib_jax.inference.dense.indexed.small import inverse
+from pslib_jax.inference.dense.proposal import LOG_RATIOS
+from pslib_jax.model.blocks import log_scale_prior
+from pslib_jax.smc import monotone
+from pslib_jax.smc.arrays import Array, namespace
+
+_LEAST_SHARE, _LARGEST_SHARE = 1e-6, 0.999
+_LARGEST_CORRELATION = 0.98
+_LONGEST_STEP = 0.7
+_FLATTENING = 0.85  # multiplies the curvature, so that the proposal is a little too wide
+_USUAL_SD = 0.1  # of a log scale; for a narrower posterior, the grid shrinks
+
+
+class ScaleEvidence(NamedTuple):
+    """log evidence = slope' y - y' curvature y / 2, for C scales."""
+
+    shares: Array  # (C,), a
+    slope: Array  # (C,)
+    curvature: Array  # (C, C)
+
+
+class ScaleMaps(NamedTuple):
+    """From noise to log rho: for the first scale, and for a second at each knot of the first's."""
+
+    first: monotone.Monotone
+    second: monotone.Monotone | None
+
+
+def typical_shares(informed: Array, owners: Array) -> Array:
+    """(C,) a, from the informed shares (G, R)."""
+    informed = informed.clip(_LEAST_SHARE, _LARGEST_SHARE)
+    return (owners @ (informed**3).sum(axis=0)) / (owners @ (informed**2).sum(axis=0))
+
+
+def coordinate(shares: Array, log_ratios: Array) -> Array:
+    """y."""
+    xp = namespace(shares, log_ratios)
+    return -3 * xp.expm1(-xp.log1p(shares * xp.expm1(2 * log_ratios)) / 3)
+
+
+def coordinate_slope(shares: Array, log_ratios: Array) -> Array:
+    """dy / d log rho."""
+    xp = namespace(shares, log_ratios)
+    return 2 * shares * xp.exp(2 * log_ratios) * (1 + shares * xp.expm1(2 * log_ratios)) ** (-4 / 3)
+
+
+def concave(curvature: Array, least: Array) -> Array:
+    """A positive definite matrix like this one, whose diagonal is at least `least` (C,)."""
+    xp = namespace(curvature)
+    diagonal = xp.maximum(xp.diagonal(curvature), least)
+    most = _LARGEST_CORRELATION * xp.sqrt(xp.outer(diagonal, diagonal))
+    others = xp.clip((curvature + curvature.T) / 2, -most, most)
+    return xp.where(np.eye(len(least), dtype=bool), xp.diag(diagonal), others)
+
+
+def newton_step(evidence: ScaleEvidence, log_scales: Array, tail: Array) -> tuple[Array, Array]:
+    """The step (C,) towards the mode of the log scales, and its squared length in sds."""
+    xp, (shares, slope, curvature) = namespace(evidence), evidence
+    of_data, rate = 2 * shares * slope, 2 * shares
+    near_tail = 1 / (1 + tail * xp.exp(-2 * log_scales))
+    total_slope = of_data + 1 - (tail + 1) * near_tail
+    # What the bend of y and the prior add is kept positive, so that every step goes uphill.
+    further = 2 * (tail + 1) * near_tail * (1 - near_tail) - of_data * (2 - 8 / 3 * shares)
+    step = inverse(curvature * xp.outer(rate, rate) + xp.diag(xp.maximum(further, 1))) @ total_slope
+    return step.clip(-_LONGEST_STEP, _LONGEST_STEP), step @ total_slope
+
+
+def scale_maps(evidence: ScaleEvidence, log_modes: Array, tail: Array) -> ScaleMaps:
+    xp, (shares, slope, curvature) = namespace(evidence), evidence
+    sds = xp.sqrt(xp.diagonal(inverse(curvature))) / (2 * shares)
+    ratios = xp.asarray(LOG_RATIOS, slope.dtype)
+    grids = xp.minimum(sds / _USUAL_SD, 1)[:, None] * ratios[None]
+    curvature = _FLATTENING * curvature
+
+    def alone(scale: int, log_ratios: Array) -> tuple[Array, Array]:
+        """y, and the log density with the other scale at its mode."""
+        y = coordinate(shares[scale], log_ratios)
+        log_prior = log_scale_prior(log_modes[scale] + log_ratios, tail)
+        return y, log_prior + y * (slope[scale] - curvature[scale, scale] * y / 2)
+
+    y, density = alone(0, grids[0])
+    if len(shares) == 1:
+        return ScaleMaps(monotone.from_density(grids[0], density[None]), None)
+
+    second_y, second_density = alone(1, grids[1])
+
+    def given(first_y: Array) -> Array:
+        return second_density[None] - curvature[0, 1] * xp.outer(first_y, second_y)
+
+    both = density[:, None] + given(y)
+    peak = both.max(axis=1, keepdims=True)
+    marginal = peak[:, 0] + xp.log(xp.exp(both - peak) @ xp.gradient(grids[1]))
+    first = monotone.from_density(grids[0], marginal[None])
+    at_knots = coordinate(shares[0], first.values[0])
+    return ScaleMaps(first, monotone.from_density(grids[1], given(at_knots)))
+
+
+def draw_scales(maps: ScaleMaps, noise: Array) -> tuple[Array, Array]:
+    """log rho, and its slope in its own noise. All are (C, K)."""
+    xp, first = namespace(noise), monotone.evaluate(maps.first, noise[:1])
+    if maps.second is None:
+        return first
+    second = monotone.evaluate_between(maps.second, noise[0], noise[1])
+    return xp.concatenate([first[0], second[0][None]]), xp.concatenate([first[1], second[1][None]])

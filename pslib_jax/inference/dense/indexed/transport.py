@@ -1,0 +1,273 @@
+"""Drawing and weighing a particle: the groups' scales, the joint unknowns, the shapes, the levels.
+
+The shapes are Gaussian, so their sum of zero is met by conditioning. They give every row's
+cumulative hazard in one pass, and each level is then drawn given its group's own (`levels.py`).
+
+The levels are not Gaussian. With s_g their sds, let k_g = s_g / |s|, and make the noise z
+orthogonal to k. That leaves levels b whose sum is small, and
+
+    level_g = b_g - k_g^2 (sum of b)
+
+takes it off where that costs least. Both steps can be undone, and the density among the levels
+that sum to zero is
+
+    product over g of N(z_g; 0, 1) / b'_g,  over  N(0; 0, 1) (sum of k_g^3 / b'_g).
+"""
+
+import math
+from typing import NamedTuple
+
+from jax.typing import DTypeLike
+
+from pslib_jax.inference.dense.indexed.gaussian import GroupFit
+from pslib_jax.inference.dense.indexed.levels import level_map, levels_from
+from pslib_jax.inference.dense.indexed.proposal import (
+    GroupProposal,
+    ShapeProposal,
+    build_group_proposal,
+    shrinkage,
+)
+from pslib_jax.inference.dense.indexed.scales import coordinate, draw_scales
+from pslib_jax.inference.dense.indexed.small import invert_each
+from pslib_jax.inference.dense.indexed.sums import GroupedData, GroupedRows, tiles_under
+from pslib_jax.inference.dense.proposal import Proposal
+from pslib_jax.inference.dense.transport import Particles, UnderStandIn, transport
+from pslib_jax.model.blocks import log_scale_prior
+from pslib_jax.model.indexed_prior import GroupBlocks
+from pslib_jax.model.likelihood import event_term, nonlinear_term
+from pslib_jax.model.passes.expectations import Marginals
+from pslib_jax.model.predictor import Coefficients, Columns, constant_part
+from pslib_jax.smc import monotone
+from pslib_jax.smc.arrays import (
+    Array,
+    Index,
+    compiled_unless_numpy,
+    covering,
+    in_place,
+    namespace,
+    on_accelerator,
+    segment_sum,
+    set_at,
+    stack_over,
+)
+
+_HALF_LOG_2PI = math.log(2 * math.pi) / 2
+_NUMBERS_A_BATCH, _NUMBERS_ON_ACCELERATOR = 2**20, 2**26
+_LEAST_BATCH, _LARGEST_BATCH = 32, 128
+_LARGEST_LOG = 40.0  # keeps a row that is not at risk from overflowing
+
+
+class _Cells(NamedTuple):
+    """The rows' hazards under the central path, without their groups' part."""
+
+    columns: Columns  # each kind is (tiles, columns, T)
+    rates: Array  # (tiles, J, T)
+
+
+class IndexedTarget(NamedTuple):
+    """All that a weight depends on."""
+
+    data: GroupedData
+    proposal: Proposal  # of the joint unknowns
+    groups: GroupProposal
+    cells: tuple[_Cells, ...]  # for each of the data's parts
+
+    @property
+    def num_cells(self) -> int:
+        return self.cells[0].rates.size
+
+    @property
+    def num_group_draws(self) -> int:
+        """The noise that a particle needs beyond the joint proposal's."""
+        return self.groups.noise_size
+
+    @property
+    def batch_size(self) -> int:
+        """How many particles to weigh at once."""
+        held = self.groups.noise_size + sum(groups.size for groups in self.data.groups)
+        room = _NUMBERS_ON_ACCELERATOR if on_accelerator(self.proposal) else _NUMBERS_A_BATCH
+        return min(max(room // held, _LEAST_BATCH), _LARGEST_BATCH)
+
+
+def _cells_at(rows: GroupedRows, centre: Array, dtype: DTypeLike) -> _Cells:
+    xp, (intervals, width), (tiles, size) = namespace(centre), centre.shape, rows.groups.shape
+    known = Marginals(centre, xp.zeros((intervals, width, width), centre.dtype))
+    at = tiles_under(rows, known, None, None)
+
+    def of_tile(index: Index) -> Array:
+        tile = at(index)
+        return set_at(xp.zeros((intervals, size), dtype), tile.active, tile.rates)
+
+    return _Cells(
+        rows.sets.rows.columns.with_precision(dtype), stack_over(of_tile, xp.arange(tiles))
+    )
+
+
+@compiled_unless_numpy("integrate")
+def indexed_target(
+    data: GroupedData, blocks: GroupBlocks, fit: GroupFit, joint: Proposal, integrate: bool
+) -> IndexedTarget:
+    dtype = joint.mean.dtype
+    groups = build_group_proposal(data, blocks, fit, joint, integrate, dtype)
+    cells = tuple(_cells_at(rows, joint.centre, dtype) for rows in data.parts)
+    return IndexedTarget(data, joint, groups, cells)
+
+
+def _row_hazards(
+    rows: GroupedRows, cells: _Cells, deviations: Array, profiles: Array, shapes: Array
+) -> Array:
+    """(tiles x T, K): each row's H at a level of 0, for profiles (J, S) and shapes (S, G, K)."""
+    xp, coefficients = namespace(deviations), Coefficients.from_paths(deviations, cells.columns)
+
+    def of_tile(index: Index) -> Array:
+        columns = Columns(*(kind[index] for kind in cells.columns))
+        active = covering(*rows.sets.reach[index])
+        growth = columns.changing.T[None] @ coefficients.changing[active]
+        if len(shapes):
+            own = shapes.take(rows.groups[index], axis=1).reshape(len(shapes), -1)
+            growth += (profiles[active] @ own).reshape(growth.shape)
+        growth = in_place("exp", in_place("minimum", growth, _LARGEST_LOG))
+        hazards = xp.einsum("jt,jtk->tk", cells.rates[index][active], growth)
+        if len(columns.constant):
+            hazards *= in_place("exp", constant_part(columns, coefficients))
+        return hazards
+
+    return stack_over(of_tile, xp.arange(len(rows.groups))).reshape(-1, deviations.shape[2])
+
+
+def _draw_shapes(
+    proposal: ShapeProposal, deviations: Array, y: Array | None, log_rho: Array, noise: Array
+) -> tuple[Array, Array, Array]:
+    """The shapes (S, G, K), and log(prior / proposal) as a part (G, K) and a part (K,)."""
+    xp, (count, size), draws = namespace(noise), proposal.mean.shape, len(log_rho)
+    noise = noise.reshape(count, size, draws)
+    mean = proposal.by_path @ deviations.reshape(-1, draws)
+    if y is not None and proposal.by_scales is not None:
+        mean += proposal.by_scales @ y
+    shrunk = shrinkage(proposal.variance[..., None], log_rho[None, None])
+    variance = proposal.variance[..., None] * shrunk
+    apart = xp.sqrt(variance) * noise
+    free = (mean.reshape(noise.shape) + proposal.mean[..., None]) * shrunk + apart
+
+    # Given a sum of zero. All is over the particle's own scale, so that a tiny one does no harm.
+    rho, summing = xp.exp(log_rho), proposal.axes.swapaxes(0, 1).reshape(size, -1)
+    cov_of_sum = proposal.axis_products @ variance.reshape(-1, draws) / (count * rho[None] ** 2)
+    cov_of_sum = cov_of_sum.T.reshape(draws, size, size)
+    total, of_noise = (summing @ it.reshape(-1, draws) / rho[None] for it in (free, apart))
+    precision, log_dets = invert_each(cov_of_sum)
+    precision = precision / count
+    pull = xp.einsum("krs,sk->rk", precision, total) / rho[None]
+    along = free - variance * (summing.T @ pull).reshape(noise.shape)
+    of_sum = -(xp.einsum("rk,krs,sk->k", of_noise, precision, of_noise) + log_dets) / 2
+
+    inverse_square = rho[None, None] ** -2
+    by_unknown = noise**2 - along**2 * inverse_square + xp.log(variance * inverse_square)
+    shapes = xp.ascontiguousarray if hasattr(xp, "ascontiguousarray") else xp.asarray
+    return shapes((proposal.axes @ along).swapaxes(0, 1)), by_unknown.sum(axis=1) / 2, of_sum
+
+
+def _draw_levels(
+    proposal: GroupProposal, hazards: Array, sd: Array, noise: Array
+) -> tuple[Array, Array, Array]:
+    """The levels (G, K) for a prior sd (K,), and log(prior / proposal) in two parts."""
+    xp, events = namespace(noise), proposal.level_events
+    maps = level_map(events[:, None], hazards, sd[None] ** 2)
+    direction = maps.sd / xp.sqrt((maps.sd**2).sum(axis=0, keepdims=True))  # k
+    noise = noise - direction * (direction * noise).sum(axis=0, keepdims=True)
+    if proposal.level_warps is None:
+        free, slopes = levels_from(maps, noise)
+    else:
+        warped, warp_slopes = monotone.evaluate(proposal.level_warps, noise)
+        free, slopes = levels_from(maps, warped)
+        slopes = slopes * warp_slopes
+    shares, slopes = direction**2, slopes / sd[None]
+    levels = free - shares * free.sum(axis=0, keepdims=True)
+    by_group = (noise**2 - (levels / sd[None]) ** 2) / 2 + xp.log(slopes)
+    return levels, by_group, xp.log((shares * direction / slopes).sum(axis=0) * len(events) ** 0.5)
+
+
+def _hazards_for_levels(
+    target: IndexedTarget, hazards: list[Array], frailty_variance: Array | None
+) -> Array:
+    """(G, K): each group's H, after the replacements of `counts.py`."""
+    data, proposal = target.data, target.groups
+    groups = [it.ravel() for it in data.groups]
+    if proposal.span_rates is not None:
+        hazards = [hazards[0], hazards[1] * proposal.span_rates.reshape(-1, 1)]
+    if proposal.frailty_events is not None and frailty_variance is not None:
+        sharing, count = [it.ravel() for it in data.frailty_groups], len(proposal.frailty_events)
+        shared = sum(
+            segment_sum(own * proposal.level_factors[at, None], frailties, count)
+            for own, at, frailties in zip(hazards, groups, sharing, strict=True)
+        )
+        variance = frailty_variance[None]
+        means = (1 + proposal.frailty_events[:, None] * variance) / (1 + shared * variance)
+        hazards = [own * means[at] for own, at in zip(hazards, sharing, strict=True)]
+    first, *others = (
+        segment_sum(own, at, len(data.events)) for own, at in zip(hazards, groups, strict=True)
+    )
+    return sum(others, first)
+
+
+def _hazard_term(data: GroupedData, hazards: list[Array], frailty_variance: Array | None) -> Array:
+    """(K,): all of log L but the event term, from the rows' cumulative hazards."""
+    joint, (survived, *in_spans) = data.joint, hazards
+    spans = in_spans[0] if in_spans else None
+    if joint.groups is None:
+        total = survived.sum(axis=0, dtype=data.events.dtype)
+        return nonlinear_term(joint, None, spans, None) - total
+    shared = segment_sum(survived, joint.groups.of_rows.ravel(), len(joint.groups.events))
+    return nonlinear_term(joint, shared, spans, frailty_variance)
+
+
+def weigh_indexed(target: IndexedTarget, noise: Array) -> tuple[Array, Particles, UnderStandIn]:
+    """The log weights (K,) of some noise, and the particles that it leads to."""
+    xp, (data, joint, proposal, cells) = namespace(noise), target
+    wide, (count, draws) = data.events.dtype, (len(data.events), noise.shape[1])
+    joint_noise, noise = noise[: joint.noise_size], noise[joint.noise_size :]
+
+    log_rhos, y, shift = xp.zeros((len(proposal.owners), draws), noise.dtype), None, None
+    total = xp.zeros(draws, wide)
+    if (scales := proposal.scales) is not None:
+        own, noise = noise[: len(log_rhos)], noise[len(log_rhos) :]
+        log_rhos, slopes = draw_scales(scales.maps, own)
+        log_prior = log_scale_prior(proposal.log_modes[:, None] + log_rhos, joint.tail)
+        total += (log_prior + xp.log(slopes) + own**2 / 2 + _HALF_LOG_2PI).sum(axis=0, dtype=wide)
+        y = coordinate(scales.evidence.shares[:, None], log_rhos)
+        shift = scales.to_innovations @ y
+    by_component = proposal.owners.T @ log_rhos
+
+    particles, log_ratio, under_stand_in = transport(joint, joint_noise, shift)
+    deviations, variance = particles.deviations, particles.frailty_variance
+    total += joint.log_det + log_ratio.astype(wide)
+
+    shapes, profiles = xp.zeros((0, count, draws), noise.dtype), proposal.profiles[:, 1:]
+    if proposal.shapes is not None:
+        arguments = deviations, y, by_component[1], noise[count:]
+        shapes, by_group, of_sum = _draw_shapes(proposal.shapes, *arguments)
+        total += by_group.sum(axis=0, dtype=wide) + of_sum.astype(wide)
+
+    hazards = [
+        _row_hazards(rows, own, deviations, profiles, shapes)
+        for rows, own in zip(data.parts, cells, strict=True)
+    ]
+    level_sd = proposal.profiles[0, 0] * xp.exp(by_component[0])
+    for_levels = _hazards_for_levels(target, hazards, variance)
+    levels, by_group, of_sum = _draw_levels(proposal, for_levels, level_sd, noise[:count])
+    total += by_group.sum(axis=0, dtype=wide) + of_sum.astype(wide)
+
+    growth, survived = xp.exp(levels), data.joint.survived
+    hazards = [own * growth[at.ravel()] for own, at in zip(hazards, data.groups, strict=True)]
+    unknowns = xp.concatenate([levels[None] / proposal.profiles[0, 0], shapes])
+    event_slopes = (data.events.astype(noise.dtype) @ proposal.profiles).T
+    of_events = event_slopes.ravel() @ unknowns.reshape(-1, draws)
+    of_events += survived.event_sums.astype(noise.dtype).ravel() @ deviations.reshape(-1, draws)
+    total += event_term(survived, joint.centre) + of_events.astype(wide)
+    total += _hazard_term(data, hazards, variance)
+
+    modal_scales = xp.exp(proposal.log_modes @ proposal.owners)
+    particles = particles._replace(
+        log_scales=xp.concatenate([particles.log_scales, proposal.log_modes[:, None] + log_rhos]),
+        groups=unknowns * modal_scales[:, None, None],
+    )
+    return xp.where(xp.isfinite(total), total, -xp.inf), particles, under_stand_in

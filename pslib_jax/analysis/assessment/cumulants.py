@@ -1,4 +1,4 @@
-"""The scores of very many subjects, from the mean and covariance of the draws.
+"""The cumulants of very many subjects' log likelihoods, from the mean and covariance of the draws.
 
 A subject with one row, d events in its last interval e, and the expected events mu_j, has
 
@@ -39,10 +39,10 @@ LEAST_ROWS = 5000  # with fewer, the draws are about as quick
 TYPICAL_ROWS = 32
 
 
-def scores_from_moments(units: FittedUnits) -> np.ndarray:
-    """(units, 2) the log density and the penalty, with NaN for the units that need the draws."""
+def cumulants_from_moments(units: FittedUnits) -> np.ndarray:
+    """(units, 3) k1, k2 and k3, with NaN for the units that need the draws."""
     fit, study = units.fit, units.study
-    values = np.full((len(units.labels), 2), np.nan)
+    values = np.full((len(units.labels), 3), np.nan)
     is_alone = np.bincount(units.of_row)[units.of_row] == 1
     rows = np.flatnonzero(is_alone & (study.weights > 0))
     is_large = len(rows) >= LEAST_ROWS and len(fit.paths) >= LEAST_DRAWS
@@ -57,14 +57,14 @@ def scores_from_moments(units: FittedUnits) -> np.ndarray:
     def fill(block: np.ndarray) -> None:
         spells = Spells(study.entry[block], study.lower[block], study.exit[block])
         with np.errstate(all="ignore"):  # a wild subject gets NaN
-            scores = _scores(moments, correlations, block, spells, study.event[block], fit.edges)
-        values[units.of_row[block]] = scores
+            found = _cumulants(moments, correlations, block, spells, study.event[block], fit.edges)
+        values[units.of_row[block]] = found
 
     map_blocks(fill, blocks, "scoring")
     return values
 
 
-def _scores(
+def _cumulants(
     moments: Moments,
     correlations: np.ndarray,
     rows: np.ndarray,
@@ -72,7 +72,7 @@ def _scores(
     event: np.ndarray,
     edges: np.ndarray,
 ) -> np.ndarray:
-    """(rows, 2) for rows that all leave in one interval."""
+    """(rows, 3) for rows that all leave in one interval."""
     stop, spanned = interval_of(spells.exit[0], edges) + 1, spells.lower < spells.exit
     means, variances = moments.in_intervals(rows, stop)
     variances[:-1] *= exposure(spells.entry, spells.exit, edges)[: stop - 1] > 0
@@ -93,8 +93,14 @@ def _scores(
     linear = moments.variance_along(rows, np.where(is_tight, slopes, np.nan), MISSED)
     second = linear + quadratic(correlations**2, curvatures) / 2
     third = -3 * (curvatures * (correlations @ (slopes * np.sqrt(variances))) ** 2).sum(axis=0)
-    scores = np.column_stack([first + second / 2 + third / 6, second])
-    return np.where(second[:, None] <= LARGEST_SD**2, scores, np.nan)
+    is_narrow = second[:, None] <= LARGEST_SD**2
+    return np.where(is_narrow, np.column_stack([first, second, third]), np.nan)
+
+
+def log_mean_power(cumulants: np.ndarray, power: np.ndarray | float) -> np.ndarray:
+    """(units,) the logarithm of the posterior mean of L^power."""
+    first, second, third = cumulants.T
+    return np.asarray(power * first + power**2 * second / 2 + power**3 * third / 6)
 
 
 def _span_terms(

@@ -5,23 +5,48 @@ quantiles of a generalised Pareto law that is fitted to them (Vehtari et al. 202
 
     log p(unit i | the others) = log sum of v_k L_ik - log sum of v_k.
 
-Outside the tail v_k L_ik is 1, so only the tail needs sorting.
+Outside the tail v_k L_ik is 1, so only the tail needs sorting. In a large study most subjects'
+weights are so even that they need no smoothing, and the result is -log mean(1 / L_ik). That
+follows from the cumulants of log L, with no visit to the draws.
 """
 
 import math
 
 import numpy as np
+from scipy.special import ndtri
 
+from pslib_jax.analysis.assessment.cumulants import cumulants_from_moments, log_mean_power
+from pslib_jax.analysis.assessment.pointwise import reduce_log_likelihood
+from pslib_jax.analysis.prediction.tight.moments import LARGEST_SD
+from pslib_jax.analysis.prediction.units import FittedUnits
 from pslib_jax.smc.tails import LEAST_TAIL, fit_pareto, tail_size
 
 LEAST_LOG_WEIGHT = math.log(np.finfo(float).tiny)
+NUM_SDS = 9
 
 
-def leave_one_out(log_likelihood: np.ndarray) -> np.ndarray:
-    """(units, 3) the log density without the unit, that with it, and the weights' Pareto k.
+def leave_one_out(units: FittedUnits) -> np.ndarray:
+    """(units, 3) the log density without the unit, that with it, and the weights' Pareto k."""
+    cumulants, weights = cumulants_from_moments(units), units.weights
+    sd = weights * np.sqrt(cumulants[:, 1])
+    densities = -log_mean_power(cumulants, -weights), log_mean_power(cumulants, weights)
+    values = np.column_stack([*densities, sd])
+    if (is_even := sd <= LARGEST_SD).any():
+        values[is_even, 2] = _shape_if_normal(sd[is_even], len(units.fit.paths))
+    if len(rest := np.flatnonzero(~is_even)):
+        values[rest] = reduce_log_likelihood(units, _from_draws, rest, weighted=True)
+    return values
 
-    The k is infinite where ties leave too few weights for a fit.
-    """
+
+def _shape_if_normal(sd: np.ndarray, num_draws: int) -> np.ndarray:
+    """The k that a fit finds in the quantiles of log-normal weights, for each sd of their logs."""
+    sds = np.linspace(1e-3, 1, NUM_SDS) * LARGEST_SD
+    scores = ndtri((np.arange(num_draws) + 0.5) / num_draws)
+    return np.asarray(np.interp(sd, sds, _from_draws(np.outer(sds, scores))[:, 2]))
+
+
+def _from_draws(log_likelihood: np.ndarray) -> np.ndarray:
+    """From (units, draws). The k is infinite where ties leave too few weights for a fit."""
     num_draws = log_likelihood.shape[1]
     size = tail_size(num_draws)
     lowest, highest = log_likelihood.min(axis=1), log_likelihood.max(axis=1)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pslib_jax._errors import DataWarning
-from pslib_jax.analysis.assessment.cumulants import scores_from_moments
+from pslib_jax.analysis.assessment.cumulants import cumulants_from_moments, log_mean_power
 from pslib_jax.analysis.assessment.pointwise import reduce_log_likelihood
 from pslib_jax.analysis.prediction.queries import warn_beyond
 from pslib_jax.analysis.prediction.units import FittedUnits
@@ -62,7 +62,8 @@ def study_of(fit: FitRecord, data: Any) -> Study:
 def score_subjects(fit: FitRecord, study: Study) -> pd.DataFrame:
     """For each of the `Units` its `weight`, and the `log_density` and `penalty` of one copy."""
     units = FittedUnits(fit, study)
-    values = scores_from_moments(units)
+    cumulants = cumulants_from_moments(units)
+    values = np.column_stack([log_mean_power(cumulants, 1), cumulants[:, 1]])
     if len(rest := np.flatnonzero(np.isnan(values).any(axis=1))):
         values[rest] = reduce_log_likelihood(units, _moments, rest)
     log_density, penalty = values.T

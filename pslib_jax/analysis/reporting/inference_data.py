@@ -74,8 +74,10 @@ def to_arviz(fit: FitRecord, *, log_likelihood: bool = True) -> Any:
 def loo(fit: FitRecord) -> Any:
     """ArviZ's estimate of leave-one-out cross-validation by Pareto-smoothed importance sampling.
 
-    It leaves out a subject with all its weight, or with a frailty a group. Where ArviZ warns of a
-    high Pareto k, as it does for large groups, use `cross_validate`.
+    It leaves out a subject with all its weight, or with a frailty a group. Where it warns of a
+    high Pareto k, as it does for large groups, use `cross_validate`. From 5,000 subjects on, one
+    whose log likelihood has a posterior sd under 0.2 is scored from the moments of the draws, and
+    has the k of normal log weights with that sd.
 
     Returns:
         ArviZ's `ELPDData`, with the pointwise values and Pareto k.
@@ -88,7 +90,7 @@ def loo(fit: FitRecord) -> Any:
     units, num_draws = FittedUnits(fit, fit._study), len(fit.paths)
     if num_draws < 2:
         raise DataError("loo needs more than one draw. Fit with more particles.")
-    left_out, fitted, shapes = reduce_log_likelihood(units, leave_one_out, weighted=True).T
+    left_out, fitted, shapes = leave_one_out(units).T
     good_k = min(1 - 1 / np.log10(num_draws), LARGEST_GOOD_K)
     if num_high := int(np.sum(shapes > good_k)):
         warn(

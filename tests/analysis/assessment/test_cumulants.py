@@ -7,6 +7,7 @@ import pytest
 
 from pslib_jax.analysis.assessment import cumulants
 from pslib_jax.analysis.assessment.forecasts import forecast
+from pslib_jax.analysis.assessment.leave_one_out import leave_one_out
 from pslib_jax.analysis.assessment.pointwise import reduce_log_likelihood
 from pslib_jax.analysis.assessment.scores import score_subjects
 from pslib_jax.analysis.prediction import bulk, units
@@ -61,7 +62,7 @@ def test_cumulants_give_the_scores_of_all_but_the_vague_rows(case, monkeypatch):
     fit = large_fit(TABLE, sd=0.08, draws=1000, **CASES[case])
     exact = score_subjects(fit, fit._study)
     monkeypatch.setattr(cumulants, "LEAST_ROWS", 0)
-    is_known = np.isfinite(cumulants.scores_from_moments(FittedUnits(fit, fit._study))[:, 0])
+    is_known = np.isfinite(cumulants.cumulants_from_moments(FittedUnits(fit, fit._study))[:, 0])
     assert is_known.mean() > 0.6
     assert not is_known[:NUM_RARE].any()
 
@@ -74,6 +75,18 @@ def test_cumulants_give_the_scores_of_all_but_the_vague_rows(case, monkeypatch):
     assert (error.sum().abs() < 0.5 * total_error).all()
 
 
+@pytest.mark.parametrize("case", ["weights", "ticks"])
+def test_cumulants_leave_one_out_as_the_draws_do(case, monkeypatch):
+    fit = large_fit(TABLE, sd=0.08, draws=1000, **CASES[case])
+    own = FittedUnits(fit, fit._study)
+    exact, sd = leave_one_out(own), log_likelihood(fit, monkeypatch, np.inf).std(axis=1)
+    monkeypatch.setattr(cumulants, "LEAST_ROWS", 0)
+    errors = leave_one_out(own) - exact
+    assert 0.6 < (errors[:, 0] != 0).mean() < 1
+    assert (0.5 * own.weights * sd / 1000**0.5 > np.abs(errors[:, :2]).T).all()
+    assert abs(errors[:, 2].mean()) < 95**-0.5  # the error of a k from a tail of 95 weights
+
+
 @pytest.mark.parametrize("lower", [None, "after"])
 def test_the_second_order_terms_count_where_an_event_is_due(lower, monkeypatch):
     """With as many events expected as seen, the log likelihood has hardly any slope."""
@@ -84,7 +97,7 @@ def test_the_second_order_terms_count_where_an_event_is_due(lower, monkeypatch):
     study = read_study(fit._study.schema, table)
     exact = score_subjects(fit, study)["penalty"][0]
     monkeypatch.setattr(cumulants, "LEAST_ROWS", 0)
-    found = cumulants.scores_from_moments(FittedUnits(fit, study))[0, 1]
+    found = cumulants.cumulants_from_moments(FittedUnits(fit, study))[0, 1]
     assert found == pytest.approx(exact, rel=0.2)  # what is left out is smaller by a factor of C
 
 

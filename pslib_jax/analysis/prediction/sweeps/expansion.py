@@ -42,7 +42,7 @@ class Expansion:
         self._measure, self._times = measure, times
         self._deviations = [_Deviations(fit, draws, times[-1]) for fit in fits]
         # The pilot draws: the checked ones, the mean, and the mean raised in each cause's runs.
-        ends = CHECKED + 1 + np.cumsum([0, *(len(it.runs) for it in self._deviations)])
+        ends = np.cumsum([0, *(len(it.runs) for it in self._deviations)])
         self._raised = list(map(slice, ends[:-1], ends[1:]))
         self._pilots = [
             _pilots(fit, draws, ends[-1], raised, deviations.runs)
@@ -60,7 +60,7 @@ class Expansion:
             means, totals = [], []
             for curves in sweep.curves(batch):
                 means.append(loads.shares @ curves)
-                totals.append(loads.totals(curves - curves[:, CHECKED, None]))
+                totals.append(loads.totals(curves[:, CHECKED + 1 :] - curves[:, CHECKED, None]))
             rises = np.stack(totals) / STEP
             linear = sum(
                 deviations.times(rises[..., raised], loads.strata)
@@ -130,13 +130,13 @@ def _runs(fit: FitRecord, horizon: float) -> np.ndarray:
 
 
 def _pilots(fit: FitRecord, draws: slice, count: int, raised: slice, runs: np.ndarray) -> FitRecord:
-    """A record with `count` pilot draws, of which those at `raised` belong to this fit's runs."""
+    """The record of the pilots. Of the last `count`, those at `raised` are for this fit's runs."""
 
     def pick(values: np.ndarray) -> np.ndarray:
         mean = values[draws].mean(axis=0, keepdims=True)
-        return np.concatenate([values[:CHECKED], mean.repeat(count - CHECKED, axis=0)])
+        return np.concatenate([values[:CHECKED], mean.repeat(1 + count, axis=0)])
 
     record = predictor.thinned(fit, pick)
     paths = record.paths.copy()
-    paths[raised, :, 0] += STEP * runs
+    paths[-count:][raised, :, 0] += STEP * runs
     return replace(record, paths=paths)

@@ -12,7 +12,7 @@ from pslib_jax.analysis.prediction import bulk
 from pslib_jax.analysis.prediction.blocks import map_blocks, split
 from pslib_jax.analysis.prediction.predictor import path_width
 from pslib_jax.analysis.prediction.queries import Query
-from pslib_jax.analysis.prediction.tight.moments import LARGEST_SD, MISSED, ROWS_A_BLOCK, Moments
+from pslib_jax.analysis.prediction.tight.moments import LARGEST_SD, ROWS_A_BLOCK, Moments
 from pslib_jax.analysis.record import FRAILTY_VARIANCE
 from pslib_jax.model.curves.intervals import exposure
 from pslib_jax.model.frailty import Gamma
@@ -32,7 +32,7 @@ class Limits(NamedTuple):
 
 
 FOR_PREDICTIONS = Limits(sd=0.12, spread=0.12, negligible=1e-5, missed=1e-3, new_groups=False)
-FOR_SCORES = Limits(sd=LARGEST_SD, spread=0.5, negligible=1e-3, missed=MISSED, new_groups=True)
+FOR_SCORES = Limits(sd=LARGEST_SD, spread=0.5, negligible=1e-3, missed=0.05, new_groups=True)
 
 
 def mean_curves(

@@ -57,6 +57,7 @@ from pslib_jax.smc.arrays import Array, can_skip, mostly_empty_product, namespac
 # Far from the optimum, the curvature in the frailty's variance can have the wrong sign. It may
 # then take away at most this much of the prior's precision, which is 1.
 _MOST_NEGATIVE_CURVATURE = 0.3
+_LONGEST_STEP = 1.0  # in that variance's score, whose log-likelihood is far from quadratic
 
 
 class Expansion(NamedTuple):
@@ -193,11 +194,15 @@ def _with_variance(
     # Integrating the path out takes some of that away. What is left must not be too negative.
     taken_by_path = with_path[1:] @ belief.cov[1:, 1:] @ with_path[1:]
     own = xp.maximum(own, taken_by_path - _MOST_NEGATIVE_CURVATURE)
+    # Nor may it be so small that the step leaps. At the optimum there is no pull, and so no change.
+    slope = _slope_in_score(belief, values)
+    pull = xp.abs(slope - belief.mean[0])
+    own = xp.maximum(own, taken_by_path + pull / _LONGEST_STEP - 1)
     # The first row, with half of its diagonal entry, which adding the transpose doubles.
     first = (xp.arange(len(with_path)) == 0).astype(with_path.dtype)
     border = xp.outer(first, own / 2 * first - with_path)
     return expansion._replace(
-        gradient=expansion.gradient + first * _slope_in_score(belief, values),
+        gradient=expansion.gradient + first * slope,
         precision=expansion.precision + border + border.T,
         coupling=expansion.coupling - mixed[..., None] * first[None, None],
     )

@@ -7,8 +7,10 @@ from scipy import stats
 
 import pslib_jax as ps
 from experiments import published
+from experiments.speed import registry
 from experiments.support import cohorts, harness, studies
 from experiments.support.cohorts import cohort
+from pslib_jax.inference.dense import gaussian
 
 pytestmark = pytest.mark.filterwarnings("error::pslib_jax.InferenceWarning")
 
@@ -168,3 +170,10 @@ def test_events_that_were_not_expected_do_not_run_a_drift_away(name, formula):
     with harness.recorded_in_results():  # the second has columns that determine each other
         fit = studies.survset(name).fit(formula=formula, num_particles=500)
     assert fit.diagnostics.ess["filter"].min() > 150 and not fit.diagnostics.num_moves
+
+
+def test_a_small_frailty_variance_in_a_large_study_settles_in_a_few_steps(monkeypatch):
+    """Below its mode the likelihood is convex in the variance's score, and a step could leap."""
+    monkeypatch.setattr(gaussian, "MAX_ITERATIONS", 10)
+    fit = registry.fit(registry.table(30_000), "frailty", num_particles=300)
+    assert fit.diagnostics.converged and fit.diagnostics.ess["filter"].iloc[0] > 100

@@ -93,10 +93,13 @@ def has_many_rows(problem: PosedProblem) -> bool:
     return len(problem.rows) > _MANY_ROWS
 
 
-def placed_data(problem: PosedProblem, place: Placement, count: int | None = None) -> SurvivalData:
+def placed_data(
+    problem: PosedProblem, place: Placement, count: int | None = None, few_passes: bool = False
+) -> SurvivalData:
     """The study's rows, or a random `count` of them."""
     count = count or len(problem.rows)
-    return place.data(problem.dense_data(place.tile_size(count, problem.joint_width), slice(count)))
+    data = problem.dense_data(place.tile_size(count, problem.joint_width), slice(count))
+    return place.data(data, few_passes)
 
 
 def fit_gaussian(
@@ -150,7 +153,8 @@ def fit_gaussian(
 
     tolerance = tolerance or (_TOLERANCE_IF_MANY_ROWS if has_many_rows(problem) else TOLERANCE)
     tiers, start = Tiers.first(problem, prior, whole, most_information), place.copied(guess)
-    data, of_groups, groups = placed_data(problem, place), place.copied(prior.group_blocks()), None
+    data = placed_data(problem, place, few_passes=guess is not None)
+    of_groups, groups = place.copied(prior.group_blocks()), None
     scale_steps = int(has_many_rows(problem) or bool(tiers.fine) or of_groups is not None)
     # A sample of the rows would leave little of a small group.
     if guess is None and has_many_rows(problem) and of_groups is None:

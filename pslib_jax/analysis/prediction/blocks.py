@@ -4,11 +4,12 @@ import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext
-from typing import TypeVar
+from functools import cache
+from typing import Any, TypeVar
 
 import numpy as np
 
-from pslib_jax.analysis.sampling.progress import blas_threads, stage_bar
+from pslib_jax.analysis.sampling.progress import stage_bar
 from pslib_jax.smc.threads import num_cores
 
 Item = TypeVar("Item")
@@ -63,7 +64,15 @@ def map_blocks(
 
 
 def _one_blas_thread(wanted: bool) -> AbstractContextManager[object]:
-    return blas_threads(0) if wanted else nullcontext()
+    return _libraries().limit(limits=1, user_api="blas") if wanted else nullcontext()
+
+
+@cache
+def _libraries() -> Any:
+    """Those that are loaded. Only NumPy's matters here, so SciPy's need not be imported."""
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
 
 
 def sum_blocks(

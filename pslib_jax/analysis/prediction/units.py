@@ -81,11 +81,10 @@ class FittedUnits(Units):
         self._firsts = self._sizes.cumsum() - self._sizes
         is_large = len(fit.paths) > 1 and len(study) * fit.paths[..., 0].size > LEAST_SINGLE_WORK
         self._rates = Rates(fit, study, ALL, unit=fit.edges[-1]) if is_large else None
-        width, self._moments = path_width(fit), None
-        self._is_expanded = self._sizes > ROWS_A_COLUMN * width
+        width = path_width(fit)
         expand &= is_large and len(fit.paths) >= LEAST_DRAWS and width <= MOST_TERMS
-        if expand and len(study.groups) and self._is_expanded.any():
-            self._moments = Moments(fit, study)
+        self._is_expanded = (self._sizes > ROWS_A_COLUMN * width) & expand & bool(len(study.groups))
+        self._moments = Moments(fit, study) if self._is_expanded.any() else None
 
     def each(
         self, work: Callable[[np.ndarray], Array], label: str, among: np.ndarray | None = None

@@ -111,6 +111,17 @@ def test_a_large_group_s_expansion_follows_each_draw(case, monkeypatch):
 
 
 @pytest.mark.parametrize("frailty", [None, "family"])
+def test_a_wild_row_spoils_no_other_score(frailty, monkeypatch):
+    fit = large_fit(TABLE, frailty=frailty)
+    study = read_study(fit._study.schema, TABLE.assign(x=TABLE["x"].mask(TABLE.index == 37, -1e30)))
+    exact = score_subjects(fit, study)
+    monkeypatch.setattr(cumulants, "LEAST_ROWS", 0)
+    monkeypatch.setattr(units, "LEAST_SINGLE_WORK", 0)
+    error = (score_subjects(fit, study) - exact)["log_density"]
+    assert (error.abs() < 0.5 * np.sqrt(exact["penalty"] / len(fit.paths)) + 1e-9).all()
+
+
+@pytest.mark.parametrize("frailty", [None, "family"])
 @pytest.mark.parametrize("case", ["late entry", "strata"])
 def test_forecasts_from_moments_are_within_the_monte_carlo_error(case, frailty, monkeypatch):
     fit, times = large_fit(TABLE, sd=0.1, frailty=frailty, **CASES[case]), np.array([0.5, 2.0, 6.0])

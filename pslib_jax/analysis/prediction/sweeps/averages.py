@@ -32,6 +32,7 @@ from pslib_jax.data.study.study import Covariates
 LEAST_WORK = 1e8  # distinct rows x steps in time x draws, over all the populations
 LEAST_DRAWS = 200  # with fewer, the expansion would cost about as much as they do
 SMALLEST_SAMPLE, LARGEST_SAMPLE, LARGEST_SHARE, GROWTH = 150, 30_000, 0.6, 1.5
+HOPELESS = 2  # times the largest sample
 ROUNDING = 1e-6  # of a mean in single precision
 
 Populations = Sequence[Callable[[], Covariates]]
@@ -149,7 +150,9 @@ def _from_sample(
             excess = _excess(checked * np.exp(gaps[..., :CHECKED]), truth, task.num_draws)
         if excess <= 1:
             return task.means(drawn, len(drawn)) * np.exp(gaps)
-        needed = size * min(excess, GROWTH**3)  # the error falls as 1 / size at best
+        if size * excess > HOPELESS * sizes[-1]:  # the error falls as 1 / size at best
+            break
+        needed = size * min(excess, GROWTH**3)
     return None
 
 

@@ -45,10 +45,13 @@ def group_totals(
     centre = design.mean(axis=1)
     own = design - centre[:, None]
     spent = exposure(spells.entry, spells.exit, edges)[:stop]
-    variances = np.where(spent > 0, moments.variances(own, stop), 0)
+    with np.errstate(all="ignore"):  # a wild row overflows
+        variances = np.where(spent > 0, moments.variances(own, stop), 0)
     is_included = variances.max(axis=0) <= LARGEST_SD**2
+    if not is_included.any():
+        return GroupTotals(is_included, *np.zeros((2, deviations.shape[-1])))
 
-    variances *= is_included
+    variances = np.where(is_included, variances, 0)
     expected = spent * (weights * is_included) * to_rates(mean @ design + variances / 2)
     totals = expected.sum(axis=1)
     shares = (expected / np.maximum(totals, 1e-300)[:, None]).astype(np.float32)

@@ -126,7 +126,8 @@ def _draw_strata(
     names, own = fit._study.schema.strata, fit._strata.mean(axis=0)
     values = common + (own if fit._strata_profiles is None else fit._strata_profiles @ own)
     many = len(names) > MAX_CURVES
-    style: dict[str, Any] = {"color": "C0", "alpha": 0.4, "linewidth": 0.6} if many else {}
+    alpha = float(np.clip(30 / len(names), 0.03, 0.4))  # so that a crowd shows where it is dense
+    style: dict[str, Any] = {"color": "C0", "alpha": alpha, "linewidth": 0.6} if many else {}
     lines = ax.step(fit.edges, _steps(values, exponential), where="post", **style)
     if not many:
         title = ", ".join(map(say, fit._study.schema.strata_cols))

@@ -34,7 +34,7 @@ Same = TypeVar("Same", bound=Array)  # a result of the same engine as an argumen
 Args = ParamSpec("Args")
 Tree = TypeVar("Tree")  # an array, or a pytree of arrays
 
-_LEAST_STEPS_A_THREAD, _MOST_PARTS = 16, 64
+_LEAST_STEPS_A_THREAD, _MOST_PARTS = 12, 64
 _LONG_RUN = 16  # rows of one segment, which are worth a matrix product of their own
 _MOSTLY_EMPTY = 0.05  # of the entries; a sparse product takes about ten times as long for each
 _WORTH_SKIPPING = 1e8  # multiplications
@@ -195,9 +195,14 @@ def stack_over(function: Callable[[Any], Tree], indices: Array, at_once: int | N
 
 
 def _parts(indices: np.ndarray, most: int = _MOST_PARTS) -> list[np.ndarray]:
-    """The threads' shares. They do not depend on the cores, so neither does the rounding."""
-    count = min(-(-len(indices) // _LEAST_STEPS_A_THREAD), _MOST_PARTS, most)
-    return np.array_split(indices, max(count, 1))
+    """The threads' shares. They do not depend on the cores, so neither does the rounding.
+
+    Later tiles have more intervals, so each share takes from all over. Their number is a power of
+    two, which the cores are likely to divide.
+    """
+    count = max(min(len(indices) // _LEAST_STEPS_A_THREAD, _MOST_PARTS, most), 1)
+    count = 1 << (count.bit_length() - 1)
+    return [indices[start::count] for start in range(count)]
 
 
 def map_batches(function: Callable[[Array], Tree], particles: Array, most: int) -> Tree:

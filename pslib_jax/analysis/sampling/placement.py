@@ -19,7 +19,7 @@ _WORTH_COMPILING = 2e9  # likelihood terms; the host does fewer before a device'
 _LEAST_TILE, _ACCELERATOR_TILE = 128, 2**14
 # Up to so many rows, tiles of this size. Small tiles hold fewer rows that are not at risk. The rows
 # of a large tile would compete for the same lines of the cache if its size were a power of two.
-_CPU_TILES = (2**10, _LEAST_TILE), (2**13, 256), (2**16, 1008), (math.inf, 2000)
+_CPU_TILES = (2**10, _LEAST_TILE), (2**13, 256), (48_000, 1008), (96_000, 2000), (math.inf, 4000)
 _WIDE, _WIDE_TILE = 48, 256  # with more columns, a larger tile's products would leave the cache
 _PRODUCTS_A_TILE = 2**27  # of pairs of columns, on an accelerator
 

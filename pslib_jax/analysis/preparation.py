@@ -17,7 +17,7 @@ from pslib_jax.analysis.sampling.priors import correlation_eigenvalues
 from pslib_jax.analysis.sampling.problem import PosedProblem
 from pslib_jax.analysis.sampling.progress import stage_bar
 from pslib_jax.analysis.sampling.run import Sampled, choose_prior, compiled_tile_size, pose_model
-from pslib_jax.analysis.sampling.settings import checked
+from pslib_jax.analysis.sampling.settings import check_algebra_size, checked
 from pslib_jax.analysis.terms.term import joined
 from pslib_jax.data.messages import counted, listing
 from pslib_jax.data.study.loading import load_study
@@ -188,6 +188,9 @@ def prepare(data: Any, duration_col: str, event_col: str | None = None, **option
         prior = choose_prior(posed, settings, tick)
     if jax.dtypes.canonicalize_dtype(float) == np.float32:
         _check_float32(posed, prior)
+
+    if not prior.is_walk:  # the pure functions fit all the unknowns jointly
+        check_algebra_size(posed.num_intervals, posed.joint_width, prior.num_unknowns(posed))
 
     # Rising exit time is the order in which the paper's linear Bayes recursion works well.
     by_time = np.lexsort((~posed.columns["event"], posed.columns["time"]))

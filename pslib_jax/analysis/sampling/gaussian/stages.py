@@ -102,6 +102,61 @@ def placed_data(
     return place.data(data, few_passes)
 
 
+class _Plan(NamedTuple):
+    """What a stage fits, and where it starts."""
+
+    tiers: Tiers
+    start: Start | None
+    groups: FittedGroups | None  # as the last stage left them
+
+
+class _Stages(NamedTuple):
+    """What all the stages of one fit share."""
+
+    problem: PosedProblem
+    tail: float
+    place: Placement
+    progress: Progress | None
+    of_groups: GroupBlocks | None
+    scale_steps: int
+
+    def run(self, data: SurvivalData, plan: _Plan, tolerance: float) -> Fitted:
+        problem, (tiers, start, last) = self.problem, plan
+        size = tiers.joint.num_unknowns(problem)
+        check_algebra_size(problem.num_intervals, problem.joint_width, size)
+        blocks, fine = self.place.copied((tiers.joint.as_blocks(problem, self.tail), tiers.fine))
+        options: dict[str, Any] = {
+            "left_out": _left_out(fine, start.log_scales) if start and fine else None,
+            "scale_steps": self.scale_steps,
+            "tolerance": tolerance,
+            "progress": self.progress,
+        }
+        with blas_threads(size):
+            if self.of_groups is None:
+                gaussian, groups = dense_gaussian(data, blocks, start=start, **options), None
+            else:
+                by_group, prior = grouped(data), IndexedPrior(blocks, self.of_groups)
+                both = (start, last.fit.as_start()) if start and last else None
+                gaussian, fit = indexed_gaussian(by_group, prior, start=both, **options)
+                data, groups = by_group.joint, FittedGroups(by_group, self.of_groups, fit)
+            fine_gaussians = tuple(fine_gaussian(part, gaussian) for part in fine)
+        return Fitted(data, tiers, blocks, gaussian, fine_gaussians, groups)
+
+
+def _after(last: Fitted) -> _Plan:
+    """The plan of a further stage. A failed stage gives it no start."""
+    tiers = last.tiers
+    if last.fine:
+        information = _information(last.data, last.prior, last.gaussian, last.fine)
+        tiers = tiers.grown([to_host(values) for values in information])
+    if not to_host(last.gaussian.converged):
+        return _Plan(tiers, None, None)
+    start, places = last.gaussian.as_start(), last.tiers.places_of(tiers.joint.scale_names)
+    # Any scales of groups come last, and are not among these.
+    places = places[: len(start.log_scales)]
+    return _Plan(tiers, start._replace(log_scales=start.log_scales[places]), last.groups)
+
+
 def fit_gaussian(
     problem: PosedProblem,
     prior: ModelPrior,
@@ -123,64 +178,23 @@ def fit_gaussian(
         most_information: see `Tiers`.
         guess: a start that makes a pilot needless. All its scales must be equal.
     """
-
-    def stage(
-        data: SurvivalData,
-        tiers: Tiers,
-        start: Start | None,
-        tolerance: float,
-        last: FittedGroups | None = None,
-    ) -> Fitted:
-        size = tiers.joint.num_unknowns(problem)
-        check_algebra_size(problem.num_intervals, problem.joint_width, size)
-        blocks, fine = place.copied((tiers.joint.as_blocks(problem, tail), tiers.fine))
-        options: dict[str, Any] = {
-            "left_out": _left_out(fine, start.log_scales) if start and fine else None,
-            "scale_steps": scale_steps,
-            "tolerance": tolerance,
-            "progress": progress,
-        }
-        with blas_threads(size):
-            if of_groups is None:
-                gaussian, groups = dense_gaussian(data, blocks, start=start, **options), None
-            else:
-                by_group, whole_prior = grouped(data), IndexedPrior(blocks, of_groups)
-                both = (start, last.fit.as_start()) if start and last else None
-                gaussian, fit = indexed_gaussian(by_group, whole_prior, start=both, **options)
-                data, groups = by_group.joint, FittedGroups(by_group, of_groups, fit)
-            fine_gaussians = tuple(fine_gaussian(part, gaussian) for part in fine)
-        return Fitted(data, tiers, blocks, gaussian, fine_gaussians, groups)
-
     tolerance = tolerance or (_TOLERANCE_IF_MANY_ROWS if has_many_rows(problem) else TOLERANCE)
-    tiers, start = Tiers.first(problem, prior, whole, most_information), place.copied(guess)
+    plan = _Plan(Tiers.first(problem, prior, whole, most_information), place.copied(guess), None)
+    of_groups = place.copied(prior.group_blocks())
+    is_dear = has_many_rows(problem) or bool(plan.tiers.fine) or of_groups is not None
+    stages = _Stages(problem, tail, place, progress, of_groups, scale_steps=int(is_dear))
     data = placed_data(problem, place, few_passes=guess is not None)
-    of_groups, groups = place.copied(prior.group_blocks()), None
-    scale_steps = int(has_many_rows(problem) or bool(tiers.fine) or of_groups is not None)
+
     # A sample of the rows would leave little of a small group.
     if guess is None and has_many_rows(problem) and of_groups is None:
-        pilot = placed_data(
-            problem, place, int(np.clip(len(problem.rows) / _PILOT_SHARE, *_PILOT_ROWS))
-        )
-        tiers, start = _next(stage(pilot, tiers, None, _ROUGH_FROM_CRUDE))
-        start = start and start._replace(in_path=None)  # those sums are of other rows
-    if guess is None and tiers.fine:
-        fitted = stage(data, tiers, start, _ROUGH if start else _ROUGH_FROM_CRUDE)
-        (tiers, start), groups = _next(fitted), fitted.groups
+        count = int(np.clip(len(problem.rows) / _PILOT_SHARE, *_PILOT_ROWS))
+        plan = _after(stages.run(placed_data(problem, place, count), plan, _ROUGH_FROM_CRUDE))
+        # The pilot's sums are of other rows.
+        plan = plan._replace(start=plan.start and plan.start._replace(in_path=None))
+    if guess is None and plan.tiers.fine:
+        plan = _after(stages.run(data, plan, _ROUGH if plan.start else _ROUGH_FROM_CRUDE))
     while True:
-        fitted = stage(data, tiers, start, tolerance, groups)
-        (tiers, start), groups = _next(fitted), fitted.groups
-        if tiers is fitted.tiers:
+        fitted = stages.run(data, plan, tolerance)
+        plan = _after(fitted)
+        if plan.tiers is fitted.tiers:
             return fitted
-
-
-def _next(last: Fitted) -> tuple[Tiers, Start | None]:
-    """The tiers and the start of a further stage. A failed stage gives no start."""
-    tiers = last.tiers
-    if last.fine:
-        information = _information(last.data, last.prior, last.gaussian, last.fine)
-        tiers = tiers.grown([to_host(values) for values in information])
-    if not to_host(last.gaussian.converged):
-        return tiers, None
-    start, places = last.gaussian.as_start(), last.tiers.places_of(tiers.joint.scale_names)
-    # Any scales of groups come last, and are not among these.
-    return tiers, start._replace(log_scales=start.log_scales[places[: len(start.log_scales)]])

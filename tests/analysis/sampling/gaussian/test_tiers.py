@@ -13,7 +13,7 @@ from tests import exact
 
 pytestmark = pytest.mark.filterwarnings("error::pslib_jax.InferenceWarning")
 
-RUNS = 12
+RUNS = 16
 
 
 @pytest.fixture
@@ -111,3 +111,5 @@ def test_algebra_that_cannot_fit_in_memory_is_refused_with_its_size(monkeypatch)
     options = {"breakpoints": ps.EqualWidth(2000), "evolution": ps.RandomWalk(1e-4)}
     with pytest.raises(ps.DataError, match=r"6,000 unknowns .* need about [\d.]+ GB.* is 1.0 GB"):
         cohort(200).fit(method="dense", num_particles=50, **options)
+    with pytest.raises(ps.DataError, match="6,000 unknowns"):
+        ps.prepare(cohort(200).table, "time", "event", breakpoints=ps.EqualWidth(2000))

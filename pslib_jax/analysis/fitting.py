@@ -15,7 +15,7 @@ from pslib_jax.analysis.sampling.assembly import assemble
 from pslib_jax.analysis.sampling.priors import Evolution, Normal
 from pslib_jax.analysis.sampling.progress import blas_threads, stage_bar
 from pslib_jax.analysis.sampling.run import choose_prior, pose_model, sample
-from pslib_jax.analysis.sampling.settings import check_size, checked
+from pslib_jax.analysis.sampling.settings import check_group_size, check_size, checked
 from pslib_jax.data.study.loading import load_study
 from pslib_jax.data.study.study import Study
 
@@ -104,6 +104,8 @@ def fit_study(study: Study, model: ModelOptions, progress: bool | None = None) -
     settings = checked(model)
     problem = pose_model(study, settings)
     check_size(settings, problem.num_intervals, problem.joint_width)
+    of_groups = sum(term.num_group_unknowns(problem.num_intervals) for term in problem.terms)
+    check_group_size(settings.num_particles, of_groups, problem.num_intervals * problem.joint_width)
     with jax.enable_x64(True), stage_bar(progress) as tick:
         prior = choose_prior(problem, settings, tick)
         sampled = sample(problem, prior, settings, tick)

@@ -23,7 +23,7 @@ from pslib_jax.data.messages import counted, listing
 from pslib_jax.data.study.loading import load_study
 from pslib_jax.inference import DensePosterior, Posterior, Replications
 from pslib_jax.model import BlockPrior, Prior, SurvivalData
-from pslib_jax.model.indexed_prior import IndexedPrior
+from pslib_jax.model.indexed_prior import GroupedPrior
 
 _REMEDIES = {
     "dense": "Run dense_smoother with max_passes=300 or more, or raise num_particles",
@@ -47,16 +47,16 @@ class Problem:
             effects and smooths keep their first value.
         prior: a `Prior` where it is a random walk with known steps, as under `Discount`,
             `RandomWalk` or a first-order `Learned(integrate=False)` with no smooth or strata.
-            Otherwise a `BlockPrior`, or with more than 40 strata a compact form of one, which only
-            `dense_smoother` takes.
+            Otherwise a `BlockPrior`, or with many strata (41 at the least) a compact form of one,
+            which only `dense_smoother` takes.
         edges: the J + 1 interval ends.
         names: the coefficient names of the fit, as in `Fit.names`.
         columns: a name for each column of the sampler's paths: the changing effects, the static
-            ones, the smooths' bases and up to 40 strata.
+            ones, the smooths' bases and the strata, unless those are in a compact prior.
     """
 
     data: SurvivalData
-    prior: Prior | BlockPrior | IndexedPrior
+    prior: Prior | BlockPrior | GroupedPrior
     edges: np.ndarray
     names: tuple[str, ...]
     columns: tuple[str, ...]
@@ -195,9 +195,9 @@ def prepare(data: Any, duration_col: str, event_col: str | None = None, **option
     # Rising exit time is the order in which the paper's linear Bayes recursion works well.
     by_time = np.lexsort((~posed.columns["event"], posed.columns["time"]))
     survival = posed.dense_data(compiled_tile_size(posed), by_time)
-    arrays: Prior | BlockPrior | IndexedPrior
+    arrays: Prior | BlockPrior | GroupedPrior
     if (of_groups := prior.group_blocks()) is not None:
-        arrays = IndexedPrior(prior.as_blocks(posed), of_groups)
+        arrays = GroupedPrior(prior.as_blocks(posed), of_groups)
     else:
         arrays = prior.as_walk(posed.num_intervals) if prior.is_walk else prior.as_blocks(posed)
     in_paths = (term for term in posed.terms if not term.is_by_group)

@@ -24,7 +24,7 @@ class GroupBlocks(NamedTuple):
     owners: Array  # (C, R), 1 where an unknown scale governs a component. C is 0, 1 or 2.
 
 
-class IndexedPrior(NamedTuple):
+class GroupedPrior(NamedTuple):
     """A `BlockPrior` for the effects and smooths, and a compact one for many strata.
 
     `prepare` makes it, and `dense_smoother` takes it. Its fields are not part of the interface.

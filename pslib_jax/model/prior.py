@@ -17,7 +17,7 @@ from pslib_jax.model.blocks import (
     scaled_basis,
     whole_basis,
 )
-from pslib_jax.model.indexed_prior import IndexedPrior
+from pslib_jax.model.indexed_prior import GroupedPrior
 from pslib_jax.model.survival import Data, SurvivalData, as_survival_data, letting_all_change
 from pslib_jax.smc.arrays import working_precision
 from pslib_jax.smc.gaussian import differentiable_root, factor, log_density, psd_root
@@ -66,7 +66,7 @@ def random_walk_prior(
 
 
 def check_kind(prior: AnyPrior) -> None:
-    if isinstance(prior, IndexedPrior):
+    if isinstance(prior, GroupedPrior):
         raise TypeError(
             "This prior holds many strata in a compact form, which only dense_smoother takes."
         )

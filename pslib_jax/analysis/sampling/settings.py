@@ -23,6 +23,7 @@ from pslib_jax.inference.replication import bytes_per_run
 _MAX_BYTES = 32e9
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 _SURELY_FITS = 1e8  # on any device
+_BYTES_A_GROUP_DRAW, _BYTES_A_COUPLING = 24, 32
 _COPIES_OF_MATRIX, _COPIES_OF_BASIS = 12, 8  # the most that the Gaussian fit holds at once
 
 
@@ -147,6 +148,17 @@ def check_size(settings: ModelOptions, num_intervals: int, num_coefficients: int
             f"{count:,} particles x {num_intervals:,} intervals x {num_coefficients:,} "
             f"coefficients need about {need / 1e9:,.1f} GB, and the limit here is "
             f"{limit / 1e9:,.1f} GB. Use fewer particles, fewer intervals or fewer terms."
+        )
+
+
+def check_group_size(num_particles: int, num_unknowns: int, path_size: int) -> None:
+    """Refuse strata whose draws, and whose coupling with a path of J x P, cannot fit in memory."""
+    need = num_unknowns * (_BYTES_A_GROUP_DRAW * num_particles + _BYTES_A_COUPLING * path_size)
+    if need > (limit := _memory_limit(need)):
+        raise DataError(
+            f"{num_particles:,} particles x {num_unknowns:,} unknowns of the strata need about "
+            f"{need / 1e9:,.1f} GB, and the limit here is {limit / 1e9:,.1f} GB. Use fewer "
+            "particles, or frailty in place of strata."
         )
 
 

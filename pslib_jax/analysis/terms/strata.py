@@ -17,7 +17,9 @@ from pslib_jax.data.study.study import Covariates
 
 STRATA_SD, STRATA_DRIFT = 1.0, 1.0  # the scales of the priors for `sd` and `drift`
 _COMPONENTS_PER_ROOT_EVENT, _LEAST_COMPONENTS = 3, 2
-MOST_JOINT = 40  # more strata are fitted one by one. The prior is the same either way.
+# More strata than this are fitted one by one. The prior is the same either way. A joint fit can
+# sample the rows, and sees how a frailty ties the strata together, so there it serves more of them.
+MOST_JOINT, _TIMES_AS_MANY, _MANY_ROWS = 40, 3, 20_000
 _LARGEST_EXPORT = 2**26  # numbers
 _ROUNDING = 1e-9  # sums of fractional weights differ by this much with their order
 
@@ -45,7 +47,8 @@ class Strata(Term):
 
     @property
     def is_by_group(self) -> bool:
-        return self.width > MOST_JOINT
+        favours_joint = len(self.study) >= _MANY_ROWS or self.study.schema.frailty is not None
+        return self.width > MOST_JOINT * (_TIMES_AS_MANY if favours_joint else 1)
 
     def columns(self, rows: Covariates) -> ByKind:
         return ByKind(indexed=rows.stratum[None]) if self.width else ByKind()
@@ -76,10 +79,15 @@ class Strata(Term):
             return 0
         return (self.width - 1) * (1 + self._num_components(num_intervals))
 
+    def num_group_unknowns(self, num_intervals: int) -> int:
+        return self.width * (1 + self._num_components(num_intervals)) if self.is_by_group else 0
+
     def to_record(self, paths: np.ndarray) -> dict[str, np.ndarray]:
         return {"_strata": paths} if self.width else {}
 
     def groups_to_record(self, draws: np.ndarray, profiles: np.ndarray) -> dict[str, np.ndarray]:
+        draws = np.array(draws, np.float64, order="C")
+        draws.flags.writeable = False  # so the record need not copy them
         return {"_strata": draws, "_strata_profiles": profiles}
 
     def coefficients(self, fit: FitRecord) -> ByKind:

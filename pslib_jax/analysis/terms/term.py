@@ -132,6 +132,10 @@ class Term:
         """Counted without building a block, so that a refusal is quick."""
         return 0
 
+    def num_group_unknowns(self, num_intervals: int) -> int:
+        """Those of its blocks that are by group, which `num_unknowns` leaves out."""
+        return 0
+
     # The draws
 
     def to_record(self, paths: np.ndarray) -> dict[str, np.ndarray]:

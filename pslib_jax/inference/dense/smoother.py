@@ -34,7 +34,7 @@ from pslib_jax.inference.dense.indexed.transport import indexed_target
 from pslib_jax.inference.dense.proposal import Proposal, build_proposal
 from pslib_jax.inference.dense.transport import Particles
 from pslib_jax.inference.posterior import SmootherDiagnostics
-from pslib_jax.model.indexed_prior import IndexedPrior
+from pslib_jax.model.indexed_prior import GroupedPrior
 from pslib_jax.model.prior import AnyPrior, in_general_form
 from pslib_jax.model.survival import Data, as_survival_data
 from pslib_jax.smc import hamiltonian
@@ -209,12 +209,12 @@ def from_moves(
 
 
 def _fitted_target(
-    key: Key, data: Data, prior: AnyPrior | IndexedPrior, integrate: bool, dtype: DTypeLike | None
+    key: Key, data: Data, prior: AnyPrior | GroupedPrior, integrate: bool, dtype: DTypeLike | None
 ) -> tuple[AnyTarget, Array]:
     """The target, and whether the Gaussian fit behind it converged."""
     data, tolerance = as_survival_data(data), TOLERANCE if integrate else MODE_TOLERANCE
     own_type = data.survived.widths.dtype
-    if not isinstance(prior, IndexedPrior):
+    if not isinstance(prior, GroupedPrior):
         data, blocks = in_general_form(data, prior)
         gaussian = dense_gaussian(data, blocks, tolerance=tolerance)
         proposal = build_proposal(data, blocks, gaussian, integrate, dtype or own_type)
@@ -232,7 +232,7 @@ def _fitted_target(
 def dense_smoother(
     key: jax.Array,
     data: Data,
-    prior: AnyPrior | IndexedPrior,
+    prior: AnyPrior | GroupedPrior,
     num_particles: int = 2000,
     *,
     integrate: bool = True,

@@ -22,7 +22,7 @@ from pslib_jax.inference.dense.indexed.sums import GroupedData, grouped
 from pslib_jax.inference.dense.proposal import LOG_RATIOS, log_evidence_of_scales
 from pslib_jax.model import BlockPrior, SurvivalData
 from pslib_jax.model.blocks import block_indices, log_scale_prior
-from pslib_jax.model.indexed_prior import GroupBlocks, IndexedPrior
+from pslib_jax.model.indexed_prior import GroupBlocks, GroupedPrior
 from pslib_jax.smc.arrays import Array, compiled_unless_numpy, namespace, to_host
 from pslib_jax.smc.loops import Progress
 
@@ -135,7 +135,7 @@ class _Stages(NamedTuple):
             if self.of_groups is None:
                 gaussian, groups = dense_gaussian(data, blocks, start=start, **options), None
             else:
-                by_group, prior = grouped(data), IndexedPrior(blocks, self.of_groups)
+                by_group, prior = grouped(data), GroupedPrior(blocks, self.of_groups)
                 both = (start, last.fit.as_start()) if start and last else None
                 gaussian, fit = indexed_gaussian(by_group, prior, start=both, **options)
                 data, groups = by_group.joint, FittedGroups(by_group, self.of_groups, fit)

@@ -94,7 +94,8 @@ class Tiers:
 
     @cached_property
     def fine(self) -> tuple[FineBlocks, ...]:
-        scales = np.array(self.joint.scale_names, str)
+        in_path = (blocks for blocks in self.joint.learned if not blocks.by_group)
+        scales = np.array([name for blocks in in_path for name in blocks.names], str)
         return tuple(
             FineBlocks(
                 profiles=np.ascontiguousarray(blocks.profiles[:, rank:]),

@@ -143,7 +143,8 @@ def expand(data: GroupedData, basis: Array, profiles: Array, at: Expanded) -> Ex
     )
     within = curvatures = sum(of_spans, curvatures)
 
-    ties = -xp.tensordot(*responses(data, profiles, at), ((0, 1), (0, 1)))
+    with_path, response = (it.reshape(-1, len(flat)) for it in responses(data, profiles, at))
+    ties = -xp.linalg.multi_dot([with_path.T, response, flat])
     if counts.counts.spread is not None and counts.spans is not None:
         # A span's log H is convex in the path. Within an interval that takes away about as much
         # as the hazards give, and away from the optimum it must not take more.
@@ -153,11 +154,12 @@ def expand(data: GroupedData, basis: Array, profiles: Array, at: Expanded) -> Ex
             xp.linalg.eigh, xp.nan_to_num(curvatures - products(*arguments, per_hazard))
         )
         within = (axes * xp.maximum(values, 0)[:, None]) @ axes.mT
-        ties += gradient_products(*arguments, per_hazard / counts.spans.hazards).reshape(ties.shape)
+        across = gradient_products(*arguments, per_hazard / counts.spans.hazards)
+        ties += across.reshape(len(flat), -1) @ flat
     if shared is not None:
         slopes -= (shared.steps @ shared.gradients).reshape(slopes.shape)
-        ties -= shared.gradients.T @ (shared.variances[:, None] * shared.gradients)
-    coupling = within @ basis + (ties @ flat).reshape(basis.shape)
+        ties -= shared.gradients.T @ (shared.variances[:, None] * (shared.gradients @ flat))
+    coupling = within @ basis + ties.reshape(basis.shape)
     precision = flat.T @ coupling.reshape(flat.shape)
     expansion = Expansion(
         value, slopes.ravel() @ flat, precision, None, None, slopes, curvatures, coupling

@@ -35,7 +35,7 @@ from pslib_jax.inference.dense.indexed.scales import (
 )
 from pslib_jax.inference.dense.indexed.sums import GroupedData
 from pslib_jax.model.blocks import FIRST_LOG_SCALE, log_scale_prior
-from pslib_jax.model.indexed_prior import GroupBlocks, IndexedPrior
+from pslib_jax.model.indexed_prior import GroupBlocks, GroupedPrior
 from pslib_jax.smc.arrays import Array, compiled_unless_numpy, namespace, stack_over
 from pslib_jax.smc.ascent import Evaluation, ascend
 from pslib_jax.smc.loops import Progress
@@ -140,7 +140,7 @@ class _Iteration:
 @compiled_unless_numpy("scale_steps")
 def indexed_gaussian(
     data: GroupedData,
-    prior: IndexedPrior,
+    prior: GroupedPrior,
     *,
     start: tuple[Start, GroupPosition] | None = None,
     left_out: Array | None = None,

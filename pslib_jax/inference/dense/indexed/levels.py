@@ -89,6 +89,14 @@ def level_map(events: Array, hazards: Array, variance: Array) -> LevelMap:
     return LevelMap(mode, sd, share, root_mean, xp.sqrt(root_variance))
 
 
+def log_integral(events: Array, hazards: Array, variance: Array) -> tuple[Array, Array]:
+    """The log of the integral of p(u), up to a term in v alone, and about the mean of exp(u)."""
+    xp, maps = namespace(hazards), level_map(events, hazards, variance)
+    at_mode = events * maps.mode - hazards * xp.exp(maps.mode) - maps.mode**2 / (2 * variance)
+    log_width = xp.log(maps.sd * maps.root_sd) + (maps.root_mean / maps.root_sd) ** 2 / 2
+    return at_mode + log_width, xp.exp(maps.mode + (1 - maps.share) * maps.sd**2 / 2)
+
+
 def levels_from(maps: LevelMap, noise: Array) -> tuple[Array, Array]:
     """The levels, and their slopes in the noise."""
     wanted = maps.root_mean + maps.root_sd * noise

@@ -14,9 +14,10 @@ from typing import NamedTuple
 import jax
 from jax.typing import DTypeLike
 
+from pslib_jax.inference.dense.indexed.bends import LEADING, Bends, LogDensity, fit_bends
 from pslib_jax.inference.dense.indexed.expansion import Expanded, responses
 from pslib_jax.inference.dense.indexed.gaussian import PROBE, GroupFit
-from pslib_jax.inference.dense.indexed.levels import level_map, levels_from
+from pslib_jax.inference.dense.indexed.levels import level_map, levels_from, log_integral
 from pslib_jax.inference.dense.indexed.scales import (
     ScaleEvidence,
     ScaleMaps,
@@ -28,7 +29,7 @@ from pslib_jax.inference.dense.proposal import Proposal, oriented
 from pslib_jax.model.follow_up import log_event_probability
 from pslib_jax.model.indexed_prior import GroupBlocks
 from pslib_jax.smc import monotone
-from pslib_jax.smc.arrays import Array, for_each_matrix, namespace, segment_sum
+from pslib_jax.smc.arrays import Array, for_each_matrix, in_place, namespace, segment_sum
 
 _TINY = 1e-20
 
@@ -48,6 +49,7 @@ class ShapeProposal(NamedTuple):
     variance: Array  # (G, S)
     by_path: Array  # (G x S, J x P)
     by_scales: Array | None  # (G x S, C)
+    bends: Bends
 
 
 class GroupProposal(NamedTuple):
@@ -76,8 +78,33 @@ def shrinkage(variance: Array, log_ratio: Array) -> Array:
     return 1 / ((1 - variance) + variance * namespace(variance).exp(-2 * log_ratio))
 
 
+def _shape_density(at: Expanded, scaled: Array, level_events: Array, roots: Array) -> LogDensity:
+    """With the level integrated out. `roots` (G, S, S) holds each axis times its sd."""
+    xp, counts, mean = namespace(at), at.counted.counts, at.found.mean[:, 1:, None]
+    profiles, in_time = scaled[:, 1:], scaled[None, :, 1:] @ roots
+    others = in_time[..., LEADING:]
+    # The other axes are averaged over, as if they were Gaussian.
+    rates = counts.hazards * xp.exp((profiles @ mean)[..., 0] + (others**2).sum(axis=2) / 2)
+    linear = (counts.events @ profiles + at.found.tilt[None, 1:])[..., None]
+    prior = xp.eye(mean.shape[1], dtype=mean.dtype)[None]
+    if counts.spread is not None:
+        spread = counts.spread.matrix[:, 1:, 1:] * at.scales[1] ** 2
+        linear = linear - spread @ counts.spread.centre[:, 1:, None] / at.scales[1]
+        prior = prior - spread
+    slope, curvature = roots.mT @ (linear - prior @ mean), roots.mT @ prior @ roots[..., :LEADING]
+    summing = rates[:, None] * xp.concatenate([xp.ones_like(in_time[..., :1]), others], axis=2).mT
+
+    def log_density(x: Array) -> tuple[Array, Array]:
+        sums, pull = summing @ in_place("exp", in_time[..., :LEADING] @ x), curvature @ x
+        of_level, growth = log_integral(level_events[:, None], sums[:, 0], scaled[0, 0] ** 2)
+        value = of_level + ((slope - pull / 2)[:, :LEADING] * x).sum(axis=1)
+        return value, (slope - pull)[:, LEADING:] - growth[:, None] * sums[:, 1:]
+
+    return log_density
+
+
 def _shapes(
-    data: GroupedData, blocks: GroupBlocks, fit: GroupFit, integrate: bool
+    data: GroupedData, blocks: GroupBlocks, fit: GroupFit, level_events: Array, integrate: bool
 ) -> ShapeProposal:
     xp, found = namespace(fit), fit.expanded.found
     variance, axes = for_each_matrix(xp.linalg.eigh, xp.nan_to_num(found.cov[:, 1:, 1:]))
@@ -91,6 +118,7 @@ def _shapes(
         probed = probed / shrinkage(variance[None], PROBE * blocks.owners[:, 1, None, None])
         steps = coordinate(fit.response.evidence.shares, xp.full_like(fit.log_scales, PROBE))
         by_scales = (probed - mean[None]).reshape(-1, size).T / steps[None]
+    scaled, roots = blocks.profiles * fit.expanded.scales[None], axes * xp.sqrt(variance)[:, None]
     return ShapeProposal(
         axes=axes,
         axis_products=xp.einsum("gra,gsa->rsga", axes, axes).reshape(-1, size),
@@ -98,6 +126,7 @@ def _shapes(
         variance=variance,
         by_path=-(axes.mT @ response[:, 1:]).reshape(size, -1),
         by_scales=by_scales,
+        bends=fit_bends(_shape_density(fit.expanded, scaled, level_events, roots), mean),
     )
 
 
@@ -145,7 +174,7 @@ def build_group_proposal(
         owners=blocks.owners,
         log_modes=fit.log_scales,
         scales=scales,
-        shapes=_shapes(data, blocks, fit, integrate) if scaled.shape[1] > 1 else None,
+        shapes=_shapes(data, blocks, fit, events, integrate) if scaled.shape[1] > 1 else None,
         level_events=events,
         level_factors=level_factors,
         level_warps=_level_warps(data, fit.expanded, events, level_factors, level_sd),

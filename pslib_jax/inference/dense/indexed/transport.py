@@ -1,10 +1,12 @@
 """Drawing and weighing a particle: the groups' scales, the joint unknowns, the shapes, the levels.
 
-The shapes are Gaussian, so their sum of zero is met by conditioning. They give every row's
-cumulative hazard in one pass, and each level is then drawn given its group's own (`levels.py`).
+The shapes are nearly Gaussian, N(m_g, V_g). They are drawn freely, and their sum S is then taken
+off as conditioning would, by V_g (sum of V)^-1 S. That discards S, so the weight gives it the
+density N(sum of m, sum of V), which integrates to 1. The shapes give every row's cumulative hazard
+in one pass, and each level is then drawn given its group's own (`levels.py`).
 
-The levels are not Gaussian. With s_g their sds, let k_g = s_g / |s|, and make the noise z
-orthogonal to k. That leaves levels b whose sum is small, and
+The levels are far from Gaussian, and the mean of their sum is not known. With s_g their sds, let
+k_g = s_g / |s|, and make the noise z orthogonal to k. That leaves levels b whose sum is small, and
 
     level_g = b_g - k_g^2 (sum of b)
 
@@ -17,9 +19,9 @@ that sum to zero is
 import math
 from typing import NamedTuple
 
-from jax.typing import DTypeLike
-
+from pslib_jax.inference.dense.indexed.bends import bend
 from pslib_jax.inference.dense.indexed.gaussian import GroupFit
+from pslib_jax.inference.dense.indexed.hazards import Cells, cells_at, hazard_term, row_hazards
 from pslib_jax.inference.dense.indexed.levels import level_map, levels_from
 from pslib_jax.inference.dense.indexed.proposal import (
     GroupProposal,
@@ -29,39 +31,25 @@ from pslib_jax.inference.dense.indexed.proposal import (
 )
 from pslib_jax.inference.dense.indexed.scales import coordinate, draw_scales
 from pslib_jax.inference.dense.indexed.small import invert_each
-from pslib_jax.inference.dense.indexed.sums import GroupedData, GroupedRows, tiles_under
+from pslib_jax.inference.dense.indexed.sums import GroupedData
 from pslib_jax.inference.dense.proposal import Proposal
 from pslib_jax.inference.dense.transport import Particles, UnderStandIn, transport
 from pslib_jax.model.blocks import log_scale_prior
 from pslib_jax.model.indexed_prior import GroupBlocks
-from pslib_jax.model.likelihood import event_term, nonlinear_term
-from pslib_jax.model.passes.expectations import Marginals
-from pslib_jax.model.predictor import Coefficients, Columns, constant_part
+from pslib_jax.model.likelihood import event_term
 from pslib_jax.smc import monotone
 from pslib_jax.smc.arrays import (
     Array,
-    Index,
     compiled_unless_numpy,
-    covering,
-    in_place,
     namespace,
     on_accelerator,
     segment_sum,
-    set_at,
-    stack_over,
 )
 
 _HALF_LOG_2PI = math.log(2 * math.pi) / 2
 _NUMBERS_A_BATCH, _NUMBERS_ON_ACCELERATOR = 2**20, 2**26
 _LEAST_BATCH, _LARGEST_BATCH = 32, 128
-_LARGEST_LOG = 40.0  # keeps a row that is not at risk from overflowing
-
-
-class _Cells(NamedTuple):
-    """The rows' hazards under the central path, without their groups' part."""
-
-    columns: Columns  # each kind is (tiles, columns, T)
-    rates: Array  # (tiles, J, T)
+_MOST_STRENGTH = 10.0  # of the bends, over that at the modal scale
 
 
 class IndexedTarget(NamedTuple):
@@ -70,7 +58,7 @@ class IndexedTarget(NamedTuple):
     data: GroupedData
     proposal: Proposal  # of the joint unknowns
     groups: GroupProposal
-    cells: tuple[_Cells, ...]  # for each of the data's parts
+    cells: tuple[Cells, ...]  # for each of the data's parts
 
     @property
     def num_cells(self) -> int:
@@ -89,50 +77,14 @@ class IndexedTarget(NamedTuple):
         return min(max(room // held, _LEAST_BATCH), _LARGEST_BATCH)
 
 
-def _cells_at(rows: GroupedRows, centre: Array, dtype: DTypeLike) -> _Cells:
-    xp, (intervals, width), (tiles, size) = namespace(centre), centre.shape, rows.groups.shape
-    known = Marginals(centre, xp.zeros((intervals, width, width), centre.dtype))
-    at = tiles_under(rows, known, None, None)
-
-    def of_tile(index: Index) -> Array:
-        tile = at(index)
-        return set_at(xp.zeros((intervals, size), dtype), tile.active, tile.rates)
-
-    return _Cells(
-        rows.sets.rows.columns.with_precision(dtype), stack_over(of_tile, xp.arange(tiles))
-    )
-
-
 @compiled_unless_numpy("integrate")
 def indexed_target(
     data: GroupedData, blocks: GroupBlocks, fit: GroupFit, joint: Proposal, integrate: bool
 ) -> IndexedTarget:
     dtype = joint.mean.dtype
     groups = build_group_proposal(data, blocks, fit, joint, integrate, dtype)
-    cells = tuple(_cells_at(rows, joint.centre, dtype) for rows in data.parts)
+    cells = tuple(cells_at(rows, joint.centre, dtype) for rows in data.parts)
     return IndexedTarget(data, joint, groups, cells)
-
-
-def _row_hazards(
-    rows: GroupedRows, cells: _Cells, deviations: Array, profiles: Array, shapes: Array
-) -> Array:
-    """(tiles x T, K): each row's H at a level of 0, for profiles (J, S) and shapes (S, G, K)."""
-    xp, coefficients = namespace(deviations), Coefficients.from_paths(deviations, cells.columns)
-
-    def of_tile(index: Index) -> Array:
-        columns = Columns(*(kind[index] for kind in cells.columns))
-        active = covering(*rows.sets.reach[index])
-        growth = columns.changing.T[None] @ coefficients.changing[active]
-        if len(shapes):
-            own = shapes.take(rows.groups[index], axis=1).reshape(len(shapes), -1)
-            growth += (profiles[active] @ own).reshape(growth.shape)
-        growth = in_place("exp", in_place("minimum", growth, _LARGEST_LOG))
-        hazards = xp.einsum("jt,jtk->tk", cells.rates[index][active], growth)
-        if len(columns.constant):
-            hazards *= in_place("exp", constant_part(columns, coefficients))
-        return hazards
-
-    return stack_over(of_tile, xp.arange(len(rows.groups))).reshape(-1, deviations.shape[2])
 
 
 def _draw_shapes(
@@ -146,7 +98,10 @@ def _draw_shapes(
         mean += proposal.by_scales @ y
     shrunk = shrinkage(proposal.variance[..., None], log_rho[None, None])
     variance = proposal.variance[..., None] * shrunk
-    apart = xp.sqrt(variance) * noise
+    # A third cumulant grows with the cube of the sd.
+    strength = xp.minimum(shrunk[:, :1] * xp.sqrt(shrunk[:, :1]), _MOST_STRENGTH)
+    bent, log_jacobian = bend(proposal.bends, noise, strength)
+    apart = xp.sqrt(variance) * bent
     free = (mean.reshape(noise.shape) + proposal.mean[..., None]) * shrunk + apart
 
     # Given a sum of zero. All is over the particle's own scale, so that a tiny one does no harm.
@@ -162,8 +117,8 @@ def _draw_shapes(
 
     inverse_square = rho[None, None] ** -2
     by_unknown = noise**2 - along**2 * inverse_square + xp.log(variance * inverse_square)
-    shapes = xp.ascontiguousarray if hasattr(xp, "ascontiguousarray") else xp.asarray
-    return shapes((proposal.axes @ along).swapaxes(0, 1)), by_unknown.sum(axis=1) / 2, of_sum
+    shapes = (proposal.axes @ along).swapaxes(0, 1).copy()
+    return shapes, by_unknown.sum(axis=1) / 2 + log_jacobian, of_sum
 
 
 def _draw_levels(
@@ -209,17 +164,6 @@ def _hazards_for_levels(
     return sum(others, first)
 
 
-def _hazard_term(data: GroupedData, hazards: list[Array], frailty_variance: Array | None) -> Array:
-    """(K,): all of log L but the event term, from the rows' cumulative hazards."""
-    joint, (survived, *in_spans) = data.joint, hazards
-    spans = in_spans[0] if in_spans else None
-    if joint.groups is None:
-        total = survived.sum(axis=0, dtype=data.events.dtype)
-        return nonlinear_term(joint, None, spans, None) - total
-    shared = segment_sum(survived, joint.groups.of_rows.ravel(), len(joint.groups.events))
-    return nonlinear_term(joint, shared, spans, frailty_variance)
-
-
 def weigh_indexed(target: IndexedTarget, noise: Array) -> tuple[Array, Particles, UnderStandIn]:
     """The log weights (K,) of some noise, and the particles that it leads to."""
     xp, (data, joint, proposal, cells) = namespace(noise), target
@@ -248,7 +192,7 @@ def weigh_indexed(target: IndexedTarget, noise: Array) -> tuple[Array, Particles
         total += by_group.sum(axis=0, dtype=wide) + of_sum.astype(wide)
 
     hazards = [
-        _row_hazards(rows, own, deviations, profiles, shapes)
+        row_hazards(rows, own, deviations, profiles, shapes)
         for rows, own in zip(data.parts, cells, strict=True)
     ]
     level_sd = proposal.profiles[0, 0] * xp.exp(by_component[0])
@@ -263,7 +207,7 @@ def weigh_indexed(target: IndexedTarget, noise: Array) -> tuple[Array, Particles
     of_events = event_slopes.ravel() @ unknowns.reshape(-1, draws)
     of_events += survived.event_sums.astype(noise.dtype).ravel() @ deviations.reshape(-1, draws)
     total += event_term(survived, joint.centre) + of_events.astype(wide)
-    total += _hazard_term(data, hazards, variance)
+    total += hazard_term(data, hazards, variance)
 
     modal_scales = xp.exp(proposal.log_modes @ proposal.owners)
     particles = particles._replace(

@@ -13,7 +13,7 @@ import pslib_jax as ps
 from experiments.support import cohorts
 from experiments.support.cohorts import cohort
 from pslib_jax import inference, model
-from pslib_jax.analysis.sampling import dense_run
+from pslib_jax.analysis.sampling import dense_run, settings
 from pslib_jax.analysis.terms import strata
 from tests.exact import assert_agrees
 
@@ -65,13 +65,14 @@ def test_three_strata_have_the_evidence_and_the_levels_of_quadrature(monkeypatch
         ("smooth visits", {"static": ["arm"]}),
         ("frailty", {"static": True}),
         ("", {"evolution": ps.RandomWalk(0.2)}),
+        ("", {"breakpoints": ps.EqualWidth(150), "num_particles": 1000}),  # with fine unknowns
     ],
 )
 def test_one_by_one_and_jointly_give_one_posterior(features, options, monkeypatch):
     study, runs = cohort(400, f"strata {features}", strata=25), []
     for most in (1, 100):
         monkeypatch.setattr(strata, "MOST_JOINT", most)
-        fits = [study.fit(seed=seed, **CUTS, **options) for seed in range(RUNS)]
+        fits = [study.fit(seed=seed, **CUTS | options) for seed in range(RUNS)]
         assert (fits[0]._strata_profiles is None) == (most == 100)
         runs.append([summary(fit) for fit in fits])
     assert_agrees(np.subtract(*runs), 0, 0.2)
@@ -106,6 +107,21 @@ def test_two_thousand_strata_need_no_moves_and_little_memory(tmp_path):
         ps.load(tmp_path / "fit.pslib").predict_survival_function(rows, [1, 3]),
         fit.predict_survival_function(rows, [1, 3]),
     )
+
+
+def test_strata_whose_hazards_differ_much_in_shape_keep_even_weights():
+    study = cohort(3000, "strata", strata=1000)
+    powers = np.exp(np.random.default_rng(0).normal(0, 0.5, 1000))
+    study.table["time"] **= powers[study.table["site"]]
+    fit = study.fit(num_particles=500, static=True, breakpoints=[0.1, 0.3, 0.6, 1, 1.5, 2, 4])
+    assert np.median(fit._hyperparameters["strata drift"]) > 1.5
+    assert fit.diagnostics.num_moves == 0 and fit.diagnostics.ess["filter"].min() > 250
+
+
+def test_draws_that_cannot_fit_in_memory_are_refused_at_once(monkeypatch):
+    monkeypatch.setattr(settings, "_available_bytes", lambda: 1e8)
+    with pytest.raises(ps.DataError, match=r"[\d,]{5} unknowns of the strata.*fewer particles"):
+        cohort(5000, "strata", strata=2000).fit()
 
 
 def test_one_large_stratum_among_tiny_ones():

@@ -1,0 +1,80 @@
+"""The rows' cumulative hazards under many particles, as in `model/passes/cells.py`.
+
+The groups' shapes stay in their few components. Only a tile's own rows are expanded over the
+intervals, so no array has an entry for every interval, group and particle.
+"""
+
+from typing import NamedTuple
+
+from jax.typing import DTypeLike
+
+from pslib_jax.inference.dense.indexed.sums import GroupedData, GroupedRows, tiles_under
+from pslib_jax.model.likelihood import nonlinear_term
+from pslib_jax.model.passes.expectations import Marginals
+from pslib_jax.model.predictor import Coefficients, Columns, constant_part
+from pslib_jax.smc.arrays import (
+    Array,
+    Index,
+    covering,
+    in_place,
+    namespace,
+    segment_sum,
+    set_at,
+    stack_over,
+)
+
+_LARGEST_LOG = 40.0  # keeps a row that is not at risk from overflowing
+
+
+class Cells(NamedTuple):
+    """The rows' hazards under the central path, without their groups' part."""
+
+    columns: Columns  # each kind is (tiles, columns, T)
+    rates: Array  # (tiles, J, T)
+
+
+def cells_at(rows: GroupedRows, centre: Array, dtype: DTypeLike) -> Cells:
+    xp, (intervals, width), (tiles, size) = namespace(centre), centre.shape, rows.groups.shape
+    known = Marginals(centre, xp.zeros((intervals, width, width), centre.dtype))
+    at = tiles_under(rows, known, None, None)
+
+    def of_tile(index: Index) -> Array:
+        tile = at(index)
+        return set_at(xp.zeros((intervals, size), dtype), tile.active, tile.rates)
+
+    return Cells(
+        rows.sets.rows.columns.with_precision(dtype), stack_over(of_tile, xp.arange(tiles))
+    )
+
+
+def row_hazards(
+    rows: GroupedRows, cells: Cells, deviations: Array, profiles: Array, shapes: Array
+) -> Array:
+    """(tiles x T, K): each row's H at a level of 0, for profiles (J, S) and shapes (S, G, K)."""
+    xp, coefficients = namespace(deviations), Coefficients.from_paths(deviations, cells.columns)
+
+    def of_tile(index: Index) -> Array:
+        columns = Columns(*(kind[index] for kind in cells.columns))
+        active = covering(*rows.sets.reach[index])
+        growth = columns.changing.T[None] @ coefficients.changing[active]
+        if len(shapes):
+            own = shapes.take(rows.groups[index], axis=1).reshape(len(shapes), -1)
+            growth += (profiles[active] @ own).reshape(growth.shape)
+        growth = in_place("exp", in_place("minimum", growth, _LARGEST_LOG))
+        hazards = xp.einsum("jt,jtk->tk", cells.rates[index][active], growth)
+        if len(columns.constant):
+            hazards *= in_place("exp", constant_part(columns, coefficients))
+        return hazards
+
+    return stack_over(of_tile, xp.arange(len(rows.groups))).reshape(-1, deviations.shape[2])
+
+
+def hazard_term(data: GroupedData, hazards: list[Array], frailty_variance: Array | None) -> Array:
+    """(K,): all of log L but the event term, from the rows' cumulative hazards."""
+    joint, (survived, *in_spans) = data.joint, hazards
+    spans = in_spans[0] if in_spans else None
+    if joint.groups is None:
+        total = survived.sum(axis=0, dtype=data.events.dtype)
+        return nonlinear_term(joint, None, spans, None) - total
+    shared = segment_sum(survived, joint.groups.of_rows.ravel(), len(joint.groups.events))
+    return nonlinear_term(joint, shared, spans, frailty_variance)

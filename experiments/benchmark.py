@@ -206,6 +206,12 @@ def main() -> None:
             )
             rows = run.each(cases, lambda case: subsampling.compare(case, size, 2 if quick else 20))
             run.report("sampled_risk_sets", pd.DataFrame(rows, cases))
+            models = list(subsampling.MODELS)[1 : 2 if quick else None]
+            rows = run.each(
+                models,
+                lambda it: subsampling.compare(cases[-1], size, 2 if quick else 20, model=it),
+            )
+            run.report("sampled_wider_models", pd.DataFrame(rows, models))
         if "summaries" in parts:
             summarised = ["mgus2"] if quick else list(summaries.STUDIES)
             labelled = [("summaries", name) for name in summarised]

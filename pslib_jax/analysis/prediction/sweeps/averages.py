@@ -31,8 +31,9 @@ from pslib_jax.data.study.study import Covariates
 
 LEAST_WORK = 1e8  # distinct rows x steps in time x draws, over all the populations
 LEAST_DRAWS = 200  # with fewer, the expansion would cost about as much as they do
-SMALLEST_SAMPLE, LARGEST_SAMPLE, LARGEST_SHARE, GROWTH = 150, 30_000, 0.6, 1.5
+SMALLEST_SAMPLE, LARGEST_SAMPLE, LARGEST_SHARE, GROWTH = 150, 30_000, 0.6, 1.3
 HOPELESS = 2  # times the largest sample
+OVERSHOOT = 1.5  # by chance, the sd of the checked draws is seldom too small by more
 ROUNDING = 1e-6  # of a mean in single precision
 
 Populations = Sequence[Callable[[], Covariates]]
@@ -136,35 +137,40 @@ def _from_sample(
 ) -> np.ndarray | None:
     """The means from a sample that is large enough, if any is."""
     truth = np.stack([summary.whole.checked for summary in summaries])
-    needed = 0.0
+    linear, needed = np.stack([summary.whole.linear for summary in summaries]), 0.0
+    with np.errstate(all="ignore"):  # a mean of 0 has no logarithm, and fails the check
+        allowed = _spread(truth, linear) / np.sqrt(task.num_draws) + ROUNDING
     for size in sizes:
         if size < min(needed, sizes[-1]):
             continue
         chosen, shares = samples.of_size(size)
         drawn = [merged(summary.pool.at(chosen), shares) for summary in summaries]
         parts = [expansion.of(*sample) for sample in drawn]
-        with np.errstate(all="ignore"):  # a mean of 0 has no logarithm, and fails the check
-            gaps = np.stack([it.whole.linear for it in summaries]) - [it.linear for it in parts]
+        with np.errstate(all="ignore"):
+            gaps = linear - [part.linear for part in parts]
             checked = np.stack([part.checked for part in parts])
             gaps += np.mean(np.log(truth / checked) - gaps[..., :CHECKED], -1, keepdims=True)
-            excess = _excess(checked * np.exp(gaps[..., :CHECKED]), truth, task.num_draws)
+            errors = _views(checked * np.exp(gaps[..., :CHECKED]), truth) - _views(truth, truth)
+            excess = np.nan_to_num(errors.std(axis=-1, ddof=1) / allowed, nan=np.inf).max()
         if excess <= 1:
             return task.means(drawn, len(drawn)) * np.exp(gaps)
-        if size * excess > HOPELESS * sizes[-1]:  # the error falls as 1 / size at best
+        if excess > HOPELESS * sizes[-1] / size:  # the error falls as 1 / size at best
             break
-        needed = size * min(excess, GROWTH**3)
+        needed = size * excess**0.5  # a trial costs far less than too large a sample
     return None
 
 
-def _excess(found: np.ndarray, truth: np.ndarray, num_draws: int) -> float:
-    """The largest error of some draws (populations, T, draws), over the error that is allowed."""
+def _views(means: np.ndarray, truth: np.ndarray) -> np.ndarray:
+    """Each of the curves (populations, T, draws), and its ratio to and difference from the first.
 
-    def views(means: np.ndarray) -> np.ndarray:
-        """Each curve, its ratio to the first and its difference from it, all free of units."""
-        logs, level = np.log(means), truth.mean(axis=-1, keepdims=True)
-        differences = (means[1:] - means[0]) / np.maximum(level[1:], level[0])
-        return np.concatenate([logs, logs[1:] - logs[0], differences])
+    All are free of units: the differences are over the level of the checked draws, `truth`.
+    """
+    logs, level = np.log(means), truth.mean(axis=-1, keepdims=True)
+    differences = (means[1:] - means[0]) / np.maximum(level[1:], level[0])
+    return np.concatenate([logs, logs[1:] - logs[0], differences])
 
-    allowed = views(truth).std(axis=-1) / np.sqrt(num_draws) + ROUNDING
-    ratios = (views(found) - views(truth)).std(axis=-1) / allowed
-    return float(np.where(np.isnan(ratios), np.inf, ratios).max())
+
+def _spread(truth: np.ndarray, linear: np.ndarray) -> np.ndarray:
+    """The posterior sd of each view. The expansion has all the draws, but may overshoot."""
+    expanded = _views(truth.mean(axis=-1, keepdims=True) * np.exp(linear), truth)
+    return np.asarray(np.fmin(expanded.std(axis=-1), OVERSHOOT * _views(truth, truth).std(axis=-1)))

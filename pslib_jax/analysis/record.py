@@ -34,7 +34,7 @@ class Diagnostics:
             without moves. NaN for a method or a saved fit that has none.
         notes: what the fit assumed that needs no warning, in sentences.
         subsample_error: the sd of the error in a log weight from sampling the risk sets, which
-            bounds that of any mean in posterior sds. 0 if every row was used.
+            is about the most that any mean errs, in posterior sds. 0 if every row was used.
     """
 
     ess: pd.DataFrame

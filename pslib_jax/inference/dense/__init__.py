@@ -15,6 +15,9 @@ The path is a linear function of D unknowns x, whose prior is Gaussian given som
 4. `smoother.py` summarises the weighted draws. If the weights are too uneven, it resamples the
    draws and moves them. `pulls.py` gives what takes the noise off the ends of intervals.
 
+In a large model, `fine.py` takes the walks' fast components off step 1, and `indexed/` does the
+same for thousands of strata.
+
 `dense_smoother` takes these steps with the options that it is given: it visits every row, and moves
 the draws only if asked. For `fit`, `analysis/sampling/dense_run.py` decides what a problem needs.
 `bound.py` is no part of the sampler: it reuses step 1 for `gaussian_evidence`.

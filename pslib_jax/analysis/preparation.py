@@ -190,7 +190,7 @@ def prepare(data: Any, duration_col: str, event_col: str | None = None, **option
         _check_float32(posed, prior)
 
     if not prior.is_walk:  # the pure functions fit all the unknowns jointly
-        check_algebra_size(posed.num_intervals, posed.joint_width, prior.num_unknowns(posed))
+        check_algebra_size(posed, prior.num_unknowns(posed))
 
     # Rising exit time is the order in which the paper's linear Bayes recursion works well.
     by_time = np.lexsort((~posed.columns["event"], posed.columns["time"]))

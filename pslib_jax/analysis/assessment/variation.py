@@ -45,6 +45,7 @@ _DRAWS_FOR_GUESS, _LEAST_SCORE_VARIANCE = 500, 1e-6
 _DECISIVE = np.log(3)
 # Of the Gaussian fit. In a large study the stand-in hardly depends on where it was fitted.
 _TOLERANCE, _TOLERANCE_IF_LARGE = 1e-3, 2.0
+_PASSES_AS_PARTICLES = 600  # the Gaussian fit costs about as much as weighing so many
 _WIDE = 4.0  # a drift that leaves the size of a change to the data
 
 
@@ -130,17 +131,17 @@ def _rows(fit: FitRecord, problem: PosedProblem, axes: dict[str, Axes]) -> dict[
     places, contrast = event_clock(problem)
     every = (*changing_terms(problem, axes, places), *learned_blocks(problem, None))
     unknown = ModelPrior(initial_along(fit, problem, axes).as_prior(), every)
-    is_large = has_many_rows(problem) and unknown.group_blocks() is None
+    from_fit = has_many_rows(problem) and unknown.group_blocks() is None
     with stage_bar(None) as tick:
         data, tiers, prior, gaussian, *_ = fit_gaussian(
             problem,
             unknown,
             CAUCHY_TAIL,
             choose_placement(None, 0),
-            pace_dense(problem, sum(term.size for term in every), 600, tick),
-            tolerance=_TOLERANCE_IF_LARGE if is_large else _TOLERANCE,
+            pace_dense(problem, sum(term.size for term in every), _PASSES_AS_PARTICLES, tick),
+            tolerance=_TOLERANCE_IF_LARGE if from_fit else _TOLERANCE,
             whole=axes,
-            guess=_guess(fit, problem, len(unknown.scale_names)) if is_large else None,
+            guess=_guess(fit, problem, len(unknown.scale_names)) if from_fit else None,
         )
     terms = tiers.joint.learned[: len(axes)]
     if not gaussian.converged:

@@ -17,6 +17,7 @@ from pslib_jax.analysis.sampling.placement import Placement, choose_placement
 from pslib_jax.analysis.sampling.prior_blocks import TAIL, ModelPrior
 from pslib_jax.analysis.sampling.problem import PosedProblem
 from pslib_jax.analysis.sampling.progress import blas_threads, pace_dense
+from pslib_jax.analysis.sampling.settings import affordable_rounds
 from pslib_jax.inference import DensePosterior
 from pslib_jax.inference.dense.draws import (
     AnyTarget,
@@ -174,7 +175,8 @@ def _pooled_draws(
     place: Placement,
     tick: Progress | None,
 ) -> tuple[Draws, _Quality]:
-    """Draw until the weights are good enough, or clearly never will be. Every draw is kept."""
+    """Draw until the weights are good enough, or clearly will not be within the rounds that fit
+    in memory. Every draw is kept."""
     steps = 1
     if tick is not None and not place.devices:
         steps = min(math.ceil(visits * size / _TERMS_A_STEP), max(size // _LEAST_DRAWS_A_STEP, 1))
@@ -191,8 +193,11 @@ def _pooled_draws(
             batches.append(weighted_draws(target, part))
         ess, tail, log_sum = to_host(_measure(join_batches([it.log_weights for it in batches])))
         quality = _Quality(ess, tail, np.isfinite(log_sum))
-        is_hopeless = ess / rounds * _MOST_ROUNDS < _LEAST_ESS * size
-        if quality.reaches(_WANTED_ESS * size) or is_hopeless:
+        if quality.reaches(_WANTED_ESS * size):
+            break
+        held = sum(array.nbytes for array in jax.tree.leaves(batches))
+        most = min(affordable_rounds(held // rounds), _MOST_ROUNDS)
+        if rounds + 1 > most or ess / rounds * most < _LEAST_ESS * size:
             break
     return join_batches(batches), quality
 

@@ -70,12 +70,6 @@ class PosedProblem:
         spans = ["events in spans"] if "lower" in self.columns else []
         return [term.noun for term in self.terms if not term.is_plain] + spans
 
-    @cached_property
-    def design(self) -> np.ndarray:
-        """The effects' columns of `rows`, in the sampler's coordinates. It is as large as the
-        study, so the samplers' data are made without keeping it."""
-        return self.scaling.design(self.study.design, self.rows)
-
     def dense_data(self, tile_size: int, some: slice | np.ndarray = slice(None)) -> SurvivalData:
         """The data on the host, or `some` of the rows. A slice of them is a random sample."""
         columns, num_groups = _LazyColumns(self, self.rows[some]), len(self.study.groups)

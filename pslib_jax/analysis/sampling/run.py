@@ -40,8 +40,8 @@ from pslib_jax.inference.dense.pulls import PulledDraws
 from pslib_jax.smc.arrays import to_host
 from pslib_jax.smc.loops import Progress
 
-# Beyond so many unknowns, in a small study and in a large one.
-_CHAIN_IS_FASTER, _CHAIN_IS_ALWAYS_FASTER = 700, 2600
+# The chain is faster beyond so many unknowns.
+_CHAIN_IF_SMALL_STUDY, _CHAIN_IF_LARGE_STUDY = 700, 2600
 
 
 class Sampled(NamedTuple):
@@ -60,7 +60,7 @@ def pose_model(study: Study, settings: ModelOptions) -> PosedProblem:
     return pose(study, edges, varying_columns(study, settings.static))
 
 
-def _chain_can_learn(problem: PosedProblem, evolution: Learned) -> bool:
+def _suits_chain(problem: PosedProblem, evolution: Learned) -> bool:
     """Whether the chain can both find the drifts' mode and sample under it."""
     return not (problem.obstacles_to_filters or evolution.order > 1 or evolution.widths)
 
@@ -78,7 +78,7 @@ def choose_prior(problem: PosedProblem, settings: ModelOptions, tick: Progress) 
     if evolution.integrate:
         return ModelPrior(initial.as_prior(), learned_blocks(problem, evolution))
 
-    if not _chain_can_learn(problem, evolution):
+    if not _suits_chain(problem, evolution):
         unknown = ModelPrior(initial.as_prior(), learned_blocks(problem, evolution))
         return _at_dense_mode(problem, unknown, settings, tick)
     mode = learned_on_chain(problem, initial, tick)
@@ -121,7 +121,7 @@ def sample(
     may_use_chain = (
         settings.method != "dense" and prior.is_walk and not problem.obstacles_to_filters
     )
-    most = _CHAIN_IS_ALWAYS_FASTER if dense_run.is_large(problem) else _CHAIN_IS_FASTER
+    most = _CHAIN_IF_LARGE_STUDY if dense_run.is_large(problem) else _CHAIN_IF_SMALL_STUDY
     dense_is_faster = problem.num_unknowns <= most
     if not may_use_chain or (settings.method == "auto" and dense_is_faster):
         run = dense_run.run_dense(problem, prior, settings, tick, may_give_up=may_use_chain)

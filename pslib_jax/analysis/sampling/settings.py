@@ -15,7 +15,7 @@ import numpy as np
 from pslib_jax._errors import DataError
 from pslib_jax._options import METHODS, ModelOptions
 from pslib_jax.analysis.sampling.priors import Evolution, Learned, Normal
-from pslib_jax.analysis.sampling.problem import interval_capacity
+from pslib_jax.analysis.sampling.problem import PosedProblem, interval_capacity
 from pslib_jax.analysis.terms.kinds import terms_of
 from pslib_jax.data.study.study import Study
 from pslib_jax.inference.replication import bytes_per_run
@@ -24,7 +24,8 @@ _MAX_BYTES = 32e9
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 _SURELY_FITS = 1e8  # on any device
 _BYTES_A_GROUP_DRAW, _BYTES_A_COUPLING = 24, 32
-_COPIES_OF_MATRIX, _COPIES_OF_BASIS = 12, 8  # the most that the Gaussian fit holds at once
+# The most that are held at once.
+_COPIES_OF_MATRIX, _COPIES_OF_BASIS, _COPIES_OF_GRADIENTS, _COPIES_OF_DRAWS = 12, 8, 4, 4
 
 
 def describe(settings: ModelOptions) -> dict[str, Any]:
@@ -162,14 +163,30 @@ def check_group_size(num_particles: int, num_unknowns: int, path_size: int) -> N
         )
 
 
-def check_algebra_size(num_intervals: int, num_columns: int, num_unknowns: int) -> None:
+def check_algebra_size(problem: PosedProblem, num_unknowns: int) -> None:
     """Refuse a Gaussian fit whose matrices cannot fit in memory, before any is built."""
-    in_basis = num_intervals * num_columns * max(num_unknowns, num_columns)
-    need = 8 * (_COPIES_OF_MATRIX * num_unknowns**2 + _COPIES_OF_BASIS * in_basis)
+    count, width, groups = problem.num_intervals, problem.joint_width, len(problem.study.groups)
+    in_basis = count * width * max(num_unknowns, width)
+    # Each of a frailty's groups has a gradient in the path, and one in the unknowns.
+    in_gradients = groups * (count * (width - np.count_nonzero(~problem.varying)) + num_unknowns)
+    need = 8 * (
+        _COPIES_OF_MATRIX * num_unknowns**2
+        + _COPIES_OF_BASIS * in_basis
+        + _COPIES_OF_GRADIENTS * in_gradients
+    )
     if need > (limit := _memory_limit(need)):
+        of_frailty = f", a frailty of {groups:,} groups" if groups else ""
+        # Without spans, the Kalman chain may be able to fit the model.
+        is_coarse = problem.study.schema.resolution and "lower" in problem.columns
         raise DataError(
-            f"This model has {num_unknowns:,} unknowns that must be fitted jointly "
-            f"({num_intervals:,} intervals, {num_columns:,} columns). They need about "
-            f"{need / 1e9:,.1f} GB, and the limit here is {limit / 1e9:,.1f} GB. Make more terms "
-            "static, or use fewer intervals."
+            f"This model has {num_unknowns:,} unknowns that must be fitted jointly ({count:,} "
+            f"intervals, {width:,} columns{of_frailty}). They need about {need / 1e9:,.1f} GB, and "
+            f"the limit here is {limit / 1e9:,.1f} GB. Make more terms static, or use fewer "
+            f"intervals{', or take the times as exact with resolution=0' if is_coarse else ''}."
         )
+
+
+def affordable_rounds(bytes_a_round: int) -> float:
+    """How many rounds of draws of this size can be kept."""
+    need = _COPIES_OF_DRAWS * bytes_a_round
+    return _memory_limit(need) / need

@@ -24,6 +24,11 @@ _LARGEST_Z = 5.0
 _TRUSTED_LOG_RATIO, _STEEPENING, _STEEPEST = 0.5, 1.5, 4.0
 
 
+def shrinkage_under(variance: Array, prior_precision: Array) -> Array:
+    """k: a posterior N(m, v) under the prior N(0, 1) is N(k m, k v) under this prior precision."""
+    return 1 / ((1 - variance) + variance * prior_precision)
+
+
 class Spectrum(NamedTuple):
     """The posterior of C blocks along their principal axes. Each field is (C, B)."""
 
@@ -34,7 +39,7 @@ class Spectrum(NamedTuple):
         """The posterior of the unknowns over their new scales, for one log rho (C,) each."""
         xp = namespace(self)
         ratio, variance = xp.exp(log_ratios)[:, None], xp.clip(self.variance, 0, 1)
-        shrinkage = 1 / (1 - variance + variance / ratio**2)
+        shrinkage = shrinkage_under(variance, 1 / ratio**2)
         return Spectrum(self.mean * shrinkage / ratio, variance * shrinkage / ratio**2)
 
 

@@ -34,7 +34,7 @@ from pslib_jax.model.likelihood import CentredLikelihood, GroupTrends, span_cell
 from pslib_jax.model.survival import SurvivalData
 from pslib_jax.smc.arrays import Array, Key, compiled_unless_numpy, fold_in, namespace, to_host
 
-MAX_ERROR = 0.04  # the sd of a log weight's error, which bounds a mean's in posterior sds
+MAX_ERROR = 0.04  # the sd of a log weight's error, and about the most of a mean's, in sds
 _FOR_TRENDS = 0.7  # the share of that error which a frailty's trends may take
 _LEAST_SIZE = 1024  # rows wanted from each interval
 _FIRST_MARGIN = 2.5  # on the size that the moments call for, which leave out the h's unevenness

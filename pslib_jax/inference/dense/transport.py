@@ -25,6 +25,7 @@ from typing import NamedTuple
 
 from pslib_jax.inference.dense.fine import FineGaussian
 from pslib_jax.inference.dense.proposal import Proposal
+from pslib_jax.inference.dense.scale_posterior import shrinkage_under
 from pslib_jax.inference.dense.widening import widen
 from pslib_jax.model.blocks import log_scale_prior
 from pslib_jax.model.frailty import frailty_variance
@@ -92,7 +93,7 @@ def _draw_block(
     mean = proposal.mean[places][:, None] + proposal.root[places] @ so_far.innovations
     sd, prior_precision = proposal.root[places, places][:, None], xp.exp(-2 * log_rho)
     variance = xp.minimum(sd**2, 1)  # the data cannot make it larger than the prior's
-    shrinkage = 1 / ((1 - variance) + variance * prior_precision)  # k
+    shrinkage = shrinkage_under(variance, prior_precision)
     scaled_noise = noise[places] * xp.sqrt(shrinkage)
     value = mean * shrinkage + sd * scaled_noise
     # (value - mean) / sd, without the cancellation where sd is small.
@@ -124,7 +125,7 @@ def _draw_fine(
     xp, size = namespace(noise), noise.shape[1]
     log_rho = part.blocks.owners @ log_rhos
     prior_precision, variance = xp.exp(-2 * log_rho)[None, :, None], part.variance[..., None]
-    shrinkage = 1 / ((1 - variance) + variance * prior_precision)  # k
+    shrinkage = shrinkage_under(variance, prior_precision)
     value = xp.sqrt(variance * shrinkage) * noise.reshape(shrinkage.shape)
     value += part.mean[..., None] * shrinkage
     by_unknown = xp.log(shrinkage) - prior_precision * value**2
@@ -180,7 +181,7 @@ def transport(
         own, fine_noise = fine_noise[: part.mean.size], fine_noise[part.mean.size :]
         so_far, path = _draw_fine(part, so_far, own, log_rhos)
         fine_paths.append(path)
-    fine_shift = so_far.innovations - innovations
+    earlier_shift = so_far.innovations - innovations
     for places in proposal.blocks:
         own, log_rhos = log_rhos[: len(places)], log_rhos[len(places) :]
         so_far = _draw_blocks(proposal, so_far, places, noise, own)
@@ -190,7 +191,7 @@ def transport(
     fixed = proposal.mean[first_fixed:, None] + proposal.root[first_fixed:] @ innovations
     unknowns = add_at(unknowns, slice(first_fixed, None), fixed)
     log_ratio -= (fixed**2).sum(axis=0) / 2
-    unshifted = innovations - fine_shift
+    unshifted = innovations - earlier_shift
     log_stand_in += (unknowns**2 - unshifted**2)[num_leading:].sum(axis=0) / 2
 
     deviations = path_deviations(proposal, innovations)

@@ -91,7 +91,9 @@ def test_scaled_rows_and_coefficients_give_the_same_log_hazard(table):
     problem = pose(study, EDGES, np.array([True, False, True, False, True]))
     draws = np.random.default_rng(2).normal(size=(100, 3, 5))
     for_user = problem.scaling.coefficients(draws) @ study.design[problem.rows].T
-    np.testing.assert_allclose(for_user, draws @ problem.design.T, atol=1e-9)
+    np.testing.assert_allclose(
+        for_user, draws @ problem.scaling.design(study.design, problem.rows).T, atol=1e-9
+    )
 
 
 def test_a_second_posing_reuses_the_rows_only_on_the_same_edges(table):
@@ -114,7 +116,10 @@ def test_tiles_made_block_by_block_are_those_of_the_whole_columns(some):
     table, arguments = cohort(SIZE, "strata smooth offset visits frailty")
     study = load_study(table, TableOptions(**arguments))
     problem = pose(study, EDGES, varying_columns(study, ["x"]))
-    rows = replace(study.at(problem.rows[some]), design=problem.design[some])
+    rows = replace(
+        study.at(problem.rows[some]),
+        design=problem.scaling.design(study.design, problem.rows)[some],
+    )
     outcomes = {name: values[some] for name, values in problem.columns.items()}
     whole = columns_of(problem.terms, rows)
     expected = arrange(whole, problem.width, EDGES, len(study.groups), 16, **outcomes)

@@ -36,7 +36,7 @@ _PLAUSIBLE = 1.0  # a scale whose log density is within this of its peak
 
 
 class FittedGroups(NamedTuple):
-    """Where a term is held by group."""
+    """The part of a fit that belongs to many strata: see `inference/dense/indexed/`."""
 
     data: GroupedData
     blocks: GroupBlocks
@@ -44,7 +44,7 @@ class FittedGroups(NamedTuple):
 
 
 class Fitted(NamedTuple):
-    """The Gaussian fit, in its place."""
+    """The result of a stage. Its arrays are on the host or on the devices, as `Placement` says."""
 
     data: SurvivalData  # with the joint columns only
     tiers: Tiers
@@ -123,7 +123,7 @@ class _Stages(NamedTuple):
     def run(self, data: SurvivalData, plan: _Plan, tolerance: float) -> Fitted:
         problem, (tiers, start, last) = self.problem, plan
         size = tiers.joint.num_unknowns(problem)
-        check_algebra_size(problem.num_intervals, problem.joint_width, size)
+        check_algebra_size(problem, size)
         blocks, fine = self.place.copied((tiers.joint.as_blocks(problem, self.tail), tiers.fine))
         options: dict[str, Any] = {
             "left_out": _left_out(fine, start.log_scales) if start and fine else None,
@@ -176,7 +176,8 @@ def fit_gaussian(
         tolerance: by default, one that suits a proposal.
         whole: the scales whose blocks must be fitted jointly with all their components.
         most_information: see `Tiers`.
-        guess: a start that makes a pilot needless. All its scales must be equal.
+        guess: a start that makes a pilot needless. Its scales must all be equal, since the tiers
+            put them in an order of their own.
     """
     tolerance = tolerance or (_TOLERANCE_IF_MANY_ROWS if has_many_rows(problem) else TOLERANCE)
     plan = _Plan(Tiers.first(problem, prior, whole, most_information), place.copied(guess), None)

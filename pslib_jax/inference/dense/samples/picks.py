@@ -9,6 +9,7 @@ from pslib_jax.model.risk import RiskSets, Rows
 from pslib_jax.smc.arrays import Array, in_place, namespace
 
 TILE = 256  # rows of a sample that meet a batch of particles at once
+_TINY = 1e-20
 _HIGHER_POWERS = 3  # allows for the remainder's terms beyond the cubic, where h is not small
 
 
@@ -27,7 +28,7 @@ class Population(NamedTuple):
 
     def densities(self, size: Array | float) -> Array:
         """(J,): the chance for each unit of r h^(3/2) that picks about `size` rows an interval."""
-        return size / namespace(self.moments).maximum(self.remainder_sizes(), 1e-20)
+        return size / namespace(self.moments).maximum(self.remainder_sizes(), _TINY)
 
 
 def chances(density: Array, rates: Array, half_variances: Array) -> Array:
@@ -51,7 +52,7 @@ def systematic(chance: Array, starts: Array) -> Array:
     return rises | (chance >= 1)  # rounding must not lose a row that is certain
 
 
-def inverse(chance: Array) -> Array:
+def inverse_chances(chance: Array) -> Array:
     """The weights of picked rows. Padding, whose chance is 0, gets none."""
     xp = namespace(chance)
     return 1 / xp.where(chance > 0, chance, xp.inf)
@@ -65,7 +66,7 @@ def variance_of_sum(chance: Array, remainders: Array) -> Array:
     xp, chance = namespace(chance), chance.astype(remainders.dtype)
     is_random = (chance > 0) & (chance < 1)
     squares = xp.einsum("tk,tk->t", remainders, remainders) / remainders.shape[1]
-    return xp.where(is_random, (1 - chance) * inverse(chance) ** 2 * squares, 0).sum()
+    return xp.where(is_random, (1 - chance) * inverse_chances(chance) ** 2 * squares, 0).sum()
 
 
 def variance_of_rounding(terms: Array) -> Array:

@@ -16,7 +16,7 @@ from pslib_jax.inference.dense.samples.picks import (
     TILE,
     chances,
     gathered,
-    inverse,
+    inverse_chances,
     systematic,
     variance_of_rounding,
     variance_of_sum,
@@ -99,7 +99,7 @@ def with_sampled_spans(
         return xp.where(places < 0, 0, values.ravel()[places])[:, None]
 
     # The sample gives its spans' whole terms, so the quadratic is left to stand for the others.
-    others = 1 - xp.where(picked.is_picked, inverse(picked.chances), 0)
+    others = 1 - xp.where(picked.is_picked, inverse_chances(picked.chances), 0)
     slope = summed_gradient(spans.sets, marginals, others * picked.factors.slope)
     curvature = precise_moments(spans.sets, marginals, others * picked.factors.within).second
     cells, _ = cells_at(_as_risk_sets(spans.sets, places.reshape(-1, TILE)), marginals.mean, dtype)
@@ -109,7 +109,7 @@ def with_sampled_spans(
         slope=likelihood.slope + slope.astype(dtype),
         curvature=likelihood.curvature + curvature.astype(dtype),
         spans=cells,
-        span_weights=(weights * inverse(chance)).astype(dtype),
+        span_weights=(weights * inverse_chances(chance)).astype(dtype),
     )
 
     hazards = safe_hazards(row_hazards(cells, probes), weights).astype(weights.dtype)
@@ -120,5 +120,5 @@ def with_sampled_spans(
     terms = weights * log_event_probability(hazards)
     variance = variance_of_sum(chance[:, 0], terms - quadratic).astype(dtype)
     return likelihood, variance + variance_of_rounding(
-        (terms * inverse(chance))[:, 0].astype(dtype)
+        (terms * inverse_chances(chance))[:, 0].astype(dtype)
     )

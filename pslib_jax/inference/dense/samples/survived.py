@@ -20,7 +20,7 @@ from pslib_jax.inference.dense.samples.picks import (
     Population,
     chances,
     gathered,
-    inverse,
+    inverse_chances,
     systematic,
     variance_of_sum,
 )
@@ -109,7 +109,7 @@ def _as_cells(sample: Sample, dtype: DTypeLike) -> Cells:
     # In a single interval a constant column is like any other, and saves no exponential.
     changing, constant, indexed = sample.sets.rows.columns.with_precision(dtype)
     columns = Columns(xp.concatenate([changing, constant], axis=1), constant[:, :0], indexed)
-    rates = cut((sample.at_centre * inverse(sample.chances)).astype(dtype)[:, None])
+    rates = cut((sample.at_centre * inverse_chances(sample.chances)).astype(dtype)[:, None])
     starts = xp.repeat(xp.arange(count, dtype=np.int32), size // TILE)
     return Cells(Columns(*map(cut, columns)), rates, starts, xp.any(rates > 0, axis=2))
 
@@ -120,7 +120,7 @@ def sampled_likelihood(
     """The event term less the hazard survived, for particles of this type."""
     xp, (sets, marginals, moments) = namespace(sample.chances), population
     # The sample gives its rows' whole hazard, so the quadratic is left to stand for the others.
-    sampled = precise_moments(sample.sets, marginals, inverse(sample.chances))
+    sampled = precise_moments(sample.sets, marginals, inverse_chances(sample.chances))
     total, first, second = jax.tree.map(xp.subtract, moments, sampled)
     cells = _as_cells(sample, dtype)
     hazard = cells.rates.sum(dtype=total.dtype) + total.sum() - (second * marginals.cov).sum() / 2

@@ -113,3 +113,7 @@ def test_algebra_that_cannot_fit_in_memory_is_refused_with_its_size(monkeypatch)
         cohort(200).fit(method="dense", num_particles=50, **options)
     with pytest.raises(ps.DataError, match="6,000 unknowns"):
         ps.prepare(cohort(200).table, "time", "event", breakpoints=ps.EqualWidth(2000))
+    with pytest.raises(ps.DataError, match="a frailty of 20,000 groups"):
+        cohort(40_000, "frailty", groups=20_000).fit(
+            breakpoints=ps.EqualWidth(600), num_particles=2
+        )

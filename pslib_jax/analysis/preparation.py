@@ -21,7 +21,8 @@ from pslib_jax.analysis.sampling.settings import check_algebra_size, checked
 from pslib_jax.analysis.terms.term import joined
 from pslib_jax.data.messages import counted, listing
 from pslib_jax.data.study.loading import load_study
-from pslib_jax.inference import DensePosterior, Posterior, Replications
+from pslib_jax.inference import Posterior, Replications
+from pslib_jax.inference.dense.smoother import AnyDensePosterior, StratifiedPosterior
 from pslib_jax.model import BlockPrior, Prior, SurvivalData
 from pslib_jax.model.indexed_prior import GroupedPrior
 
@@ -79,7 +80,7 @@ class Problem:
         }
         return "\n".join(["Problem", *(f"  {name:<11}{text}" for name, text in lines.items())])
 
-    def to_fit(self, posterior: Posterior | DensePosterior) -> Fit:
+    def to_fit(self, posterior: Posterior | AnyDensePosterior) -> Fit:
         """An ordinary `Fit`, with its checks, from one run of a sampler on `data` and `prior`.
 
         Raises:
@@ -92,14 +93,14 @@ class Problem:
         posterior = _on_host(posterior)
         self._check_belongs(posterior)
         method = "dense"
-        if not isinstance(posterior, DensePosterior):
+        if not isinstance(posterior, AnyDensePosterior):
             method = "pslib" if "forward" in posterior.diagnostics.ess else "twisted"
         settings = replace(self._settings, num_particles=len(posterior.paths))
         sampled = Sampled(method, posterior)
         record = assemble(self._posed, self._prior, settings, sampled, _REMEDIES[method])
         return judged(replace(record, _settings=record._settings | {"seed": None}))  # it had a key
 
-    def _check_belongs(self, posterior: Posterior | DensePosterior) -> None:
+    def _check_belongs(self, posterior: Posterior | AnyDensePosterior) -> None:
         """Refuse what cannot be one run on this problem."""
         shape, paths = (self._posed.num_intervals, self._posed.joint_width), posterior.paths
         if paths.ndim > 3:
@@ -114,7 +115,7 @@ class Problem:
             )
         if len(paths) < 2:
             raise DataError(f"A fit needs at least 2 paths, and this posterior has {len(paths)}.")
-        if not isinstance(posterior, DensePosterior):
+        if not isinstance(posterior, AnyDensePosterior):
             if self._posed.obstacles_to_filters or not self._prior.is_walk:
                 raise DataError(
                     "This posterior is of another problem: it comes from a filter, and only "
@@ -131,7 +132,9 @@ class Problem:
         if of_groups is not None:
             num_groups = self._posed.width - self._posed.joint_width
             groups_shape = len(paths), of_groups.profiles.shape[1], num_groups
-        if (None if posterior.groups is None else posterior.groups.shape) != groups_shape:
+        if (
+            posterior.strata.shape if isinstance(posterior, StratifiedPosterior) else None
+        ) != groups_shape:
             raise DataError("This posterior is of another problem: their strata differ.")
         if (posterior.frailty_variance is None) != (self.data.groups is None):
             raise DataError("This posterior is of another problem: only one of them has a frailty.")
@@ -144,9 +147,9 @@ class Problem:
             )
 
 
-def _on_host(posterior: object) -> Posterior | DensePosterior:
+def _on_host(posterior: object) -> Posterior | AnyDensePosterior:
     """A sampler's result as NumPy arrays in float64."""
-    if not isinstance(posterior, Posterior | DensePosterior):
+    if not isinstance(posterior, Posterior | AnyDensePosterior):
         hint = " For one of those runs, call the sampler with its key."
         raise TypeError(
             "to_fit needs the Posterior or DensePosterior that a sampler returns, not a "

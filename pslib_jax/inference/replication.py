@@ -26,7 +26,7 @@ _AXIS = "replications"
 _BATCHABLE_KEYS = ("threefry2x32",)
 # How many temporaries of each large shape a run is guessed to hold at once.
 _TILE_COPIES, _DENSE_COPIES = 4, 8
-_SMOOTHERS: dict[str, Callable[..., Posterior | DensePosterior]] = {
+_SMOOTHERS: dict[str, Callable[..., Any]] = {
     "twisted": twisted_smoother,
     "pslib": pslib_smoother,
     "dense": dense_smoother,

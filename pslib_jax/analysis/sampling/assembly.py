@@ -18,7 +18,8 @@ from pslib_jax.analysis.sampling.scaling import Scaling, congruent
 from pslib_jax.analysis.sampling.settings import describe
 from pslib_jax.analysis.terms.effects import drift_name
 from pslib_jax.analysis.terms.kinds import places
-from pslib_jax.inference import DensePosterior, Posterior
+from pslib_jax.inference import Posterior
+from pslib_jax.inference.dense.smoother import AnyDensePosterior, StratifiedPosterior
 from pslib_jax.model import Prior
 
 
@@ -73,7 +74,7 @@ def assemble(
         {stage: np.asarray(values[:count], np.float64) for stage, values in report.ess.items()},
         index=pd.RangeIndex(1, count + 1, name="interval"),
     )
-    pareto_k = float(posterior.pareto_k) if isinstance(posterior, DensePosterior) else math.nan
+    pareto_k = float(posterior.pareto_k) if isinstance(posterior, AnyDensePosterior) else math.nan
 
     of_sampler = sampler_findings(
         ess if sampled.method == "pslib" else ess[["paths"]],  # moves mend the others' weak filters
@@ -109,8 +110,8 @@ def assemble(
     for term, columns in places(problem.terms):
         if term.is_by_group:
             blocks = prior.group_blocks()
-            assert blocks is not None and isinstance(posterior, DensePosterior)
-            draws, profiles = np.asarray(posterior.groups), np.asarray(blocks.profiles)
+            assert blocks is not None and isinstance(posterior, StratifiedPosterior)
+            draws, profiles = np.asarray(posterior.strata), np.asarray(blocks.profiles)
             of_terms |= term.groups_to_record(draws, profiles)
         else:
             of_terms |= term.to_record(paths[..., columns])
@@ -134,11 +135,11 @@ def assemble(
 
 
 def _hyperparameters(
-    problem: PosedProblem, prior: ModelPrior, posterior: Posterior | DensePosterior
+    problem: PosedProblem, prior: ModelPrior, posterior: Posterior | AnyDensePosterior
 ) -> dict[str, np.ndarray]:
     """Draws (K,) of each, by name. The effects' drifts come first, in the user's order."""
     found = {name: np.full(len(posterior.paths), it) for name, it in prior.plugged_in.items()}
-    if isinstance(posterior, DensePosterior):
+    if isinstance(posterior, AnyDensePosterior):
         found |= prior.named_scales(np.asarray(posterior.scales))
         for term in problem.terms:
             found |= term.likelihood_parameters(posterior)

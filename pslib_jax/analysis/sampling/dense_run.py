@@ -18,7 +18,6 @@ from pslib_jax.analysis.sampling.prior_blocks import TAIL, ModelPrior
 from pslib_jax.analysis.sampling.problem import PosedProblem
 from pslib_jax.analysis.sampling.progress import blas_threads, pace_dense
 from pslib_jax.analysis.sampling.settings import affordable_rounds
-from pslib_jax.inference import DensePosterior
 from pslib_jax.inference.dense.draws import (
     AnyTarget,
     Draws,
@@ -28,11 +27,15 @@ from pslib_jax.inference.dense.draws import (
     weighted_draws,
 )
 from pslib_jax.inference.dense.gaussian import DenseGaussian
-from pslib_jax.inference.dense.indexed.pilot import after_pilot
 from pslib_jax.inference.dense.indexed.transport import indexed_target
+from pslib_jax.inference.dense.indexed.trial import after_trial
 from pslib_jax.inference.dense.proposal import build_proposal
 from pslib_jax.inference.dense.pulls import Cubic, PulledDraws, pulled_draws
-from pslib_jax.inference.dense.smoother import from_moves, from_weights
+from pslib_jax.inference.dense.smoother import (
+    AnyDensePosterior,
+    from_moves,
+    from_weights,
+)
 from pslib_jax.inference.dense.subsampling import sampled_target
 from pslib_jax.model.passes.expectations import third_moments
 from pslib_jax.smc.arrays import (
@@ -64,7 +67,7 @@ _FOR_NOISE, _FOR_RESAMPLING, _FOR_ROWS = range(3)  # what is folded into the see
 class DenseRun(NamedTuple):
     """On the host."""
 
-    posterior: DensePosterior
+    posterior: AnyDensePosterior
     pulled: PulledDraws | None  # of the effects, on the user's scale. Moved draws have none.
     subsample_error: float
 
@@ -116,7 +119,7 @@ def run_dense(
     fitted = fit_gaussian(problem, prior, TAIL, place, progress)
     gaussian = fitted.gaussian
 
-    def on_host(posterior: DensePosterior) -> DensePosterior:
+    def on_host(posterior: AnyDensePosterior) -> AnyDensePosterior:
         """With the scales in the prior's order."""
         posterior = jax.tree.map(to_host, posterior)
         return posterior._replace(
@@ -155,7 +158,7 @@ def _target(
     with blas_threads(len(gaussian.whitened.mean)):
         proposal, sampled = build_proposal(data, prior, gaussian, True, dtype, fine), None
     if groups is not None:
-        return after_pilot(key, indexed_target(*groups, proposal, True)), 0.0
+        return after_trial(key, indexed_target(*groups, proposal, True)), 0.0
     if settings.subsample and is_large(problem):
         sampled = sampled_target(key, data, gaussian, proposal, problem.visits)
     return sampled or (build_target(data, proposal), 0.0)

@@ -34,9 +34,10 @@ from pslib_jax.analysis.sampling.settings import check_method
 from pslib_jax.analysis.terms.effects import varying_columns
 from pslib_jax.data.study.partition import resolve_edges
 from pslib_jax.data.study.study import Study
-from pslib_jax.inference import DensePosterior, Posterior
+from pslib_jax.inference import Posterior
 from pslib_jax.inference.dense.gaussian import MODE_TOLERANCE
 from pslib_jax.inference.dense.pulls import PulledDraws
+from pslib_jax.inference.dense.smoother import AnyDensePosterior
 from pslib_jax.smc.arrays import to_host
 from pslib_jax.smc.loops import Progress
 
@@ -48,7 +49,7 @@ class Sampled(NamedTuple):
     """A posterior on the host. The chain's has empty intervals after the real ones."""
 
     method: str  # what ran: "dense", "twisted" or "pslib"
-    posterior: Posterior | DensePosterior
+    posterior: Posterior | AnyDensePosterior
     pulled: PulledDraws | None = None  # see `DenseRun`
     subsample_error: float = 0.0
 

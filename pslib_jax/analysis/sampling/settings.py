@@ -168,7 +168,7 @@ def check_algebra_size(problem: PosedProblem, num_unknowns: int) -> None:
     count, width, groups = problem.num_intervals, problem.joint_width, len(problem.study.groups)
     in_basis = count * width * max(num_unknowns, width)
     # Each of a frailty's groups has a gradient in the path, and one in the unknowns.
-    in_gradients = groups * (count * (width - np.count_nonzero(~problem.varying)) + num_unknowns)
+    in_gradients = groups * (count * (width - int((~problem.varying).sum())) + num_unknowns)
     need = 8 * (
         _COPIES_OF_MATRIX * num_unknowns**2
         + _COPIES_OF_BASIS * in_basis

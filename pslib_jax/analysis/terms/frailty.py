@@ -14,7 +14,7 @@ from pslib_jax.analysis.record import FRAILTY_VARIANCE, FitRecord
 from pslib_jax.analysis.terms.term import Term, Words
 from pslib_jax.data.messages import counted
 from pslib_jax.data.study.study import Covariates
-from pslib_jax.inference import DensePosterior
+from pslib_jax.inference.dense.smoother import AnyDensePosterior
 from pslib_jax.model.frailty import frailty_variance
 
 
@@ -37,7 +37,7 @@ class Frailty(Term):
     def likelihood_columns(self) -> dict[str, np.ndarray]:
         return {"groups": self.study.group}
 
-    def likelihood_parameters(self, posterior: DensePosterior) -> dict[str, np.ndarray]:
+    def likelihood_parameters(self, posterior: AnyDensePosterior) -> dict[str, np.ndarray]:
         return {FRAILTY_VARIANCE: np.asarray(posterior.frailty_variance)}
 
     def prediction_arguments(self, fit: FitRecord, rows: Covariates) -> dict[str, np.ndarray]:

@@ -15,7 +15,7 @@ import numpy as np
 
 from pslib_jax.analysis.record import FitRecord
 from pslib_jax.data.study.study import Covariates, Study
-from pslib_jax.inference import DensePosterior
+from pslib_jax.inference.dense.smoother import AnyDensePosterior
 from pslib_jax.model import block
 
 Drifts = Literal["given", "integrated", "plugged in"]
@@ -146,7 +146,7 @@ class Term:
         """The same if it `is_by_group`, from draws (K, R, width) and their profiles (J, R)."""
         return {}
 
-    def likelihood_parameters(self, posterior: DensePosterior) -> dict[str, np.ndarray]:
+    def likelihood_parameters(self, posterior: AnyDensePosterior) -> dict[str, np.ndarray]:
         """Draws (K,) of its unknowns outside the path and the prior, by name."""
         return {}
 

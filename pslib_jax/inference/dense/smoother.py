@@ -28,9 +28,9 @@ from pslib_jax.inference.dense.draws import (
 )
 from pslib_jax.inference.dense.gaussian import MODE_TOLERANCE, TOLERANCE, dense_gaussian
 from pslib_jax.inference.dense.indexed.gaussian import indexed_gaussian
-from pslib_jax.inference.dense.indexed.pilot import after_pilot
 from pslib_jax.inference.dense.indexed.sums import grouped
 from pslib_jax.inference.dense.indexed.transport import indexed_target
+from pslib_jax.inference.dense.indexed.trial import after_trial
 from pslib_jax.inference.dense.proposal import Proposal, build_proposal
 from pslib_jax.inference.dense.transport import Particles
 from pslib_jax.inference.posterior import SmootherDiagnostics
@@ -56,14 +56,12 @@ _ROUNDING = 1e-6  # a coefficient that changes by less than this share of its sp
 
 
 class DensePosterior(NamedTuple):
-    """What `dense_smoother` returns: the fields of a `Posterior`, and four more.
+    """What `dense_smoother` returns: the fields of a `Posterior`, and three more.
 
     Attributes:
         scales: (K, C) the scales that belong with each path, in the order of the learned blocks.
         frailty_variance: (K,), or None without groups.
         pareto_k: the tail shape of the importance weights. Above 0.7, ask for moves.
-        groups: None, unless `prepare` met many strata. Their baselines are then not among the
-            paths' columns, but here in a compact form, which `to_fit` reads.
     """
 
     mean: Array
@@ -74,7 +72,27 @@ class DensePosterior(NamedTuple):
     scales: Array
     frailty_variance: Array | None
     pareto_k: Array
-    groups: Array | None = None
+
+
+class StratifiedPosterior(NamedTuple):
+    """What takes the place of a `DensePosterior` where `prepare` met many strata.
+
+    Their baselines are not among the paths' columns, but in `strata`, in a compact form that
+    `to_fit` reads.
+    """
+
+    mean: Array
+    sd: Array
+    paths: Array
+    log_evidence: Array
+    diagnostics: SmootherDiagnostics
+    scales: Array
+    frailty_variance: Array | None
+    pareto_k: Array
+    strata: Array
+
+
+AnyDensePosterior = DensePosterior | StratifiedPosterior
 
 
 class _Estimates(NamedTuple):
@@ -97,7 +115,7 @@ def _posterior(
     particles: Particles,
     estimates: _Estimates,
     converged: Array,
-) -> DensePosterior:
+) -> AnyDensePosterior:
     """The result, from equally weighted particles and the weights of all the draws."""
     xp, dtype, to_path = namespace(proposal), proposal.centre.dtype, proposal.to_path
     # Rounding in a matrix product varies by row, and a constant effect must stay exactly so.
@@ -120,7 +138,7 @@ def _posterior(
         num_moves=estimates.num_moves,
     )
     variance = particles.frailty_variance
-    return DensePosterior(
+    posterior = DensePosterior(
         mean=mean,
         sd=sd,
         paths=centre + held(xp.moveaxis(particles.deviations, 2, 0)),
@@ -129,14 +147,16 @@ def _posterior(
         scales=xp.exp(particles.log_scales.T.astype(dtype)),
         frailty_variance=None if variance is None else variance.astype(dtype),
         pareto_k=pareto_k(log_shares),
-        groups=None if particles.groups is None else xp.moveaxis(particles.groups, 2, 0),
     )
+    if particles.strata is None:
+        return posterior
+    return StratifiedPosterior(*posterior, xp.moveaxis(particles.strata, 2, 0))
 
 
 @compiled_unless_numpy("count")
 def from_weights(
     key: Key, proposal: Proposal, draws: Draws, count: int, converged: Array
-) -> DensePosterior:
+) -> AnyDensePosterior:
     """The posterior that the weights give, with `count` equally weighted paths."""
     xp, deviations = namespace(draws), draws.particles.deviations
     log_shares = normalize(draws.log_weights)[0]
@@ -175,7 +195,7 @@ def _start_of_moves(key: Key, draws: Draws, count: int) -> tuple[jax.Array, jax.
 @compiled_unless_numpy()
 def _end_of_moves(
     target: AnyTarget, log_weights: Array, moved: hamiltonian.Moved, converged: Array
-) -> DensePosterior:
+) -> AnyDensePosterior:
     proposal, share = target.proposal, moved.error_share.max()
     particles = map_batches(lambda it: weigh(target, it)[1], moved.position, batch_size(target))
     mean, sd = particles.deviations.mean(axis=2), particles.deviations.std(axis=2)
@@ -193,7 +213,7 @@ def from_moves(
     max_passes: int | jax.Array,
     *,
     progress: Progress | None = None,
-) -> DensePosterior:
+) -> AnyDensePosterior:
     """Resample `count` particles, and move them until they have forgotten their ancestors."""
     noise, lineages = _start_of_moves(jax.random.fold_in(key, 0), draws, count)
     moved = hamiltonian.move(
@@ -225,7 +245,7 @@ def _fitted_target(
     gaussian, fit = indexed_gaussian(by_group, prior, tolerance=tolerance)
     proposal = build_proposal(joint, blocks, gaussian, integrate, dtype or own_type)
     target = indexed_target(by_group, prior.groups, fit, proposal, integrate)
-    return after_pilot(key, target), gaussian.converged
+    return after_trial(key, target), gaussian.converged
 
 
 @compiled("num_particles", "integrate", "max_passes", "particle_dtype")
@@ -238,7 +258,7 @@ def dense_smoother(
     integrate: bool = True,
     max_passes: int = 0,
     particle_dtype: DTypeLike | None = None,
-) -> DensePosterior:
+) -> AnyDensePosterior:
     """Joint draws of the path, its scales and the frailty's variance, and the log evidence.
 
     The cost grows with the cube of the number of unknowns, so it suits up to about 2,000. The
@@ -246,7 +266,8 @@ def dense_smoother(
 
     Args:
         data: from `survival_data`, `risk_sets` or `prepare`.
-        prior: a `BlockPrior`, a `Prior`, or whatever `prepare` gives.
+        prior: a `BlockPrior`, a `Prior`, or whatever `prepare` gives. With many strata the
+            result has one more field, `strata`, which `to_fit` reads.
         num_particles: K. Static under `jit`, like the options below.
         integrate: False holds the scales at their mode. The frailty's variance is always drawn.
         max_passes: if above 0, follow with Hamiltonian moves, and start none after so many passes

@@ -32,7 +32,7 @@ from pslib_jax.model.frailty import frailty_variance
 from pslib_jax.smc import monotone
 from pslib_jax.smc.arrays import Array, add_at, fold, namespace
 
-_HALF_LOG_2PI = math.log(2 * math.pi) / 2
+HALF_LOG_2PI = math.log(2 * math.pi) / 2
 _MOST_VARIANCE = 0.95  # bounds the lean that a very large scale gives
 
 
@@ -42,7 +42,7 @@ class Particles(NamedTuple):
     deviations: Array  # (J, P, K), of the paths from the proposal's centre
     log_scales: Array  # (C, K)
     frailty_variance: Array | None  # (K,)
-    groups: Array | None = None  # (R, G, K), see `indexed/`
+    strata: Array | None = None  # (R, G, K), see `indexed/`
 
 
 class UnderStandIn(NamedTuple):
@@ -171,7 +171,7 @@ def transport(
         log_rhos, slopes = monotone.evaluate(proposal.scale_maps, noise[size : proposal.num_joint])
         log_scales += log_rhos
         by_scale = log_scale_prior(log_scales, proposal.tail) + xp.log(slopes)
-        log_ratio += (by_scale + _HALF_LOG_2PI).sum(axis=0)
+        log_ratio += (by_scale + HALF_LOG_2PI).sum(axis=0)
         innovations += _lean(proposal, log_rhos)
 
     shifted = innovations if shift is None else innovations + shift

@@ -1,5 +1,8 @@
 """The dense sampler for many groups with a few unknowns each, as in `model/indexed_prior.py`.
 
+A *group* here is a stratum: one value of an indexed column. Those who share a frailty are called
+"a frailty's group".
+
 Given the *joint* unknowns of the other columns, the groups are independent but for their sum of
 zero. So nothing here is larger than linear in their number. The steps are those of the dense
 sampler, whose code serves the joint unknowns:
@@ -7,7 +10,7 @@ sampler, whose code serves the joint unknowns:
 1. `gaussian.py` fits the joint unknowns with the groups integrated out. Each of its steps sums the
    hazards by group (`sums.py`, `counts.py`), finds each group's posterior (`conditional.py`),
    expands the likelihood (`expansion.py`) and moves the groups' scales (`scales.py`).
-2. `proposal.py` turns that fit into a map from noise to the groups' unknowns, and `pilot.py`
+2. `proposal.py` turns that fit into a map from noise to the groups' unknowns, and `trial.py`
    corrects that map with a few draws.
 3. `transport.py` draws the groups' scales, the joint unknowns, the shapes, and last the levels
    (`levels.py`), and weighs each draw against the true prior and likelihood.

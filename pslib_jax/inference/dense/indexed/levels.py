@@ -20,6 +20,7 @@ from pslib_jax.smc.arrays import Array, namespace
 _NEWTON_STEPS = 3
 _SERIES_BELOW = 0.25  # here the first term that `_excess` leaves out is under 2e-8
 _SERIES = 1 / 2520, 1 / 360, 1 / 60, 1 / 12, 1 / 3
+_MOST_BEND = 0.25  # at most doubles the variance
 _PROBE = math.sqrt(3)  # the parabola goes through y = 0 and about these values of r
 _LARGEST_LOG, _TINY = 60.0, 1e-30
 
@@ -84,7 +85,7 @@ def level_map(events: Array, hazards: Array, variance: Array) -> LevelMap:
         roots.append(root)
         chords.append(xp.log(slope) / root)
     bend = (chords[1] - chords[0]) / (roots[1] - roots[0])
-    root_variance = 1 / (1 - 2 * xp.minimum(bend, 0.25))
+    root_variance = 1 / (1 - 2 * xp.minimum(bend, _MOST_BEND))
     root_mean = (chords[0] - bend * roots[0]) * root_variance
     return LevelMap(mode, sd, share, root_mean, xp.sqrt(root_variance))
 

@@ -26,6 +26,7 @@ from pslib_jax.inference.dense.indexed.scales import (
 )
 from pslib_jax.inference.dense.indexed.sums import GroupedData
 from pslib_jax.inference.dense.proposal import Proposal, oriented
+from pslib_jax.inference.dense.scale_posterior import shrinkage_under
 from pslib_jax.model.follow_up import log_event_probability
 from pslib_jax.model.indexed_prior import GroupBlocks
 from pslib_jax.smc import monotone
@@ -73,11 +74,6 @@ class GroupProposal(NamedTuple):
         return num_drawn + self.profiles.shape[1] * len(self.level_events)
 
 
-def shrinkage(variance: Array, log_ratio: Array) -> Array:
-    """k of `dense/transport.py`."""
-    return 1 / ((1 - variance) + variance * namespace(variance).exp(-2 * log_ratio))
-
-
 def _shape_density(at: Expanded, scaled: Array, level_events: Array, roots: Array) -> LogDensity:
     """With the level integrated out. `roots` (G, S, S) holds each axis times its sd."""
     xp, counts, mean = namespace(at), at.counted.counts, at.found.mean[:, 1:, None]
@@ -115,7 +111,9 @@ def _shapes(
     if integrate and fit.response is not None:
         # What a scale does through the shapes' own prior is left out, since a particle does that.
         probed = (fit.response.probed_means[:, :, None, 1:] @ axes[None])[:, :, 0]
-        probed = probed / shrinkage(variance[None], PROBE * blocks.owners[:, 1, None, None])
+        probed = probed / shrinkage_under(
+            variance[None], xp.exp(-2 * PROBE * blocks.owners[:, 1, None, None])
+        )
         steps = coordinate(fit.response.evidence.shares, xp.full_like(fit.log_scales, PROBE))
         by_scales = (probed - mean[None]).reshape(-1, size).T / steps[None]
     scaled, roots = blocks.profiles * fit.expanded.scales[None], axes * xp.sqrt(variance)[:, None]

@@ -16,7 +16,6 @@ that sum to zero is
     product over g of N(z_g; 0, 1) / b'_g,  over  N(0; 0, 1) (sum of k_g^3 / b'_g).
 """
 
-import math
 from typing import NamedTuple
 
 from pslib_jax.inference.dense.indexed.bends import bend
@@ -27,13 +26,13 @@ from pslib_jax.inference.dense.indexed.proposal import (
     GroupProposal,
     ShapeProposal,
     build_group_proposal,
-    shrinkage,
 )
 from pslib_jax.inference.dense.indexed.scales import coordinate, draw_scales
 from pslib_jax.inference.dense.indexed.small import invert_each
 from pslib_jax.inference.dense.indexed.sums import GroupedData
 from pslib_jax.inference.dense.proposal import Proposal
-from pslib_jax.inference.dense.transport import Particles, UnderStandIn, transport
+from pslib_jax.inference.dense.scale_posterior import shrinkage_under
+from pslib_jax.inference.dense.transport import HALF_LOG_2PI, Particles, UnderStandIn, transport
 from pslib_jax.model.blocks import log_scale_prior
 from pslib_jax.model.indexed_prior import GroupBlocks
 from pslib_jax.model.likelihood import event_term
@@ -46,7 +45,6 @@ from pslib_jax.smc.arrays import (
     segment_sum,
 )
 
-_HALF_LOG_2PI = math.log(2 * math.pi) / 2
 _NUMBERS_A_BATCH, _NUMBERS_ON_ACCELERATOR = 2**20, 2**26
 _LEAST_BATCH, _LARGEST_BATCH = 32, 128
 _MOST_STRENGTH = 10.0  # of the bends, over that at the modal scale
@@ -96,7 +94,7 @@ def _draw_shapes(
     mean = proposal.by_path @ deviations.reshape(-1, draws)
     if y is not None and proposal.by_scales is not None:
         mean += proposal.by_scales @ y
-    shrunk = shrinkage(proposal.variance[..., None], log_rho[None, None])
+    shrunk = shrinkage_under(proposal.variance[..., None], xp.exp(-2 * log_rho)[None, None])
     variance = proposal.variance[..., None] * shrunk
     # A third cumulant grows with the cube of the sd.
     strength = xp.minimum(shrunk[:, :1] * xp.sqrt(shrunk[:, :1]), _MOST_STRENGTH)
@@ -176,7 +174,7 @@ def weigh_indexed(target: IndexedTarget, noise: Array) -> tuple[Array, Particles
         own, noise = noise[: len(log_rhos)], noise[len(log_rhos) :]
         log_rhos, slopes = draw_scales(scales.maps, own)
         log_prior = log_scale_prior(proposal.log_modes[:, None] + log_rhos, joint.tail)
-        total += (log_prior + xp.log(slopes) + own**2 / 2 + _HALF_LOG_2PI).sum(axis=0, dtype=wide)
+        total += (log_prior + xp.log(slopes) + own**2 / 2 + HALF_LOG_2PI).sum(axis=0, dtype=wide)
         y = coordinate(scales.evidence.shares[:, None], log_rhos)
         shift = scales.to_innovations @ y
     by_component = proposal.owners.T @ log_rhos
@@ -212,6 +210,6 @@ def weigh_indexed(target: IndexedTarget, noise: Array) -> tuple[Array, Particles
     modal_scales = xp.exp(proposal.log_modes @ proposal.owners)
     particles = particles._replace(
         log_scales=xp.concatenate([particles.log_scales, proposal.log_modes[:, None] + log_rhos]),
-        groups=unknowns * modal_scales[:, None, None],
+        strata=unknowns * modal_scales[:, None, None],
     )
     return xp.where(xp.isfinite(total), total, -xp.inf), particles, under_stand_in

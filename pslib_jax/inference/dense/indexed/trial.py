@@ -2,7 +2,7 @@
 
 The scales' evidence is a sum over the groups, so its approximations add up, and can move it by an
 sd or more. They show as a trend of the log-weights in the scales' coordinates y. That trend is
-fitted to a pilot's draws, which are then thrown away, and added to the evidence.
+fitted to some trial draws, which are then thrown away, and added to the evidence.
 """
 
 from pslib_jax.inference.dense.indexed.scales import coordinate, scale_maps
@@ -11,17 +11,18 @@ from pslib_jax.inference.dense.indexed.transport import IndexedTarget, weigh_ind
 from pslib_jax.smc.arrays import Key, compiled_unless_numpy, map_batches, namespace
 from pslib_jax.smc.gaussian import standard_normal
 
-_PILOT_DRAWS = 128
+_TRIAL_DRAWS = 128
+_LARGEST_LOG_WEIGHT = 2.0  # above the median, in quartile ranges
 _RIDGE = 0.05  # as a share of each coordinate's variance
 
 
 @compiled_unless_numpy()
-def after_pilot(key: Key, target: IndexedTarget) -> IndexedTarget:
+def after_trial(key: Key, target: IndexedTarget) -> IndexedTarget:
     groups, scales = target.groups, target.groups.scales
     if scales is None:
         return target
     xp, size = namespace(target), target.proposal.noise_size + groups.noise_size
-    noise = standard_normal(key, (size, _PILOT_DRAWS), groups.profiles.dtype)
+    noise = standard_normal(key, (size, _TRIAL_DRAWS), groups.profiles.dtype)
     log_weights, particles, _ = map_batches(
         lambda batch: weigh_indexed(target, batch), noise, target.batch_size
     )
@@ -31,7 +32,9 @@ def after_pilot(key: Key, target: IndexedTarget) -> IndexedTarget:
     # Tempered weights keep a few very poor draws from setting the trend.
     low, middle, high = xp.quantile(xp.nan_to_num(log_weights), xp.asarray([0.25, 0.5, 0.75]))
     rises = xp.nan_to_num(log_weights - middle, neginf=0.0).astype(y.dtype)
-    weights = xp.exp(xp.minimum((log_weights - middle) / xp.maximum(high - low, 1), 2))
+    weights = xp.exp(
+        xp.minimum((log_weights - middle) / xp.maximum(high - low, 1), _LARGEST_LOG_WEIGHT)
+    )
     weights = (weights / weights.sum()).astype(y.dtype)
     centred = y - (y @ weights)[:, None]
     cov = (centred * weights[None]) @ centred.T

@@ -71,7 +71,9 @@ class CompetingRisks:
         and the result are as for `Fit.predict_survival_function`.
         """
         asked = conditional_after, frailty, num_draws
-        return self._curve("incidence", self._place(cause), X, times, level, asked)
+        return self._curve(
+            Measure("cumulative_incidence", self._place(cause)), X, times, level, asked
+        )
 
     def predict_survival_function(
         self,
@@ -85,7 +87,7 @@ class CompetingRisks:
     ) -> pd.DataFrame:
         """Predict the probability of being free of every cause, as `Fit`'s method does for one."""
         asked = conditional_after, frailty, num_draws
-        return self._curve("survival", None, X, times, level, asked)
+        return self._curve(Measure("survival"), X, times, level, asked)
 
     def standardize(
         self,
@@ -136,18 +138,15 @@ class CompetingRisks:
             raise DataError(f"cause must be one of {listing(list(self.fits))}; got {show(cause)}.")
         return keys.index(meaning(cause))
 
-    def _curve(
-        self, quantity: str, place: int | None, X: Any, times: Any, level: Any, asked: Any
-    ) -> pd.DataFrame:
+    def _curve(self, measure: Measure, X: Any, times: Any, level: Any, asked: Any) -> pd.DataFrame:
         queries, labels = zip(
             *(read_query(it, X, *asked) for it in self.fits.values()), strict=True
         )
         grid = queries[0].times(times, edges=self._edges)
         if subjects.suits(queries[0], len(self._edges) + len(grid)):
-            measure = Measure("survival" if place is None else "cumulative_incidence", place)
             values = subjects.curves(queries, measure, grid, level)
         else:
-            values = evaluate(plan_causes(queries, quantity, place), grid, level)
+            values = evaluate(plan_causes(queries, *measure), grid, level)
         queries[0].warn_beyond(grid, self._edges)
         return noting_start(curve_frame(values, grid, labels[0]), queries[0])
 

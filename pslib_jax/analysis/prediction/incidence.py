@@ -27,7 +27,7 @@ class Causes:
     def survival(self, times: np.ndarray) -> np.ndarray:
         return np.exp(-sum(self._reached(times)))
 
-    def incidence(self, cause: int, times: np.ndarray) -> np.ndarray:
+    def cumulative_incidence(self, cause: int, times: np.ndarray) -> np.ndarray:
         where, _ = self.clock.locate(times)
         own, total = self._at_starts[cause], self._total
         whole = running_total(np.diff(own, axis=0) * self._mean_survival)

@@ -116,11 +116,11 @@ def first_entry(fit: FitRecord) -> float:
 
 
 def thinned(fit: FitRecord, pick: Callable[[np.ndarray], np.ndarray]) -> FitRecord:
-    """The record with `pick` applied to every array of draws."""
+    """The record with `pick` applied to every array of draws, and without the pulled draws."""
     arrays = {name: getattr(fit, name) for name in ("paths", *TERM_DRAWS)}
     picked: dict[str, Any] = {name: pick(it) for name, it in arrays.items() if it is not None}
     variances = {name: pick(it) for name, it in fit._hyperparameters.items()}
-    return replace(fit, **picked, _hyperparameters=variances)
+    return replace(fit, **picked, _hyperparameters=variances, _pulled=None)
 
 
 def at_mean(fit: FitRecord) -> FitRecord:

@@ -1,5 +1,6 @@
 """A fit and some new rows as the arguments of the pure predictions in `pslib_jax.model`."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,8 @@ from pslib_jax.analysis.record import FitRecord
 from pslib_jax.analysis.terms.kinds import terms_of
 from pslib_jax.analysis.terms.term import joined
 from pslib_jax.data.study.new_rows import read_covariates
+
+MAX_STRATA_BYTES = 5 * 10**8
 
 
 def design(fit: FitRecord, X: Any) -> np.ndarray:
@@ -48,12 +51,23 @@ def arrays(fit: FitRecord, X: Any) -> dict[str, np.ndarray]:
         `design` (rows, P) and `paths` (draws, J, P), in which the columns of any smooths and strata
         follow the p of `names`, and `edges`. Where the fit has them, also `offset` (rows,),
         `frailty_variance` (draws,), and `start`: the first entry, if that is after time 0.
+        `paths` does not depend on `X`, unless the paths of all the strata would take over 500 MB.
+        Then only the strata in `X` have columns, so `paths` goes only with this call's `design`.
     """
     rows, _ = read_covariates(fit._study.schema, X)
-    columns, paths = as_matrices(fit, rows)
+    columns, paths = as_matrices(_with_every_stratum(fit), rows)
     found = {"design": columns.T, "paths": np.moveaxis(paths, -1, 0), "edges": fit.edges}
     for term in terms_of(fit._study):
         found |= term.prediction_arguments(fit, rows)
     if start := first_entry(fit):
         found["start"] = np.asarray(start)
     return found
+
+
+def _with_every_stratum(fit: FitRecord) -> FitRecord:
+    """The record with the strata's paths written out from their profiles, if there is room."""
+    if fit._strata is None or fit._strata_profiles is None:
+        return fit
+    if fit.paths[..., 0].nbytes * fit._strata.shape[-1] > MAX_STRATA_BYTES:
+        return fit
+    return replace(fit, _strata=fit._strata_profiles @ fit._strata, _strata_profiles=None)

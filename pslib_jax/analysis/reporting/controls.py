@@ -16,7 +16,10 @@ has h' = psi h + [t <= x] - G(x). By Stein's identity, therefore,
 has a mean of exactly 0 under the surrogate. The pull nearly cancels psi, so taking the control off
 the weight below the cut replaces each draw's 0 or 1 by nearly its G(x), which hardly varies.
 
-An end is interpolated between two cuts, one on either side of the plain quantile.
+An end is interpolated between two cuts, one on either side of the plain quantile. Where only a
+few draws lie beyond it, the control is too noisy to keep the ends in the order of their levels. So
+from there on an end moves outward as the plain quantile does.
+
 There are N quantities and K draws.
 """
 
@@ -36,6 +39,8 @@ _LEAST_VARIANCE = 0.01  # scales that make s^2 a smaller share of its mean get n
 _RIDGE = 1e-4  # for the regression of m on s^2, which may not vary
 _REACH = 0.15  # the normal scores from an end to its cuts
 _MOST_REACHES = 4  # how far from the middle of its cuts an end may lie
+_LEAST_BEYOND = 10  # draws beyond the farthest end that has a control
+_USUAL_TAIL = 0.025  # the ends of a 95% interval have one however few the draws
 _NUMBERS_IN_CACHE = 2**15
 _SIDES = np.array([-1.0, 1.0])
 
@@ -65,6 +70,40 @@ def controlled_ends(
         values: (N, K) f.
         directions, fields: (N, D) b and c.
     """
+    farthest = -float(ndtri(min(_LEAST_BEYOND / len(pulled.weights), _USUAL_TAIL)))
+    ends, errors = _with_controls(pulled, values, directions, fields, min(score, farthest))
+    if score <= farthest:
+        return ends, errors
+    resampled = _resampled(values, np.asarray(pulled.weights))
+    probabilities = ndtr(np.outer([farthest, score], _SIDES))
+    inner, outer = quantiles(resampled, list(probabilities.ravel())).reshape(2, 2, -1)
+    return ends + (outer - inner), np.maximum(errors, _plain_error(resampled, score))
+
+
+def _plain_error(draws: np.ndarray, score: float) -> np.ndarray:
+    """(N,) that of a quantile of normal draws, which can lie no farther out than the last draw."""
+    count = draws.shape[1]
+    tail = min(max(ndtr(-score), 1 / count), 0.5)
+    return np.asarray(draws.std(axis=1) * np.sqrt(tail / count) / _normal_density(ndtri(tail)))
+
+
+def _normal_density(score: float) -> float:
+    return float(np.exp(-(score**2) / 2) / np.sqrt(2 * np.pi))
+
+
+def _resampled(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """(N, K) draws of equal weight."""
+    evenly = (np.arange(len(weights)) + 0.5) / len(weights)
+    return values.take(np.searchsorted(weights.cumsum(), evenly), axis=1, mode="clip")
+
+
+def _with_controls(
+    pulled: PulledDraws,
+    values: np.ndarray,
+    directions: np.ndarray,
+    fields: np.ndarray,
+    score: float,
+) -> tuple[np.ndarray, np.ndarray]:
     variance, pull = (directions * fields) @ pulled.variances, fields @ pulled.pulls
     own, surrogate = np.array([pulled.weights, pulled.surrogate_weights], values.dtype)
     size, parts = max(_NUMBERS_IN_CACHE // len(own), 1), []
@@ -79,8 +118,7 @@ def controlled_ends(
 
 def _cuts(values: np.ndarray, weights: np.ndarray, score: float) -> np.ndarray:
     """(2, 2, N): for each end, a cut below and a cut above where the weighted draws put it."""
-    evenly = (np.arange(len(weights)) + 0.5) / len(weights)
-    resampled = values.take(np.searchsorted(weights.cumsum(), evenly), axis=1, mode="clip")
+    resampled = _resampled(values, weights)
     probabilities = ndtr(np.add.outer(_SIDES * score, _SIDES * _REACH))
     found = quantiles(resampled, list(probabilities.ravel())).reshape(2, 2, -1)
     # Copies of one draw can fill the whole gap.
@@ -150,5 +188,7 @@ def _interpolated(
     rises = np.isfinite(reach) & (reach > 0)
     along = np.where(rises, (_SIDES[:, None] * score - scores.mean(axis=1)) / reach, 0)
     ends = middle + half * along.clip(-_MOST_REACHES, _MOST_REACHES)
-    density = np.exp(-(score**2) / 2) / np.sqrt(2 * np.pi) * reach / half
-    return np.sort(ends, axis=0), np.where(rises, errors / density, half / _REACH)
+    density = _normal_density(score) * reach / half
+    errors = np.where(rises, errors / density, half / _REACH)
+    is_crossed = ends[0] > ends[1]  # at a level near 0
+    return np.where(is_crossed, ends[::-1], ends), np.where(is_crossed, errors[::-1], errors)

@@ -75,9 +75,11 @@ def loo(fit: FitRecord) -> Any:
     """ArviZ's estimate of leave-one-out cross-validation by Pareto-smoothed importance sampling.
 
     It leaves out a subject with all its weight, or with a frailty a group. Where it warns of a
-    high Pareto k, as it does for large groups, use `cross_validate`. From 5,000 subjects on, one
-    whose log likelihood has a posterior sd under 0.2 is scored from the moments of the draws, and
-    has the k of normal log weights with that sd.
+    high Pareto k, as it does for large groups, use `cross_validate`.
+
+    Before ArviZ 1.0 and from 5,000 subjects on, a subject whose log likelihood has a posterior sd
+    under 0.2 is scored from the moments of the draws, and has the k of normal log weights with that
+    sd. From ArviZ 1.0 on, this is `arviz.loo` of `to_arviz()`, with that method's limit on memory.
 
     Returns:
         ArviZ's `ELPDData`, with the pointwise values and Pareto k.

@@ -24,7 +24,9 @@ from pslib_jax.model import Prior
 POSTERIOR = ("edges", "mean", "sd", "paths")
 _CODES = ("stratum", "subject", "group", "rows")
 ROWS = ("design", "basis", "offset", "entry", "exit", "lower", "event", "weights", *_CODES)
-_NEVER_NEGATIVE = ("units", "weights", "surrogate_weights", "variances")
+_WEIGHTS = ("weights", "surrogate_weights")
+_NEVER_NEGATIVE = ("units", "variances", *_WEIGHTS)
+_SUM_TOLERANCE = 1e-4  # the weights may have been normalised in single precision
 _ERRORS = ("mc_error", "quantile_error")  # estimates that a degenerate run can leave undefined
 
 
@@ -119,7 +121,7 @@ def _read_pulled(arrays: dict[str, np.ndarray]) -> PulledDraws:
     found = {name: arrays[f"pulled_{name}"] for name in PulledDraws._fields}
     (intervals, terms), (unknowns, draws) = arrays["mean"].shape, found["pulls"].shape
     shapes: dict[str, tuple[int, ...]] = {
-        **dict.fromkeys(("weights", "surrogate_weights"), (draws,)),
+        **dict.fromkeys(_WEIGHTS, (draws,)),
         **dict.fromkeys(("pulls", "variances"), (unknowns, draws)),
         **dict.fromkeys(("directions", "fields"), (terms, intervals, unknowns)),
         "centre": (terms, intervals),
@@ -130,6 +132,8 @@ def _read_pulled(arrays: dict[str, np.ndarray]) -> PulledDraws:
         _check_array(f"pulled_{name}", found[name], shape, "f")
     if any((found[name] < 0).any() for name in _NEVER_NEGATIVE) or not draws:
         raise ValueError("its weighted draws are inconsistent")
+    if any(abs(found[name].sum(dtype=float) - 1) > _SUM_TOLERANCE for name in _WEIGHTS):
+        raise ValueError("the weights of its draws do not sum to 1")
     return PulledDraws(**found)
 
 

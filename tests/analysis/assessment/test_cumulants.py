@@ -13,6 +13,7 @@ from pslib_jax.analysis.assessment.scores import score_subjects
 from pslib_jax.analysis.prediction import bulk, units
 from pslib_jax.analysis.prediction.queries import Query
 from pslib_jax.analysis.prediction.tight.curves import FOR_SCORES, mean_curves
+from pslib_jax.analysis.prediction.tight.moments import Moments
 from pslib_jax.analysis.prediction.units import FittedUnits
 from pslib_jax.analysis.record import FRAILTY_VARIANCE
 from pslib_jax.data.study.new_rows import read_study
@@ -134,3 +135,40 @@ def test_forecasts_from_moments_are_within_the_monte_carlo_error(case, frailty, 
     assert np.isfinite(mean_curves(query, "survival", times, FOR_SCORES)).mean() > 0.6
     error = np.abs(forecast(fit, fit._study, times) - draws.mean(axis=-1))
     assert (error <= 0.25 * draws.std(axis=-1) / len(fit.paths) ** 0.5 + 1e-6).all()
+
+
+def with_twin(vagueness, **reading):
+    """A fit with a copy of x, in which only the sum of their coefficients is known closely."""
+    fit = large_fit(TABLE.assign(twin=TABLE["x"]), formula="x + twin + arm + rare", **reading)
+    paths = fit.paths.copy()
+    shift = np.random.default_rng(0).normal(0, vagueness, (len(paths), 1))
+    paths[..., fit.names.index("x")] += shift
+    paths[..., fit.names.index("twin")] -= shift
+    return replace(fit, paths=paths, mean=paths.mean(axis=0))
+
+
+@pytest.mark.parametrize("frailty", [None, "family"])
+@pytest.mark.parametrize("vagueness", [30, 1e3, 1e7])
+def test_collinear_columns_under_a_vague_prior_change_no_score(vagueness, frailty, monkeypatch):
+    """The log hazards are the same at any vagueness."""
+    plain, vague = (with_twin(it, frailty=frailty) for it in (0, vagueness))
+    exact = score_subjects(plain, plain._study)["penalty"]
+    monkeypatch.setattr(cumulants, "LEAST_ROWS", 0)
+    monkeypatch.setattr(units, "LEAST_SINGLE_WORK", 0)
+    found = score_subjects(vague, vague._study)["penalty"]
+    np.testing.assert_allclose(found, exact, rtol=2 * (2 / len(plain.paths)) ** 0.5)
+
+
+def test_collinear_columns_under_a_vague_prior_change_no_forecast(monkeypatch):
+    monkeypatch.setattr(bulk, "LEAST_WORK", 0)
+    plain, vague = (
+        mean_curves(Query.of(fit, fit._study, fit._study.entry), "survival", np.array([2.0]))
+        for fit in map(with_twin, (0, 1e3))
+    )
+    assert np.isfinite(plain).mean() > 0.6
+    np.testing.assert_allclose(vague, plain, atol=1e-6)
+
+
+def test_an_ordinary_fit_s_moments_are_in_single_precision():
+    fit = large_fit(TABLE)
+    assert Moments(fit, fit._study).deviations.dtype == np.float32

@@ -8,6 +8,7 @@ import pytest
 
 from pslib_jax import model
 from pslib_jax.analysis.prediction import predictor, rates
+from pslib_jax.analysis.reporting import arrays
 from tests.analysis.handmade import make_fit, make_table, widened
 
 TABLE = make_table().assign(site=np.arange(120) % 30, family=np.arange(120) // 4)
@@ -54,3 +55,12 @@ def test_only_the_strata_of_the_rows_are_expanded():
     columns = predictor.columns(fit, fit._study.at([7, 3, 37]))
     _, own = predictor.narrowed(fit, columns, predictor.coefficients(fit))
     assert own.indexed.shape == (4, 2, len(fit.paths))
+
+
+def test_the_arrays_hold_every_stratum_if_there_is_room(monkeypatch):
+    compact, whole = both_forms()
+    for name in ("design", "paths"):
+        np.testing.assert_allclose(compact.arrays(FEW)[name], whole.arrays(FEW)[name])
+    monkeypatch.setattr(arrays, "MAX_STRATA_BYTES", 0)
+    assert compact.arrays(FEW)["paths"].shape[-1] == len(compact.names) + FEW["site"].nunique()
+    np.testing.assert_allclose(*map(ANSWERS["arrays"], (compact, whole)), rtol=1e-5, atol=1e-6)

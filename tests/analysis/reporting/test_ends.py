@@ -7,6 +7,8 @@ import pytest
 from scipy import stats
 
 from experiments.support.cohorts import cohort
+from pslib_jax.analysis.prediction.predictor import at_mean
+from pslib_jax.analysis.reporting import controls
 from pslib_jax.analysis.reporting.ends import average_ends, path_ends
 
 SEEDS, FALSE_ALARM = 30, 1e-4
@@ -73,3 +75,23 @@ def test_any_level_of_any_number_of_draws_gives_ordered_ends(num_particles):
     for level in (1e-9, 0.95, 1 - 1e-12):
         ends, errors = ends_of(fit, level)
         assert np.isfinite([ends, errors]).all() and (ends[0] <= ends[1]).all()
+
+
+def test_the_ends_are_nested_up_to_the_highest_levels(fits):
+    for fit in fits:
+        ends = [ends_of(fit, 1 - rest)[0] for rest in (0.05, 0.01, 2e-3, 1e-3, 5e-4, 1e-4, 1e-6)]
+        lower, upper = np.diff(ends, axis=0).swapaxes(0, 1)
+        assert (lower <= 0).all() and (upper >= 0).all()
+
+
+def test_ends_that_cross_take_their_errors_with_them():
+    cuts = np.array([[0.0, 2.0], [-2.0, 0.0]])[..., None]
+    tails = np.array([[0.4, 0.6], [0.6, 0.4]])[..., None]
+    ends, errors = controls._interpolated(cuts, tails, np.array([[0.01], [0.03]]), 0.0)
+    np.testing.assert_allclose(ends[:, 0], [-1, 1])
+    assert errors[0, 0] == pytest.approx(3 * errors[1, 0])
+
+
+def test_a_thinned_fit_has_the_ends_of_its_own_draws(fits):
+    mean = at_mean(fits[0])
+    np.testing.assert_allclose(path_ends(mean, 0.95).values, [mean.paths[0]] * 2)

@@ -59,6 +59,8 @@ def test_the_kept_file_predicts_and_tabulates_as_it_did():
         ("pulled_pulls", lambda it: it[0]),
         ("pulled_centre", lambda it: it * np.nan),
         ("pulled_weights", lambda it: -it),
+        ("pulled_weights", lambda it: 0 * it),
+        ("pulled_surrogate_weights", lambda it: 2 * it),
         ("pulled_variances", lambda it: it.astype(int)),
     ],
 )

@@ -94,7 +94,7 @@ class _Frailty(NamedTuple):
     def of(cls, query: Query, moments: Moments) -> "_Frailty":
         draws = query.fit._hyperparameters[FRAILTY_VARIANCE][query.draws]
         bins = np.sort(draws).repeat(NUM_BINS).reshape(NUM_BINS, -1).mean(axis=1)
-        slopes = moments.deviations @ _standardised(draws).astype(np.float32) / len(draws)
+        slopes = moments.deviations @ _standardised(draws).astype(moments.dtype) / len(draws)
         return cls(bins, _standardised(bins), slopes)
 
     def survival(self, hazard: np.ndarray, variance: np.ndarray, slope: np.ndarray) -> np.ndarray:

@@ -54,15 +54,15 @@ def group_totals(
     variances = np.where(is_included, variances, 0)
     expected = spent * (weights * is_included) * to_rates(mean @ design + variances / 2)
     totals = expected.sum(axis=1)
-    shares = (expected / np.maximum(totals, 1e-300)[:, None]).astype(np.float32)
-    own, slopes = own.astype(np.float32, "C"), (shares @ own.T).astype(np.float32)
+    shares = (expected / np.maximum(totals, 1e-300)[:, None]).astype(moments.dtype)
+    own, slopes = own.astype(moments.dtype, "C"), (shares @ own.T).astype(moments.dtype)
     factors = np.empty((stop, deviations.shape[-1]))
     for interval, deviation in enumerate(deviations):
         pulled = (own * (shares[interval] / 2)) @ own.T @ deviation
         factors[interval] = np.einsum("pk,pk->k", pulled, deviation) + slopes[interval] @ deviation
     factors += 1 - (shares * variances).sum(axis=1, keepdims=True) / 2
-    factors *= to_rates((centre.astype(np.float32) @ deviations).astype(float))
+    factors *= to_rates((centre.astype(moments.dtype) @ deviations).astype(float))
 
     counts = (np.arange(stop)[:, None] == last) * (events * is_included) @ design.T  # (stop, P)
-    at_events = np.tensordot(counts.astype(np.float32), deviations, 2) + np.sum(counts * mean)
+    at_events = np.tensordot(counts.astype(moments.dtype), deviations, 2) + np.sum(counts * mean)
     return GroupTotals(is_included, at_events, totals @ factors)

@@ -18,12 +18,12 @@ the span's cumulative hazard. It adds g' to a and -g'' to mu, shared out among t
 
 import numpy as np
 
-from pslib_jax.analysis.prediction.blocks import map_blocks, split
+from pslib_jax.analysis.prediction.blocks import map_with_progress, split
 from pslib_jax.analysis.prediction.predictor import MOST_TERMS, log_hazard, path_width
 from pslib_jax.analysis.prediction.tight.moments import (
     LARGEST_SD,
     LEAST_DRAWS,
-    MISSED,
+    MOST_SLOPE_MISSED,
     ROWS_A_BLOCK,
     Moments,
     covariance,
@@ -36,7 +36,7 @@ from pslib_jax.model.curves.intervals import exposure, interval_of
 from pslib_jax.model.follow_up import Spells, log_event_probability, span_score
 
 LEAST_ROWS = 5000  # with fewer, the draws are about as quick
-TYPICAL_ROWS = 32
+CORRELATION_ROWS = 32  # over which the correlations in time are averaged
 
 
 def cumulants_from_moments(units: FittedUnits) -> np.ndarray:
@@ -60,7 +60,7 @@ def cumulants_from_moments(units: FittedUnits) -> np.ndarray:
             found = _cumulants(moments, correlations, block, spells, study.event[block], fit.edges)
         values[units.of_row[block]] = found
 
-    map_blocks(fill, blocks, "scoring")
+    map_with_progress(fill, blocks, "scoring")
     return values
 
 
@@ -90,7 +90,7 @@ def _cumulants(
 
     correlations, curvatures = correlations[:stop, :stop], bends * variances
     is_tight = (variances <= LARGEST_SD**2).all(axis=0)
-    linear = moments.variance_along(rows, np.where(is_tight, slopes, np.nan), MISSED)
+    linear = moments.variance_along(rows, np.where(is_tight, slopes, np.nan), MOST_SLOPE_MISSED)
     second = linear + quadratic(correlations**2, curvatures) / 2
     third = -3 * (curvatures * (correlations @ (slopes * np.sqrt(variances))) ** 2).sum(axis=0)
     is_narrow = second[:, None] <= LARGEST_SD**2
@@ -110,14 +110,15 @@ def _span_terms(
     hazard = expected.sum(axis=0)
     shares, slope = expected / hazard, span_score(hazard)
     bend = slope * (hazard + slope - 1)
-    variance = moments.variance_along(rows, shares, MISSED)  # the mean of u is lower by half of it
+    variance = moments.variance_along(rows, shares, MOST_SLOPE_MISSED)
+    # The mean of u is lower than log(hazard) by half that variance.
     mean = log_event_probability(hazard) - (slope + bend) * variance / 2
     return mean, slope * shares, bend * shares
 
 
 def _typical_correlations(fit: FitRecord, rows: Covariates) -> np.ndarray:
     """(J, J) those between a row's log hazards, averaged over a few rows."""
-    logs = log_hazard(fit, rows.at(slice(None, None, len(rows) // TYPICAL_ROWS + 1)))
+    logs = log_hazard(fit, rows.at(slice(None, None, len(rows) // CORRELATION_ROWS + 1)))
     logs -= logs.mean(axis=-1, keepdims=True)
     logs /= np.maximum(logs.std(axis=-1, keepdims=True), 1e-300)
     return covariance(logs.reshape(len(logs), -1))

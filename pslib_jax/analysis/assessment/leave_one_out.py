@@ -22,7 +22,7 @@ from pslib_jax.analysis.prediction.units import FittedUnits
 from pslib_jax.smc.tails import LEAST_TAIL, fit_pareto, tail_size
 
 LEAST_LOG_WEIGHT = math.log(np.finfo(float).tiny)
-NUM_SDS = 9
+NUM_TABULATED_SDS = 9  # at which the Pareto k of log-normal weights is computed
 
 
 def leave_one_out(units: FittedUnits) -> np.ndarray:
@@ -40,7 +40,7 @@ def leave_one_out(units: FittedUnits) -> np.ndarray:
 
 def _shape_if_normal(sd: np.ndarray, num_draws: int) -> np.ndarray:
     """The k that a fit finds in the quantiles of log-normal weights, for each sd of their logs."""
-    sds = np.linspace(1e-3, 1, NUM_SDS) * LARGEST_SD
+    sds = np.linspace(1e-3, 1, NUM_TABULATED_SDS) * LARGEST_SD
     scores = ndtri((np.arange(num_draws) + 0.5) / num_draws)
     return np.asarray(np.interp(sd, sds, _from_draws(np.outer(sds, scores))[:, 2]))
 

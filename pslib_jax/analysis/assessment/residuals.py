@@ -9,7 +9,7 @@ from scipy.special import xlogy
 from pslib_jax._errors import DataError
 from pslib_jax.analysis.assessment.plug_in import row_frailties
 from pslib_jax.analysis.assessment.scores import study_of
-from pslib_jax.analysis.prediction.blocks import map_blocks, split
+from pslib_jax.analysis.prediction.blocks import map_with_progress, split
 from pslib_jax.analysis.prediction.predictor import at_mean
 from pslib_jax.analysis.prediction.units import row_shares, terms_of_rows
 from pslib_jax.analysis.record import FitRecord
@@ -42,7 +42,9 @@ def residuals(fit: FitRecord, kind: str = "martingale", data: Any = None) -> pd.
         total[spans] += 1 - span_score(within[:, 0] * frailty[rows][spans])
         return total
 
-    by_row = np.concatenate(map_blocks(of_rows, split(len(study), len(fit.mean)), "residuals"))
+    by_row = np.concatenate(
+        map_with_progress(of_rows, split(len(study), len(fit.mean)), "residuals")
+    )
     shares = row_shares(study)
     seen, due = (np.bincount(study.subject, shares * it) for it in (study.event, by_row))
     values = seen - due

@@ -1,4 +1,9 @@
-"""Work on subjects a block at a time, so that memory does not grow with subjects x draws."""
+"""Work on subjects a block at a time, so that memory does not grow with subjects x draws.
+
+`data/blocks.py` serves the quick passes over a table: it cuts the rows itself, and shows nothing.
+Here the caller chooses the blocks, and the work may be long, so it shows progress and can be
+interrupted.
+"""
 
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -38,7 +43,7 @@ def with_progress(items: Iterable[Item], count: int, label: str) -> Iterator[Ite
                 tick(label, done, count)
 
 
-def map_blocks(
+def map_with_progress(
     function: Callable[[Item], Result],
     blocks: Sequence[Item],
     label: str = "predicting",
@@ -81,7 +86,7 @@ def sum_blocks(
     shape: tuple[int, int],
     label: str,
 ) -> np.ndarray:
-    """The sum of an array over the items, in double precision, as `map_blocks` would run it.
+    """The sum of an array over the items, in double precision, as `map_with_progress` would run it.
 
     `function` gives an item's array row by row, and may leave out zeros at the end.
     """
@@ -94,4 +99,4 @@ def sum_blocks(
         return total
 
     parts = split(len(items), 1, len(items) // MAX_PARTIAL_SUMS + 1)
-    return sum(map_blocks(add, parts, label, blocks_a_thread=1), np.zeros(shape))
+    return sum(map_with_progress(add, parts, label, blocks_a_thread=1), np.zeros(shape))

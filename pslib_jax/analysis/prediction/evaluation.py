@@ -67,14 +67,14 @@ def evaluate(
     """Summarise the curve of each subject, as (T, subjects, 1) or (T, subjects, 3)."""
     if level is not None:
         check_probability(level, "level")
-    distinct, inverse = distinct_rows(plan.keys)
+    distinct, inverse = distinct_and_inverse(plan.keys)
     values = np.empty((len(times), len(distinct), 1 if level is None else 3))
 
     def fill(block: slice) -> None:
         for span, draws in _pieces(plan, distinct[block], times):
             values[span, block] = summarise(draws, level, median=median)
 
-    blocks.map_blocks(fill, blocks.split(len(distinct), 1, plan.block_size))
+    blocks.map_with_progress(fill, blocks.split(len(distinct), 1, plan.block_size))
     refuse_nan(values)
     return values[:, inverse]
 
@@ -85,7 +85,7 @@ def _pieces(plan: Plan, at: np.ndarray, times: np.ndarray) -> Iterator[tuple[sli
         yield span, curve(times[span])
 
 
-def distinct_rows(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def distinct_and_inverse(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A position for each distinct row, and each row's place among those. Groups stay together."""
     rows = np.ascontiguousarray(keys).view(f"V{keys.itemsize * keys.shape[1]}").ravel()
     _, distinct, inverse = np.unique(rows, return_index=True, return_inverse=True)
@@ -105,7 +105,7 @@ def merged(rows: Covariates, weights: np.ndarray) -> tuple[Covariates, np.ndarra
     distinct[inverse] = np.arange(len(keys))
     others = np.flatnonzero(distinct[inverse] != np.arange(len(keys)))
     if not np.array_equal(keys[others], keys[distinct[inverse[others]]]):  # rounding joined some
-        distinct, inverse = distinct_rows(keys)
+        distinct, inverse = distinct_and_inverse(keys)
     order = np.argsort(rows.stratum[distinct], kind="stable")
     return rows.at(distinct[order]), np.bincount(inverse, weights)[order]
 

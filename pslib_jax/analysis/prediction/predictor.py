@@ -13,9 +13,11 @@ from pslib_jax.analysis.terms.term import Term
 from pslib_jax.data.study.study import Covariates
 from pslib_jax.model import predictor
 from pslib_jax.model.predictor import Coefficients, Columns
+from pslib_jax.smc.arrays import Array
 
 ALL = slice(None)
 MOST_TERMS = 200  # with a wider path, a matrix of all the columns does not pay
+MEDIAN_ENTRIES = 1000
 
 
 class _Fitted(NamedTuple):
@@ -97,10 +99,15 @@ def centred(fit: FitRecord, rows: Covariates, draws: slice = ALL) -> tuple[Colum
     if rows.offset.any():
         design = np.vstack([design, rows.offset])
         paths = np.concatenate([paths, np.ones_like(paths[:, :1])], axis=1)
-    centre = np.append(0, np.median(design[1:, :: design.shape[1] // 1000 + 1], axis=1))
+    centre = np.append(0, rough_median(design[1:]))
     design = design - centre[:, None]  # it may be a view of the rows
     paths[:, 0] += centre @ paths
     return Columns.from_design(design.T), paths
+
+
+def rough_median(values: Array) -> np.ndarray:
+    """Over the last axis, from about `MEDIAN_ENTRIES`. It centres columns for single precision."""
+    return np.asarray(np.median(values[..., :: values.shape[-1] // MEDIAN_ENTRIES + 1], axis=-1))
 
 
 def frailty_precision(fit: FitRecord) -> np.ndarray | None:

@@ -110,7 +110,7 @@ def with_frailty(query: Query, frailty: Any, X: Any) -> Query:
             f"a positive number such as 1; got {show(frailty)}."
         )
     fit = query.fit
-    units = fitted_groups(fit, expand=False)
+    units = fitted_groups(fit, approximate_groups=False)
 
     @lru_cache(256)
     def posterior(group: int) -> np.ndarray:
@@ -123,10 +123,10 @@ def with_frailty(query: Query, frailty: Any, X: Any) -> Query:
     return replace(query, group=group, frailty=law, enrolled=np.full(len(group), np.inf))
 
 
-def fitted_groups(fit: FitRecord, expand: bool) -> FittedUnits:
+def fitted_groups(fit: FitRecord, approximate_groups: bool) -> FittedUnits:
     if frailty_precision(fit) is None:
         raise DataError("This fit has no frailty. Name the groups' column with frailty= in fit.")
-    return FittedUnits(fit, fit._study, expand)
+    return FittedUnits(fit, fit._study, approximate_groups)
 
 
 def _find_groups(X: Any, column: str, groups: pd.Index) -> np.ndarray:

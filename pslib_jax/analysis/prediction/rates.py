@@ -18,7 +18,6 @@ from pslib_jax.data.study.study import Covariates
 from pslib_jax.model.curves.intervals import exposure, interval_of, to_rates
 from pslib_jax.model.follow_up import RowTerms, Spells
 from pslib_jax.model.predictor import Coefficients, Columns, log_hazard
-from pslib_jax.smc.arrays import Array
 
 BATCH_ELEMENTS = 2**17  # rows x draws; with fewer, the cost of each call to NumPy shows
 LEAST_SINGLE_WORK = 2e6  # rows x steps in time x draws; less is done in double precision
@@ -38,8 +37,10 @@ class Rates:
 
     def __init__(self, fit: FitRecord, rows: Covariates, draws: slice, unit: float) -> None:
         columns, given = predictor.columns(fit, rows), predictor.coefficients(fit).of_draws(draws)
-        centre = np.append(0, _typical(columns.changing[1:]))  # the first is the intercept's
-        constant_centre, offset_centre = _typical(columns.constant), _typical(rows.offset)
+        centre, constant_centre, offset_centre = map(
+            predictor.rough_median, (columns.changing, columns.constant, rows.offset)
+        )
+        centre[0] = 0  # the intercept's
         self._columns, self._centres = columns, (centre[:, None], constant_centre[:, None])
         self._offset = rows.offset - offset_centre
 
@@ -149,8 +150,3 @@ def exponential() -> tuple[np.ufunc, float]:
 
 def _cut(rows: np.ndarray, dtype: type[np.floating], num_draws: int) -> list[Batch]:
     return [Batch(rows[part], dtype) for part in blocks.split(len(rows), num_draws, BATCH_ELEMENTS)]
-
-
-def _typical(values: Array) -> np.ndarray:
-    """The median over the last axis, from about a thousand of its entries."""
-    return np.asarray(np.median(values[..., :: values.shape[-1] // 1000 + 1], axis=-1))

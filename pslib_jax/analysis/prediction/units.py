@@ -27,7 +27,7 @@ from pslib_jax.smc.arrays import Array
 SPAN_ELEMENTS = 2**20  # a group's spans are all held at once, so a large one takes fewer draws
 RATE_ELEMENTS = 2**21  # with fewer, each read of all the paths serves too few rows
 QUADRATURE_ELEMENTS = 256  # about what the frailty integral holds for each group and draw
-LEAST_SINGLE_WORK = 2e7  # rows x intervals x draws; less is done in double precision
+LEAST_SHORTCUT_WORK = 2e7  # rows x intervals x draws; less is done row by row in double precision
 LONGEST_SINGLE = 1e6  # a row that lasts longer, in lengths of the partition, could overflow
 MOST_BATCHES = 16  # in a block, unless one unit fills more
 
@@ -70,21 +70,23 @@ class Units:
 class FittedUnits(Units):
     """The units of a study under a fit's draws. A block of them is an array of their positions.
 
-    Large work is done in single precision and, with `expand`, large groups take `group_totals`.
+    Large work is done in single precision. With `approximate_groups`, the sums over a large group's
+    rows come from `group_totals`, whose error is below the Monte Carlo error but above rounding.
     """
 
-    def __init__(self, fit: FitRecord, study: Study, expand: bool = True) -> None:
+    def __init__(self, fit: FitRecord, study: Study, approximate_groups: bool = True) -> None:
         super().__init__(study)
         self.fit = fit
         self._order = np.argsort(self.of_row, kind="stable")
         self._sizes = np.bincount(self.of_row, minlength=len(self.labels))
         self._firsts = self._sizes.cumsum() - self._sizes
-        is_large = len(fit.paths) > 1 and len(study) * fit.paths[..., 0].size > LEAST_SINGLE_WORK
+        is_large = len(fit.paths) > 1 and len(study) * fit.paths[..., 0].size > LEAST_SHORTCUT_WORK
         self._rates = Rates(fit, study, ALL, unit=fit.edges[-1]) if is_large else None
         width = path_width(fit)
-        expand &= is_large and len(fit.paths) >= LEAST_DRAWS and width <= MOST_TERMS
-        self._is_expanded = (self._sizes > ROWS_A_COLUMN * width) & expand & bool(len(study.groups))
-        self._moments = Moments(fit, study) if self._is_expanded.any() else None
+        pays = is_large and len(fit.paths) >= LEAST_DRAWS and width <= MOST_TERMS
+        is_wanted = approximate_groups and pays and bool(len(study.groups))
+        self._is_approximated = (self._sizes > ROWS_A_COLUMN * width) & is_wanted
+        self._moments = Moments(fit, study) if self._is_approximated.any() else None
 
     def each(
         self, work: Callable[[np.ndarray], Array], label: str, among: np.ndarray | None = None
@@ -96,11 +98,12 @@ class FittedUnits(Units):
             # Neighbours need the same intervals. Units of many rows need larger blocks for that.
             ends = np.maximum.reduceat(self.study.exit[self._order], self._firsts)
             order = np.argsort(ends[among], kind="stable")
-            rows_a_block *= 2 * min(round(self._sizes.mean()), MOST_BATCHES)
+            rows_a_batch = BATCH_ELEMENTS // len(self.fit.paths)
+            rows_a_block = rows_a_batch * min(round(self._sizes.mean()), MOST_BATCHES)
         sizes = self._sizes[among[order]]
         numbers = (sizes.cumsum() - sizes) // max(1, rows_a_block)
         parts = np.split(among[order], np.flatnonzero(np.diff(numbers)) + 1)
-        results = blocks.map_blocks(work, parts, label)
+        results = blocks.map_with_progress(work, parts, label)
         joined = np.empty((len(among), *results[0].shape[1:]))
         stop = len(among)
         while results:  # from the last, so that each is freed as it is placed
@@ -153,7 +156,7 @@ class FittedUnits(Units):
         at_events, survived = np.zeros((2, len(block), draws.stop - draws.start))
         span_hazards = []
         is_left = np.ones(len(rows), bool)
-        for place in np.flatnonzero(self._is_expanded[block]):
+        for place in np.flatnonzero(self._is_approximated[block]):
             own = np.flatnonzero((units == place) & ~spanned)
             if self._moments is not None and len(own):
                 spells, weights = _spells(study, rows[own]), (shares[own], exact[own])

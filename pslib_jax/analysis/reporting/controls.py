@@ -3,18 +3,18 @@
 A plain 97.5% quantile of 2,000 draws errs by 0.06 sd or more. A control variate takes most of that
 off (Glasserman 2004, Monte Carlo Methods in Financial Engineering, section 4.1).
 
-Given a draw's scales, a quantity f is nearly normal, with a mean m and the variance s^2 = b' S c.
-Put t = (f - m) / s. Let G be a distribution function close to the normal, g its density, and
-psi = -g' / g. For a cut at t = x, the function
+Given a draw's scales, a quantity f is nearly normal, with a mean m and the variance s^2 = b' S c,
+where b, S and c are those of `pulls.py`. Put t = (f - m) / s. Let Phi be a distribution function
+close to the normal, phi its density, and psi = -phi' / phi. For a cut at t = x, the function
 
-    h(t) = G(min(t, x)) (1 - G(max(t, x))) / g(t)
+    h(t) = Phi(min(t, x)) (1 - Phi(max(t, x))) / phi(t)
 
-has h' = psi h + [t <= x] - G(x). By Stein's identity, therefore,
+has h' = psi h + [t <= x] - Phi(x). By Stein's identity, therefore,
 
-    control = [t <= x] - G(x) + h(t) (psi(t) + c' pull / s)
+    control = [t <= x] - Phi(x) + h(t) (psi(t) + c' pull / s)
 
 has a mean of exactly 0 under the surrogate. The pull nearly cancels psi, so taking the control off
-the weight below the cut replaces each draw's 0 or 1 by nearly its G(x), which hardly varies.
+the weight below the cut replaces each draw's 0 or 1 by nearly its Phi(x), which hardly varies.
 
 An end is interpolated between two cuts, one on either side of the plain quantile. Where only a
 few draws lie beyond it, the control is too noisy to keep the ends in the order of their levels. So
@@ -31,10 +31,10 @@ from scipy.special import ndtr, ndtri
 from pslib_jax.analysis.prediction.bands import quantiles
 from pslib_jax.inference.dense.pulls import PulledDraws
 
-# G(t) is the logistic function of this cubic in t. It is within 0.0002 of the normal's, and far
+# Phi(t) is the logistic function of this cubic in t. It is within 0.0002 of the normal's, and far
 # quicker to compute.
 _LINEAR, _CUBIC = 1.5976, 0.070566
-_FARTHEST = 8.0  # beyond this t, the odds of G would overflow a float32
+_FARTHEST = 8.0  # beyond this t, the odds of Phi would overflow a float32
 _LEAST_VARIANCE = 0.01  # scales that make s^2 a smaller share of its mean get no control
 _RIDGE = 1e-4  # for the regression of m on s^2, which may not vary
 _REACH = 0.15  # the normal scores from an end to its cuts
@@ -51,7 +51,7 @@ class _Standardised(NamedTuple):
     t: np.ndarray
     mean: np.ndarray  # m
     per_sd: np.ndarray  # 1 / s
-    # The control is (1 - G(x)) times the first below the cut, and G(x) times the second above it.
+    # Below the cut the control is 1 - Phi(x) times the first, and above it Phi(x) times the second.
     if_below: np.ndarray
     if_above: np.ndarray
     surrogate: np.ndarray  # the controls' weights
@@ -127,7 +127,7 @@ def _cuts(values: np.ndarray, weights: np.ndarray, score: float) -> np.ndarray:
 
 
 def _odds(t: np.ndarray) -> np.ndarray:
-    """G / (1 - G)."""
+    """Phi / (1 - Phi)."""
     t = t.clip(-_FARTHEST, _FARTHEST)
     return np.exp(t * (_LINEAR + _CUBIC * t * t))
 
@@ -148,7 +148,7 @@ def _standardised(
     per_sd = 1 / np.sqrt(np.maximum(variance, least))
     t = (values - mean) * per_sd
 
-    # With `steepness` the slope of the log odds, g = G (1 - G) steepness.
+    # With `steepness` the slope of the log odds, phi = Phi (1 - Phi) steepness.
     odds, steepness = _odds(t), _LINEAR + 3 * _CUBIC * t * t
     psi = steepness * (odds - 1) / (odds + 1) - 6 * _CUBIC * t / steepness
     left = (psi + pull * per_sd) / steepness * (1 + odds)

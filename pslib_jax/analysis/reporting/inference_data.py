@@ -58,7 +58,7 @@ def to_arviz(fit: FitRecord, *, log_likelihood: bool = True) -> Any:
     }
     if log_likelihood:
         values = reduce_log_likelihood(
-            FittedUnits(fit, fit._study, expand=False), lambda it: it, weighted=True
+            FittedUnits(fit, fit._study, approximate_groups=False), lambda it: it, weighted=True
         )
         groups["log_likelihood"] = {"survival": values.T[None]}
     labels: dict[str, Any] = {"coords": coords, "dims": dims}

@@ -15,7 +15,8 @@ from pslib_jax.model.curves.intervals import exposure
 
 _REFINEMENTS = 2
 _LARGEST_TILT = 30.0  # in a log hazard
-_SLIGHT = 1e-6
+_RIDGE = 1e-6  # the information added to each coefficient, for each expected event
+_FALLBACK_WEIGHT = 1e-6  # of each fallback, beside the shares for which it steps in
 _TINY = 1e-300
 
 
@@ -110,11 +111,11 @@ def _information(
 
     weighted = covariates * np.sqrt(expected @ np.ones(cells))[:, None]
     total = weighted.T @ weighted - means.T @ means
-    inverse = np.linalg.inv(total + np.eye(width) * _SLIGHT * by_cell.sum())
+    inverse = np.linalg.inv(total + np.eye(width) * _RIDGE * by_cell.sum())
     adjusted = np.matmul(covariates, inverse, out=weighted)
     centres = (means @ inverse).reshape(-1, cells, width)
     between = np.einsum("sck,sck->ck", centres, centres)
     parts = np.maximum(expected.T @ np.square(adjusted, out=adjusted) - between, 0)
     # Where a period says nothing of a coefficient, its events decide, and failing those its time.
-    fallback = by_cell / by_cell.sum() + _SLIGHT * np.diff(grid) / grid[-1]
-    return parts / np.maximum(parts.sum(axis=0), _TINY) + _SLIGHT * fallback[:, None]
+    fallback = by_cell / by_cell.sum() + _FALLBACK_WEIGHT * np.diff(grid) / grid[-1]
+    return parts / np.maximum(parts.sum(axis=0), _TINY) + _FALLBACK_WEIGHT * fallback[:, None]

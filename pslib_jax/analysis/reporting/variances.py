@@ -40,7 +40,7 @@ def frailties(fit: FitRecord, level: float = 0.95) -> pd.DataFrame:
         A frame indexed by group, with the posterior mean as `estimate`, `lower` and `upper`.
     """
     check_probability(level, "level")
-    units = fitted_groups(fit, expand=True)
+    units = fitted_groups(fit, approximate_groups=True)
 
     def tabulate(block: np.ndarray) -> np.ndarray:
         law = units.frailty(block)

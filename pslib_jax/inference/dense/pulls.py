@@ -1,5 +1,8 @@
 """What takes the noise off the quantiles of any linear function of a coefficient's path.
 
+`gaussian.py` defines the *stand-in*, a Gaussian factor in place of the likelihood, and the *scales*
+of the prior's blocks. `proposal.py` defines the *innovations*, and the Cholesky factor L.
+
 The *surrogate* is the posterior with the likelihood replaced by the stand-in and a cubic term. It
 is close to the true posterior, and the gradient of its log density costs no pass over the data. So
 each draw gets a second weight, under the surrogate, and a *pull*: a Newton step towards the
@@ -20,8 +23,8 @@ identity: under the surrogate, for any bounded function h,
 
     E[ (b' S c) h'(f)  +  (c' pull) h(f) ] = 0.
 
-That holds exactly, however poor the surrogate or the step. `analysis/reporting/ends.py` makes a
-control variate of it.
+That holds exactly, however poor the surrogate or the step. `analysis/reporting/controls.py` makes
+a control variate of it.
 """
 
 import math
@@ -133,7 +136,7 @@ def _coordinates(proposal: Proposal, draws: Draws) -> _Coordinates:
 
 
 def _cubic_term(cubic: Cubic, deviations: Array) -> tuple[Array, Array]:
-    """What the cubic term adds to log L (K,), and its gradient (J, P, K).
+    """What the cubic term adds to the log likelihood (K,), and its gradient (J, P, K).
 
     An interval's is c = -sum over rows of r (x'd)^3 / 6, less the part that a linear term can
     mimic, which the Gaussian fit has taken up. Where hazards fall, the true gain grows far more

@@ -36,9 +36,9 @@ CASES = {
 }
 
 
-def log_likelihood(fit, monkeypatch, least_work, expand=False):
-    monkeypatch.setattr(units, "LEAST_SINGLE_WORK", least_work)
-    return reduce_log_likelihood(FittedUnits(fit, fit._study, expand), lambda it: it)
+def log_likelihood(fit, monkeypatch, least_work, approximate_groups=False):
+    monkeypatch.setattr(units, "LEAST_SHORTCUT_WORK", least_work)
+    return reduce_log_likelihood(FittedUnits(fit, fit._study, approximate_groups), lambda it: it)
 
 
 @pytest.mark.parametrize("frailty", [None, "family"])
@@ -106,7 +106,7 @@ def test_the_second_order_terms_count_where_an_event_is_due(lower, monkeypatch):
 def test_a_large_group_s_expansion_follows_each_draw(case, monkeypatch):
     fit = large_fit(TABLE, sd=0.06, frailty="family", **CASES[case])
     exact = log_likelihood(fit, monkeypatch, np.inf)
-    found = log_likelihood(fit, monkeypatch, 0, expand=True)
+    found = log_likelihood(fit, monkeypatch, 0, approximate_groups=True)
     errors = np.sqrt(((found - exact) ** 2).mean(axis=1)) / exact.std(axis=1)
     assert 1e-4 < errors.max() < len(fit.paths) ** -0.5  # more than rounding
 
@@ -117,7 +117,7 @@ def test_a_wild_row_spoils_no_other_score(frailty, monkeypatch):
     study = read_study(fit._study.schema, TABLE.assign(x=TABLE["x"].mask(TABLE.index == 37, -1e30)))
     exact = score_subjects(fit, study)
     monkeypatch.setattr(cumulants, "LEAST_ROWS", 0)
-    monkeypatch.setattr(units, "LEAST_SINGLE_WORK", 0)
+    monkeypatch.setattr(units, "LEAST_SHORTCUT_WORK", 0)
     error = (score_subjects(fit, study) - exact)["log_density"]
     assert (error.abs() < 0.5 * np.sqrt(exact["penalty"] / len(fit.paths)) + 1e-9).all()
 
@@ -154,7 +154,7 @@ def test_collinear_columns_under_a_vague_prior_change_no_score(vagueness, frailt
     plain, vague = (with_twin(it, frailty=frailty) for it in (0, vagueness))
     exact = score_subjects(plain, plain._study)["penalty"]
     monkeypatch.setattr(cumulants, "LEAST_ROWS", 0)
-    monkeypatch.setattr(units, "LEAST_SINGLE_WORK", 0)
+    monkeypatch.setattr(units, "LEAST_SHORTCUT_WORK", 0)
     found = score_subjects(vague, vague._study)["penalty"]
     np.testing.assert_allclose(found, exact, rtol=2 * (2 / len(plain.paths)) ** 0.5)
 

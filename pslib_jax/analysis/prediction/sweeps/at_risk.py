@@ -20,6 +20,8 @@ from pslib_jax.model.curves.intervals import exposure, interval_of
 ENOUGH_AT_RISK = 1500  # rows of the sample, in each cell
 LEAST_ROWS = 15_000
 FIRST_DRAWS = slice(24)
+LEAST_SAMPLED_DRAWS = 4 * FIRST_DRAWS.stop  # with no more, a sample saves too little
+LEAST_AT_RISK = 1e-100  # stands in for an empty cell's 0 as a divisor
 
 
 class AtRisk(NamedTuple):
@@ -42,7 +44,7 @@ def mean_hazards(
 
     `frailties` (groups, draws) multiply the hazards.
     """
-    is_large = len(rows.exit) >= LEAST_ROWS and len(fit.paths) > 4 * FIRST_DRAWS.stop
+    is_large = len(rows.exit) >= LEAST_ROWS and len(fit.paths) > LEAST_SAMPLED_DRAWS
     time, events = _totals(fit, rows, frailties, grid, FIRST_DRAWS if is_large else ALL)
     if is_large:
         sample = _sample(fit, rows, grid, time[:, 0] / np.diff(grid))
@@ -80,7 +82,7 @@ def _sample(fit: FitRecord, rows: AtRisk, grid: np.ndarray, at_risk: np.ndarray)
     cells = np.arange(len(at_risk))
     fewest = np.minimum.accumulate(np.where(cells >= cells[:, None], at_risk, np.inf), axis=1)
     first = np.searchsorted(grid[1:-1], rows.entry, side="right")
-    shares = rows.weights / np.maximum(fewest[first, interval_of(rows.exit, grid)], 1e-100)
+    shares = rows.weights / np.maximum(fewest[first, interval_of(rows.exit, grid)], LEAST_AT_RISK)
     _, vagueness = level_and_vagueness([fit], rows.covariates)
     chances = np.minimum(ENOUGH_AT_RISK * shares * vagueness, 1)
     chosen = np.flatnonzero(np.random.default_rng(0).random(len(chances)) < chances)

@@ -30,9 +30,10 @@ from pslib_jax.analysis.record import FitRecord
 from pslib_jax.data.study.study import Covariates
 
 LEAST_WORK = 1e8  # distinct rows x steps in time x draws, over all the populations
-LEAST_DRAWS = 200  # with fewer, the expansion would cost about as much as they do
+LEAST_EXPANDED_DRAWS = 200  # with fewer, the expansion would cost about as much as they do
 SMALLEST_SAMPLE, LARGEST_SAMPLE, LARGEST_SHARE, GROWTH = 150, 30_000, 0.6, 1.3
-HOPELESS = 2  # times the largest sample
+MOST_SHORTFALL = 2  # give up once the sample needed is this many times the largest
+SIZE_POWER = 0.5  # the next size to try is the last times this power of its excess error
 OVERSHOOT = 1.5  # by chance, the sd of the checked draws is seldom too small by more
 ROUNDING = 1e-6  # of a mean in single precision
 
@@ -107,7 +108,11 @@ def _means(task: _Task, populations: Populations, shares: np.ndarray) -> np.ndar
     others = populations[1:]
     steps = len(task.times) + len(task.fits[0].mean)
     is_large = len(populations) * len(first[0]) * steps * task.num_draws > LEAST_WORK
-    if is_large and task.num_draws >= LEAST_DRAWS and (sizes := _sample_sizes(len(first[0]))):
+    if (
+        is_large
+        and task.num_draws >= LEAST_EXPANDED_DRAWS
+        and (sizes := _sample_sizes(len(first[0])))
+    ):
         expansion = Expansion(task.fits, task.measure, task.times, task.draws)
         samples = Samples(task.fits, rows, shares, sizes[-1])
         summaries = [_Summary(expansion.of(*first), rows.at(samples.pool))]
@@ -151,12 +156,13 @@ def _from_sample(
             checked = np.stack([part.checked for part in parts])
             gaps += np.mean(np.log(truth / checked) - gaps[..., :CHECKED], -1, keepdims=True)
             errors = _views(checked * np.exp(gaps[..., :CHECKED]), truth) - _views(truth, truth)
+            # The largest ratio of an error to what is allowed.
             excess = np.nan_to_num(errors.std(axis=-1, ddof=1) / allowed, nan=np.inf).max()
         if excess <= 1:
             return task.means(drawn, len(drawn)) * np.exp(gaps)
-        if excess > HOPELESS * sizes[-1] / size:  # the error falls as 1 / size at best
+        if excess > MOST_SHORTFALL * sizes[-1] / size:  # the error falls as 1 / size at best
             break
-        needed = size * excess**0.5  # a trial costs far less than too large a sample
+        needed = size * excess**SIZE_POWER  # a trial costs far less than too large a sample
     return None
 
 

@@ -7,6 +7,9 @@ A subject's curve f_i depends on the coefficients only through its log hazards e
 The slopes are finite differences: the sweep runs under the mean, and under the mean with the
 baseline raised in one run of intervals after another. So the same code serves every curve, at the
 cost of a few dozen draws. Within a run, the draws' deviations are averaged.
+
+The *probes* are the draws under which everyone is swept: the first `CHECKED` real ones, the mean,
+and the mean raised in each cause's runs.
 """
 
 from collections.abc import Sequence
@@ -25,6 +28,7 @@ from pslib_jax.model.predictor import Coefficients, Columns
 
 CHECKED = 19  # the first draws, under which the mean is computed in full
 MOST_RUNS = 12
+RUN_POWER = 1.5  # the ends of the runs are evenly spaced numbers to this power
 STEP = 2.0**-6  # in the log hazard; far above the rounding of single precision
 
 
@@ -41,19 +45,18 @@ class Expansion:
     ) -> None:
         self._measure, self._times = measure, times
         self._deviations = [_Deviations(fit, draws, times[-1]) for fit in fits]
-        # The pilot draws: the checked ones, the mean, and the mean raised in each cause's runs.
         ends = np.cumsum([0, *(len(it.runs) for it in self._deviations)])
         self._raised = list(map(slice, ends[:-1], ends[1:]))
-        self._pilots = [
-            _pilots(fit, draws, ends[-1], raised, deviations.runs)
+        self._probes = [
+            _probes(fit, draws, ends[-1], raised, deviations.runs)
             for fit, raised, deviations in zip(fits, self._raised, self._deviations, strict=True)
         ]
         self._num_draws = len(fits[0].paths[draws])
 
     def of(self, rows: Covariates, shares: np.ndarray) -> Expanded:
         """The expansion for some rows, which is quickest if they are in the order of the strata."""
-        sweep = Sweep(self._pilots, self._measure, rows, self._times)
-        columns = predictor.columns(self._pilots[0], rows)  # the causes share them
+        sweep = Sweep(self._probes, self._measure, rows, self._times)
+        columns = predictor.columns(self._probes[0], rows)  # the causes share them
 
         def of_batch(batch: Batch) -> np.ndarray:
             loads = _Loads(columns.of_rows(batch.rows), shares[batch.rows], batch.dtype)
@@ -89,7 +92,7 @@ class _Loads:
             self._indicators = csr_array((self.shares[rows], (places.ravel(), rows)))
 
     def totals(self, values: np.ndarray) -> np.ndarray:
-        """(columns, pilots) from (rows, pilots). The columns of `strata` come last."""
+        """(columns, probes) from (rows, probes). The columns of `strata` come last."""
         dense = self._dense @ values
         return np.vstack([dense, self._indicators @ values]) if len(self.strata) else dense
 
@@ -124,13 +127,13 @@ class _Deviations:
 def _runs(fit: FitRecord, horizon: float) -> np.ndarray:
     """(runs, J) which intervals each run holds. Early curves rest on few, so those are shortest."""
     used = np.searchsorted(fit.edges[1:-1], horizon) + 1
-    ends = np.unique(np.ceil(used * np.linspace(0, 1, MOST_RUNS + 1) ** 1.5))
+    ends = np.unique(np.ceil(used * np.linspace(0, 1, MOST_RUNS + 1) ** RUN_POWER))
     intervals = np.arange(len(fit.mean))
     return np.asarray((ends[:-1, None] <= intervals) & (intervals < ends[1:, None]))
 
 
-def _pilots(fit: FitRecord, draws: slice, count: int, raised: slice, runs: np.ndarray) -> FitRecord:
-    """The record of the pilots. Of the last `count`, those at `raised` are for this fit's runs."""
+def _probes(fit: FitRecord, draws: slice, count: int, raised: slice, runs: np.ndarray) -> FitRecord:
+    """The record of the probes. Of the last `count`, those at `raised` are for this fit's runs."""
 
     def pick(values: np.ndarray) -> np.ndarray:
         mean = values[draws].mean(axis=0, keepdims=True)

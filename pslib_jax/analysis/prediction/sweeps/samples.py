@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pslib_jax.analysis.prediction.blocks import map_blocks, split
+from pslib_jax.analysis.prediction.blocks import map_with_progress, split
 from pslib_jax.analysis.prediction.predictor import log_hazard
 from pslib_jax.analysis.record import FitRecord
 from pslib_jax.data.study.study import Covariates
@@ -18,7 +18,8 @@ from pslib_jax.model.curves.intervals import bounded
 
 GOLDEN_RATIO = (1 + 5**0.5) / 2
 DRAWS = slice(-12, None)  # enough for a rough variance, and not those that check the sample
-TYPICAL_ROWS = 500
+MEDIAN_ROWS = 500  # whose median log hazard stands for a typical row
+RESCALINGS = 4  # of the chances, each of which brings their sum nearer the size
 
 
 class Samples:
@@ -47,7 +48,7 @@ class Samples:
     def _chances(self, size: float) -> np.ndarray:
         """Each row's, with a sum near `size`. What the certain rows cannot use goes to the rest."""
         factor = size / self._importance.sum()
-        for _ in range(4):
+        for _ in range(RESCALINGS):
             factor *= size / np.minimum(factor * self._importance, 1).sum()
         return np.asarray(np.minimum(factor * self._importance, 1))
 
@@ -64,12 +65,12 @@ def level_and_vagueness(
 def _level_and_variance(fit: FitRecord, rows: Covariates) -> np.ndarray:
     """(2, rows) the mean log hazard, and the variance of its gap to that of a typical row."""
     intervals = slice(None, None, max(1, (len(fit.mean) - 1) // 2))  # first, middle and last
-    some = rows.at(slice(None, None, len(rows) // TYPICAL_ROWS + 1))
+    some = rows.at(slice(None, None, len(rows) // MEDIAN_ROWS + 1))
     typical = np.median(bounded(log_hazard(fit, some, intervals, DRAWS)), axis=1, keepdims=True)
 
     def of_block(block: slice) -> np.ndarray:
         gaps = bounded(log_hazard(fit, rows.at(block), intervals, DRAWS)) - typical
         return np.stack([gaps.mean(axis=-1), gaps.var(axis=-1)]).mean(axis=1)
 
-    moments = np.hstack(map_blocks(of_block, split(len(rows), typical.size), "averaging"))
+    moments = np.hstack(map_with_progress(of_block, split(len(rows), typical.size), "averaging"))
     return np.nan_to_num(moments)  # the sweep refuses such a row

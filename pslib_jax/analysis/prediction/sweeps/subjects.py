@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterable, Sequence
 import numpy as np
 
 from pslib_jax.analysis.prediction.bands import check_probability, summarise
-from pslib_jax.analysis.prediction.blocks import map_blocks
-from pslib_jax.analysis.prediction.evaluation import distinct_rows, refuse_nan
+from pslib_jax.analysis.prediction.blocks import map_with_progress
+from pslib_jax.analysis.prediction.evaluation import distinct_and_inverse, refuse_nan
 from pslib_jax.analysis.prediction.predictor import first_entry, frailty_precision
 from pslib_jax.analysis.prediction.queries import Query
 from pslib_jax.analysis.prediction.rates import Batch
@@ -31,7 +31,7 @@ def curves(
     """The result of `evaluate`, given the same subjects under each cause's fit."""
     first, fits = queries[0], [query.fit for query in queries]
     entry, (grid, places) = first_entry(first.fit), np.unique(times, return_inverse=True)
-    distinct, inverse = distinct_rows(first.keys())
+    distinct, inverse = distinct_and_inverse(first.keys())
     values = _filled(len(grid), len(distinct), level, float(measure.quantity == "survival"))
     if len(later := grid[grid > entry]):
         sweep = Sweep(fits, measure, first.rows.at(distinct), later, first.draws)
@@ -45,7 +45,7 @@ def curves(
 
 def lifetimes(query: Query, probability: float, level: float | None) -> np.ndarray:
     """The result of `evaluate` for the time at which survival has fallen to a probability."""
-    fit, (distinct, inverse) = query.fit, distinct_rows(query.keys())
+    fit, (distinct, inverse) = query.fit, distinct_and_inverse(query.keys())
     entry, values = first_entry(fit), _filled(1, len(distinct), level, 0)
     end = np.array([entry + fit.edges[-1]])  # any time in the last interval will do
     sweep = Sweep([fit], Measure("restricted_mean"), query.rows.at(distinct), end, query.draws)
@@ -70,6 +70,6 @@ def _summarise_into(
         for at_time, draws in zip(values, draws_of(batch), strict=True):
             at_time[batch.rows] = summarise(draws, level, median=median)
 
-    map_blocks(fill, sweep.batches, blocks_a_thread=1)
+    map_with_progress(fill, sweep.batches, blocks_a_thread=1)
     values *= sweep.unit
     refuse_nan(values)

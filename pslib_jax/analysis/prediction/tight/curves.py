@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pslib_jax.analysis.prediction import bulk
-from pslib_jax.analysis.prediction.blocks import map_blocks, split
+from pslib_jax.analysis.prediction.blocks import map_with_progress, split
 from pslib_jax.analysis.prediction.predictor import path_width
 from pslib_jax.analysis.prediction.queries import Query
 from pslib_jax.analysis.prediction.tight.moments import LARGEST_SD, ROWS_A_BLOCK, Moments
@@ -18,7 +18,11 @@ from pslib_jax.model.curves.intervals import exposure
 from pslib_jax.model.frailty import Gamma
 
 NODES, WEIGHTS = np.array([-(3**0.5), 0, 3**0.5]), np.array([1, 4, 1]) / 6  # Gauss-Hermite
-NUM_BINS = 16
+NUM_BINS = 16  # of the draws of a frailty's variance
+# The moments are used while times x intervals x P^2, which measures their cost for a subject, is at
+# most this multiple of draws x (P + EXPONENTIAL_COST), the cost of the draws in one interval.
+MOST_COST_RATIO, EXPONENTIAL_COST = 10, 30
+MOST_COEFFICIENTS = 3000  # intervals x P, which bounds the side of a covariance matrix
 
 
 class Limits(NamedTuple):
@@ -27,7 +31,7 @@ class Limits(NamedTuple):
     sd: float  # the largest of any log hazard that is used
     spread: float  # the largest sd of log survival, unless the error is `negligible`
     negligible: float  # about ten times the error in survival
-    missed: float  # as `Moments.variance_along` takes it
+    missed: float  # the share of a subject's slopes that `Moments.variance_along` may miss
     new_groups: bool  # whether subjects with the frailty of a new group are among them
 
 
@@ -47,7 +51,8 @@ def mean_curves(
         return values
     edges, width = query.fit.edges, path_width(query.fit) + bool(query.rows.offset.any())
     count = np.searchsorted(edges[1:-1], times.max() + query.zero.max()) + 1
-    if len(times) * count * width**2 > 10 * query.num_draws * (width + 30) or count * width > 3000:
+    cost_ratio = len(times) * count * width**2 / (query.num_draws * (width + EXPONENTIAL_COST))
+    if cost_ratio > MOST_COST_RATIO or count * width > MOST_COEFFICIENTS:
         return values  # the draws are quicker
     moments = Moments(query.fit, query.rows, query.draws)
     frailty = None if query.frailty is None else _Frailty.of(query, moments)
@@ -79,7 +84,7 @@ def mean_curves(
         with np.errstate(all="ignore"):  # a wild subject gets NaN
             fill(block)
 
-    map_blocks(quietly, split(len(query.rows), 1, ROWS_A_BLOCK), blocks_a_thread=1)
+    map_with_progress(quietly, split(len(query.rows), 1, ROWS_A_BLOCK), blocks_a_thread=1)
     return values
 
 

@@ -5,6 +5,8 @@ the variance, where l is the least eigenvalue of the coefficients' correlations.
 under a vague prior make l tiny, so single precision is used only where that bound is small.
 """
 
+from typing import Any
+
 import numpy as np
 
 from pslib_jax.analysis.prediction.predictor import ALL, centred
@@ -12,7 +14,8 @@ from pslib_jax.analysis.record import FitRecord
 from pslib_jax.data.study.study import Covariates
 
 LARGEST_SD = 0.2  # of a log hazard, for its expansion to stand in for the draws in a score
-MISSED = 0.01  # what a score allows in `variance_along`
+MOST_SLOPE_MISSED = 0.01  # the share of a row's slopes that a score lets `variance_along` miss
+SHAPES_MARGIN = 3  # the shapes are chosen to miss this many times less, in the average row
 LEAST_DRAWS = 200  # with fewer, the draws are about as quick
 ROWS_A_BLOCK = 4096
 MOST_ROUNDING = 0.005  # as a share of a variance
@@ -35,7 +38,7 @@ class Moments:
         paths -= self.mean[..., None]
         within = covariance(paths)  # (J, P, P)
         self._sds = np.sqrt(np.diagonal(within, axis1=1, axis2=2))
-        self.dtype: type[np.floating] = np.float32 if _suits_single(within, self._sds) else np.float64
+        self.dtype: Any = np.float32 if _suits_single(within, self._sds) else np.float64
         self.deviations = paths.astype(self.dtype, copy=False)
         self._within = within.astype(self.dtype, copy=False)
 
@@ -67,7 +70,7 @@ class Moments:
             return np.full(len(rows), np.nan)
         unit = np.where(is_finite, slopes / sizes, 0)
         squares, shapes = np.linalg.eigh(covariance(unit))  # rising
-        num_dropped = np.sum(len(slopes) * squares[:-1].cumsum() < (missed / 3) ** 2)
+        num_dropped = np.sum(len(slopes) * squares[:-1].cumsum() < (missed / SHAPES_MARGIN) ** 2)
         shapes = shapes[:, num_dropped:]
         loadings = shapes.T @ unit
         is_held = is_finite & (np.abs(unit - shapes @ loadings).sum(axis=0) <= missed)

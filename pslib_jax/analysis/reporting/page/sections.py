@@ -119,12 +119,17 @@ class Sections:
         )
 
     def standardized(
-        self, fits: Sequence[FitRecord], measure: Measure, what: str, subject: str, axis: str
+        self,
+        fits: Sequence[FitRecord],
+        measure: Measure,
+        in_table: str,
+        in_figure: str,
+        on_axis: str,
     ) -> None:
         """A figure of the curves, and a table of the same draws at `times`.
 
         Args:
-            what, subject, axis: the quantity, in the table's caption, in the figure's, and on it.
+            in_table, in_figure, on_axis: the quantity's name in each caption, and on the axis.
         """
         study = fits[0]._study
         settings = read_settings(study.schema, self.at)
@@ -136,17 +141,17 @@ class Sections:
         curves, values = np.split(both, [len(grid)], axis=1)
 
         canvas = Canvas(fits[0], self.say, grid, "linear", None, None)
-        draw = partial(canvas.settings, self.at, partial(summarise, curves, self.level), axis)
+        draw = partial(canvas.settings, self.at, partial(summarise, curves, self.level), on_axis)
         given = " as if all had the values shown," if self.at else ""
         self.page.figure(
-            f"{subject} averaged over the subjects,{given} with pointwise {self.band}.", draw
+            f"{in_figure} averaged over the subjects,{given} with pointwise {self.band}.", draw
         )
         cells = 100 * summarise(np.concatenate([values, values[1:] - values[0]]), self.level)
         rows = [
             (name, *("{:.1f} ({:.1f} to {:.1f})".format(*cell) for cell in row))
             for name, row in zip(names, cells, strict=True)
         ]
-        caption = f"Standardised {what}, in percent ({self.band})."
+        caption = f"Standardised {in_table}, in percent ({self.band})."
         self.page.table(caption, ["", *map(self.say.time, self.times)], rows)
 
     def checks(self, fit: FitRecord) -> None:

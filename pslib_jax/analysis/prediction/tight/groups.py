@@ -64,5 +64,5 @@ def group_totals(
     factors *= to_rates((centre.astype(moments.dtype) @ deviations).astype(float))
 
     counts = (np.arange(stop)[:, None] == last) * (events * is_included) @ design.T  # (stop, P)
-    at_events = np.tensordot(counts.astype(moments.dtype), deviations, 2) + np.sum(counts * mean)
+    at_events = np.tensordot(counts.astype(deviations.dtype), deviations, 2) + np.sum(counts * mean)
     return GroupTotals(is_included, at_events, totals @ factors)

@@ -5,8 +5,6 @@ the variance, where l is the least eigenvalue of the coefficients' correlations.
 under a vague prior make l tiny, so single precision is used only where that bound is small.
 """
 
-from typing import Any
-
 import numpy as np
 
 from pslib_jax.analysis.prediction.predictor import ALL, centred
@@ -38,8 +36,8 @@ class Moments:
         paths -= self.mean[..., None]
         within = covariance(paths)  # (J, P, P)
         self._sds = np.sqrt(np.diagonal(within, axis1=1, axis2=2))
-        self.dtype: Any = np.float32 if _suits_single(within, self._sds) else np.float64
-        self.deviations = paths.astype(self.dtype, copy=False)
+        self.dtype = np.float32 if _suits_single(within, self._sds) else np.float64
+        self.deviations: np.ndarray = paths.astype(self.dtype, copy=False)
         self._within = within.astype(self.dtype, copy=False)
 
     def in_intervals(self, rows: np.ndarray, stop: int) -> tuple[np.ndarray, np.ndarray]:
@@ -74,7 +72,8 @@ class Moments:
         shapes = shapes[:, num_dropped:]
         loadings = shapes.T @ unit
         is_held = is_finite & (np.abs(unit - shapes @ loadings).sum(axis=0) <= missed)
-        deviations = np.tensordot(shapes.T.astype(self.dtype), self.deviations[: len(slopes)], 1)
+        mixing: np.ndarray = shapes.T.astype(self.dtype)
+        deviations = np.tensordot(mixing, self.deviations[: len(slopes)], 1)
         cov = covariance(deviations.reshape(-1, deviations.shape[-1]))
         design = self.design[:, rows].astype(self.dtype, "C")
         directions = (loadings.astype(self.dtype)[:, None] * design).reshape(-1, len(rows))

@@ -22,6 +22,11 @@ th, td { padding: .2rem 1.4rem .2rem 0; text-align: left; vertical-align: top; }
 tbody th { font-weight: normal; min-width: 7em; }
 .warning { border-left: 4px solid #c44e00; background: #fff4ec; padding: .5rem .8rem; }
 """
+FIGURE_SETTINGS: dict[Any, Any] = {
+    "svg.fonttype": "none",
+    "svg.hashsalt": "pslib",
+    "axes.titley": 1.0,  # nothing lies above a panel, so no search for its title's place is needed
+}
 POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 
@@ -54,11 +59,13 @@ class Page:
     def figure(self, caption: str, draw: Callable[[], Any]) -> None:
         """Add the figure of the axes that `draw` returns, as an image, in which nothing can run."""
         import matplotlib.pyplot as plt
+        from matplotlib.backends.backend_svg import FigureCanvasSVG
 
-        with plt.ioff(), plt.rc_context({"svg.fonttype": "none", "svg.hashsalt": "pslib"}):
+        with plt.ioff(), plt.rc_context(FIGURE_SETTINGS):
             figure = np.ravel(draw())[0].figure
             try:
-                figure.savefig(svg := io.BytesIO(), format="svg", metadata={"Date": None})
+                # `savefig` would draw a figure that has a layout engine twice.
+                FigureCanvasSVG(figure).print_svg(svg := io.BytesIO(), metadata={"Date": None})
             finally:
                 plt.close(figure)
         source = f"data:image/svg+xml;base64,{base64.b64encode(svg.getvalue()).decode()}"

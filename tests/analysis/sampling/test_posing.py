@@ -45,6 +45,10 @@ def table():
     )
 
 
+def design_of(problem):
+    return problem.scaling.design(problem.study.design, problem.rows)
+
+
 def study_of(table, formula="year + dose + C(arm)"):
     return load(table[table["count"] > 0], formula=formula, weights_col="count", resolution=0)
 
@@ -67,7 +71,7 @@ def test_the_order_of_rows_and_of_terms_changes_no_bit(table):
     first = pose(study_of(table), EDGES, ALL_VARY)
     shuffled = table.sample(frac=1, random_state=0)
     second = pose(study_of(shuffled, "C(arm) + dose + year"), EDGES, ALL_VARY)
-    np.testing.assert_array_equal(first.design, second.design)
+    np.testing.assert_array_equal(design_of(first), design_of(second))
     np.testing.assert_equal(first.columns, second.columns)
 
 
@@ -91,9 +95,7 @@ def test_scaled_rows_and_coefficients_give_the_same_log_hazard(table):
     problem = pose(study, EDGES, np.array([True, False, True, False, True]))
     draws = np.random.default_rng(2).normal(size=(100, 3, 5))
     for_user = problem.scaling.coefficients(draws) @ study.design[problem.rows].T
-    np.testing.assert_allclose(
-        for_user, draws @ problem.scaling.design(study.design, problem.rows).T, atol=1e-9
-    )
+    np.testing.assert_allclose(for_user, draws @ design_of(problem).T, atol=1e-9)
 
 
 def test_a_second_posing_reuses_the_rows_only_on_the_same_edges(table):
@@ -101,7 +103,7 @@ def test_a_second_posing_reuses_the_rows_only_on_the_same_edges(table):
     static = pose(study, EDGES, np.arange(5) < 1)
     again, fresh = pose(study, EDGES.copy(), ALL_VARY), pose(study_of(table), EDGES, ALL_VARY)
     assert again.rows is static.rows
-    np.testing.assert_array_equal(again.design, fresh.design)
+    np.testing.assert_array_equal(design_of(again), design_of(fresh))
     assert pose(study, EDGES[[0, -1]], ALL_VARY).visits == len(again.rows) < again.visits
 
 
@@ -118,7 +120,7 @@ def test_tiles_made_block_by_block_are_those_of_the_whole_columns(some):
     problem = pose(study, EDGES, varying_columns(study, ["x"]))
     rows = replace(
         study.at(problem.rows[some]),
-        design=problem.scaling.design(study.design, problem.rows)[some],
+        design=design_of(problem)[some],
     )
     outcomes = {name: values[some] for name, values in problem.columns.items()}
     whole = columns_of(problem.terms, rows)

@@ -143,7 +143,7 @@ def test_the_pure_functions_give_the_posterior_of_fit():
     assert_agrees(np.subtract(ours, wanted), 0, 0.2)
 
     with pytest.raises(ps.DataError, match="strata differ"):
-        problem.to_fit(posteriors[0]._replace(groups=None))
+        problem.to_fit(inference.DensePosterior(*posteriors[0][:-1]))
     with pytest.raises(TypeError, match="only dense_smoother"):
         model.initial_position(problem.data, problem.prior)
 

@@ -206,10 +206,11 @@ def main() -> None:
             )
             rows = run.each(cases, lambda case: subsampling.compare(case, size, 2 if quick else 20))
             run.report("sampled_risk_sets", pd.DataFrame(rows, cases))
+            # Twelve intervals are a tick wide each.
             models = list(subsampling.MODELS)[1 : 2 if quick else None]
             rows = run.each(
                 models,
-                lambda it: subsampling.compare(cases[-1], size, 2 if quick else 20, model=it),
+                lambda it: subsampling.compare(cases[-1], size, 2 if quick else 12, 500, model=it),
             )
             run.report("sampled_wider_models", pd.DataFrame(rows, models))
         if "summaries" in parts:

@@ -120,3 +120,9 @@ def test_two_processes_of_two_devices_share_one_fit():
             worker.kill()
     assert first == second and first["devices"] == 4
     assert_same_fit(np.array(first["mean"]), first["log_evidence"])
+
+
+def test_an_outlier_that_the_pilot_never_met_does_not_break_the_fit():
+    """The step from the pilot's posterior overflows, so the fit must begin again."""
+    result = subsampling.compare("all four", 100_000, 20, num_particles=300, model="visits")
+    assert result["worst_mean_sd"] < 0.05

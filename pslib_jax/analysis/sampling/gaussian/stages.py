@@ -23,7 +23,6 @@ from pslib_jax.inference.dense.proposal import LOG_RATIOS, log_evidence_of_scale
 from pslib_jax.model import BlockPrior, SurvivalData
 from pslib_jax.model.blocks import block_indices, log_scale_prior
 from pslib_jax.model.indexed_prior import GroupBlocks, GroupedPrior
-from pslib_jax.model.passes.expectations import Marginals
 from pslib_jax.smc.arrays import Array, compiled_unless_numpy, namespace, to_host
 from pslib_jax.smc.loops import Progress
 
@@ -122,7 +121,8 @@ class _Stages(NamedTuple):
     scale_steps: int
 
     def run(self, data: SurvivalData, plan: _Plan, tolerance: float) -> Fitted:
-        """One stage. If its start proves wild, it begins again from the crude rates."""
+        """One stage. If its start overflows, as at an outlier that a pilot never met, it begins
+        again from the crude rates."""
         problem, given, (tiers, start, last) = self.problem, data, plan
         size = tiers.joint.num_unknowns(problem)
         check_algebra_size(problem, size)
@@ -149,15 +149,6 @@ class _Stages(NamedTuple):
 
 def _failed_at_once(gaussian: DenseGaussian) -> bool:
     return bool(to_host(~gaussian.converged & (gaussian.num_iterations <= 1)))
-
-
-def _for_all_rows(start: Start, share: float) -> Start:
-    """A pilot's start, as narrow as all the rows will make it, and without the pilot's sums.
-
-    Under the pilot's own variances, an outlier that it never met would swamp the first pass.
-    """
-    mean, cov = start.marginals
-    return start._replace(marginals=Marginals(mean, cov * share), in_path=None)
 
 
 def _after(last: Fitted) -> _Plan:
@@ -207,8 +198,8 @@ def fit_gaussian(
     if guess is None and has_many_rows(problem) and of_groups is None:
         count = int(np.clip(len(problem.rows) / _PILOT_SHARE, *_PILOT_ROWS))
         plan = _after(stages.run(placed_data(problem, place, count), plan, _ROUGH_FROM_CRUDE))
-        if plan.start is not None:
-            plan = plan._replace(start=_for_all_rows(plan.start, count / len(problem.rows)))
+        if plan.start is not None:  # the pilot's sums are of other rows
+            plan = plan._replace(start=plan.start._replace(in_path=None))
     if guess is None and plan.tiers.fine:
         plan = _after(stages.run(data, plan, _ROUGH if plan.start else _ROUGH_FROM_CRUDE))
     while True:

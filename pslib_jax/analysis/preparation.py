@@ -68,7 +68,7 @@ class Problem:
     def __repr__(self) -> str:
         posed, study = self._posed, self._posed.study
         others = [term.noun for term in posed.terms[1:]]
-        scales = [name for blocks in self._prior.learned for name in blocks.names]
+        scales = self._prior.scale_names
         unknown = f"the unknown scales {listing(scales)}" if scales else "every variance known"
         lines = {
             "formula": study.schema.formula + (f", with {joined(others)}" if others else ""),
@@ -122,7 +122,7 @@ class Problem:
                     "dense_smoother can fit this problem's data and prior."
                 )
             return
-        scales_shape = len(paths), sum(len(blocks.names) for blocks in self._prior.learned)
+        scales_shape = len(paths), len(self._prior.scale_names)
         if posterior.scales.shape != scales_shape:
             raise DataError(
                 f"This posterior is of another problem: its scales have the shape "

@@ -64,11 +64,7 @@ def assemble(
     )
     for_user = effects.for_user(scaling)
     hyperparameters = _hyperparameters(problem, prior, posterior)
-    medians = {
-        name: float(np.median(hyperparameters[name]))
-        for blocks in prior.learned
-        for name in blocks.names
-    }
+    medians = {name: float(np.median(hyperparameters[name])) for name in prior.scale_names}
     walk = prior.held_at(medians).as_walk(count)
     ess = pd.DataFrame(
         {stage: np.asarray(values[:count], np.float64) for stage, values in report.ess.items()},

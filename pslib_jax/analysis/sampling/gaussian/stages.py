@@ -123,7 +123,7 @@ class _Stages(NamedTuple):
     def run(self, data: SurvivalData, plan: _Plan, tolerance: float) -> Fitted:
         """One stage. If its start overflows, as at an outlier that a pilot never met, it begins
         again from the crude rates."""
-        problem, given, (tiers, start, last) = self.problem, data, plan
+        problem, (tiers, start, last) = self.problem, plan
         size = tiers.joint.num_unknowns(problem)
         check_algebra_size(problem, size)
         blocks, fine = self.place.copied((tiers.joint.as_blocks(problem, self.tail), tiers.fine))
@@ -140,11 +140,13 @@ class _Stages(NamedTuple):
                 by_group, prior = grouped(data), GroupedPrior(blocks, self.of_groups)
                 both = (start, last.fit.as_start()) if start and last else None
                 gaussian, fit = indexed_gaussian(by_group, prior, start=both, **options)
-                data, groups = by_group.joint, FittedGroups(by_group, self.of_groups, fit)
-            fine_gaussians = tuple(fine_gaussian(part, gaussian) for part in fine)
+                groups = FittedGroups(by_group, self.of_groups, fit)
         if start is not None and _failed_at_once(gaussian):
-            return self.run(given, _Plan(tiers, None, None), tolerance)
-        return Fitted(data, tiers, blocks, gaussian, fine_gaussians, groups)
+            return self.run(data, _Plan(tiers, None, None), tolerance)
+        with blas_threads(size):
+            fine_gaussians = tuple(fine_gaussian(part, gaussian) for part in fine)
+        joint = data if groups is None else groups.data.joint
+        return Fitted(joint, tiers, blocks, gaussian, fine_gaussians, groups)
 
 
 def _failed_at_once(gaussian: DenseGaussian) -> bool:

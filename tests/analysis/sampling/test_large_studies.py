@@ -106,6 +106,8 @@ def test_two_processes_of_two_devices_share_one_fit():
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
     env = {**os.environ, "JAX_NUM_CPU_DEVICES": "2", "PYTHONPATH": str(Path(__file__).parents[3])}
+    # With a filled cache of compiled code, the processes' collectives on a CPU do not match up.
+    env["JAX_ENABLE_COMPILATION_CACHE"] = "false"
     command = [sys.executable, sharded_worker.__file__, str(port)]
     workers = [
         subprocess.Popen([*command, str(rank)], env=env, stdout=subprocess.PIPE, text=True)

@@ -1,7 +1,14 @@
-"""The package's exception and warnings."""
+"""The package's exception and warnings.
+
+Warnings are gathered in context variables, which belong to one thread. The standard library's
+`catch_warnings` would change the filters of the whole process.
+"""
 
 import inspect
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 
 class DataError(ValueError):
@@ -16,9 +23,54 @@ class InferenceWarning(UserWarning):
     """A result that should not be trusted as it stands. The message gives a remedy."""
 
 
+Warnings = dict[str, type[Warning]]
+"""The category of each distinct warning, by its text, in the order in which they came."""
+
+_collected: ContextVar[Warnings | None] = ContextVar("collected", default=None)
+_kept: ContextVar[Warnings | None] = ContextVar("kept", default=None)
+
+
 def warn(message: str, category: type[Warning] = DataWarning) -> None:
     """Raise a warning that points at the user's own call, however deep it arises."""
+    if (record := _kept.get()) is not None:
+        record[message] = category
+    if (held_back := _collected.get()) is not None:
+        held_back[message] = category
+        return
     frame, depth = inspect.currentframe(), 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith("pslib_jax."):
         frame, depth = frame.f_back, depth + 1
     warnings.warn(message, category, stacklevel=depth)
+
+
+@contextmanager
+def collected() -> Iterator[Warnings]:
+    """Gather the block's warnings in place of showing them. `repeat` shows them later."""
+    found: Warnings = {}
+    collecting, keeping = _collected.set(found), _kept.set(None)
+    try:
+        yield found
+    finally:
+        _collected.reset(collecting)
+        _kept.reset(keeping)
+
+
+def repeat(found: Warnings, prefix: str = "") -> None:
+    """Raise collected warnings, each once."""
+    for message, category in found.items():
+        warn(prefix + message, category)
+
+
+@contextmanager
+def kept() -> Iterator[Warnings]:
+    """Keep a copy of the block's warnings, which are shown as usual.
+
+    The copy starts with what an enclosing block has kept so far. That is how a fit comes to hold
+    the warnings about a file that its caller read.
+    """
+    found = dict(_kept.get() or {})
+    keeping = _kept.set(found)
+    try:
+        yield found
+    finally:
+        _kept.reset(keeping)

@@ -4,10 +4,12 @@
 command makes a flag of each field that describes one. Nothing heavy is imported here.
 """
 
+from argparse import BooleanOptionalAction
 from dataclasses import MISSING, dataclass, field, fields
 from typing import Any
 
 METHODS = ("auto", "dense", "twisted", "pslib")
+ROUNDINGS = ("auto", "down", "up", "nearest")
 
 
 def _option(default: Any, flag: str, group: str, help: str, **argument: Any) -> Any:
@@ -39,7 +41,15 @@ class TableOptions:
         "--entry", "the time of entry, or the start of (start, stop] rows"
     )
     id_col: str | None = _column("--id", "the subject, if one can have several rows")
-    weights_col: str | None = _column("--weights", "how many times each row counts")
+    weights_col: str | None = _column("--weights", "counts, or sampling weights")
+    cluster_col: str | None = _column("--cluster", "the groups whose rows are not independent")
+    robust: Any = _option(
+        "auto",
+        "--robust",
+        "columns",
+        "robust intervals (default: with --cluster, or weights that are not whole numbers)",
+        action=BooleanOptionalAction,
+    )
     origin_col: str | None = _column(
         "--origin", "the date at which time starts, if the times are dates"
     )
@@ -55,6 +65,13 @@ class TableOptions:
         "auto",
         metavar="R",
         type=_tick,
+    )
+    rounding: str = _option(
+        "auto",
+        "--rounding",
+        "columns",
+        "how the times were rounded to that tick (default: auto)",
+        choices=ROUNDINGS,
     )
     missing: str = _option(
         "error",
@@ -109,7 +126,7 @@ SAMPLER_OPTIONS = ("method", "num_particles", "seed", "subsample", "devices", "p
 
 # What the estimator's `y` and `sample_weight` settle. It takes every other option.
 OUTCOME_OPTIONS = (
-    *(name for name in FIELDS if name.endswith("_col")),
+    *(name for name in FIELDS if name.endswith("_col") and name != "cluster_col"),
     *("event_value", "time_unit", "missing"),
 )
 

@@ -1,12 +1,12 @@
 """`fit`: from a table to a posterior."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any, Literal
 
 import jax
 
-from pslib_jax._errors import InferenceWarning, warn
+from pslib_jax._errors import InferenceWarning, kept, warn
 from pslib_jax._options import FIELDS, ModelOptions, split_options
 from pslib_jax.analysis.assessment.misfit import misfit_findings
 from pslib_jax.analysis.record import FitRecord
@@ -29,6 +29,8 @@ def fit(
     entry_col: str | None = None,
     id_col: str | None = None,
     weights_col: str | None = None,
+    cluster_col: str | None = None,
+    robust: Literal["auto"] | bool = "auto",
     event_value: Any = None,
     missing: Literal["error", "drop"] = "error",
     origin_col: str | None = None,
@@ -37,6 +39,7 @@ def fit(
     strata: str | Sequence[str] | None = None,
     frailty: str | None = None,
     resolution: Any = "auto",
+    rounding: Literal["auto", "down", "up", "nearest"] = "auto",
     breakpoints: Any = None,
     evolution: Evolution | None = None,
     initial: Normal | None = None,
@@ -58,7 +61,13 @@ def fit(
             by default. A formula is code: take it only from someone you trust.
         entry_col: the time of delayed entry, or the start of (start, stop] rows.
         id_col: the subject, where a subject has several rows.
-        weights_col: frequency weights.
+        weights_col: how many times each row counts. Under robust intervals they are sampling
+            weights, such as propensity or survey weights, and their scale does not matter.
+        cluster_col: the groups whose rows are not independent, such as families, or subjects with
+            recurrent events. The effects stay those of the population, and get robust intervals.
+        robust: whether the intervals are robust (sandwich) ones. "auto" means yes if there is a
+            `cluster_col`, or a weight that is not a whole number. Give True for sampling weights
+            that are whole numbers.
         event_value: the value, or values, of `event_col` that mean the event.
         missing: "drop" drops the rows with missing covariates, with a warning.
         origin_col: the date from which time is counted, where the times are dates.
@@ -68,6 +77,8 @@ def fit(
         strata: a column, or a list of them, whose levels each get a baseline hazard.
         frailty: the column of the groups that share a gamma frailty.
         resolution: the tick of a coarse clock: "auto", its width, or 0 for exact times.
+        rounding: how times were rounded to that tick: "down", as completed years are, "up", or to
+            the "nearest". "auto" reads it from the data, and warns if it cannot and that matters.
         breakpoints: interior cut points, `EqualEvents`, `EqualWidth` or `AtEvents`. By default,
             about the square root of the events, with equal numbers of them, and more where the
             hazard changes fast: 48 intervals at most.
@@ -102,7 +113,8 @@ def fit(
 def fit_study(study: Study, model: ModelOptions, progress: bool | None = None) -> Fit:
     """`fit` for rows that are already read and encoded."""
     settings = checked(model)
-    problem = pose_model(study, settings)
+    with kept() as raised:
+        problem = pose_model(study, settings)
     check_size(settings, problem.num_intervals, problem.joint_width)
     of_groups = sum(term.num_group_unknowns(problem.num_intervals) for term in problem.terms)
     check_group_size(settings.num_particles, of_groups, problem.num_intervals * problem.joint_width)
@@ -114,13 +126,20 @@ def fit_study(study: Study, model: ModelOptions, progress: bool | None = None) -
         remedy = "Use method='auto', or raise num_particles"
     with blas_threads(0):
         record = assemble(problem, prior, settings, sampled, remedy)
-    return judged(record)
+    return judged(record, raised)
 
 
-def judged(record: FitRecord) -> Fit:
-    """The record as a `Fit`, checked against its data, with a warning for each finding."""
-    findings = (*record.diagnostics.warnings, *misfit_findings(record))
-    changed: dict[str, Any] = {"diagnostics": replace(record.diagnostics, warnings=findings)}
+def judged(record: FitRecord, raised: Iterable[str] = ()) -> Fit:
+    """The record as a `Fit`, checked against its data, with a warning for each finding.
+
+    `raised` are the warnings that posing the model gave. They stay with those about the table.
+    """
+    diagnostics = replace(
+        record.diagnostics,
+        warnings=(*record.diagnostics.warnings, *misfit_findings(record)),
+        data_warnings=tuple(dict.fromkeys((*record._study.schema.warnings, *raised))),
+    )
+    changed: dict[str, Any] = {"diagnostics": diagnostics}
     result = Fit(**vars(record) | changed)
     for message in result.diagnostics.warnings:
         warn(message, InferenceWarning)

@@ -35,6 +35,7 @@ class Diagnostics:
         notes: what the fit assumed that needs no warning, in sentences.
         subsample_error: the sd of the error in a log weight from sampling the risk sets, which
             is about the most that any mean errs, in posterior sds. 0 if every row was used.
+        data_warnings: the text of each warning that reading the table raised.
     """
 
     ess: pd.DataFrame
@@ -46,6 +47,7 @@ class Diagnostics:
     pareto_k: float = math.nan
     notes: tuple[str, ...] = ()
     subsample_error: float = 0.0
+    data_warnings: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

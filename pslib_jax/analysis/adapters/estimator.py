@@ -42,7 +42,7 @@ class SurvivalEstimator(BaseEstimator):
 
     `X` is a data frame, or an array whose columns are then called `x0`, `x1` and so on. `y` is
     scikit-survival's structured array: a boolean event field, then a time field. The parameters
-    are those of `fit`; `strata` and `frailty` name columns of `X`.
+    are those of `fit`; `strata`, `frailty` and `cluster_col` name columns of `X`.
 
     Attributes:
         fit_: the `Fit`.

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtri, expit, logsumexp, ndtri
 
-from pslib_jax._errors import InferenceWarning, warn
+from pslib_jax._errors import InferenceWarning, Warnings, collected, repeat, warn
 from pslib_jax.analysis.assessment.change_prior import (
     Axes,
     changing_terms,
@@ -49,7 +49,7 @@ _PASSES_AS_PARTICLES = 600  # the Gaussian fit costs about as much as weighing s
 _WIDE = 4.0  # a drift that leaves the size of a change to the data
 
 
-_tables: WeakKeyDictionary[FitRecord, pd.DataFrame] = WeakKeyDictionary()
+_tables: WeakKeyDictionary[FitRecord, tuple[pd.DataFrame, Warnings]] = WeakKeyDictionary()
 
 
 class _Spectrum(NamedTuple):
@@ -72,9 +72,16 @@ def time_variation(fit: FitRecord) -> pd.DataFrame:
         interval `late_vs_early_lower` to `late_vs_early_upper`.
     """
     if fit not in _tables:
-        with jax.enable_x64(True), np.errstate(all="ignore"), blas_threads(0):
-            _tables[fit] = _table(fit)
-    return _tables[fit].copy()
+        with (
+            jax.enable_x64(True),
+            np.errstate(all="ignore"),
+            blas_threads(0),
+            collected() as raised,
+        ):
+            _tables[fit] = _table(fit), raised
+    table, raised = _tables[fit]
+    repeat(raised)
+    return table.copy()
 
 
 def _integrate(log_density: np.ndarray) -> tuple[float, float]:

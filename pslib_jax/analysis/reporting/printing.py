@@ -2,7 +2,6 @@
 
 import html
 import textwrap
-import warnings
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
@@ -10,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pslib_jax._errors import DataError, InferenceWarning
+from pslib_jax._errors import DataError, collected
 from pslib_jax.analysis.record import FitRecord
 from pslib_jax.analysis.reporting.facts import facts
 from pslib_jax.analysis.reporting.hazard_ratios import averaged_ratios, probabilities
@@ -39,7 +38,7 @@ def lead(fit: FitRecord, level: float = 0.95) -> str:
 
 def as_text(fit: FitRecord) -> str:
     parts = [lead(fit), f"{CAPTION}\n{_overview(fit).to_string(max_rows=MAX_TERMS)}"]
-    parts += [textwrap.fill(f"Warning: {text}", WIDTH) for text in fit.diagnostics.warnings]
+    parts += [textwrap.fill(f"Warning: {text}", WIDTH) for text in all_warnings(fit)]
     return "\n\n".join(parts)
 
 
@@ -52,8 +51,13 @@ def as_html(fit: FitRecord) -> str:
     rows = (f"<tr><th>{name}</th><td {left}>{html.escape(it)}</td></tr>" for name, it in facts(fit))
     parts += [f"<table>{''.join(rows)}</table>", f"<p>{CAPTION}</p>"]
     parts.append(_overview(fit).to_html(max_rows=MAX_TERMS, border=0))
-    parts += [f"<p><b>Warning:</b> {html.escape(text)}</p>" for text in fit.diagnostics.warnings]
+    parts += [f"<p><b>Warning:</b> {html.escape(text)}</p>" for text in all_warnings(fit)]
     return _without_mathjax("".join(parts))
+
+
+def all_warnings(fit: FitRecord) -> tuple[str, ...]:
+    """Those about the table, and then those about the fit."""
+    return (*fit.diagnostics.data_warnings, *fit.diagnostics.warnings)
 
 
 def cause_title(cause: Any) -> str:
@@ -86,11 +90,10 @@ def _ratios(fit: FitRecord, level: float) -> tuple[str, pd.DataFrame]:
     if fit._study.schema.smooths:
         caption += " For a smooth this is the linear part alone; plot the fit to see all of it."
     if len(fit._study) * fit.mean.size <= QUICK and len(fit.names) <= MAX_TERMS:
-        # As an error, the warning also keeps the table out of the cache, so a direct call warns.
-        with warnings.catch_warnings(), suppress(InferenceWarning, DataError):
-            warnings.simplefilter("error", InferenceWarning)
+        with collected() as doubts, suppress(DataError):
             varying = [f"{value:.2f}" for value in probabilities(fit)]
-            return caption, table.assign(probability_varying=varying)
+            if not doubts:
+                return caption, table.assign(probability_varying=varying)
     return f"{caption} hazard_ratios() adds the probability that each effect varies.", table
 
 

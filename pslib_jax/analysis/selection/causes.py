@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pslib_jax._errors import DataError
+from pslib_jax._errors import DataError, collected, kept, repeat
 from pslib_jax._options import ModelOptions, split_options
 from pslib_jax.analysis import fitting
 from pslib_jax.analysis.assessment.plug_in import row_frailties, time_to_reach
@@ -58,10 +58,12 @@ def fit_competing(
             "fit_competing takes every value of event_col as a cause, but those in censored. Name "
             "that column, and leave out event_value."
         )
-    model, table = checked(model), Table(data)
-    column = table.column(str(event_col), "event_col")
-    causes = _causes(column, censored)
-    study = validation.load(table.frame, replace(reading, event_value=causes), model)
+    model = checked(model)
+    with kept():
+        table = Table(data)
+        column = table.column(str(event_col), "event_col")
+        causes = _causes(column, censored)
+        study = validation.load(table.frame, replace(reading, event_value=causes), model)
     seeds = np.random.SeedSequence(model.seed).generate_state(len(causes)) >> 1
     models = [replace(model, seed=int(seed)) for seed in seeds]
     studies = [_of_cause(study, column, cause) for cause in causes]
@@ -128,10 +130,10 @@ def _fit(
 ) -> Fit:
     """The fit of one cause, with the rows that it does not end censored at `exit`."""
     lower, exit = (np.where(study.event, own, exit) for own in (study.lower, study.exit))
-    with validation.noted() as notes:
+    with collected() as notes:
         fit = fitting.fit_study(replace(study, lower=lower, exit=exit), model, progress)
     if report:
-        validation.repeat(notes, f"For cause {show(cause)}: ")
+        repeat(notes, f"For cause {show(cause)}: ")
     return fit
 
 

@@ -8,7 +8,16 @@ from typing import Any
 
 import pandas as pd
 
-from pslib_jax._errors import DataError, DataWarning, InferenceWarning, warn
+from pslib_jax._errors import (
+    DataError,
+    DataWarning,
+    InferenceWarning,
+    Warnings,
+    collected,
+    kept,
+    repeat,
+    warn,
+)
 from pslib_jax._options import ModelOptions, TableOptions, split_options
 from pslib_jax.analysis.assessment.scores import score_subjects
 from pslib_jax.analysis.prediction.queries import warn_beyond
@@ -84,10 +93,10 @@ def select(
     formulas = candidates.alternatives(formulas, "formulas", reading.formula, "formula")
     evolutions = candidates.alternatives(evolutions, "evolutions", model.evolution, "evolution")
     partitions = candidates.alternatives(partitions, "partitions", model.breakpoints, "breakpoints")
-    with validation.noted() as notes:
+    with collected() as notes, kept():
         studies = _load(read_table(data), formulas, subsets, reading, model)
         tests = None if test is None else _load_tests(read_table(test), studies)
-    validation.repeat(notes)
+    repeat(notes)
     grid = candidates.combine(studies, evolutions, partitions, model)
     folds = 5 if folds is None else folds
 
@@ -103,7 +112,7 @@ def select(
     scores, remarks = [], []
     with validation.progress_bar(len(grid) * (1 if tests else folds) + 1, progress) as bar:
         for candidate in grid:
-            with validation.noted() as notes:
+            with collected() as notes:
                 try:
                     scores.append(score(candidate, bar.update))
                 except DataError as error:
@@ -112,7 +121,7 @@ def select(
             remarks.append(notes)
         ranked = rank(scores, criterion)
         winner = grid[ranked.index[0]]
-        with validation.noted() as notes:
+        with collected() as notes:
             best = validation.quiet_fit(studies[winner.formula], winner.model)
     _report(notes, remarks, ranked.index[0])
     if tests:
@@ -146,10 +155,10 @@ def _load_tests(table: pd.DataFrame, studies: dict[str, Study]) -> dict[str, Stu
     return candidates.on_common_rows(tests)
 
 
-def _report(final: validation.Notes, remarks: list[validation.Notes], winner: int) -> None:
-    validation.repeat(final)
+def _report(final: Warnings, remarks: list[Warnings], winner: int) -> None:
+    repeat(final)
     scoring = {text: kind for text, kind in remarks[winner].items() if text not in final}
-    validation.repeat(scoring, "In cross-validation: ")
+    repeat(scoring, "In cross-validation: ")
     doubtful = sum(InferenceWarning in notes.values() for notes in remarks)
     if doubtful > (InferenceWarning in remarks[winner].values()):
         warn(

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from numbers import Integral
 from typing import Any
 
@@ -12,7 +10,7 @@ import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
-from pslib_jax._errors import DataError, warn
+from pslib_jax._errors import DataError, collected, repeat
 from pslib_jax._options import ModelOptions, TableOptions, split_options
 from pslib_jax.analysis import fitting
 from pslib_jax.analysis.assessment.forecasts import Forecasts, forecast, gather
@@ -21,9 +19,6 @@ from pslib_jax.analysis.prediction.units import Units
 from pslib_jax.analysis.result import Fit
 from pslib_jax.data.study.loading import load_study
 from pslib_jax.data.study.study import Study
-
-Notes = dict[str, type[Warning]]
-"""The category of each distinct warning, by its text."""
 
 
 def cross_validate(
@@ -58,7 +53,7 @@ def cross_validate(
     )
     study = load(data, table, model)
     assigned = assign_folds(study, folds, model.seed)
-    with progress_bar(folds, progress) as bar, noted() as notes:
+    with progress_bar(folds, progress) as bar, collected() as notes:
         scores = score_folds(study, assigned, model, bar.update)
     repeat(notes, "In cross-validation: ")
     return scores
@@ -88,7 +83,7 @@ def cross_predict(
     grid, assigned = study.schema.times(times), assign_folds(study, folds, model.seed)
     survival = np.empty((len(grid), len(study.subjects)))
     gather(study, grid, np.zeros_like(survival)).brier_score()  # refuses bad times before any fit
-    with progress_bar(folds, progress) as bar, noted() as notes:
+    with progress_bar(folds, progress) as bar, collected() as notes:
         for fit, rows, test in _held_out(study, assigned, model, bar.update):
             survival[:, study.subject[rows]] = forecast(fit, test, grid)[:, test.subject]
     repeat(notes, "In cross-validation: ")
@@ -152,23 +147,3 @@ def quiet_fit(study: Study, model: ModelOptions) -> Fit:
 def progress_bar(num_fits: int, progress: bool | None) -> tqdm:
     hidden = None if progress is None else not progress
     return tqdm(total=num_fits, desc="fitting", unit="fit", leave=False, disable=hidden)
-
-
-@contextmanager
-def noted() -> Iterator[Notes]:
-    """Collect the block's warnings in place of showing them."""
-    notes: Notes = {}
-
-    def note(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
-        notes[str(message)] = category
-
-    with warnings.catch_warnings():
-        warnings.simplefilter("always", UserWarning)
-        warnings.showwarning = note
-        yield notes
-
-
-def repeat(notes: Notes, prefix: str = "") -> None:
-    """Raise collected warnings, each once."""
-    for message, category in notes.items():
-        warn(prefix + message, category)

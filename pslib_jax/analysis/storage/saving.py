@@ -34,6 +34,8 @@ def save(fit: FitRecord, path: str | os.PathLike[str]) -> None:
         "subjects": study.subjects,
         "groups": study.groups,
     }
+    if study.given_cluster is not None:
+        arrays["cluster"], labels["clusters"] = study.given_cluster, study.clusters
     header = {
         "names": fit.names,
         "method": fit.method,

@@ -46,14 +46,17 @@ def read(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> FitRecord:
         name: arrays[name[1:]] for name in OPTIONAL if name[1:] in header["optional"]
     }
     _check_shapes(arrays, schema, header["optional"], list(drawn.values()))
-    study = Study(
-        subjects=subjects, groups=groups, schema=schema, **{name: arrays[name] for name in ROWS}
-    )
+    rows: dict[str, Any] = {name: arrays[name] for name in ROWS}
+    if schema.cluster_col is not None:
+        _check_array("cluster", arrays["cluster"], arrays["rows"].shape, "i")
+        rows["given_cluster"] = arrays["cluster"]
+        rows["given_clusters"] = unpack_labels(header["clusters"], "clusters", arrays)
+    study = Study(subjects=subjects, groups=groups, schema=schema, **rows)
     _check_rows(study)
-    saved = header["diagnostics"]
+    saved = {"data_warnings": []} | header["diagnostics"]
     diagnostics = {
         **saved,
-        **{name: tuple(map(str, saved[name])) for name in ("warnings", "notes")},
+        **{name: tuple(map(str, saved[name])) for name in ("warnings", "data_warnings", "notes")},
         **{name: float(saved[name]) for name in ("log_evidence_error", "pareto_k")},
         "ess": pd.DataFrame(arrays["ess"], intervals, stages),
         "mc_error": arrays["mc_error"],
@@ -141,6 +144,7 @@ def _check_rows(study: Study) -> None:
     for name, codes, count in (
         ("subjects", study.subject, len(study.subjects)),
         ("groups", study.group, max(len(study.groups), 1)),
+        ("clusters", study.cluster, len(study.clusters)),
     ):
         if not np.array_equal(np.unique(codes), np.arange(count)):
             raise ValueError(f"the rows do not match the {name}")

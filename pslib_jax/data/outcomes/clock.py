@@ -57,7 +57,13 @@ class Clock:
 
 
 def learn_clock(
-    resolution: Any, outcomes: Outcomes, table: Table, rows: np.ndarray, roles: Roles, exact: bool
+    resolution: Any,
+    rounding: str,
+    outcomes: Outcomes,
+    table: Table,
+    rows: np.ndarray,
+    roles: Roles,
+    exact: bool,
 ) -> tuple[Clock, list[str]]:
     """The clock of the outcomes, which are `rows` of the table, and notes on what was assumed."""
     automatic = isinstance(resolution, str) and resolution == "auto"

@@ -32,8 +32,6 @@ def doubt(table: Table, outcomes: Outcomes, roles: Roles, named: Collection[str]
         _entry(table, roles, spare)
     if roles.id_col is not None and len(outcomes.subjects) < len(table):
         _repeats(outcomes, event, roles)
-    if roles.weights_col is not None:
-        _weights(outcomes.weights, show(roles.weights_col))
 
 
 def _words(name: object) -> str:
@@ -125,22 +123,3 @@ def _repeats(outcomes: Outcomes, event: np.ndarray, roles: Roles) -> None:
             f"{who}. They count as independent, so intervals may be too narrow. Give {frailty} to "
             "allow for subjects who are more prone than others."
         )
-
-
-def _weights(weights: np.ndarray, name: str) -> None:
-    mean = weights.mean()
-    if (np.abs(weights - weights.round()) > 1e-6 * weights).any():
-        if 0.3 < mean < 1.5:  # intervals that are too wide do less harm
-            return
-        sign = "are not whole numbers"
-    elif len(weights) >= 50 and 20 <= weights.min() < weights.max():
-        sign = "have none of the small counts that frequencies would"
-    else:
-        return
-    warn(
-        f"The weights in {name} {sign}, and average {mean:.3g}. A weight counts its row that many "
-        f"times, so the fit takes {counted(len(weights), 'row')} for {weights.sum():,.6g} and its "
-        f"intervals are {'narrow' if mean > 1 else 'wide'} to match. If they are survey or "
-        "probability weights, rescale them: divide by their mean, or for more cautious intervals "
-        "multiply by sum(w) / sum(w**2)."
-    )

@@ -32,8 +32,10 @@ class Outcomes(NamedTuple):
     weights: np.ndarray
     subject: np.ndarray
     group: np.ndarray
+    cluster: np.ndarray
     subjects: pd.Index
     groups: pd.Index
+    clusters: pd.Index
     missing: dict[str, np.ndarray]  # by column, the rows that lack a value
     notes: list[str]
 
@@ -53,19 +55,23 @@ def read_outcomes(
 ) -> tuple[Outcomes, Roles]:
     """The outcomes, and `roles` with the unit of time settled.
 
-    The events' lower ends and the frailty's groups are read only if `whole`.
+    The events' lower ends, the frailty's groups and the clusters are read only if `whole`.
     """
-    wanted = roles if whole else replace(roles, lower_col=None, frailty=None)
+    wanted = roles if whole else replace(roles, lower_col=None, frailty=None, cluster_col=None)
     columns = {role: table.column(name, role) for role, name in wanted.columns().items()}
     read: dict[str, np.ndarray] = {}
     subject, subjects = np.arange(len(table)), table.frame.index
     group, groups = np.zeros(len(table), int), pd.Index([])
+    cluster, clusters = group, groups
     if "id_col" in columns:
         subject, subjects = _subjects(columns["id_col"])
         read["id_col"] = np.where(subject < 0, np.nan, 0.0)
     if "frailty" in columns:
         group, groups = _subjects(columns["frailty"])
         read["frailty"] = np.where(group < 0, np.nan, 0.0)
+    if "cluster_col" in columns:
+        cluster, clusters = _subjects(columns["cluster_col"])
+        read["cluster_col"] = np.where(cluster < 0, np.nan, 0.0)
     timed = [role for role in _TIMES if role in columns]
     read.update(zip(timed, read_times(table, [columns[role] for role in timed]), strict=True))
     for role in timed:
@@ -109,8 +115,8 @@ def read_outcomes(
     if "lower_col" in times:
         lower, assumed = lower_ends(table, times["lower_col"], entry, exit, event, roles)
         notes += assumed
-    arrays = entry, exit, lower, event, weights, subject, group
-    return Outcomes(*arrays, subjects, groups, missing, notes), roles
+    arrays = entry, exit, lower, event, weights, subject, group, cluster
+    return Outcomes(*arrays, subjects, groups, clusters, missing, notes), roles
 
 
 def _subjects(column: pd.Series) -> tuple[np.ndarray, pd.Index]:

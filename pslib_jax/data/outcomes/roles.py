@@ -6,7 +6,7 @@ from pslib_jax.data.outcomes.events import EventCoding
 
 ROLES = (
     *("duration_col", "event_col", "entry_col", "origin_col", "id_col", "weights_col"),
-    *("lower_col", "frailty"),
+    *("lower_col", "cluster_col", "frailty"),
 )
 
 
@@ -22,10 +22,12 @@ class Roles:
     weights_col: str | None
     lower_col: str | None
     frailty: str | None
+    cluster_col: str | None
     strata_cols: tuple[str, ...]
     time_unit: str | None
     coding: EventCoding | None
     missing: str
+    robust: bool  # whether intervals are robust, and weights are sampling weights
 
     def columns(self) -> dict[str, str]:
         """The column in each role that has one, other than the strata."""

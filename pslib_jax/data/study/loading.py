@@ -1,12 +1,13 @@
 """From a user's table to a study, learning its schema on the way."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pslib_jax._errors import DataError
-from pslib_jax._options import TableOptions
+from pslib_jax._errors import DataError, kept
+from pslib_jax._options import ROUNDINGS, TableOptions
 from pslib_jax.data.columns.table import Table
 from pslib_jax.data.columns.values import Values, as_covariate, as_levels
 from pslib_jax.data.formula.design import Inputs, learn_design
@@ -14,27 +15,45 @@ from pslib_jax.data.formula.sources import column_term
 from pslib_jax.data.formula.specials import Parsed
 from pslib_jax.data.formula.terms import parse_formula
 from pslib_jax.data.limits import check_design
-from pslib_jax.data.messages import show
+from pslib_jax.data.messages import listing, show
 from pslib_jax.data.outcomes.clock import learn_clock
 from pslib_jax.data.outcomes.doubts import doubt
 from pslib_jax.data.outcomes.events import learn_coding
 from pslib_jax.data.outcomes.follow_up import Outcomes, read_outcomes
 from pslib_jax.data.outcomes.roles import ROLES, Roles
 from pslib_jax.data.outcomes.times import unit_name
+from pslib_jax.data.outcomes.weights import settle_weights
 from pslib_jax.data.study import screening
 from pslib_jax.data.study.schema import Schema
 from pslib_jax.data.study.strata import learn_strata, read_strata
 from pslib_jax.data.study.study import Covariates, Study, assemble
 from pslib_jax.data.study.usable import describe_left_out, usable_rows
 
-_MAY_SHARE = ({"entry_col", "origin_col"}, {"entry_col", "lower_col"}, {"id_col", "frailty"})
+_MAY_SHARE = (
+    {"entry_col", "origin_col"},
+    {"entry_col", "lower_col"},
+    {"id_col", "frailty"},
+    {"cluster_col", "id_col"},
+    {"cluster_col", "frailty"},
+    {"cluster_col", "strata"},
+)
 
 
 def load_study(data: Any, options: TableOptions, exact: bool = False) -> Study:
     """Read, check and encode a table. If `exact`, coarse times get a warning and no clock."""
+    with kept() as raised:
+        study = _load(data, options, exact)
+    return replace(study, schema=replace(study.schema, warnings=tuple(raised)))
+
+
+def _load(data: Any, options: TableOptions, exact: bool) -> Study:
     formula, missing = options.formula, options.missing
     if not isinstance(missing, str) or missing not in ("error", "drop"):
         raise DataError(f'missing must be "error" or "drop", not {show(missing)}.')
+    if not isinstance(options.rounding, str) or options.rounding not in ROUNDINGS:
+        raise DataError(
+            f"rounding must be one of {listing(ROUNDINGS)}, not {show(options.rounding)}."
+        )
     unit = None if options.time_unit is None else unit_name(options.time_unit)
     table = Table(data)
     columns = _role_columns(table, options)
@@ -43,7 +62,7 @@ def load_study(data: Any, options: TableOptions, exact: bool = False) -> Study:
         if options.event_col is None:
             raise DataError("event_value needs event_col, the column that holds that value.")
         coding = learn_coding(table.column(columns["event_col"]), options.event_value)
-    roles = Roles(**columns, time_unit=unit, coding=coding, missing=missing)
+    roles = Roles(**columns, time_unit=unit, coding=coding, missing=missing, robust=False)
     outcomes, roles = read_outcomes(table, roles, fitting=True, whole=True)
 
     parsed, inputs = _read_covariates(table, roles, formula)
@@ -52,6 +71,8 @@ def load_study(data: Any, options: TableOptions, exact: bool = False) -> Study:
     left_out = describe_left_out(rows, outcomes, inputs)
     outcomes = outcomes.at(rows)
     _check_informative(outcomes, roles)
+    robust, outcomes, of_weights = settle_weights(options.robust, outcomes, roles)
+    roles = replace(roles, robust=robust)
     if len(rows) < len(table):
         inputs = {key: _subset(values, rows) for key, values in inputs.items()}
     doubt(table, outcomes, roles, () if formula is None else {name for name, _ in inputs})
@@ -65,14 +86,16 @@ def load_study(data: Any, options: TableOptions, exact: bool = False) -> Study:
     screening.check_columns(recipe, encoded[0])
     screening.check_offset(recipe, encoded[2])
     strata, stratum = learn_strata(roles.strata_cols, inputs, len(rows))
-    clock, notes = learn_clock(options.resolution, outcomes, table, rows, roles, exact)
+    clock, notes = learn_clock(
+        options.resolution, options.rounding, outcomes, table, rows, roles, exact
+    )
     schema = Schema(
         **vars(roles),
         formula=formula,
         recipe=recipe,
         stratification=strata,
         clock=clock,
-        notes=(*left_out, *outcomes.notes, *notes),
+        notes=(*left_out, *outcomes.notes, *of_weights, *notes),
     )
     return assemble(Covariates(*encoded, stratum), clock.apply(outcomes), rows, schema)
 
@@ -86,7 +109,7 @@ def _role_columns(table: Table, options: TableOptions) -> dict[str, Any]:
     named = [(role, getattr(options, role)) for role in ROLES]
     named = [(role, name) for role, name in named if name is not None or role == "duration_col"]
     columns: dict[str, Any] = {**dict.fromkeys(ROLES), "strata_cols": ()}
-    used: dict[str, str] = {}
+    used: dict[str, set[str]] = {}
     for role, name in (*named, *(("strata", name) for name in strata)):
         if not isinstance(name, str | int | np.integer) or isinstance(name, bool):
             raise DataError(f"{role} must be the name of a column, not {type(name).__name__}.")
@@ -94,11 +117,13 @@ def _role_columns(table: Table, options: TableOptions) -> dict[str, Any]:
             columns[role] = str(name)
         elif str(name) not in columns["strata_cols"]:
             columns["strata_cols"] += (str(name),)
-        other = used.setdefault(table.require(str(name), role), role)
-        if other != role and {other, role} not in _MAY_SHARE:
-            raise DataError(
-                f"{other} and {role} both name {show(name)}. Each needs its own column."
-            )
+        others = used.setdefault(table.require(str(name), role), set())
+        for other in sorted(others - {role}):
+            if {other, role} not in _MAY_SHARE:
+                raise DataError(
+                    f"{other} and {role} both name {show(name)}. Each needs its own column."
+                )
+        others.add(role)
     return columns
 
 

@@ -43,6 +43,8 @@ def read_study(schema: Schema, data: Any) -> Study:
     if schema.lower_col is not None and table.find(schema.lower_col) is None:
         warn(f"There is no column {show(schema.lower_col)}, so every event is taken at its time.")
         roles = replace(roles, lower_col=None)
+    if schema.cluster_col is not None and table.find(schema.cluster_col) is None:
+        roles = replace(roles, cluster_col=None)  # no prediction or score depends on it
     outcomes, _ = read_outcomes(table, roles, fitting=False, whole=True)
     inputs = _read(schema, table)
     rows = usable_rows(table, outcomes, inputs, roles, fitting=False)

@@ -23,6 +23,7 @@ class Schema(Roles):
     stratification: Strata
     clock: Clock
     notes: tuple[str, ...]  # what was assumed in reading the table, in sentences
+    warnings: tuple[str, ...] = ()  # the text of each warning that reading it raised
 
     def __repr__(self) -> str:
         return f"Schema(formula={self.formula!r}, names={self.names!r})"

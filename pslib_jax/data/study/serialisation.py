@@ -20,6 +20,9 @@ from pslib_jax.data.outcomes.roles import ROLES
 from pslib_jax.data.outcomes.times import SECONDS
 from pslib_jax.data.study.strata import Strata
 
+# What formats 1 and 2 lack, at the values that leave their fits as they were.
+_WHERE_ABSENT: dict[str, Any] = {"cluster_col": None, "robust": False, "warnings": []}
+
 
 def dump(
     recipe: Recipe, coding: EventCoding | None, stratification: Strata, clock: Clock, **plain: Any
@@ -48,6 +51,7 @@ def dump(
 def restore(saved: Any) -> dict[str, Any]:
     """The inverse of `dump`."""
     try:
+        saved = _WHERE_ABSENT | saved
         return {
             **_roles(saved),
             "formula": _typed(saved["formula"], str),
@@ -55,6 +59,7 @@ def restore(saved: Any) -> dict[str, Any]:
             "stratification": _strata(saved),
             "clock": _clock(saved["clock"]),
             "notes": _texts(saved["notes"]),
+            "warnings": _texts(saved["warnings"]),
         }
     except DataError:
         raise
@@ -132,6 +137,7 @@ def _roles(saved: Any) -> dict[str, Any]:
         groups = (_typed(coding[group], list) for group in ("events", "censored"))
         coding = EventCoding(*(tuple(_typed(k, str, float, int) for k in g) for g in groups))
     rules = {name: saved[name] for name in ("time_unit", "missing")}
+    rules["robust"] = _typed(saved["robust"], bool)
     return {**columns, **rules, "coding": coding, "strata_cols": _texts(saved["strata_cols"])}
 
 

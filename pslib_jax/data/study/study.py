@@ -53,12 +53,31 @@ class Study(Covariates):
     groups: pd.Index  # those who share a frailty; empty without one
     rows: np.ndarray  # positions in the table
     schema: Schema
+    # Only with a `cluster_col`: each row's position among its values, and those values.
+    given_cluster: np.ndarray | None = None
+    given_clusters: pd.Index | None = None
+
+    @property
+    def cluster(self) -> np.ndarray:
+        """Each row's position in `clusters`."""
+        if self.given_cluster is not None:
+            return self.given_cluster
+        return self.group if len(self.groups) else self.subject
+
+    @property
+    def clusters(self) -> pd.Index:
+        """The independent sets of rows: by `cluster_col`, or else the groups, or the subjects."""
+        if self.given_clusters is not None:
+            return self.given_clusters
+        return self.groups if len(self.groups) else self.subjects
 
     def take(self, positions: Any) -> "Study":
         """The study of some rows, given as positions or a mask, with only their subjects."""
         at = np.arange(len(self.exit))[positions]
         taken = {name: getattr(self, name)[at] for name in (*_TIMES, "event", "weights", "rows")}
         labels = _labels(self.subject[at], self.subjects, self.group[at], self.groups, self.schema)
+        if self.given_cluster is not None:
+            labels |= _given_clusters(self.given_cluster[at], self.clusters)
         return replace(self, **labels, **taken, **vars(self.at(at)))
 
 
@@ -68,6 +87,7 @@ def assemble(covariates: Covariates, outcomes: Outcomes, rows: np.ndarray, schem
         **vars(covariates),
         **{name: getattr(outcomes, name) for name in (*_TIMES, "weights")},
         **_labels(outcomes.subject, outcomes.subjects, outcomes.group, outcomes.groups, schema),
+        **_given_clusters(outcomes.cluster, outcomes.clusters),
         event=outcomes.event == 1,
         rows=rows,
         schema=schema,
@@ -85,6 +105,13 @@ def _labels(
     if len(groups):
         group, groups = _recode(group, groups)
     return {"subject": subject, "subjects": subjects, "group": group, "groups": groups}
+
+
+def _given_clusters(cluster: np.ndarray, clusters: pd.Index) -> dict[str, Any]:
+    if clusters.empty:
+        return {}
+    cluster, clusters = _recode(cluster, clusters)
+    return {"given_cluster": cluster, "given_clusters": clusters}
 
 
 def _recode(codes: np.ndarray, labels: pd.Index) -> tuple[np.ndarray, pd.Index]:

@@ -127,18 +127,26 @@ def _check_unrecorded(table: Table, outcomes: Outcomes, roles: Roles) -> None:
 
 
 def _check_groups(table: Table, outcomes: Outcomes, roles: Roles, rows: np.ndarray) -> None:
-    if roles.frailty is None or roles.id_col is None:
+    """A subject's rows must share their frailty group, and their cluster."""
+    if roles.id_col is None:
         return
-    subject, group = outcomes.subject[rows], outcomes.group[rows]
-    own = np.zeros(len(outcomes.subjects), int)
-    own[subject] = group
-    if len(moved := np.unique(subject[own[subject] != group])):
-        raise DataError(
-            f"A subject must lie in one group of the frailty {show(roles.frailty)}, but "
-            f"{show(roles.id_col)} = {listing(outcomes.subjects[moved])} has several, in "
-            f"{table.where(rows[np.isin(subject, moved)])}. If the numbering starts again in each "
-            "group, give each subject an identifier of its own."
-        )
+    subject = outcomes.subject[rows]
+    for column, kind, codes in (
+        (roles.frailty, "group of the frailty", outcomes.group),
+        (roles.cluster_col, "cluster of", outcomes.cluster),
+    ):
+        if column is None:
+            continue
+        group = codes[rows]
+        own = np.zeros(len(outcomes.subjects), int)
+        own[subject] = group
+        if len(moved := np.unique(subject[own[subject] != group])):
+            raise DataError(
+                f"A subject must lie in one {kind} {show(column)}, but "
+                f"{show(roles.id_col)} = {listing(outcomes.subjects[moved])} has several, in "
+                f"{table.where(rows[np.isin(subject, moved)])}. If the numbering starts again in "
+                "each group, give each subject an identifier of its own."
+            )
 
 
 def find_gaps(inputs: Inputs) -> dict[str, np.ndarray]:

@@ -7,6 +7,7 @@ import pytest
 
 import pslib_jax as ps
 from experiments.support.cohorts import cohort
+from pslib_jax._errors import warn
 from pslib_jax.analysis.assessment import variation
 from pslib_jax.analysis.reporting import printing
 from tests.analysis.handmade import make_fit
@@ -51,7 +52,7 @@ def test_printing_a_large_fit_does_not_wait_for_time_variation(monkeypatch):
 
 def test_printing_neither_raises_a_warning_nor_swallows_it(monkeypatch):
     def doubtful(fit, table=variation._table):
-        warnings.warn("rough", ps.InferenceWarning, stacklevel=1)
+        warn("rough", ps.InferenceWarning)
         return table(fit)
 
     monkeypatch.setattr(variation, "_table", doubtful)

@@ -27,6 +27,10 @@ class Clock:
     rounded_down: bool = False
     slack: float = 0.0  # a time this near to a multiple of the tick stands for that multiple
 
+    def nearest_ends(self, times: np.ndarray) -> np.ndarray:
+        """For each time, the nearest at which a tick ends. Exact times stay as they are."""
+        return ticks.multiples(np.round(times / self.tick), self.tick) if self.tick else times
+
     def strays(self, outcomes: Outcomes) -> np.ndarray:
         """Which rows have an event whose time is not on the grid."""
         return _timed(outcomes) & ticks.off_grid(outcomes.exit, self.tick, self.slack)

@@ -50,7 +50,17 @@ def test_it_stays_with_every_fit_that_is_made_from_the_table():
 def test_the_command_keeps_the_warnings_about_its_file(tmp_path, capsys):
     table = table_with_a_gap().dropna().assign(e=lambda it: it["e"] > 0, town="Zürich")
     table.to_csv(tmp_path / "study.csv", index=False, encoding="cp1252")
-    flags = ["--duration", "t", "--event", "e", "--formula", "x", "--static", "--num-particles", "400"]
+    flags = [
+        "--duration",
+        "t",
+        "--event",
+        "e",
+        "--formula",
+        "x",
+        "--static",
+        "--num-particles",
+        "400",
+    ]
     assert main(["fit", str(tmp_path / "study.csv"), *flags, "--out", str(tmp_path)]) == 0
     (text,) = ps.load(tmp_path / "fit.pslib").diagnostics.data_warnings
     assert "UTF-8" in text

@@ -70,6 +70,22 @@ def average_ends(fit: FitRecord, level: float, shares: np.ndarray) -> Ends:
     return _ends(fit, level, range(1, len(fit.names)), shares)
 
 
+def combination_ends(fit: FitRecord, level: float, weights: np.ndarray) -> np.ndarray:
+    """(2, N) for N sums over the intervals and the coefficients, given their weights (N, J, p)."""
+    check_probability(level, "level")
+    if (pulled := fit._pulled) is None:
+        return credible_interval(np.tensordot(weights, fit.paths, ((1, 2), (1, 2))), level)
+    in_units = weights.mT * np.asarray(pulled.units)[:, None]  # (N, p, J)
+    units = np.abs(in_units).sum(axis=(1, 2))
+    shares = (in_units / units[:, None, None]).astype(pulled.deviations.dtype)
+    values, directions, fields = (
+        np.tensordot(shares, np.asarray(it), 2)
+        for it in (pulled.deviations, pulled.directions, pulled.fields)
+    )
+    ends, _ = controlled_ends(pulled, values, directions, fields, float(ndtri((1 + level) / 2)))
+    return np.asarray(np.tensordot(weights.mT, np.asarray(pulled.centre), 2) + units * ends)
+
+
 def _ends(fit: FitRecord, level: float, columns: range, shares: np.ndarray | None) -> Ends:
     quantities = _Quantities(columns, _is_constant(fit.paths)[columns], shares)
     places = quantities.places(len(fit.mean) if shares is None else shares.shape[1])

@@ -1,19 +1,34 @@
 """One hazard ratio for each coefficient: its path, averaged as Cox's estimate would average it."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pslib_jax._errors import DataError
+from pslib_jax._errors import DataError, warn
 from pslib_jax.analysis.assessment import variation
 from pslib_jax.analysis.prediction.queries import read_times
 from pslib_jax.analysis.record import FitRecord
-from pslib_jax.analysis.reporting.ends import average_ends
+from pslib_jax.analysis.reporting.ends import average_ends, combination_ends
 from pslib_jax.analysis.reporting.information import period_weights
+from pslib_jax.analysis.reporting.standardized import read_settings
+from pslib_jax.analysis.reporting.wording import Wording
+from pslib_jax.data.formula.interactions import (
+    Effect,
+    at_absent_zero,
+    effects_at,
+    plain_effects,
+    shown_effects,
+)
+from pslib_jax.data.messages import show
+
+COLUMNS = ["hazard_ratio", "lower", "upper"]
 
 
-def hazard_ratios(fit: FitRecord, level: float = 0.95, periods: Any = None) -> pd.DataFrame:
+def hazard_ratios(
+    fit: FitRecord, level: float = 0.95, periods: Any = None, *, at: Mapping[str, Any] | None = None
+) -> pd.DataFrame:
     """Tabulate one hazard ratio for each coefficient but the intercept.
 
     Where an effect changes, its log hazard ratio is averaged over time, with each interval
@@ -22,33 +37,120 @@ def hazard_ratios(fit: FitRecord, level: float = 0.95, periods: Any = None) -> p
     the row is the linear part alone.
 
     Args:
-        level: the probability inside the equal-tailed credible intervals.
+        level: the probability inside the equal-tailed intervals.
         periods: times that cut follow-up into periods, for an average over each: `[1, 5]` gives
             up to 1, 1 to 5, and after 5.
+        at: for `arm * age`, `{"age": [50, 70]}` gives the ratio of `arm` at each of those ages.
+            A partner in an interaction that it does not name is held at its first level, or its
+            median. Without `at` each row is a coefficient, so that of `arm` is its ratio at age 0.
 
     Returns:
-        A frame indexed by coefficient, and then by period if there are any, with `hazard_ratio`
-        (the exponential of the posterior mean), `lower`, `upper`, and `probability_varying`,
-        which `time_variation` gives for the coefficient's term.
+        A frame indexed by coefficient, then by the columns of `at`, then by period, with
+        `hazard_ratio` (the exponential of the posterior mean), `lower`, `upper`, and
+        `probability_varying`, which `time_variation` gives for the coefficient's term. With `at`,
+        that is the largest among the terms that make up the row, and `held` names the other values.
+
+    Warns:
+        DataWarning: without `at`, if a row is the ratio at a 0 that lies far from the data.
     """
-    table = averaged_ratios(fit, level, periods)
-    each = len(table) // max(len(fit.names) - 1, 1)
-    return table.assign(probability_varying=np.repeat(probabilities(fit), each))
-
-
-def averaged_ratios(fit: FitRecord, level: float, periods: Any = None) -> pd.DataFrame:
-    """`hazard_ratios` without its last column, which costs a Gaussian fit."""
-    bounds = _read_periods(fit, periods)
-    weights = period_weights(fit, bounds)
-    mean = np.einsum("jk,ajk->ka", fit.mean[:, 1:], weights)
-    ends = average_ends(fit, level, weights.transpose(2, 0, 1)).values
-    index = pd.Index(fit.names[1:], name="term")
+    if at is None:
+        _warn_of_absent_zero(fit)
+        effects, choices = plain_effects(fit._study.schema.recipe), {}
+    else:
+        choices = _read_choices(fit, at)
+        effects = effects_at(fit._study.schema.recipe, choices)
+    table = with_probabilities(fit, effects, averaged_ratios(fit, effects, level, periods))
+    each = len(table) // max(len(effects), 1)
+    rows = [effect for effect in effects for _ in range(each)]
+    levels: dict[str, Any] = {"term": [fit.names[it.column] for it in rows]}
+    levels |= {name: pd.Index([it.setting.get(name) for it in rows], object) for name in choices}
+    arrays, names = list(levels.values()), list(levels)
     if periods is not None:
-        index = pd.MultiIndex.from_product([index, pd.IntervalIndex.from_breaks(bounds)])
-        index = index.set_names(["term", "period"])
+        arrays, names = [*arrays, table.index], [*names, "period"]
+    table.index = _index(arrays, names)
+    if at is not None:
+        say = Wording(fit)
+        others = ({k: v for k, v in it.setting.items() if k not in choices} for it in rows)
+        table["held"] = [say.setting(values) for values in others]
+    return table
+
+
+def chosen_effects(fit: FitRecord, at: Mapping[str, Any] | None = None) -> list[Effect]:
+    """The effects to show a reader: in an interaction at `at`, or else at values that occur."""
+    recipe = fit._study.schema.recipe
+    return shown_effects(recipe) if at is None else effects_at(recipe, _read_choices(fit, at))
+
+
+def effect_titles(effects: Sequence[Effect], names: Sequence[str], say: Wording) -> list[str]:
+    """Such as 'arm, at age = 60', given a name or a title for each coefficient."""
+    return [
+        names[it.column] + (f", at {say.setting(it.setting)}" if it.setting else "")
+        for it in effects
+    ]
+
+
+def averaged_ratios(
+    fit: FitRecord, effects: Sequence[Effect], level: float, periods: Any = None
+) -> pd.DataFrame:
+    """The ratio and its interval for each effect and, within that, each period: the index."""
+    bounds, count = _read_periods(fit, periods), len(fit.names) - 1
+    is_mixed = np.array([np.count_nonzero(it.contrast) > 1 for it in effects], bool)
+    contrasts = np.array([it.contrast for it in effects]).reshape(-1, count + 1)[is_mixed]
+    shares = period_weights(fit, bounds, contrasts).transpose(2, 0, 1)  # (N, periods, J)
+
+    mean = np.einsum("jk,kaj->ka", fit.mean[:, 1:], shares[:count])
+    of_coefficients = np.array([mean, *average_ends(fit, level, shares[:count]).values])
+    logs = of_coefficients[:, [it.column - 1 for it in effects]]
+    if is_mixed.any():
+        weights = shares[count:, :, :, None] * contrasts[:, None, None, :]
+        weights = weights.reshape(-1, *fit.mean.shape)
+        mixed = [np.tensordot(weights, fit.mean, 2), *combination_ends(fit, level, weights)]
+        logs[:, is_mixed] = np.reshape(mixed, (3, len(contrasts), -1))
+    spans = pd.IntervalIndex.from_breaks(bounds)
+    index = spans[np.tile(np.arange(len(spans)), len(effects))]
     with np.errstate(over="ignore"):
-        values = np.exp([mean, *ends]).reshape(3, -1).T
-    return pd.DataFrame(values, index, ["hazard_ratio", "lower", "upper"])
+        return pd.DataFrame(np.exp(logs).reshape(3, -1).T, index, COLUMNS)
+
+
+def with_probabilities(
+    fit: FitRecord, effects: Sequence[Effect], ratios: pd.DataFrame
+) -> pd.DataFrame:
+    """`averaged_ratios` with the probability that each effect varies. It costs a Gaussian fit."""
+    of_columns = np.full(len(fit.names), np.nan)
+    if effects:
+        by_term = variation.time_variation(fit)["probability_varying"]
+        for term, columns in fit._study.schema.terms.items():
+            of_columns[list(columns)] = by_term.get(term, np.nan)
+    largest = [of_columns[it.contrast != 0].max() for it in effects]
+    each = len(ratios) // max(len(effects), 1)
+    return ratios.assign(probability_varying=np.repeat(largest, each))
+
+
+def _read_choices(fit: FitRecord, at: Mapping[str, Any]) -> dict[str, list[Any]]:
+    settings = read_settings(fit._study.schema, at)
+    return {name: list(dict.fromkeys(it[name] for it in settings)) for name in settings[0]}
+
+
+def _index(arrays: list[Any], names: list[str]) -> pd.Index:
+    """With each level's values in the order in which they come, so that lookups need no sorting."""
+    if len(arrays) == 1:
+        return pd.Index(arrays[0], name=names[0])
+    codes, levels = zip(*(pd.Index(values).factorize() for values in arrays), strict=True)
+    return pd.MultiIndex(levels, codes, names=names)
+
+
+def _warn_of_absent_zero(fit: FitRecord) -> None:
+    recipe = fit._study.schema.recipe
+    if found := at_absent_zero(recipe, fit._study.design):
+        column, partner = next(iter(found.items()))
+        factor = recipe.factors[partner]
+        name = factor.inputs[0][0]
+        values = ", ".join(map(show, recipe.usual_values.get(name, ()))) or "..."
+        warn(
+            f"The row of {show(fit.names[column])} is its hazard ratio at {factor.name} = 0, far "
+            f"from any row of the study. Give hazard_ratios(at={{{name!r}: [{values}]}}) for "
+            "values that occur."
+        )
 
 
 def averaged_draws(fit: FitRecord) -> np.ndarray:
@@ -66,13 +168,3 @@ def _read_periods(fit: FitRecord, periods: Any) -> np.ndarray:
             f"periods must be increasing times within the follow-up, {start:.6g} to {end:.6g}."
         )
     return np.concatenate([[start], inside, [end]])
-
-
-def probabilities(fit: FitRecord) -> np.ndarray:
-    """(p - 1,) the probability that each coefficient's term varies in time."""
-    result = np.full(len(fit.names), np.nan)
-    if len(fit.names) > 1:
-        by_term = variation.time_variation(fit)["probability_varying"]
-        for term, columns in fit._study.schema.terms.items():
-            result[list(columns)] = by_term.get(term, np.nan)
-    return result[1:]

@@ -36,11 +36,16 @@ class _Strata(NamedTuple):
             yield [it[stop - size * count : stop].reshape(count, size, -1) for it in arrays]
 
 
-def period_weights(fit: FitRecord, bounds: np.ndarray) -> np.ndarray:
-    """(periods, J, p - 1) each interval's share in a coefficient's average over each period."""
-    shape = (len(bounds) - 1, len(fit.mean), len(fit.names) - 1)
-    if not shape[2]:
-        return np.zeros(shape)
+def period_weights(
+    fit: FitRecord, bounds: np.ndarray, contrasts: np.ndarray | None = None
+) -> np.ndarray:
+    """(periods, J, p - 1) each interval's share in a coefficient's average over each period.
+
+    With `contrasts` (N, p), the last axis has those N combinations of the coefficients after them.
+    """
+    shape = (len(bounds) - 1, len(fit.mean))
+    if len(fit.names) == 1:
+        return np.zeros((*shape, 0))
     grid = np.union1d(fit.edges, bounds)
     interval = np.searchsorted(fit.edges[1:-1], grid[:-1], side="right")
     period = np.searchsorted(bounds[1:-1], grid[:-1], side="right")
@@ -50,16 +55,22 @@ def period_weights(fit: FitRecord, bounds: np.ndarray) -> np.ndarray:
     expected = (exposure(study.entry, exit, grid) * rates[interval] * study.weights).T[order]
     covariates, units = _standardised(study.design[order, 1:])
 
+    count = len(units)
+    combinations = np.eye(count)
+    if contrasts is not None:
+        combinations = np.vstack([combinations, contrasts[:, 1:] / units])
+
     def shares(events: np.ndarray) -> np.ndarray:
-        weights = np.zeros(shape)
-        np.add.at(weights, (period, interval), _information(covariates, strata, events, grid))
+        weights = np.zeros((*shape, len(combinations)))
+        parts = _information(covariates, strata, events, grid, combinations)
+        np.add.at(weights, (period, interval), parts)
         return weights / weights.sum(axis=1, keepdims=True)
 
     effects, weights = fit.mean[interval, 1:], shares(expected)
     for _ in range(_REFINEMENTS):
         # Cox's score is not linear in the effect. Its slope between an interval's own effect and
         # the average is, to second order, the information halfway between them.
-        shifts = (weights * fit.mean[:, 1:]).sum(axis=1)[period] - effects
+        shifts = (weights[..., :count] * fit.mean[:, 1:]).sum(axis=1)[period] - effects
         weights = shares(_tilted(covariates, strata, expected, shifts * units / 2))
     return weights
 
@@ -98,9 +109,13 @@ def _totals(events: np.ndarray) -> np.ndarray:
 
 
 def _information(
-    covariates: np.ndarray, strata: _Strata, expected: np.ndarray, grid: np.ndarray
+    covariates: np.ndarray,
+    strata: _Strata,
+    expected: np.ndarray,
+    grid: np.ndarray,
+    combinations: np.ndarray,
 ) -> np.ndarray:
-    """(cells, p - 1) each cell's part in the variance of each of Cox's estimates."""
+    """(cells, N) each cell's part in the variance of N combinations of Cox's estimates."""
     cells, width = expected.shape[1], covariates.shape[1]
     by_size, by_cell = [], np.zeros(cells)
     for events, values in strata.split(expected, covariates):
@@ -112,8 +127,10 @@ def _information(
     weighted = covariates * np.sqrt(expected @ np.ones(cells))[:, None]
     total = weighted.T @ weighted - means.T @ means
     inverse = np.linalg.inv(total + np.eye(width) * _RIDGE * by_cell.sum())
-    adjusted = np.matmul(covariates, inverse, out=weighted)
-    centres = (means @ inverse).reshape(-1, cells, width)
+    del weighted  # as large as the design
+    directions = inverse @ combinations.T
+    adjusted = covariates @ directions
+    centres = (means @ directions).reshape(-1, cells, len(combinations))
     between = np.einsum("sck,sck->ck", centres, centres)
     parts = np.maximum(expected.T @ np.square(adjusted, out=adjusted) - between, 0)
     # Where a period says nothing of a coefficient, its events decide, and failing those its time.

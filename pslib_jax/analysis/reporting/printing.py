@@ -12,8 +12,13 @@ import pandas as pd
 from pslib_jax._errors import DataError, collected
 from pslib_jax.analysis.record import FitRecord
 from pslib_jax.analysis.reporting.facts import facts
-from pslib_jax.analysis.reporting.hazard_ratios import averaged_ratios, probabilities
-from pslib_jax.analysis.reporting.wording import rounded
+from pslib_jax.analysis.reporting.hazard_ratios import (
+    averaged_ratios,
+    chosen_effects,
+    effect_titles,
+    with_probabilities,
+)
+from pslib_jax.analysis.reporting.wording import Wording, rounded
 from pslib_jax.data.messages import show
 
 TITLE = "Piecewise exponential model with time-varying effects"
@@ -83,15 +88,17 @@ def _fact_lines(fit: FitRecord) -> str:
 
 def _ratios(fit: FitRecord, level: float) -> tuple[str, pd.DataFrame]:
     """A caption, and `hazard_ratios` as text: less its last column if that is slow or in doubt."""
-    ratios = averaged_ratios(fit, level)
+    effects = chosen_effects(fit)
+    ratios = averaged_ratios(fit, effects, level)
     cells = [rounded(*row) for row in ratios.to_numpy()]
-    table = pd.DataFrame(cells, list(ratios.index), ratios.columns)
+    table = pd.DataFrame(cells, effect_titles(effects, fit.names, Wording(fit)), ratios.columns)
     caption = f"Hazard ratios, averaged over follow-up, with {100 * level:g}% credible intervals."
     if fit._study.schema.smooths:
         caption += " For a smooth this is the linear part alone; plot the fit to see all of it."
     if len(fit._study) * fit.mean.size <= QUICK and len(fit.names) <= MAX_TERMS:
         with collected() as doubts, suppress(DataError):
-            varying = [f"{value:.2f}" for value in probabilities(fit)]
+            chances = with_probabilities(fit, effects, ratios)["probability_varying"]
+            varying = [f"{value:.2f}" for value in chances]
             if not doubts:
                 return caption, table.assign(probability_varying=varying)
     return f"{caption} hazard_ratios() adds the probability that each effect varies.", table

@@ -3,6 +3,7 @@
 Format 2 differs only in that it has fewer optional arrays, so this reads it too.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from pslib_jax.analysis.record import (
     FitRecord,
 )
 from pslib_jax.analysis.storage.labels import unpack_labels
+from pslib_jax.data.formula.interactions import with_usual_values
 from pslib_jax.data.study.schema import Schema
 from pslib_jax.data.study.study import Study
 from pslib_jax.inference.dense.pulls import PulledDraws
@@ -46,6 +48,8 @@ def read(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> FitRecord:
         name: arrays[name[1:]] for name in OPTIONAL if name[1:] in header["optional"]
     }
     _check_shapes(arrays, schema, header["optional"], list(drawn.values()))
+    if "usual_values" not in header["schema"]:
+        schema = _with_usual_values(schema, arrays)
     rows: dict[str, Any] = {name: arrays[name] for name in ROWS}
     if schema.cluster_col is not None:
         _check_array("cluster", arrays["cluster"], arrays["rows"].shape, "i")
@@ -74,6 +78,17 @@ def read(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> FitRecord:
         **optional,
         **{name: arrays[name] for name in POSTERIOR},
     )
+
+
+def _with_usual_values(schema: Schema, arrays: dict[str, np.ndarray]) -> Schema:
+    """Formats 1 and 2 keep none, but their design has each column that is a term of its own."""
+    recipe = schema.recipe
+    inputs = {
+        (factor.inputs[0][0], False): arrays["design"][:, recipe.columns.index(((index, 0),))]
+        for index, factor in enumerate(recipe.factors)
+        if factor.code == "x0" and ((index, 0),) in recipe.columns
+    }
+    return replace(schema, recipe=with_usual_values(recipe, inputs, arrays["weights"]))
 
 
 def _check_shapes(

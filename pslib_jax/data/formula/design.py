@@ -36,6 +36,8 @@ class Recipe:
     term_formulas: dict[str, str]
     smooths: tuple[Smooth, ...] = ()
     offsets: dict[str, int] = field(default_factory=dict)  # by its text, each one's factor
+    # For each numeric column in an interaction, the values at which to show its partners' effects.
+    usual_values: dict[str, tuple[float, ...]] = field(default_factory=dict)
 
     def read(self, table: Table) -> Inputs:
         """The columns that the factors use, as the types and levels that they had in the fit."""

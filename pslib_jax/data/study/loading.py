@@ -11,6 +11,7 @@ from pslib_jax._options import ROUNDINGS, TableOptions
 from pslib_jax.data.columns.table import Table
 from pslib_jax.data.columns.values import Values, as_covariate, as_levels
 from pslib_jax.data.formula.design import Inputs, learn_design
+from pslib_jax.data.formula.interactions import with_usual_values
 from pslib_jax.data.formula.sources import column_term
 from pslib_jax.data.formula.specials import Parsed
 from pslib_jax.data.formula.terms import parse_formula
@@ -83,6 +84,7 @@ def _load(data: Any, options: TableOptions, exact: bool) -> Study:
         parsed = Parsed(screening.prune(parsed.terms, inputs, known))
         formula = " + ".join(term[0].text for term in parsed.terms) or "1"
     recipe, encoded = learn_design(parsed, inputs, table, rows, outcomes.weights)
+    recipe = with_usual_values(recipe, inputs, outcomes.weights)
     screening.check_columns(recipe, encoded[0])
     screening.check_offset(recipe, encoded[2])
     strata, stratum = learn_strata(roles.strata_cols, inputs, len(rows))

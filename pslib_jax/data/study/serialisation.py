@@ -21,7 +21,12 @@ from pslib_jax.data.outcomes.times import SECONDS
 from pslib_jax.data.study.strata import Strata
 
 # What formats 1 and 2 lack, at the values that leave their fits as they were.
-_WHERE_ABSENT: dict[str, Any] = {"cluster_col": None, "robust": False, "warnings": []}
+_WHERE_ABSENT: dict[str, Any] = {
+    "cluster_col": None,
+    "robust": False,
+    "warnings": [],
+    "usual_values": [],
+}
 
 
 def dump(
@@ -38,6 +43,7 @@ def dump(
             for smooth in recipe.smooths
         ],
         "offsets": [[text, factor] for text, factor in recipe.offsets.items()],
+        "usual_values": [[name, list(values)] for name, values in recipe.usual_values.items()],
         "names": list(recipe.names),
         "terms": [[t, recipe.term_formulas[t], list(at)] for t, at in recipe.terms.items()],
         "columns": [
@@ -210,7 +216,12 @@ def _with_specials(recipe: Recipe, saved: Any) -> Recipe:
     for smooth in _typed(saved["smooths"], list):
         recipe = replace(recipe, smooths=(*recipe.smooths, _smooth(smooth, recipe)))
     _require(recipe.basis_width <= MAX_COEFFICIENTS, "the smooths have too many columns")
-    return replace(recipe, offsets=offsets)
+    usual_values = {
+        _typed(name, str): tuple(float(_typed(value, int, float)) for value in values)
+        for name, values in saved["usual_values"]
+    }
+    _require(all(usual_values.values()), "a column has no usual value")
+    return replace(recipe, offsets=offsets, usual_values=usual_values)
 
 
 def _smooth(saved: Any, before: Recipe) -> Smooth:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,7 +10,12 @@ import pandas as pd
 
 from pslib_jax.analysis.record import FitRecord
 from pslib_jax.analysis.reporting.figures.effects import chosen_terms
-from pslib_jax.analysis.reporting.hazard_ratios import hazard_ratios
+from pslib_jax.analysis.reporting.hazard_ratios import (
+    averaged_ratios,
+    chosen_effects,
+    effect_titles,
+    with_probabilities,
+)
 from pslib_jax.analysis.reporting.wording import Labels, Wording, interval_text
 
 if TYPE_CHECKING:
@@ -26,6 +31,7 @@ def plot_forest(
     *,
     level: float = 0.95,
     periods: Any = None,
+    at: Mapping[str, Any] | None = None,
     ax: Axes | None = None,
     labels: Labels = None,
     time_unit: str | None = None,
@@ -34,39 +40,40 @@ def plot_forest(
 
     Args:
         terms: which of `names`, or whole terms, to plot. Default: all but the intercept.
-        level, periods: as for `hazard_ratios`.
+        level, periods, at: as for `hazard_ratios`. Without `at`, a term in an interaction is shown
+            at each level of its partner, or at the partner's quartiles.
         ax: the matplotlib axes to draw on, which are returned. Default: a new figure.
         labels, time_unit: as for `plot`.
     """
     say = Wording(fit, labels, time_unit)
     chosen = chosen_terms(fit, fit.names[1:] if terms is None else terms, fit.names[1:])
-    table = hazard_ratios(fit, level, periods).loc[chosen]
-    return draw_ratios(fit, table, say, level, ax)
+    every = chosen_effects(fit, at)
+    effects = [it for name in chosen for it in every if fit.names[it.column] == name]
+    table = with_probabilities(fit, effects, averaged_ratios(fit, effects, level, periods))
+    titles = effect_titles(effects, say.coefficients(), say)
+    if periods is not None:
+        unit, spans = f" {say.unit}" if say.unit else "", table.index.unique()
+        titles = [
+            f"{title}, {it.left:.4g} to {it.right:.4g}{unit}" for title in titles for it in spans
+        ]
+        table["probability_varying"] = 0.0  # the rows themselves show the change
+    return draw_ratios(titles, table, say, level, ax)
 
 
 def draw_ratios(
-    fit: FitRecord, table: pd.DataFrame, say: Wording, level: float, ax: Axes | None = None
+    titles: Sequence[str], table: pd.DataFrame, say: Wording, level: float, ax: Axes | None = None
 ) -> Axes:
-    """The plot of a table from `hazard_ratios`."""
+    """The plot of a table from `with_probabilities`, given a title for each row."""
     from pslib_jax.analysis.reporting.figures import axes
 
-    has_periods = table.index.nlevels > 1
-    titles = dict(zip(fit.names, say.coefficients(), strict=True))
-    if not has_periods:
-        texts = [titles[name] for name in table.index]
-    else:
-        unit = f" {say.unit}" if say.unit else ""
-        texts = [
-            f"{titles[name]}, {it.left:.4g} to {it.right:.4g}{unit}" for name, it in table.index
-        ]
-    texts = [axes.wrapped(text, LABEL_WIDTH, lines=2) for text in texts]
+    texts = [axes.wrapped(text, LABEL_WIDTH, lines=2) for text in titles]
     rows, values = np.arange(len(table)), table.to_numpy()[:, :3]
     height = 0.4 if any("\n" in text for text in texts) else 0.28
     ax = axes.one_axes(
         ax, (5.4 + 0.07 * min(max(map(len, texts)), LABEL_WIDTH), 1.3 + height * len(rows))
     )
     ratio, lower, upper = np.clip(values, 1e-12, 1e12).T
-    varies = (table["probability_varying"].to_numpy() > VARIES) & (not has_periods)
+    varies = table["probability_varying"].to_numpy() > VARIES
     ax.hlines(rows, lower, upper, "C0")
     ax.scatter(
         ratio,

@@ -4,7 +4,7 @@ import os
 import tempfile
 import zipfile
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,7 @@ import pandas as pd
 
 from pslib_jax._errors import DataError
 from pslib_jax.analysis import result
+from pslib_jax.analysis.prediction.caveats import check_survival
 from pslib_jax.analysis.prediction.evaluation import curve_frame, evaluate, noting_start
 from pslib_jax.analysis.prediction.incidence import joint_edges, plan_causes
 from pslib_jax.analysis.prediction.queries import read_query
@@ -35,10 +36,16 @@ class CompetingRisks:
 
     Attributes:
         fits: by cause, an ordinary `Fit` of that cause's hazard. Its own survival curve is that of
-            a world without the other causes: for probabilities, use the methods here.
+            a world without the other causes, and comes with a `DataWarning`: for probabilities,
+            use the methods here.
     """
 
     fits: dict[Any, Fit]
+
+    def __post_init__(self) -> None:
+        fits = list(self.fits.values())
+        marked = {cause: _among(fit, fits) for cause, fit in self.fits.items()}
+        object.__setattr__(self, "fits", marked)
 
     def __repr__(self) -> str:
         return "\n\n".join(f"{printing.cause_title(it)}\n{fit!r}" for it, fit in self.fits.items())
@@ -148,7 +155,18 @@ class CompetingRisks:
         else:
             values = evaluate(plan_causes(queries, *measure), grid, level)
         queries[0].warn_beyond(grid, self._edges)
+        check_survival(list(self.fits.values()))
         return noting_start(curve_frame(values, grid, labels[0]), queries[0])
+
+
+def _among(fit: Fit, causes: list[Fit]) -> Fit:
+    """The fit of one cause, with a study that knows which of its rows the others end."""
+    study = fit._study
+    others = [it._study for it in causes if it is not fit]
+    ended = [it.event for it in others if np.array_equal(it.rows, study.rows)]
+    if study.other_cause is not None or not ended:
+        return fit
+    return replace(fit, _study=replace(study, other_cause=np.any(ended, axis=0) & ~study.event))
 
 
 def load(path: str | os.PathLike[str]) -> Any:

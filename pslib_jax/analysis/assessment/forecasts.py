@@ -10,17 +10,19 @@ from scipy.special import ndtri
 
 from pslib_jax._errors import DataError, DataWarning, warn
 from pslib_jax.analysis.assessment.scores import study_of
-from pslib_jax.analysis.prediction import bulk
+from pslib_jax.analysis.prediction import bulk, caveats
 from pslib_jax.analysis.prediction.bands import check_probability
 from pslib_jax.analysis.prediction.evaluation import predict
 from pslib_jax.analysis.prediction.queries import Query, read_times
 from pslib_jax.analysis.prediction.sweeps import subjects
 from pslib_jax.analysis.prediction.sweeps.curves import Measure
 from pslib_jax.analysis.prediction.tight.curves import FOR_SCORES
-from pslib_jax.analysis.prediction.units import subject_weights
 from pslib_jax.analysis.record import FitRecord
 from pslib_jax.data.outcomes.tallies import weight_from
 from pslib_jax.data.study.study import Study
+from pslib_jax.data.study.subjects.shape import copies_of, shape_of
+
+LEAST_VARIANCE = 1e-20  # of an observed risk; less is rounding
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +30,8 @@ class Forecasts:
     """Each subject's predicted survival beside its outcome, as `cross_predict` returns them.
 
     A forecast is made on entry, from the covariates at that time, and concerns the first event.
+    A gap in follow-up censors it. Of successive spells only the first has a forecast; spells that
+    lie side by side, such as two eyes, have one each.
     Those whose fate is known at a time stand in for the censored, by the inverse of Kaplan and
     Meier's chance of being still followed. An event whose span holds the time counts in part.
     Under delayed entry that needs the end of follow-up to be unrelated to the entry. With age as
@@ -38,7 +42,8 @@ class Forecasts:
     """
 
     survival: pd.DataFrame
-    _outcomes: pd.DataFrame  # by subject: entry, lower, exit, event, weight
+    _outcomes: pd.DataFrame  # by forecast: entry, lower, exit, event, weight, copies, cluster
+    _is_sampled: bool = False  # whether the weights are sampling weights
 
     def brier_score(self) -> pd.Series:
         """The mean squared error of the predicted survival at each time. Lower is better."""
@@ -60,7 +65,8 @@ class Forecasts:
         Returns:
             A frame indexed by `time` and `bin` (from 1), with `subjects`, the mean `predicted`
             risk, and the `observed` one (1 - Kaplan-Meier) with its `lower` and `upper` ends.
-            Those three are NaN for a group that nobody follows that far.
+            Those three are NaN for a group that nobody follows that far. The interval allows for
+            clusters and for sampling weights, which `subjects` leaves out.
         """
         check_probability(level, "level")
         if not (isinstance(bins, Integral) and bins >= 1):
@@ -76,8 +82,8 @@ class Forecasts:
             for number, it in enumerate(np.unique(place[weights > 0]), 1):
                 inside = place == it
                 mean = np.average(risk[inside], weights=weights[inside])
-                observed = _observed(outcomes[inside], time, level)
-                rows.append((time, number, weights[inside].sum(), mean, *observed))
+                observed = _observed(outcomes[inside], time, level, self._is_sampled)
+                rows.append((time, number, outcomes["copies"][inside].sum(), mean, *observed))
         names = ["time", "bin", "subjects", "predicted", "observed", "lower", "upper"]
         return pd.DataFrame(rows, columns=names).set_index(names[:2])
 
@@ -94,13 +100,15 @@ class Forecasts:
 def biased_times(forecasts: Forecasts) -> list[float]:
     """The times at which the weights of the earlier half to enter fall well short of its number."""
     outcomes, times = forecasts._outcomes, []
-    entry, copies = outcomes["entry"].to_numpy(), outcomes["weight"].to_numpy()
+    entry, own, copies = (outcomes[name].to_numpy() for name in ("entry", "weight", "copies"))
     for time in forecasts.survival.index:
-        weights, entered = _known(outcomes, time)[1], entry[entry < time]
-        early = entry <= np.median(entered)
-        gaps = (copies - weights)[early]
-        if gaps.sum() > max(0.1 * copies[early].sum(), 4 * np.linalg.norm(gaps - gaps.mean())):
-            times += [time] * bool(np.ptp(entered))
+        weights, entered = _known(outcomes, time)[1], (entry < time) & (own > 0)
+        middle = np.quantile(entry[entered], 0.5, weights=own[entered], method="inverted_cdf")
+        early = entered & (entry <= middle)
+        gaps, counts = (own - weights)[early], copies[early]
+        noise = np.sqrt(counts @ (gaps / counts - gaps.sum() / counts.sum()) ** 2)
+        if gaps.sum() > max(0.1 * own[early].sum(), 4 * noise):
+            times += [time] * bool(np.ptp(entry[entered]))
     return times
 
 
@@ -129,12 +137,12 @@ def calibration(
 
 def forecasts_of(fit: FitRecord, data: Any, times: Any) -> Forecasts:
     grid, study = read_times(fit, times, "times"), study_of(fit, data)
-    return gather(study, grid, forecast(fit, study, grid))
+    caveats.raise_all(caveats.of_forecasts(fit, study))
+    return gather(study, grid, forecast(fit, study, shape_of(study).starts, grid))
 
 
-def forecast(fit: FitRecord, study: Study, times: np.ndarray) -> np.ndarray:
-    """(T, subjects) the posterior mean of survival from entry."""
-    rows = _pick(study, study.entry)
+def forecast(fit: FitRecord, study: Study, rows: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """(T, rows) the posterior mean of survival from the entry of some of a study's rows."""
     query = Query.of(fit, study.at(rows), study.entry[rows])
     if not bulk.suits(query, "survival") and subjects.suits(query, len(fit.mean)):
         return subjects.curves([query], Measure("survival"), times, None)[..., 0]
@@ -142,24 +150,29 @@ def forecast(fit: FitRecord, study: Study, times: np.ndarray) -> np.ndarray:
 
 
 def gather(study: Study, times: np.ndarray, survival: np.ndarray) -> Forecasts:
-    first = _pick(study, study.entry)
-    last = _pick(study, np.where(study.event, study.exit, -study.exit), ~study.event)
-    outcomes = {name: getattr(study, name)[last] for name in ("lower", "exit", "event")}
+    """The forecasts (T, leading spells) beside what then happened."""
+    shape = shape_of(study)
+    first, last = shape.starts, shape.ends
+    outcomes = {
+        "entry": study.entry[first],
+        **{name: getattr(study, name)[last] for name in ("lower", "exit", "event")},
+        "weight": study.weights[first],
+        "copies": copies_of(study)[first],
+        "cluster": study.cluster[first],
+    }
+    labels = study.subjects[study.subject[first]]
     return Forecasts(
-        pd.DataFrame(survival, pd.Index(times, name="time"), study.subjects),
-        pd.DataFrame({"entry": study.entry[first], **outcomes, "weight": subject_weights(study)}),
+        pd.DataFrame(survival, pd.Index(times, name="time"), labels),
+        pd.DataFrame(outcomes),
+        study.schema.robust,
     )
-
-
-def _pick(study: Study, *keys: np.ndarray) -> np.ndarray:
-    """For each subject, its first row in the order of the keys, of which the last counts most."""
-    order = np.lexsort((*keys, study.subject))
-    return order[np.flatnonzero(np.diff(study.subject[order], prepend=-1))]
 
 
 def _known(outcomes: pd.DataFrame, time: float) -> tuple[np.ndarray, np.ndarray]:
     """Whether each subject had the event by `time`, and its weight: 0 if that is not known."""
-    entry, lower, exit, event, weight = (column.to_numpy() for _, column in outcomes.items())
+    entry, lower, exit, event, weight = (
+        outcomes[name].to_numpy() for name in ("entry", "lower", "exit", "event", "weight")
+    )
     if not (weight[entry < time].any() and _reaches(outcomes, time)):
         raise DataError(
             f"Nobody is followed at time {time:.6g}. Choose times after {entry.min():.6g} and up "
@@ -187,12 +200,21 @@ def _reaches(outcomes: pd.DataFrame, time: float) -> bool:
     return bool(end >= time or counted["event"][counted["exit"] == end].all())
 
 
-def _observed(outcomes: pd.DataFrame, time: float, level: float) -> tuple[float, float, float]:
+def _observed(
+    outcomes: pd.DataFrame, time: float, level: float, is_sampled: bool
+) -> tuple[float, float, float]:
+    """The risk by `time`, and Wilson's interval at the effective number of subjects."""
     if not _reaches(outcomes, time):
         return np.nan, np.nan, np.nan
     dead, weights = _known(outcomes, time)
-    risk, copies = weights @ dead / weights.sum(), outcomes["weight"].to_numpy()
+    risk, copies = weights @ dead / weights.sum(), outcomes["copies"].to_numpy()
     size = weights.sum() ** 2 / (weights**2 / np.where(copies > 0, copies, 1)).sum()
+    clusters, labels = pd.factorize(outcomes["cluster"])
+    if (is_sampled or len(labels) < len(clusters)) and len(labels) > 1:
+        # The sandwich variance of a weighted mean, against the binomial's.
+        errors = np.bincount(clusters, weights * (dead - risk)) / weights.sum()
+        if (variance := errors @ errors * len(labels) / (len(labels) - 1)) > LEAST_VARIANCE:
+            size = min(risk * (1 - risk) / variance, len(outcomes) if is_sampled else size)
     pull = ndtri((1 + level) / 2) ** 2 / size
     half = np.sqrt(pull * max(risk * (1 - risk), 0) + pull**2 / 4)
     return risk, (risk + pull / 2 - half) / (1 + pull), (risk + pull / 2 + half) / (1 + pull)

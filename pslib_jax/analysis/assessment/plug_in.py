@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from pslib_jax.analysis.prediction.predictor import at_mean, frailty_precision, log_hazard
-from pslib_jax.analysis.prediction.units import FittedUnits
+from pslib_jax.analysis.prediction.predictor import at_mean, log_hazard
+from pslib_jax.analysis.prediction.units import row_frailties
 from pslib_jax.analysis.record import FitRecord
 from pslib_jax.data.study.study import Study
 from pslib_jax.model.curves.intervals import exposure, to_rates
@@ -22,14 +22,6 @@ def subsample(fit: FitRecord, num_cells: int) -> Study:
     unit = study.group if len(study.groups) > MANY_GROUPS else study.subject
     chance = np.random.default_rng(0).random(unit.max() + 1)
     return study.take(np.flatnonzero((chance <= max(share, chance.min()))[unit]))
-
-
-def row_frailties(fit: FitRecord, study: Study) -> np.ndarray:
-    """(rows,) the mean frailty of each row's group, under a record with one draw."""
-    if frailty_precision(fit) is None:
-        return np.ones(len(study))
-    units = FittedUnits(fit, study)
-    return units.each(lambda it: units.frailty(it).mean[:, 0], "frailties")[units.of_row]
 
 
 def completed(fit: FitRecord, study: Study) -> tuple[np.ndarray, np.ndarray]:

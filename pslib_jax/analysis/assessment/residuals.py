@@ -7,14 +7,10 @@ import pandas as pd
 from scipy.special import xlogy
 
 from pslib_jax._errors import DataError
-from pslib_jax.analysis.assessment.plug_in import row_frailties
 from pslib_jax.analysis.assessment.scores import study_of
-from pslib_jax.analysis.prediction.blocks import map_with_progress, split
-from pslib_jax.analysis.prediction.predictor import at_mean
-from pslib_jax.analysis.prediction.units import row_shares, terms_of_rows
+from pslib_jax.analysis.prediction import caveats
+from pslib_jax.analysis.prediction.units import expected_events, row_shares
 from pslib_jax.analysis.record import FitRecord
-from pslib_jax.model.follow_up import span_score
-from pslib_jax.smc.arrays import Array
 
 
 def residuals(fit: FitRecord, kind: str = "martingale", data: Any = None) -> pd.Series:
@@ -32,20 +28,9 @@ def residuals(fit: FitRecord, kind: str = "martingale", data: Any = None) -> pd.
     """
     if kind not in ("martingale", "deviance"):
         raise DataError(f'kind must be "martingale" or "deviance"; got {kind!r}.')
-    study, mean = study_of(fit, data), at_mean(fit)
-    frailty = row_frailties(mean, study)
-
-    def of_rows(block: slice) -> Array:
-        rows = np.arange(block.start, block.stop)
-        _, before, within = terms_of_rows(mean, study, rows)
-        total, spans = before[:, 0] * frailty[rows], study.lower[rows] < study.exit[rows]
-        total[spans] += 1 - span_score(within[:, 0] * frailty[rows][spans])
-        return total
-
-    by_row = np.concatenate(
-        map_with_progress(of_rows, split(len(study), len(fit.mean)), "residuals")
-    )
-    shares = row_shares(study)
+    study = study_of(fit, data)
+    caveats.raise_all(caveats.of_subjects(study))
+    shares, by_row = row_shares(study), expected_events(fit, study)
     seen, due = (np.bincount(study.subject, shares * it) for it in (study.event, by_row))
     values = seen - due
     if kind == "deviance":

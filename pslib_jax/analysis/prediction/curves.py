@@ -4,6 +4,7 @@ from typing import Any
 
 import pandas as pd
 
+from pslib_jax.analysis.prediction.caveats import check_survival
 from pslib_jax.analysis.prediction.evaluation import curve_frame, noting_start, predict
 from pslib_jax.analysis.prediction.queries import read_query
 from pslib_jax.analysis.record import FitRecord
@@ -25,6 +26,9 @@ def predict_survival_function(
     the result's `attrs["start"]` gives. Beyond the last interval the last hazard continues, with
     an `InferenceWarning`.
 
+    Each row of `X` is a subject whose covariates stay as they are. Where events recur, survival is
+    the chance of having had none; a `DataWarning` says so if the first events contradict it.
+
     Args:
         X: the covariates, a row for each subject: a frame or the path of a table. Columns are
             matched by name and encoded as they were for the fit.
@@ -42,6 +46,7 @@ def predict_survival_function(
         A frame of times x subjects, whose columns are the index of `X`. With a `level` it holds
         three such frames: `result["estimate"]`, `result["lower"]` and `result["upper"]`.
     """
+    check_survival(fit)
     return _curve(fit, "survival", X, times, conditional_after, level, num_draws, frailty)
 
 
@@ -75,7 +80,8 @@ def predict_cumulative_hazard(
 ) -> pd.DataFrame:
     """Predict the integral of the hazard up to each time, as a posterior mean.
 
-    The arguments and the result are as for `predict_survival_function`.
+    Where events recur, it is their expected number, unless a frailty is averaged over: then give
+    `frailty=1` for that. The arguments and the result are as for `predict_survival_function`.
     """
     return _curve(fit, "cumulative_hazard", X, times, conditional_after, level, num_draws, frailty)
 

@@ -9,6 +9,7 @@ import pandas as pd
 from pslib_jax._errors import DataError
 from pslib_jax.analysis.prediction.bands import summarise
 from pslib_jax.analysis.prediction.blocks import map_with_progress, split
+from pslib_jax.analysis.prediction.caveats import check_survival
 from pslib_jax.analysis.prediction.evaluation import curve_frame, refuse_nan
 from pslib_jax.analysis.prediction.predictor import log_hazard
 from pslib_jax.analysis.prediction.queries import Query, read_query
@@ -80,6 +81,7 @@ def predict_survival_along(
     map_with_progress(fill, split(len(owned), len(fit.mean) * num_draws))
     refuse_nan(values)
     query.warn_beyond(grid)
+    check_survival(fit)
     return curve_frame(values, grid, outcomes.subjects)
 
 

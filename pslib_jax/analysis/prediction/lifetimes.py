@@ -7,6 +7,7 @@ import pandas as pd
 
 from pslib_jax._errors import DataError
 from pslib_jax.analysis.prediction.bands import BAND_NAMES, check_probability
+from pslib_jax.analysis.prediction.caveats import check_survival
 from pslib_jax.analysis.prediction.evaluation import evaluate, noting_start, plan
 from pslib_jax.analysis.prediction.queries import read_query, warn_beyond
 from pslib_jax.analysis.prediction.sweeps import subjects
@@ -45,6 +46,7 @@ def predict_percentile(
         `lower` and `upper`.
     """
     check_probability(p, "p")
+    check_survival(fit)
     query, labels = read_query(fit, X, conditional_after, frailty, num_draws)
     if query.frailty is None and subjects.suits(query, len(fit.mean)):
         (values,) = subjects.lifetimes(query, p, level)
@@ -94,6 +96,7 @@ def predict_restricted_mean(
         horizon: one time, counted from `conditional_after` if that is given. Default: as far
             as the fit has data for every subject.
     """
+    check_survival(fit)
     query, labels = read_query(fit, X, conditional_after, frailty, num_draws)
     limit = query.times(None)[-1:] if horizon is None else query.times(horizon, "horizon")
     if len(limit) != 1:

@@ -9,6 +9,7 @@ from pslib_jax.analysis.prediction import blocks
 from pslib_jax.analysis.prediction.predictor import (
     ALL,
     MOST_TERMS,
+    at_mean,
     frailty_precision,
     log_hazard,
     path_width,
@@ -19,7 +20,14 @@ from pslib_jax.analysis.prediction.tight.moments import LEAST_DRAWS, Moments
 from pslib_jax.analysis.record import FitRecord
 from pslib_jax.data.study.study import Study
 from pslib_jax.model.curves.intervals import interval_of
-from pslib_jax.model.follow_up import FollowUp, RowTerms, SpanHazards, Spells, row_terms
+from pslib_jax.model.follow_up import (
+    FollowUp,
+    RowTerms,
+    SpanHazards,
+    Spells,
+    row_terms,
+    span_score,
+)
 from pslib_jax.model.frailty import Gamma, integrate_frailty
 from pslib_jax.model.unit_likelihood import log_likelihood_by_unit
 from pslib_jax.smc.arrays import Array
@@ -188,6 +196,33 @@ class FittedUnits(Units):
         else:
             for part in blocks.split(len(rows), len(fit.mean) * num_draws, RATE_ELEMENTS):
                 yield part, terms_of_rows(fit, study, rows[part], draws)
+
+
+def row_frailties(fit: FitRecord, study: Study) -> np.ndarray:
+    """(rows,) the mean frailty of each row's group, under a record with one draw."""
+    if frailty_precision(fit) is None:
+        return np.ones(len(study))
+    units = FittedUnits(fit, study)
+    return units.each(lambda it: units.frailty(it).mean[:, 0], "frailties")[units.of_row]
+
+
+def expected_events(fit: FitRecord, study: Study) -> np.ndarray:
+    """(rows,) the cumulative hazard at the posterior mean, with any fitted frailty.
+
+    An event in a span is averaged over the span.
+    """
+    mean = at_mean(fit)
+    frailty = row_frailties(mean, study)
+
+    def of_rows(block: slice) -> Array:
+        rows = np.arange(block.start, block.stop)
+        _, before, within = terms_of_rows(mean, study, rows)
+        total, spans = before[:, 0] * frailty[rows], study.lower[rows] < study.exit[rows]
+        total[spans] += 1 - span_score(within[:, 0] * frailty[rows][spans])
+        return total
+
+    parts = blocks.split(len(study), len(fit.mean))
+    return np.concatenate(blocks.map_with_progress(of_rows, parts, "residuals"))
 
 
 def _spells(study: Study, rows: np.ndarray) -> Spells:

@@ -13,6 +13,9 @@ from pslib_jax.analysis.reporting.variances import hyperparameters
 from pslib_jax.analysis.reporting.wording import interval_text
 from pslib_jax.analysis.terms.kinds import terms_of
 from pslib_jax.data.messages import counted
+from pslib_jax.data.study.study import Study
+from pslib_jax.data.study.subjects.counts import count
+from pslib_jax.data.study.subjects.shape import copies_of
 
 _END_ERROR = 2.67  # of a normal's 97.5% quantile from n draws, in sds / sqrt(n)
 
@@ -26,20 +29,32 @@ def facts(fit: FitRecord) -> list[tuple[str, str]]:
 def _of_study(fit: FitRecord) -> Iterator[tuple[str, str]]:
     study, schema = fit._study, fit._study.schema
     yield "formula", str(schema.formula)
-    data = f"{len(study.subjects):,} subjects, {int(np.sum(study.event)):,} events"
-    if spans := int(np.sum(study.lower < study.exit)):
-        data += f" ({spans:,} known only within a span of time)"
-    if len(study.exit) != len(study.subjects):
-        data += f", {len(study.exit):,} rows"
-    if np.any(study.weights != 1):
-        data += f", total weight {study.weights.sum():,.6g}"
-    yield "data", data
+    yield "data", _of_table(study)
     unit = f" {schema.time_unit}" if schema.time_unit else ""
     yield "intervals", f"{len(fit.mean)}, from {fit.edges[0]:.4g} to {fit.edges[-1]:.4g}{unit}"
     for term in terms_of(study):
         yield from term.facts(lambda name: interval_text(*hyperparameters(fit).loc[name]))
     if start := first_entry(fit):
         yield "predictions", f"for those alive at the first entry, {start:.4g}{unit}"
+
+
+def _of_table(study: Study) -> str:
+    counts = count(study)
+    subjects = f"{counted(counts.rows, 'row')} (periods, with no id_col to say whose)"
+    if counts.subjects is not None:
+        subjects = counted(counts.subjects, "subject")
+    text = f"{subjects}, {counted(counts.events, 'event')}"
+    if spans := round(copies_of(study) @ (study.lower < study.exit)):
+        text += f" ({spans:,} known only within a span of time)"
+    if study.other_cause is not None:
+        text += f", {round(copies_of(study) @ study.other_cause):,} of other causes"
+    if counts.subjects not in (None, counts.rows):
+        text += f", {counted(counts.rows, 'row')}"
+    if study.schema.robust:
+        text += ", before weighting" * (study.schema.weights_col is not None)
+    elif np.any(study.weights != 1):
+        text += f", total weight {study.weights.sum():,.6g}"
+    return text
 
 
 def _of_sampler(fit: FitRecord) -> Iterator[tuple[str, str]]:
@@ -52,8 +67,9 @@ def _of_sampler(fit: FitRecord) -> Iterator[tuple[str, str]]:
         if value not in (None, [], ()) and name != "formula"
     ]
     yield "settings", ", ".join(shown)
-    error = report.log_evidence_error
-    yield "log evidence", f"{fit.log_evidence:.2f} (Monte Carlo error {error:.2g})"
+    if not fit._study.schema.robust:
+        error = report.log_evidence_error
+        yield "log evidence", f"{fit.log_evidence:.2f} (Monte Carlo error {error:.2g})"
     means, typical, ends = monte_carlo_errors(fit)
     text = f"{len(fit.paths):,}, with Monte Carlo error at most {ends:.2g} sd in the ends of 95%"
     yield "draws", f"{text} intervals (typically {typical:.2g}), and {means:.2g} sd in means"

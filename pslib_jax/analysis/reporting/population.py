@@ -4,42 +4,55 @@ A fit keeps encoded columns and not its table. So only the columns that depend o
 are computed anew, from what the other columns reveal of their partners in each term.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from pslib_jax._errors import DataError
-from pslib_jax.analysis.prediction.units import subject_weights
+from pslib_jax._errors import DataError, warn
+from pslib_jax.analysis.prediction import caveats
 from pslib_jax.data.columns.table import Table
 from pslib_jax.data.columns.values import Values, as_levels, as_numbers, match_levels
 from pslib_jax.data.formula.factors import Levels, apply_factor
-from pslib_jax.data.messages import show
+from pslib_jax.data.messages import counted, show
 from pslib_jax.data.outcomes.times import read_times
 from pslib_jax.data.study.new_rows import read_covariates
 from pslib_jax.data.study.schema import Schema
 from pslib_jax.data.study.study import Covariates, Study
+from pslib_jax.data.study.subjects.chains import are_periods, carried_on
+from pslib_jax.data.study.subjects.counts import count
+from pslib_jax.data.study.subjects.shape import shape_of
 
 
 class Population(NamedTuple):
     under: Callable[[Mapping[str, Any]], Covariates]  # from the variables' values
     weights: np.ndarray
-
-
-def first_rows(subject: np.ndarray, entry: np.ndarray) -> np.ndarray:
-    """The positions of the rows with which their subjects enter."""
-    earliest = np.full(subject.max() + 1, entry.max())
-    np.minimum.at(earliest, subject, entry)
-    return np.flatnonzero(entry == earliest[subject])
+    over: str  # who they are, to follow "averaged over"
 
 
 def fitted_population(study: Study) -> Population:
-    """The fitted subjects, as they were on entry."""
-    rows = first_rows(study.subject, study.entry)
-    weights, covariates = subject_weights(study)[study.subject[rows]], study.at(rows)
-    return Population(lambda values: _Setter(study.schema, covariates, values).result(), weights)
+    """The fitted subjects, with their covariates and their weights as they were on entry.
+
+    A subject's spells that lie side by side share its weight.
+    """
+    shape = shape_of(study)
+    rows, owners = shape.starts, shape.subject[shape.starts]
+    weights = study.weights[rows] / np.bincount(owners)[owners]
+    if (subjects := count(study).subjects) is None:
+        weights = weights * (1 - carried_on(*study.recorded, study.weights))
+        rows, weights = rows[weights > 0], weights[weights > 0]
+        over = "the fitted rows that do not start where another ends"
+    else:
+        over = f"the {counted(subjects, 'fitted subject')}"
+        over += ", weighted" * bool(study.schema.robust and np.ptp(study.weights))
+        over += ", as they were on entry" * (shape.has_periods or shape.are_successive)
+        over += ", all followed from the first entry" * bool(np.ptp(study.entry[rows]))
+    covariates = study.at(rows)
+    return Population(
+        lambda values: _Setter(study.schema, covariates, values).result(), weights, over
+    )
 
 
 def rows_with(study: Study, values: Mapping[str, Any]) -> np.ndarray:
@@ -52,10 +65,13 @@ def rows_with(study: Study, values: Mapping[str, Any]) -> np.ndarray:
     return same & np.isclose(changed.offset, study.offset) & (changed.stratum == study.stratum)
 
 
-def given_population(schema: Schema, data: Any) -> Population:
-    """The rows of a table, under the fit's weights and one for each subject, if it shows those."""
-    table = Table(data)
-    rows, weights = np.arange(len(table)), np.ones(len(table))
+def given_population(study: Study, data: Any, given: Collection[str] = ()) -> Population:
+    """The rows of a table, under the fit's weights and one for each subject, if it shows those.
+
+    `given` are the columns that will be set.
+    """
+    table, schema = Table(data), study.schema
+    weights = np.ones(len(table))
     has = {role: name for role, name in schema.columns().items() if table.find(name) is not None}
     if "weights_col" in has:
         weights = as_numbers(table, table.column(has["weights_col"]))
@@ -64,17 +80,60 @@ def given_population(schema: Schema, data: Any) -> Population:
                 f"Column {show(has['weights_col'])} must hold weights that are present, not "
                 "negative and not all 0. Correct it, or leave it out for equal weights."
             )
-    if "id_col" in has and "entry_col" in has:
-        (entry,) = read_times(table, [table.column(has["entry_col"])])
-        subject = pd.factorize(table.column(has["id_col"]), use_na_sentinel=False)[0]
-        rows = first_rows(subject, np.unique(entry, return_inverse=True)[1])
+    rows, shares = _entering(study, table, has)
+    if len(rows) < len(table):
+        caveats.raise_all(caveats.of_held_columns(study, given))
     frame = table.frame.iloc[rows]
 
     def under(values: Mapping[str, Any]) -> Covariates:
         columns = {table.find(name) or name: value for name, value in values.items()}
         return read_covariates(schema, frame.assign(**columns))[0]
 
-    return Population(under, weights[rows])
+    over = f"the {counted(len(table), 'row')} of data"
+    if (subjects := round(shares.sum())) < len(table):
+        over = f"the {counted(subjects, 'subject')} of data, as they were on entry"
+    return Population(under, weights[rows] * shares, over + ", weighted" * bool(np.ptp(weights)))
+
+
+def _entering(study: Study, table: Table, has: dict[str, str]) -> tuple[np.ndarray, np.ndarray]:
+    """The rows with which a table's subjects enter, and each one's share of its subject.
+
+    The table is taken to be laid out as the study is. `has` are its columns, by role.
+    """
+    shape, rows = shape_of(study), np.arange(len(table))
+    names = has.get("id_col")
+    if shape.lacks_id and not shape.is_unlinked:
+        names = has.get("cluster_col" if study.schema.cluster_col else "frailty")
+    if names is None:
+        if shape.has_periods and {"entry_col", "duration_col"} <= has.keys():
+            entry, exit = _ranks(table, has["entry_col"], has["duration_col"])
+            if are_periods(entry, exit, np.ones(len(table))):
+                _warn_of_periods("an id_col, in the fit and in data")
+        return rows, np.ones(len(rows))
+    subject = pd.factorize(table.column(names), use_na_sentinel=False)[0]
+    if "entry_col" in has:
+        (entry,) = _ranks(table, has["entry_col"])
+        rows = np.flatnonzero(entry == pd.Series(entry).groupby(subject).transform("min"))
+    elif shape.has_periods and subject.max(initial=0) + 1 < len(table):
+        _warn_of_periods(f"the column {show(study.schema.entry_col)} in data")
+    if shape.are_successive and not shape.is_order_unknown:
+        rows = rows[np.unique(subject[rows], return_index=True)[1]]
+    if shape.has_spells:
+        return rows, 1 / np.bincount(subject[rows])[subject[rows]]
+    return rows, np.ones(len(rows))
+
+
+def _ranks(table: Table, *names: str) -> np.ndarray:
+    """(columns, rows) numbers in the order of some columns' times, which may be dates."""
+    times = np.concatenate(read_times(table, [table.column(name) for name in names]))
+    return np.unique(times, return_inverse=True)[1].reshape(len(names), -1).astype(float)
+
+
+def _warn_of_periods(lacking: str) -> None:
+    warn(
+        "The rows of data look like periods, but each counts as a subject, so those who are "
+        f"followed longest count most. Pass one row for each subject, or have {lacking}."
+    )
 
 
 class _Setter:
@@ -82,7 +141,7 @@ class _Setter:
         self.schema, self.recipe, self.rows, self.values = schema, schema.recipe, rows, values
 
     def result(self) -> Covariates:
-        recipe, rows, count = self.recipe, self.rows, len(self.rows)
+        recipe, rows, size = self.recipe, self.rows, len(self.rows)
         touched = [i for i, f in enumerate(recipe.factors) if self.values.keys() & dict(f.inputs)]
         fresh = {i: self._computed(i) for i in touched}
         parts = [[(touched.index(i), p) for i, p in it if i in fresh] for it in recipe.columns]
@@ -91,8 +150,8 @@ class _Setter:
             factors=tuple(recipe.factors[i] for i in touched),
             columns=tuple(map(tuple, parts)),
         )
-        table = Table(pd.DataFrame({"row": np.arange(count)}))
-        design = only_those.multiply(list(fresh.values()), table, np.arange(count))
+        table = Table(pd.DataFrame({"row": np.arange(size)}))
+        design = only_those.multiply(list(fresh.values()), table, np.arange(size))
         for place, column in enumerate(recipe.columns):
             design[:, place] *= self._product(tuple(it for it in column if it[0] not in fresh))
         offset, stratum, columns = rows.offset, rows.stratum, self.schema.strata_cols
@@ -101,7 +160,7 @@ class _Setter:
             offset = np.sum(terms, axis=0)
         if self.values.keys() & set(columns):
             inputs = {(name, True): self._levels(name) for name in columns}
-            stratum = self.schema.stratification.locate(columns, inputs, count)
+            stratum = self.schema.stratification.locate(columns, inputs, size)
         return Covariates(design, recipe.basis(design), offset, stratum)
 
     def _product(self, parts: tuple[Any, ...]) -> np.ndarray:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pslib_jax._errors import DataError
+from pslib_jax.analysis.prediction import caveats
 from pslib_jax.analysis.prediction.bands import BAND_NAMES, check_probability, summarise
 from pslib_jax.analysis.prediction.evaluation import noting_start
 from pslib_jax.analysis.prediction.incidence import joint_edges
@@ -30,6 +31,7 @@ class Averages(NamedTuple):
     times: np.ndarray
     values: np.ndarray  # (settings, times, draws)
     query: Query  # of one subject, who enters as they all do
+    over: str  # who they are
 
 
 def standardize(
@@ -49,9 +51,13 @@ def standardize(
     the uncertainty of the model, for this population: it is not taken as a sample of a larger one.
     A large population takes a shortcut, whose error is checked to be below the Monte Carlo error.
 
+    Under delayed entry the fitted subjects are those who lived to enter, who may be hardier than
+    the population whose survival Kaplan and Meier estimate. A covariate that changes stays at its
+    value on entry, with a `DataWarning` unless `at` or `data` sets it.
+
     Args:
         data: the population's covariates. Default: the fitted subjects. The fit's weights apply,
-            and a subject with (start, stop] rows counts once, as it was on entry.
+            and a subject with several rows counts once, as it was on entry.
         at: a value or a list of values for each of some columns, as in `{"arm": [0, 1]}`. Several
             columns give every combination. Default: the population as it is.
         times: a time or a list of times. Default: the interval ends.
@@ -62,7 +68,8 @@ def standardize(
 
     Returns:
         A frame indexed by the columns of `at` and by `time`, with `estimate`, `lower` and
-        `upper`. The estimate is the posterior mean, or for a ratio the median.
+        `upper`. The estimate is the posterior mean, or for a ratio the median. Its
+        `attrs["over"]` says whom the average is over.
     """
     check_quantity(quantity, QUANTITIES)
     return averaged_table([fit], Measure(quantity), data, at, times, contrast, level, num_draws)
@@ -90,7 +97,7 @@ def averaged_table(
         raise DataError(f'contrast must be None, "difference" or "ratio"; got {show(contrast)}.')
     if contrast and len(settings) < 2:
         raise DataError("A contrast needs two values or more in at, as in at={'arm': [0, 1]}.")
-    grid, values, query = averages(fits, measure, data, settings, times, num_draws)
+    grid, values, query, over = averages(fits, measure, data, settings, times, num_draws)
     if contrast:
         with np.errstate(divide="ignore", invalid="ignore"):  # a risk is 0 at the start
             values, settings = CONTRASTS[contrast](values[1:], values[0]), settings[1:]
@@ -98,7 +105,9 @@ def averaged_table(
     labels = pd.DataFrame(rows, columns=[*settings[0], "time"])
     index = pd.MultiIndex.from_frame(labels) if at else pd.Index(grid, name="time")
     table = summarise(values, level, median=contrast == "ratio").reshape(-1, len(BAND_NAMES))
-    return noting_start(pd.DataFrame(table, index, list(BAND_NAMES)), query)
+    frame = pd.DataFrame(table, index, list(BAND_NAMES))
+    frame.attrs["over"] = over
+    return noting_start(frame, query)
 
 
 def averages(
@@ -111,15 +120,19 @@ def averages(
 ) -> Averages:
     """The draws behind `averaged_table`."""
     study, edges, draws = fits[0]._study, joint_edges(fits), read_draws(num_draws)
-    under, weights = (
-        fitted_population(study) if data is None else given_population(study.schema, data)
-    )
+    if data is None:
+        under, weights, over = fitted_population(study)
+        doubts = caveats.of_average(fits, settings[0])
+    else:
+        under, weights, over = given_population(study, data, settings[0])
+        doubts = caveats.of_survival(fits)
     query = Query.of(fits[0], study.at(slice(1)), draws=draws)
     grid = query.times(times, edges=edges)[int(times is None) :]
     populations = [partial(under, setting) for setting in settings]
     values = average_each(fits, measure, populations, weights, grid, draws)
     query.warn_beyond(grid, edges)
-    return Averages(grid, values, query)
+    caveats.raise_all(doubts)
+    return Averages(grid, values, query, over)
 
 
 def read_settings(schema: Schema, at: Mapping[str, Any] | None) -> list[dict[str, Any]]:

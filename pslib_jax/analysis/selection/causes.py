@@ -9,10 +9,11 @@ import pandas as pd
 from pslib_jax._errors import DataError, collected, kept, repeat
 from pslib_jax._options import ModelOptions, split_options
 from pslib_jax.analysis import fitting
-from pslib_jax.analysis.assessment.plug_in import row_frailties, time_to_reach
+from pslib_jax.analysis.assessment.plug_in import time_to_reach
 from pslib_jax.analysis.competing import CompetingRisks
 from pslib_jax.analysis.prediction.blocks import split
 from pslib_jax.analysis.prediction.predictor import at_mean, log_hazard
+from pslib_jax.analysis.prediction.units import row_frailties
 from pslib_jax.analysis.result import Fit
 from pslib_jax.analysis.sampling.settings import checked
 from pslib_jax.analysis.selection import validation

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
@@ -15,10 +16,14 @@ from pslib_jax._options import ModelOptions, TableOptions, split_options
 from pslib_jax.analysis import fitting
 from pslib_jax.analysis.assessment.forecasts import Forecasts, forecast, gather
 from pslib_jax.analysis.assessment.scores import score_subjects
+from pslib_jax.analysis.prediction import caveats
 from pslib_jax.analysis.prediction.units import Units
 from pslib_jax.analysis.result import Fit
 from pslib_jax.data.study.loading import load_study
 from pslib_jax.data.study.study import Study
+from pslib_jax.data.study.subjects.shape import shape_of
+
+SCORES = ["log_density", "penalty"]
 
 
 def cross_validate(
@@ -36,7 +41,9 @@ def cross_validate(
     on `seed` and the outcomes, not on the model, so results can be paired in `compare`. The
     formula's encoding comes from the whole table; cut points and priors come from each training
     set, and its last hazard continues for any longer follow-up. With a frailty, whole groups are
-    held out and scored, and the result is indexed by group.
+    held out and scored, and the result is indexed by group. A cluster stays in one fold too. The
+    copies that a frequency weight stands for are dealt one by one, as in the expanded table: a
+    subject's `fold` is then that of its first copy, and its scores are the mean over its copies.
 
     Args:
         data, duration_col, event_col: as for `fit`.
@@ -81,11 +88,15 @@ def cross_predict(
     )
     study = load(data, table, model)
     grid, assigned = study.schema.times(times), assign_folds(study, folds, model.seed)
-    survival = np.empty((len(grid), len(study.subjects)))
+    starts, unit = shape_of(study).starts, Units(study).of_row
+    survival = np.zeros((len(grid), len(starts)))
     gather(study, grid, np.zeros_like(survival)).brier_score()  # refuses bad times before any fit
+    caveats.raise_all(caveats.of_forecast_subjects(study))
     with progress_bar(folds, progress) as bar, collected() as notes:
-        for fit, rows, test in _held_out(study, assigned, model, bar.update):
-            survival[:, study.subject[rows]] = forecast(fit, test, grid)[:, test.subject]
+        for fit, shares in _held_out(study, assigned, model, bar.update):
+            own = np.flatnonzero(shares[unit[starts]])
+            survival[:, own] += shares[unit[starts[own]]] * forecast(fit, study, starts[own], grid)
+        caveats.check_survival(fit)
     repeat(notes, "In cross-validation: ")
     return gather(study, grid, survival)
 
@@ -96,48 +107,81 @@ def load(data: Any, table: TableOptions, model: ModelOptions) -> Study:
 
 
 def assign_folds(study: Study, folds: int, seed: int) -> np.ndarray:
-    """A fold from 1 for each of the `Units`, stratified by event, whatever the rows' order."""
-    units, kind = Units(study), "groups" if len(study.groups) else "subjects"
-    count = len(units.labels)
+    """A fold from 1 for each of the `Units`, stratified by event, whatever the rows' order.
+
+    What is dealt is the study's clusters, which are the units unless there is a `cluster_col`.
+    """
+    count, kind = len(study.clusters), "groups" if len(study.groups) else "subjects"
+    kind = kind if study.schema.cluster_col is None else "clusters"
     if not (isinstance(folds, Integral) and 2 <= folds <= count):
         raise DataError(f"folds must be a whole number from 2 to {count} {kind}; got {folds!r}.")
     if not (isinstance(seed, Integral) and seed >= 0):
         raise DataError(f"seed must be a whole number, not negative; got {seed!r}.")
-    had_event = np.bincount(units.of_row, study.event, count) > 0
+    had_event = np.bincount(study.cluster, study.event, count) > 0
     if had_event.sum() < 2:
         raise DataError(f"Cross-validation needs at least 2 {kind} with an event.")
-    last_seen = np.zeros(count)
-    np.maximum.at(last_seen, units.of_row, study.exit)
-    canonical = np.lexsort(([str(label) for label in units.labels], had_event, last_seen))
-    shuffled = np.random.default_rng(seed).permutation(canonical)
+    shuffled = np.random.default_rng(seed).permutation(_canonical_order(study))
     dealt = shuffled[np.argsort(had_event[shuffled], kind="stable")]
     assigned = np.empty(count, dtype=int)
     assigned[dealt] = np.arange(count) % folds + 1
-    return assigned
+    units = Units(study)
+    of_unit = np.empty(len(units.labels), dtype=int)
+    of_unit[units.of_row] = assigned[study.cluster]
+    return of_unit
+
+
+def _canonical_order(study: Study) -> np.ndarray:
+    """The clusters, in an order that is set by their outcomes and their labels."""
+    last_seen = np.zeros(len(study.clusters))
+    np.maximum.at(last_seen, study.cluster, study.exit)
+    had_event = np.bincount(study.cluster, study.event) > 0
+    return np.lexsort(([str(label) for label in study.clusters], had_event, last_seen))
 
 
 def score_folds(
     study: Study, assigned: np.ndarray, model: ModelOptions, advance: Callable[[], Any]
 ) -> pd.DataFrame:
     """The frame of `cross_validate`, given each subject's fold."""
-    units, scores = Units(study), np.empty((len(assigned), 3))
-    for fit, rows, test in _held_out(study, assigned, model, advance):
-        part = score_subjects(fit, test)
-        scores[units.of_row[rows]] = part.to_numpy()[Units(test).of_row]
-    frame = pd.DataFrame(scores, units.labels, part.columns)
+    caveats.raise_all(caveats.of_units(study))
+    units, scores = Units(study), np.zeros((len(assigned), len(SCORES)))
+    for fit, shares in _held_out(study, assigned, model, advance):
+        rows = np.flatnonzero(shares[units.of_row])
+        test = study.take(rows)
+        part, own = score_subjects(fit, test), np.empty(len(Units(test).labels), int)
+        own[Units(test).of_row] = units.of_row[rows]
+        scores[own] += shares[own, None] * part[SCORES].to_numpy()
+    frame = pd.DataFrame(scores, units.labels, SCORES)
+    frame.insert(0, "weight", units.weights)
     frame.insert(0, "fold", assigned)
     return frame
 
 
 def _held_out(
     study: Study, assigned: np.ndarray, model: ModelOptions, advance: Callable[[], Any]
-) -> Iterator[tuple[Fit, np.ndarray, Study]]:
-    """For each fold: the fit to the others, its rows, and their study."""
-    of_row = assigned[Units(study).of_row]
-    for fold in np.unique(assigned):
-        rows = np.flatnonzero(of_row == fold)
-        yield quiet_fit(study.take(of_row != fold), model), rows, study.take(rows)
+) -> Iterator[tuple[Fit, np.ndarray]]:
+    """For each fold: the fit to the others, and the share of each unit that the fold holds."""
+    of_row = Units(study).of_row
+    for shares in _shares(study, assigned, model.seed):
+        kept = 1 - shares[of_row]
+        training = replace(study, weights=study.weights * kept).take(kept > 0)
+        yield quiet_fit(training, model), shares
         advance()
+
+
+def _shares(study: Study, assigned: np.ndarray, seed: int) -> Iterator[np.ndarray]:
+    """For each fold, its share of each unit. Copies beyond the first go to folds at random."""
+    folds, weights = np.unique(assigned), Units(study).weights
+    are_counts = not study.schema.robust and (weights % 1 == 0).all() and weights.max() > 1
+    if not are_counts or study.schema.cluster_col is not None:
+        yield from (1.0 * (assigned == fold) for fold in folds)
+        return
+    order, random = _canonical_order(study), np.random.default_rng([seed, 1])
+    left = weights.astype(int) - 1
+    for place, fold in enumerate(folds):
+        dealt = np.empty_like(left)
+        dealt[order] = random.binomial(left[order], 1 / (len(folds) - place))
+        left -= dealt
+        yield (dealt + (assigned == fold)) / weights
 
 
 def quiet_fit(study: Study, model: ModelOptions) -> Fit:

@@ -19,7 +19,7 @@ from pslib_jax.analysis.record import (
 from pslib_jax.analysis.storage.labels import unpack_labels
 from pslib_jax.data.formula.interactions import with_usual_values
 from pslib_jax.data.study.schema import Schema
-from pslib_jax.data.study.study import Study
+from pslib_jax.data.study.study import AS_RECORDED, Study
 from pslib_jax.inference.dense.pulls import PulledDraws
 from pslib_jax.model import Prior
 
@@ -55,6 +55,11 @@ def read(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> FitRecord:
         _check_array("cluster", arrays["cluster"], arrays["rows"].shape, "i")
         rows["given_cluster"] = arrays["cluster"]
         rows["given_clusters"] = unpack_labels(header["clusters"], "clusters", arrays)
+    rows |= {"recorded_entry": arrays["entry"], "recorded_exit": arrays["exit"]}  # unless moved
+    for name in arrays.keys() & set(AS_RECORDED):
+        kind = "b" if name == "other_cause" else "f"
+        _check_array(name, arrays[name], arrays["rows"].shape, kind)
+        rows[name] = arrays[name]
     study = Study(subjects=subjects, groups=groups, schema=schema, **rows)
     _check_rows(study)
     saved = {"data_warnings": []} | header["diagnostics"]

@@ -28,10 +28,17 @@ def doubt(table: Table, outcomes: Outcomes, roles: Roles, named: Collection[str]
     event = outcomes.event == 1
     if not _coding(table, roles, spare):
         _pile_up(outcomes, event, roles)
-    if roles.entry_col is None and roles.origin_col is None and roles.id_col is None:
+    starts_at_zero = roles.entry_col is None and roles.origin_col is None
+    if starts_at_zero and (roles.id_col is None or may_overlap(roles)):  # or the overlap is named
         _entry(table, roles, spare)
     if roles.id_col is not None and len(outcomes.subjects) < len(table):
         _repeats(outcomes, event, roles)
+
+
+def may_overlap(roles: Roles) -> bool:
+    """Whether a subject's rows are meant to start together: two eyes, or times between events."""
+    is_allowed_for = roles.frailty == roles.id_col or roles.cluster_col is not None
+    return roles.entry_col is None and is_allowed_for
 
 
 def _words(name: object) -> str:
@@ -111,15 +118,17 @@ def _repeats(outcomes: Outcomes, event: np.ndarray, roles: Roles) -> None:
         f"{listing(outcomes.subjects[np.flatnonzero(several)])}"
     )
     all_or_none = roles.entry_col and roles.event_col and ((events == rows) | (events == 0)).all()
-    frailty = f"frailty={show(roles.id_col)} (--frailty)"
-    if all_or_none and (roles.frailty is None or ((events == 0) & (rows > 1)).any()):
+    name = show(roles.id_col)
+    is_allowed_for = bool(roles.frailty or roles.cluster_col or roles.robust)
+    remedy = (
+        f"cluster_col={name} (--cluster) for the effect in the population, with a robust interval, "
+        f"or frailty={name} (--frailty) for the effect within a subject"
+    )
+    if all_or_none and (not is_allowed_for or ((events == 0) & (rows > 1)).any()):
         warn(
             f"{who}: {show(roles.event_col)} is the same on all of a subject's rows. If it is the "
             "final status, keep the event on the last row alone. If events do recur, give "
-            f"{frailty}."
+            f"{remedy}."
         )
-    elif roles.frailty is None:
-        warn(
-            f"{who}. They count as independent, so intervals may be too narrow. Give {frailty} to "
-            "allow for subjects who are more prone than others."
-        )
+    elif not is_allowed_for:
+        warn(f"{who}. They count as independent, so intervals may be too narrow. Give {remedy}.")

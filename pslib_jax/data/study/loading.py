@@ -99,7 +99,7 @@ def _load(data: Any, options: TableOptions, exact: bool) -> Study:
         clock=clock,
         notes=(*left_out, *outcomes.notes, *of_weights, *notes),
     )
-    return assemble(Covariates(*encoded, stratum), clock.apply(outcomes), rows, schema)
+    return assemble(Covariates(*encoded, stratum), outcomes, rows, schema)
 
 
 def _role_columns(table: Table, options: TableOptions) -> dict[str, Any]:

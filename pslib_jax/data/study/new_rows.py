@@ -56,7 +56,7 @@ def read_study(schema: Schema, data: Any) -> Study:
             f"{show(schema.duration_col)} lies between steps in {table.where(rows[strays])}. Each "
             "of those events was taken to lie within one step before its time."
         )
-    return assemble(covariates, schema.clock.apply(outcomes), rows, schema)
+    return assemble(covariates, outcomes, rows, schema)
 
 
 def _read(schema: Schema, table: Table) -> Inputs:

@@ -10,6 +10,7 @@ from pslib_jax.data.outcomes.follow_up import Outcomes
 from pslib_jax.data.study.schema import Schema
 
 _TIMES = ("entry", "exit", "lower")
+AS_RECORDED = ("recorded_entry", "recorded_exit", "other_cause")  # the optional arrays of a study
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +57,23 @@ class Study(Covariates):
     # Only with a `cluster_col`: each row's position among its values, and those values.
     given_cluster: np.ndarray | None = None
     given_clusters: pd.Index | None = None
+    # The table's own times. A coarse clock or a competing cause moves `entry` and `exit`.
+    recorded_entry: np.ndarray | None = None
+    recorded_exit: np.ndarray | None = None
+    other_cause: np.ndarray | None = None  # for one of competing causes, the rows that others end
+
+    @property
+    def recorded(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's entry and exit in the table, as far as a saved fit kept them."""
+        return (
+            self.entry if self.recorded_entry is None else self.recorded_entry,
+            self.exit if self.recorded_exit is None else self.recorded_exit,
+        )
+
+    @property
+    def any_event(self) -> np.ndarray:
+        """The rows that end in the event, or in a cause that competes with it."""
+        return self.event if self.other_cause is None else self.event | self.other_cause
 
     @property
     def cluster(self) -> np.ndarray:
@@ -75,20 +93,24 @@ class Study(Covariates):
         """The study of some rows, given as positions or a mask, with only their subjects."""
         at = np.arange(len(self.exit))[positions]
         taken = {name: getattr(self, name)[at] for name in (*_TIMES, "event", "weights", "rows")}
+        taken |= {name: it[at] for name in AS_RECORDED if (it := getattr(self, name)) is not None}
         labels = _labels(self.subject[at], self.subjects, self.group[at], self.groups, self.schema)
         if self.given_cluster is not None:
             labels |= _given_clusters(self.given_cluster[at], self.clusters)
         return replace(self, **labels, **taken, **vars(self.at(at)))
 
 
-def assemble(covariates: Covariates, outcomes: Outcomes, rows: np.ndarray, schema: Schema) -> Study:
-    """The study of `rows` of a table, whose covariates and outcomes are given."""
+def assemble(covariates: Covariates, recorded: Outcomes, rows: np.ndarray, schema: Schema) -> Study:
+    """The study of `rows` of a table, with their outcomes put on the schema's clock."""
+    outcomes = schema.clock.apply(recorded)
     return Study(
         **vars(covariates),
         **{name: getattr(outcomes, name) for name in (*_TIMES, "weights")},
         **_labels(outcomes.subject, outcomes.subjects, outcomes.group, outcomes.groups, schema),
         **_given_clusters(outcomes.cluster, outcomes.clusters),
         event=outcomes.event == 1,
+        recorded_entry=recorded.entry,
+        recorded_exit=recorded.exit,
         rows=rows,
         schema=schema,
     )

@@ -9,6 +9,7 @@ from pslib_jax._errors import DataError, warn
 from pslib_jax.data.columns.table import Table
 from pslib_jax.data.formula.design import Inputs
 from pslib_jax.data.messages import counted, listing, show
+from pslib_jax.data.outcomes.doubts import may_overlap
 from pslib_jax.data.outcomes.follow_up import Outcomes
 from pslib_jax.data.outcomes.roles import Roles
 from pslib_jax.data.outcomes.times import ROUNDING
@@ -79,15 +80,21 @@ def _check_overlap(table: Table, outcomes: Outcomes, roles: Roles, rows: np.ndar
     """Warn of subjects who are at risk twice at the same time."""
     if roles.id_col is None or len(outcomes.subjects) == len(table):
         return
-    if roles.frailty == roles.id_col and roles.entry_col is None:
-        return  # two eyes, or the gaps between recurrences
+    if may_overlap(roles):
+        return
     order = rows[np.lexsort([v[rows] for v in (outcomes.exit, outcomes.entry, outcomes.subject)])]
     earlier, later = order[:-1], order[1:]
     overlap = outcomes.subject[earlier] == outcomes.subject[later]
     overlap &= outcomes.entry[later] < outcomes.exit[earlier] * (1 - ROUNDING)
     if overlap.any():
         who = outcomes.subjects[np.unique(outcomes.subject[later[overlap]])]
-        remedy = "correct their times" if roles.entry_col else "name their start with entry_col"
+        remedy = "correct their times"
+        if roles.entry_col is None:
+            remedy = (
+                "name their start with entry_col. If each has a clock of its own, as two eyes or "
+                f"the times between events do, give cluster_col={show(roles.id_col)} or "
+                f"frailty={show(roles.id_col)}"
+            )
         warn(
             f"Rows of the same subject overlap in time, for {show(roles.id_col)} = {listing(who)}: "
             f"{table.where(np.union1d(earlier[overlap], later[overlap]))}. Each row counts as "

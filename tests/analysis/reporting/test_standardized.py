@@ -56,8 +56,9 @@ def test_a_subject_with_several_rows_counts_once_as_it_entered():
     rows = split_rows(TABLE)
     rows = rows.assign(z=rows["z"] + (rows["start"] > 0))
     fit, expected = make_fit(rows, entry_col="start", id_col="id"), make_fit(TABLE).standardize()
-    pd.testing.assert_frame_equal(fit.standardize(), expected)
-    pd.testing.assert_frame_equal(fit.standardize(rows), expected)
+    for data in (None, rows):
+        with pytest.warns(ps.DataWarning, match="'z' changes"):
+            pd.testing.assert_frame_equal(fit.standardize(data), expected)
 
 
 @pytest.mark.parametrize(

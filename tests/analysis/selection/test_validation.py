@@ -13,8 +13,9 @@ def exact(monkeypatch):
 
 
 def test_each_subject_is_scored_by_the_rate_of_the_other_folds(exact):
-    table = make_table().assign(w=[1, 2, 5] * 40)
-    result = ps.cross_validate(table, "time", "dead", formula="1", weights_col="w", folds=4)
+    table = make_table().assign(w=[1.5, 2, 5] * 40)
+    options = {"formula": "1", "weights_col": "w", "robust": False, "folds": 4}
+    result = ps.cross_validate(table, "time", "dead", **options)
     for fold in range(1, 5):
         train, test = table[result["fold"] != fold], table[result["fold"] == fold]
         rate = (train["w"] @ train["dead"]) / (train["w"] @ train["time"])
@@ -22,6 +23,30 @@ def test_each_subject_is_scored_by_the_rate_of_the_other_folds(exact):
         np.testing.assert_allclose(result.loc[test.index, "log_density"], expected)
     deviance = ps.compare({"only": result}).loc["only", "deviance"]
     assert deviance == pytest.approx(-2 * table["w"] @ result["log_density"])
+
+
+def test_the_copies_of_a_life_table_are_dealt_one_by_one(exact):
+    """Dealing whole cells would make a term without effect cost a hundred times too much."""
+    costs = []
+    for seed in range(20):
+        people = make_table(3000, seed).assign(time=lambda it: np.ceil(it["time"] * 2) / 2)
+        people["z"] = np.sign(people["z"])
+        cells = people.value_counts(["time", "dead", "z"]).reset_index()
+        options = {"weights_col": "count", "resolution": 0, "robust": False, "seed": seed}
+        small, large = (
+            ps.cross_validate(cells, "time", "dead", formula=it, **options) for it in ("1", "z")
+        )
+        assert small["weight"].sum() == 3000
+        costs.append(2 * small["weight"] @ (small["log_density"] - large["log_density"]))
+    # The cost is 2.25 less a chi-square on 1 degree of freedom, plus noise from the folds: sd 2.3.
+    assert np.mean(costs) == pytest.approx(1.25, abs=3 * 2.3 / np.sqrt(20))
+
+
+def test_a_cluster_stays_in_one_fold(exact):
+    table = make_table().assign(family=np.arange(120) % 17)
+    result = ps.cross_validate(table, "time", "dead", formula="1", cluster_col="family")
+    assert len(result) == 120
+    assert (result["fold"].groupby(table["family"]).nunique() == 1).all()
 
 
 def test_folds_share_the_events_and_follow_the_seed(exact):

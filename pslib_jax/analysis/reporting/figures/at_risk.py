@@ -10,6 +10,7 @@ import numpy as np
 from pslib_jax.analysis.reporting.wording import Wording
 from pslib_jax.data.outcomes.tallies import weight_from
 from pslib_jax.data.study.study import Study
+from pslib_jax.data.study.subjects.shape import copies_of, shape_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -19,10 +20,14 @@ FIRST_ROW, ROW_HEIGHT = 44, 12.5  # in points
 
 
 def number_at_risk(study: Study, times: np.ndarray, start: float) -> np.ndarray:
-    """The weight of the rows with entry < t <= exit. Those who enter at `start` count there."""
-    late = study.entry > start
-    waiting = weight_from(study.entry[late], study.weights[late], times) if late.any() else 0
-    return np.maximum(weight_from(study.exit, study.weights, times) - waiting, 0)
+    """The table's rows with entry < t <= exit. Those who enter at `start` count there.
+
+    A row counts as often as its frequency weight says, and once under a sampling weight.
+    """
+    (entry, exit), copies = study.recorded, copies_of(study)
+    late = entry > start
+    waiting = weight_from(entry[late], copies[late], times) if late.any() else 0
+    return np.maximum(weight_from(exit, copies, times) - waiting, 0)
 
 
 def draw(ax: Axes, say: Wording, groups: Sequence[Group]) -> None:
@@ -49,8 +54,10 @@ def draw(ax: Axes, say: Wording, groups: Sequence[Group]) -> None:
 
     earlier = sum(text.get_gid() == "group at risk" for text in ax.texts)
     if not earlier:
-        write(plain(say("number at risk")), start, 0, -22, ha="right", weight="bold")
-    first = min(study.entry.min() for _, study, _ in groups)
+        has_spells = any(shape_of(study).has_spells for _, study, _ in groups)
+        title = "rows at risk" if has_spells else "number at risk"
+        write(plain(say(title)), start, 0, -22, ha="right", weight="bold")
+    first = min(study.recorded[0].min() for _, study, _ in groups)
     for row, (label, study, colour) in enumerate(groups, earlier + 1):
         name = wrapped(label or say("all"), 30, lines=1)
         write(name, start, row, -22, ha="right", color=colour, gid="group at risk")

@@ -1,0 +1,174 @@
+"""Where a result is not about whom its reader would take it to be about.
+
+Each function gives the texts of the warnings for one kind of result, and none if it is right as it
+stands. The hazards are right in all these cases, so the fit itself does not warn.
+"""
+
+from collections.abc import Collection, Iterable, Sequence
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from pslib_jax._errors import warn
+from pslib_jax.analysis.prediction.units import expected_events
+from pslib_jax.analysis.record import FitRecord
+from pslib_jax.data.messages import listing, show
+from pslib_jax.data.study.study import Study
+from pslib_jax.data.study.subjects.shape import copies_of, shape_of
+
+BEYOND_CHANCE = 2.5  # standard deviations, of a bound that errs on the high side
+SHARE_THAT_MATTERS = 0.05  # of the first events
+
+Fits = FitRecord | Sequence[FitRecord]
+"""One fit, or those of all the competing causes."""
+
+_first_events: WeakKeyDictionary[FitRecord, float] = WeakKeyDictionary()
+
+
+def raise_all(texts: Iterable[str]) -> None:
+    for text in texts:
+        warn(text)
+
+
+def check_survival(fits: Fits) -> None:
+    """Raise the warnings of `of_survival`."""
+    raise_all(of_survival(fits))
+
+
+def of_survival(fits: Fits) -> list[str]:
+    """For a survival curve, and whatever follows from one."""
+    fits = _as_list(fits)
+    study, texts = fits[0]._study, []
+    if len(fits) == 1 and shape_of(study).is_one_cause:
+        texts.append(
+            "This is the fit of one cause among competing risks. Its survival is that of a world "
+            "without the others, so 1 - survival overstates the cause's incidence. Use "
+            "predict_cumulative_incidence, predict_survival_function or standardize of the "
+            "result of fit_competing."
+        )
+    if shape_of(study).is_order_unknown and study.schema.frailty is None:
+        texts.append(
+            "The rows are successive spells, so subjects with many events weigh most in the "
+            "hazard, and survival from this fit may not be the chance of having had no event. Give "
+            "frailty, or sort each subject's rows by time so that this can be checked."
+        )
+    ratio = max(map(_first_event_ratio, fits), key=lambda it: abs(it - 1))
+    if ratio != 1:
+        column = study.schema.id_col or study.schema.cluster_col or study.schema.frailty
+        instead = " in place of cluster_col" * (study.schema.cluster_col is not None)
+        remedy = f"frailty={show(column)}{instead}, or fit the first events alone"
+        if study.schema.frailty == column:
+            remedy = "the number of earlier events as a covariate, or fit the first events alone"
+        texts.append(
+            f"Events recur, and there are {abs(ratio - 1):.0%} {'fewer' if ratio < 1 else 'more'} "
+            "first events than the hazard of all events implies. So survival from this fit is not "
+            f"the chance of having had no event. For that, give {remedy}."
+        )
+    return texts
+
+
+def of_average(fits: Fits, given: Collection[str] = ()) -> list[str]:
+    """For a curve averaged over the fitted subjects, with the columns in `given` set."""
+    study = _as_list(fits)[0]._study
+    texts = of_survival(fits) + of_held_columns(study, given)
+    if shape_of(study).is_unlinked:
+        texts.append(
+            f"{_no_id(study)} Rows that start where others end were left out of the average, which "
+            f"may not leave each subject once. {_NAME_THEM}"
+        )
+    return texts
+
+
+def of_held_columns(study: Study, given: Collection[str]) -> list[str]:
+    """For an average that takes each subject's first row, and passes over the later ones."""
+    if not (held := [name for name in shape_of(study).changing if name not in given]):
+        return []
+    return [
+        f"{_changes(held)}, but the average holds each subject at its values on entry. So it is "
+        "not the survival of the cohort. For that, fit a model of the values on entry alone. For a "
+        "given course of values, use predict_survival_along. To hold them fixed on purpose, set "
+        "them with at, or pass one row for each subject as data."
+    ]
+
+
+def of_forecasts(fit: FitRecord, study: Study | None = None) -> list[str]:
+    """For the Brier score and the calibration of a study: by default, the one that was fitted."""
+    return of_survival(fit) + of_forecast_subjects(fit._study if study is None else study)
+
+
+def of_forecast_subjects(study: Study) -> list[str]:
+    """Those of `of_forecasts` that the rows alone decide."""
+    shape, texts = shape_of(study), []
+    if shape.is_unlinked:
+        texts.append(f"{_no_id(study)} Each row was given a forecast of its own. {_NAME_THEM}")
+    if shape.is_order_unknown:
+        texts.append(
+            "The rows are successive spells, but not in the order in which they came, so each was "
+            "given a forecast and subjects with many events count many times. Sort each subject's "
+            "rows by time."
+        )
+    elif changing := [*shape.changing, *_changing_weights(study)]:
+        texts.append(
+            f"{_changes(changing)}, but a forecast holds each subject at its values on "
+            "entry, so even the true model would look miscalibrated. Score a model of the values "
+            "on entry alone. To check this one, use plot_kaplan_meier or cross_validate."
+        )
+    return texts
+
+
+def of_subjects(study: Study) -> list[str]:
+    """For a result that has an entry for each subject."""
+    if not shape_of(study).lacks_id:
+        return []
+    return [f"{_no_id(study)} Each row was taken for a subject. {_NAME_THEM}"]
+
+
+def of_units(study: Study) -> list[str]:
+    """For scores, which go by group if there is a frailty."""
+    return [] if len(study.groups) else of_subjects(study)
+
+
+_NAME_THEM = "Name the column of the subjects with id_col (--id)."
+
+
+def _no_id(study: Study) -> str:
+    kind = "successive spells" if shape_of(study).are_successive else "periods"
+    return f"The rows look like {kind} of fewer subjects, but there is no id_col."
+
+
+def _changing_weights(study: Study) -> list[str]:
+    shape = shape_of(study)
+    if study.schema.weights_col is None or not shape.has_periods:
+        return []
+    rows = np.flatnonzero(shape.until_first_event)
+    on_entry = study.weights[shape.starts[shape.leading[rows]]]
+    return [] if np.allclose(study.weights[rows], on_entry, atol=0) else [study.schema.weights_col]
+
+
+def _changes(names: Sequence[str]) -> str:
+    return f"{listing(names, 20)} change{'s' * (len(names) == 1)} during follow-up"
+
+
+def _as_list(fits: Fits) -> list[FitRecord]:
+    return [fits] if isinstance(fits, FitRecord) else list(fits)
+
+
+def _first_event_ratio(fit: FitRecord) -> float:
+    """The first events seen over those expected, or 1 if the gap is small or could be chance.
+
+    Survival is exp(-H) only if the hazard holds for those who have had no event yet. Where some
+    subjects are more prone than the model knows, later events raise it above theirs.
+    """
+    shape = shape_of(fit._study)
+    if shape.until_first_event.all():
+        return 1.0
+    if fit not in _first_events:
+        study, first = fit._study, shape.until_first_event
+        due = study.weights * expected_events(fit, study)
+        seen, expected = study.weights[first] @ study.event[first], due[first].sum()
+        # A Poisson count's variance, given the total of all events, which the fit matches.
+        variance = (due * study.weights / copies_of(study))[first].sum()
+        variance *= 1 - expected / due.sum()
+        least = max(BEYOND_CHANCE * np.sqrt(variance), SHARE_THAT_MATTERS * expected)
+        _first_events[fit] = float(seen / expected) if abs(seen - expected) > least else 1.0
+    return _first_events[fit]

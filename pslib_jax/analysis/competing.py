@@ -56,9 +56,13 @@ class CompetingRisks:
     plot_cumulative_incidence = plot_cumulative_incidence
     report = report
 
-    def hazard_ratios(self, level: float = 0.95, periods: Any = None) -> pd.DataFrame:
+    def hazard_ratios(
+        self, level: float = 0.95, periods: Any = None, *, at: Mapping[str, Any] | None = None
+    ) -> pd.DataFrame:
         """The cause-specific `Fit.hazard_ratios`, in one frame whose index starts with `cause`."""
-        tables = {cause: fit.hazard_ratios(level, periods) for cause, fit in self.fits.items()}
+        tables = {
+            cause: fit.hazard_ratios(level, periods, at=at) for cause, fit in self.fits.items()
+        }
         return pd.concat(tables, names=["cause"])
 
     def predict_cumulative_incidence(

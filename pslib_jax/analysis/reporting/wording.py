@@ -34,6 +34,10 @@ class Wording:
     def __call__(self, text: Any) -> str:
         return self.labels.get(_text(text), _text(text))
 
+    def band(self, level: float) -> str:
+        """'95% CrI'. Robust draws are no posterior, so theirs is a '95% robust CI'."""
+        return f"{100 * level:g}% {'robust CI' if self.schema.robust else 'CrI'}"
+
     def time(self, value: float) -> str:
         """'5 years', or 'time 5' where the unit is not known."""
         return self.duration(value) if self.unit else f"{self('time')} {value:g}"

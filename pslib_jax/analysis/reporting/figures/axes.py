@@ -1,13 +1,15 @@
 """What the plots share: their axes, a time scale that shows short intervals, and plain text."""
 
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
-import matplotlib.pyplot as plt
 import numpy as np
-from matplotlib import ticker
+from matplotlib import rcParams, ticker
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from pslib_jax._errors import DataError
 from pslib_jax.analysis.record import FitRecord
@@ -15,10 +17,32 @@ from pslib_jax.analysis.reporting.wording import Wording
 
 TIME_SCALES = ("auto", "linear", "sqrt")
 PANEL_WIDTH, PANEL_HEIGHT = 3.7, 2.8  # inches
+MOST_COLUMNS = 3
 MARGINS = 0.95, 0.55, 0.2, 0.35  # of a fixed panel: left, bottom, right and top
 FONT_SIZE, TITLE_LINE = 10, 0.2  # points, for which those suffice, and inches
 BAND_STYLE: dict[str, Any] = {"alpha": 0.2, "linewidth": 0}
 GUIDE_STYLE: dict[str, Any] = {"color": "0.4", "linewidth": 0.8, "linestyle": "--"}
+TITLE_WIDTH = 32
+
+_is_off_screen = ContextVar("is_off_screen", default=False)
+
+
+@contextmanager
+def off_screen() -> Iterator[None]:
+    """Keep this thread's new figures from pyplot, whose state the whole process shares."""
+    token = _is_off_screen.set(True)
+    try:
+        yield
+    finally:
+        _is_off_screen.reset(token)
+
+
+def _new_figure(size: tuple[float, float], layout: Any = "constrained") -> Figure:
+    if _is_off_screen.get():
+        return Figure(figsize=size, layout=layout)
+    import matplotlib.pyplot as plt
+
+    return plt.figure(figsize=size, layout=layout)
 
 
 def plain(text: Any) -> str:
@@ -33,12 +57,20 @@ def wrapped(text: str, width: int, lines: int = 3) -> str:
     return plain("\n".join(map(fill, text.splitlines())))
 
 
+def title(ax: Axes, text: str) -> None:
+    """Nothing lies above a panel, so the title's place is given and matplotlib need not seek it."""
+    ax.set_title(wrapped(text, TITLE_WIDTH), y=1.0)
+
+
 def one_axes(ax: Axes | None, size: tuple[float, float] = (6.4, 4.6)) -> Axes:
-    return plt.subplots(figsize=size, layout="constrained")[1] if ax is None else ax
+    return _new_figure(size).add_subplot() if ax is None else ax
 
 
 def many_axes(
-    ax: Any, count: int, size: tuple[float, float] = (PANEL_WIDTH, PANEL_HEIGHT)
+    ax: Any,
+    count: int,
+    size: tuple[float, float] = (PANEL_WIDTH, PANEL_HEIGHT),
+    most_columns: int = MOST_COLUMNS,
 ) -> np.ndarray:
     """The caller's axes as a vector, or a new grid of `count` panels."""
     if ax is not None:
@@ -46,8 +78,8 @@ def many_axes(
         if len(given) < count:
             raise DataError(f"ax holds {len(given)} axes for {count} terms. Give one for each.")
         return given[:count]
-    rows, columns = _grid_shape(count)
-    figure = plt.figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
+    rows, columns = _grid_shape(count, most_columns)
+    figure = _new_figure((size[0] * columns, size[1] * rows))
     return np.array([figure.add_subplot(rows, columns, place + 1) for place in range(count)])
 
 
@@ -57,12 +89,12 @@ def fixed_axes(titles: Sequence[str]) -> np.ndarray:
     It is drawn in half the time, since no text is measured. Large fonts get `many_axes`.
     """
     count = len(titles)
-    if plt.rcParams["font.size"] > FONT_SIZE:
+    if rcParams["font.size"] > FONT_SIZE:
         return many_axes(None, count)
     rows, columns = _grid_shape(count)
-    figure = plt.figure(figsize=(PANEL_WIDTH * columns, PANEL_HEIGHT * rows), layout="none")
+    figure = _new_figure((PANEL_WIDTH * columns, PANEL_HEIGHT * rows), layout="none")
     left, bottom, right, top = MARGINS
-    top += TITLE_LINE * max(title.count("\n") for title in titles)
+    top += TITLE_LINE * max(wrapped(text, TITLE_WIDTH).count("\n") for text in titles)
     width, height = PANEL_WIDTH - left - right, PANEL_HEIGHT - bottom - top
     inches = np.tile(figure.get_size_inches(), 2)
     corners = (
@@ -72,8 +104,8 @@ def fixed_axes(titles: Sequence[str]) -> np.ndarray:
     return np.array([figure.add_axes(tuple((*it, width, height) / inches)) for it in corners])
 
 
-def _grid_shape(count: int) -> tuple[int, int]:
-    columns = 2 if count == 4 else min(count, 3)
+def _grid_shape(count: int, most_columns: int = MOST_COLUMNS) -> tuple[int, int]:
+    columns = 2 if count == 4 else min(count, most_columns)
     return -(-count // columns), columns
 
 

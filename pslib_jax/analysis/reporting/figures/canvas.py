@@ -88,14 +88,16 @@ def finish(
     quantity: str,
     groups: Sequence[numbers.Group],
     start: float = 0.0,
+    is_probability: bool = True,
 ) -> None:
-    """Label the axes of a probability over time, for those alive at `start`."""
+    """Label the axes of a probability or a count over time, for those alive at `start`."""
     from pslib_jax.analysis.reporting.figures import axes
 
     axes.time_axis(ax, say, scale, *span)
-    given = f", if alive at {start:.4g}" if start else ""
+    given = f", {'if alive at' if is_probability else 'from'} {start:.4g}" if start else ""
     ax.set_ylabel(axes.plain(say(say(quantity) + given)))
-    ax.set_ylim(0, 1.02 if quantity.startswith("survival") else min(ax.get_ylim()[1], 1))
+    top = min(ax.get_ylim()[1], 1 if is_probability else np.inf)
+    ax.set_ylim(0, 1.02 if quantity.startswith("survival") else top)
     if groups:
         numbers.draw(ax, say, groups)
 

@@ -14,14 +14,21 @@ from pslib_jax.analysis.prediction.predictor import first_entry
 from pslib_jax.analysis.record import FitRecord
 from pslib_jax.analysis.reporting.ends import path_ends
 from pslib_jax.analysis.reporting.figures.canvas import MAX_CURVES
+from pslib_jax.analysis.reporting.hazard_ratios import chosen_effects
 from pslib_jax.analysis.reporting.wording import Labels, Wording
+from pslib_jax.data.formula.interactions import Effect
 from pslib_jax.model.curves.intervals import to_rates
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-MAX_PANELS, TITLE_WIDTH = 60, 32
+MAX_PANELS = 60
 BASELINE, STRATA = "baseline: the average subject", "strata"
+SMALL_LEGEND: dict[str, Any] = {
+    "fontsize": "x-small",
+    "title_fontsize": "x-small",
+    "handlelength": 1,
+}
 
 
 def plot(
@@ -35,12 +42,13 @@ def plot(
     labels: Labels = None,
     time_unit: str | None = None,
 ) -> np.ndarray:
-    """Plot each effect over time, with a pointwise credible band.
+    """Plot each effect over time, with a pointwise band.
 
     The panel of `Intercept` shows the hazard of the average subject, which `time_variation` judges:
     every column is at its mean, with rows counted half by time at risk and half by events. `s(x)`
     is drawn as a curve and `s(x, y)` as a map, each with its linear part averaged over time, and
-    against its own mean. On a map, lines enclose where the band excludes that mean.
+    against its own mean. On a map, lines enclose where the band excludes that mean. A term in an
+    interaction has a curve for each level of its partner, or for the partner's quartiles.
 
     Args:
         terms: at most 60 of `names`, of the smooths, such as "s(age)", and "strata" for the
@@ -67,21 +75,26 @@ def plot(
         baseline = average_baseline(fit)
         curves[:, 0] = np.column_stack([baseline.mean(axis=1), *credible_interval(baseline, level)])
     curved = {smooth.name: smooth for smooth in fit._study.schema.smooths}
+    partnered = _in_interactions(fit)
     panels = axes.many_axes(ax, len(chosen))
     for panel, name in with_progress(zip(panels, chosen, strict=True), len(chosen), "drawing"):
         if name in curved:
             smooths.draw(panel, fit, curved[name], say, level, hazard_ratio)
-            panel.set_title(axes.wrapped(say.expression(name), TITLE_WIDTH))
+            axes.title(panel, say.expression(name))
             continue
         if name in fit.names:
             column = fit.names.index(name)
-            values, title = _steps(curves[:, column], hazard_ratio), titles[column]
-            axes.curve(panel, fit.edges, values, drawstyle="steps-post")
+            title = titles[column]
+            if column in partnered:
+                _draw_at_values(panel, fit, partnered[column], say, level, hazard_ratio)
+            else:
+                values = _steps(curves[:, column], hazard_ratio)
+                axes.curve(panel, fit.edges, values, drawstyle="steps-post")
         else:
             column, title = 0, say("baseline of each stratum")
             _draw_strata(panel, fit, curves[:, 0, :1], say, hazard_ratio)
         axes.effect_axis(panel, say, "hazard ratio" if column else "hazard", hazard_ratio)
-        panel.set_title(axes.wrapped(title, TITLE_WIDTH))
+        axes.title(panel, title)
         axes.time_axis(panel, say, scale, first_entry(fit), fit.edges[-1])
     return panels
 
@@ -90,10 +103,11 @@ def quick_axes(fit: FitRecord, chosen: Sequence[str], say: Wording) -> np.ndarra
     """Axes for `plot` that are quick to draw, unless a legend or a label may need more room."""
     from pslib_jax.analysis.reporting.figures import axes
 
-    if not set(chosen) <= set(fit.names) or any("\n" in str(it) for it in say.labels.values()):
+    plain = set(fit.names) - {fit.names[column] for column in _in_interactions(fit)}
+    if not set(chosen) <= plain or any("\n" in str(it) for it in say.labels.values()):
         return None
     titles = dict(zip(fit.names, _titles(say), strict=True))
-    return axes.fixed_axes([axes.wrapped(titles[name], TITLE_WIDTH) for name in chosen])
+    return axes.fixed_axes([titles[name] for name in chosen])
 
 
 def _titles(say: Wording) -> list[str]:
@@ -117,6 +131,29 @@ def average_baseline(fit: FitRecord) -> np.ndarray:
     return total if fit._curves is None else total + fit._curves @ (mass @ study.basis)
 
 
+def _in_interactions(fit: FitRecord) -> dict[int, list[Effect]]:
+    """For each coefficient that has partners, its effects at values of theirs that occur."""
+    found: dict[int, list[Effect]] = {}
+    for effect in chosen_effects(fit):
+        if effect.setting:
+            found.setdefault(effect.column, []).append(effect)
+    return found
+
+
+def _draw_at_values(
+    ax: Axes, fit: FitRecord, effects: list[Effect], say: Wording, level: float, exponential: bool
+) -> None:
+    from pslib_jax.analysis.reporting.figures import axes
+
+    lines = []
+    for place, effect in enumerate(effects):
+        ends = credible_interval((fit.paths @ effect.contrast).T, level)
+        values = _steps(np.column_stack([fit.mean @ effect.contrast, *ends]), exponential)
+        dashes = "-" if place < MAX_CURVES else "--"  # the colours come round again
+        lines.append(axes.curve(ax, fit.edges, values, drawstyle="steps-post", linestyle=dashes))
+    axes.legend(ax, lines, [f"at {say.setting(it.setting)}" for it in effects], **SMALL_LEGEND)
+
+
 def _draw_strata(
     ax: Axes, fit: FitRecord, common: np.ndarray, say: Wording, exponential: bool
 ) -> None:
@@ -131,8 +168,7 @@ def _draw_strata(
     lines = ax.step(fit.edges, _steps(values, exponential), where="post", **style)
     if not many:
         title = ", ".join(map(say, fit._study.schema.strata_cols))
-        small = {"fontsize": "x-small", "title_fontsize": "x-small", "handlelength": 1}
-        axes.legend(ax, lines, [say(name) for name in names], title, **small)
+        axes.legend(ax, lines, [say(name) for name in names], title, **SMALL_LEGEND)
 
 
 def _chosen(fit: FitRecord, terms: str | Sequence[str] | None, ax: Any) -> list[str]:

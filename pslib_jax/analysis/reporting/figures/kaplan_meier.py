@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,14 +17,17 @@ from pslib_jax.analysis.prediction.sweeps.at_risk import AtRisk, mean_hazards
 from pslib_jax.analysis.prediction.units import FittedUnits
 from pslib_jax.analysis.record import FitRecord
 from pslib_jax.analysis.reporting.figures.canvas import MAX_CURVES, MAX_DRAWS, fine_grid, finish
+from pslib_jax.analysis.reporting.figures.product_limit import kaplan_meier, nelson_aalen
 from pslib_jax.analysis.reporting.wording import Labels, Wording
 from pslib_jax.data.files.reading import read_table
 from pslib_jax.data.study.study import Study
+from pslib_jax.data.study.subjects.shape import shape_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-MAX_ROUNDS, SETTLED = 5000, 1e-7
+MODEL_STYLE: dict[str, Any] = {"linewidth": 2, "alpha": 0.7}
+ESTIMATE_STYLE: dict[str, Any] = {"where": "post", "color": "0.1", "linewidth": 0.8}
 
 
 def plot_kaplan_meier(
@@ -46,6 +49,10 @@ def plot_kaplan_meier(
     500 draws, shows the uncertainty of the model and not the noise of the estimate. A frailty
     is averaged over its posterior. With events in spans, the estimate is Turnbull's.
 
+    Recurrent events have no survival curve, and nor has one of several causes. For those the plot
+    shows the mean number of events, or the cumulative hazard, with the Nelson-Aalen estimate.
+    Where subjects move between the groups of `by`, each curve is of those in its group at the time.
+
     Args:
         data: a table with the columns that the fit used. Default: the data that was fitted.
         by: a column of `data`, or a list of them, with at most 10 combinations of values, for a
@@ -54,60 +61,80 @@ def plot_kaplan_meier(
         time_scale, labels, time_unit: as for `plot`.
         ax, at_risk: as for `plot_survival`.
     """
-    from pslib_jax.analysis.reporting.figures import axes
-
     check_probability(level, "level")
-    scale, say = axes.choose_time_scale(fit, time_scale), Wording(fit, labels, time_unit)
+    say = Wording(fit, labels, time_unit)
     table = None if data is None else read_table(data)
     study = study_of(fit, table)
-    groups = _groups(fit, study, table, by, say)
+    groups = read_groups(fit, study, table, by, say)
+    return draw_check(fit, study, groups, say, level, time_scale, ax, at_risk)
+
+
+class Check(NamedTuple):
+    """What the plot of a study shows."""
+
+    quantity: str
+    estimator: str
+    is_cumulative: bool  # whether the quantity is the cumulative hazard, and not survival
+
+
+def choose_check(study: Study, groups: Mapping[str, np.ndarray]) -> Check:
+    shape = shape_of(study)
+    if shape.is_recurrent:
+        return Check("mean number of events", "Nelson-Aalen", is_cumulative=True)
+    if shape.is_one_cause:
+        return Check("cumulative cause-specific hazard", "Nelson-Aalen", is_cumulative=True)
+    estimator = "Kaplan-Meier" if study.schema.lower_col is None else "Turnbull"
+    if shape.has_spells:
+        return Check("survival probability of a spell", estimator, is_cumulative=False)
+    if subjects_move(study, groups):
+        estimator = "Simon-Makuch"
+    return Check("survival probability", estimator, is_cumulative=False)
+
+
+def subjects_move(study: Study, groups: Mapping[str, np.ndarray]) -> bool:
+    """Whether a subject has rows in more than one of the groups."""
+    subject = shape_of(study).subject
+    in_each = sum(np.count_nonzero(np.bincount(subject[rows])) for rows in groups.values())
+    return bool(in_each > np.count_nonzero(np.bincount(subject)))
+
+
+def draw_check(
+    fit: FitRecord,
+    study: Study,
+    groups: Mapping[str, np.ndarray],
+    say: Wording,
+    level: float,
+    time_scale: str = "linear",
+    ax: Axes | None = None,
+    at_risk: bool | None = None,
+) -> Axes:
+    """The plot, given the rows of each curve by its label."""
+    from pslib_jax.analysis.reporting.figures import axes
+
+    scale, check = axes.choose_time_scale(fit, time_scale), choose_check(study, groups)
     few = thinned(fit, lambda draws: draws[:MAX_DRAWS])
-    frailties, exit = _frailties(few, study), _exits(fit, study)
+    frailties, exit = group_frailties(few, study), completed_exits(fit, study)
     at_risk = ax is None if at_risk is None else at_risk
     ax, counted = axes.one_axes(ax), []
     for name, rows in groups.items():
         group = study if len(rows) == len(study) else study.take(rows)
-        grid, draws = expected_survival(few, group, exit[rows], frailties, study.group[rows])
-        model = axes.curve(ax, grid, summarise(draws, level), linewidth=2, alpha=0.7)
-        (steps,) = ax.step(*kaplan_meier(group), where="post", color="0.1", linewidth=0.8)
+        arguments = few, group, exit[rows], frailties, study.group[rows]
+        if check.is_cumulative:
+            (grid, draws), observed = expected_hazard(*arguments), nelson_aalen(group, exit[rows])
+        else:
+            (grid, draws), observed = expected_survival(*arguments), kaplan_meier(group)
+        model = axes.curve(ax, grid, summarise(draws, level), **MODEL_STYLE)
+        (steps,) = ax.step(*observed, **ESTIMATE_STYLE)
         axes.legend(ax, [model], [", ".join(filter(None, [say("model"), name]))])
         counted.append((name, group, model.get_color()))
-    estimator = "Kaplan-Meier" if study.schema.lower_col is None else "Turnbull"
-    axes.legend(ax, [steps], [say(estimator)])
+    axes.legend(ax, [steps], [say(check.estimator)])
     span = study.entry.min(), study.exit.max() or fit.edges[-1]
-    finish(ax, say, scale, span, "survival probability", counted if at_risk else [])
+    shown = counted if at_risk else []
+    finish(ax, say, scale, span, check.quantity, shown, span[0], not check.is_cumulative)
     return ax
 
 
-def kaplan_meier(study: Study) -> tuple[np.ndarray, np.ndarray]:
-    """Times from 0 and the product-limit estimate at each, for weighted (entry, exit] rows.
-
-    An event in a span is shared among the exit times in it, until the estimate agrees with itself.
-    """
-    times, place = np.unique(study.exit, return_inverse=True)
-    count, spans = len(times), study.lower < study.exit
-    joins = np.where(study.entry > 0, np.searchsorted(times, study.entry, side="right"), 0)
-    joined = np.cumsum(np.bincount(joins, study.weights, count + 1))[:-1]
-    exact = np.bincount(place, study.weights * study.event * ~spans)
-    lost = np.bincount(place, study.weights * ~study.event)
-    first = np.searchsorted(times, study.lower[spans], side="right")
-    stop, weights = place[spans] + 1, study.weights[spans]
-    survival = spread = np.linspace(1, 0, count + 1)
-    for _ in range(MAX_ROUNDS if spans.any() else 1):
-        density = weights / np.maximum(spread[first] - spread[stop], 1e-300)
-        covering = np.bincount(first, density, count + 1) - np.bincount(stop, density, count + 1)
-        events = exact - np.diff(spread) * np.maximum(-np.cumsum(covering[::-1])[::-1][1:], 0)
-        at_risk = joined - np.append(0, np.cumsum(events + lost)[:-1])
-        dying = np.divide(events, np.maximum(at_risk, events), np.zeros(count), where=events > 0)
-        previous, survival = survival, np.append(1, np.cumprod(1 - dying))
-        # With delayed entry the estimate can reach 0 early; later spans must keep some chance.
-        spread = np.append(1, np.cumprod(1 - np.minimum(dying, 0.999999)))
-        if np.abs(survival - previous).max() < SETTLED:
-            break
-    return np.append(0, times), survival
-
-
-def _frailties(fit: FitRecord, study: Study) -> np.ndarray:
+def group_frailties(fit: FitRecord, study: Study) -> np.ndarray:
     """(groups, draws) the mean of each frailty, or one row of ones."""
     if frailty_precision(fit) is None:
         return np.ones((1, len(fit.paths)))
@@ -115,24 +142,38 @@ def _frailties(fit: FitRecord, study: Study) -> np.ndarray:
     return units.each(lambda block: units.frailty(block).mean, "frailties")
 
 
-def _exits(fit: FitRecord, study: Study) -> np.ndarray:
+def completed_exits(fit: FitRecord, study: Study) -> np.ndarray:
+    """The exits, with a draw inside each span."""
     return completed(fit, study)[1] if (study.lower < study.exit).any() else study.exit
+
+
+def grid_over(edges: np.ndarray, rows: AtRisk) -> np.ndarray:
+    """Times from the rows' first entry to their last exit, with the edges among them."""
+    end = rows.exit.max()
+    return fine_grid(np.append(edges[edges < end], end), rows.entry.min())
+
+
+def expected_hazard(
+    fit: FitRecord, study: Study, exit: np.ndarray, frailties: np.ndarray, group: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """A grid, and (grid, draws) the mean hazard of those at risk, summed over its cells."""
+    rows = AtRisk(study, study.entry, exit, study.weights, group)
+    grid = grid_over(fit.edges, rows)
+    if len(grid) == 1:
+        return grid, np.zeros((1, len(fit.paths)))
+    steps = mean_hazards(fit, rows, frailties, grid) * np.diff(grid)[:, None]
+    return grid, np.pad(steps.cumsum(axis=0), ((1, 0), (0, 0)))
 
 
 def expected_survival(
     fit: FitRecord, study: Study, exit: np.ndarray, frailties: np.ndarray, group: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """A grid, and (grid, draws) survival under the mean hazard of those at risk in each cell."""
-    end, num_draws = exit.max(), len(fit.paths)
-    grid = fine_grid(np.append(fit.edges[fit.edges < end], end), study.entry.min())
-    if len(grid) == 1:
-        return grid, np.ones((1, num_draws))
-    rows = AtRisk(study, study.entry, exit, study.weights, group)
-    steps = mean_hazards(fit, rows, frailties, grid) * np.diff(grid)[:, None]
-    return grid, np.exp(-np.cumsum(np.vstack([np.zeros(num_draws), steps]), axis=0))
+    """A grid, and (grid, draws) survival under `expected_hazard`."""
+    grid, hazard = expected_hazard(fit, study, exit, frailties, group)
+    return grid, np.exp(-hazard)
 
 
-def _groups(
+def read_groups(
     fit: FitRecord, study: Study, table: pd.DataFrame | None, by: Any, say: Wording
 ) -> dict[str, np.ndarray]:
     """The rows of each curve, by its label."""

@@ -1,7 +1,6 @@
 """A page under construction. Every text that enters it is escaped here."""
 
 import base64
-import io
 from collections.abc import Callable, Iterable, Sequence
 from html import escape
 from typing import Any
@@ -22,11 +21,6 @@ th, td { padding: .2rem 1.4rem .2rem 0; text-align: left; vertical-align: top; }
 tbody th { font-weight: normal; min-width: 7em; }
 .warning { border-left: 4px solid #c44e00; background: #fff4ec; padding: .5rem .8rem; }
 """
-FIGURE_SETTINGS: dict[Any, Any] = {
-    "svg.fonttype": "none",
-    "svg.hashsalt": "pslib",
-    "axes.titley": 1.0,  # nothing lies above a panel, so no search for its title's place is needed
-}
 POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 
@@ -58,17 +52,12 @@ class Page:
 
     def figure(self, caption: str, draw: Callable[[], Any]) -> None:
         """Add the figure of the axes that `draw` returns, as an image, in which nothing can run."""
-        import matplotlib.pyplot as plt
-        from matplotlib.backends.backend_svg import FigureCanvasSVG
+        from pslib_jax.analysis.reporting.figures.axes import off_screen
+        from pslib_jax.analysis.reporting.page.images import as_svg
 
-        with plt.ioff(), plt.rc_context(FIGURE_SETTINGS):
-            figure = np.ravel(draw())[0].figure
-            try:
-                # `savefig` would draw a figure that has a layout engine twice.
-                FigureCanvasSVG(figure).print_svg(svg := io.BytesIO(), metadata={"Date": None})
-            finally:
-                plt.close(figure)
-        source = f"data:image/svg+xml;base64,{base64.b64encode(svg.getvalue()).decode()}"
+        with off_screen():
+            svg = as_svg(np.ravel(draw())[0].figure)
+        source = f"data:image/svg+xml;base64,{base64.b64encode(svg.encode()).decode()}"
         image = f'<img alt="{escape(caption)}" src="{source}">'
         self.parts.append(f"<figure>{image}{self._caption('Figure', caption)}</figure>")
 

@@ -8,10 +8,14 @@ from pslib_jax._version import __version__
 from pslib_jax.analysis.prediction.predictor import first_entry
 from pslib_jax.analysis.record import FitRecord
 from pslib_jax.analysis.reporting.facts import monte_carlo_errors
+from pslib_jax.analysis.reporting.page.sensitivity import FACTOR
+from pslib_jax.analysis.reporting.population import fitted_population
 from pslib_jax.analysis.reporting.wording import Wording
 from pslib_jax.analysis.sampling.prior_blocks import TAIL
 from pslib_jax.analysis.terms.kinds import terms_of
 from pslib_jax.analysis.terms.term import Drifts, joined
+from pslib_jax.data.study.study import Study
+from pslib_jax.data.study.subjects.shape import shape_of
 
 _SAMPLERS = {
     "dense": "importance sampling from an approximation built on a Gaussian fit",
@@ -20,9 +24,16 @@ _SAMPLERS = {
 }
 
 
-def methods(fits: Sequence[FitRecord], say: Wording, level: float) -> list[str]:
+def methods(
+    fits: Sequence[FitRecord], say: Wording, level: float, has_curves: bool = True
+) -> list[str]:
     """Paragraphs about one fit, or about those of competing causes."""
-    paragraphs = _model(fits, say), _priors(fits), _computation(fits), _summaries(fits, level)
+    paragraphs = (
+        _model(fits, say),
+        _priors(fits),
+        _computation(fits),
+        _summaries(fits, level, has_curves),
+    )
     return [" ".join(sentences) for sentences in paragraphs]
 
 
@@ -37,12 +48,38 @@ def _model(fits: Sequence[FitRecord], say: Wording) -> Iterator[str]:
     )
     for term in terms_of(study):
         yield from term.describe_model(fits, say)
-    if len(study) > len(study.subjects):
+    yield from _follow_up(fit._study)
+    yield from _clocks(fits, say)
+    if schema.weights_col and not schema.robust:
+        yield f"Rows were weighted by {say(schema.weights_col)}, as frequencies."
+
+
+def _follow_up(study: Study) -> Iterator[str]:
+    shape = shape_of(study)
+    if shape.is_one_cause:
+        yield "In the model of each cause, the competing causes ended the time at risk."
+    if shape.is_recurrent:
+        yield "Events could recur: a subject stayed at risk after each, on the same time scale."
+    elif shape.has_periods:
         yield "A subject could contribute several periods at risk."
-    elif study.entry.any():
+    if shape.are_successive:
+        yield "Events could recur, and time started again from 0 after each."
+    elif shape.has_spells:
+        yield "A subject could contribute several spells at risk, side by side."
+    is_tied = study.schema.robust or study.schema.frailty is not None
+    if (shape.is_recurrent or shape.has_spells) and not is_tied:
+        yield "The events of one subject were taken as independent."
+    if shape.has_late_entry:
         yield "Subjects were at risk only from their entry (left truncation)."
-    if schema.resolution:
-        yield f"Times were recorded in steps of {say.duration(schema.resolution)}."
+
+
+def _clocks(fits: Sequence[FitRecord], say: Wording) -> Iterator[str]:
+    study = fits[0]._study
+    if changing := shape_of(study).changing:
+        yield f"Each period had its own value of {joined(map(say, changing))}."
+    if ticks := sorted({it._study.schema.resolution for it in fits} - {0}):
+        steps = " or, for some causes, ".join(map(say.duration, ticks))
+        yield f"Times were recorded in steps of {steps}, and read as the notes above say."
     if any((it._study.lower < it._study.exit).any() for it in fits):
         yield "An event known only to lie in a span of time was treated as interval censored."
         if len(fits) > 1:
@@ -50,8 +87,6 @@ def _model(fits: Sequence[FitRecord], say: Wording) -> Iterator[str]:
                 "The time at risk in a span that another cause ended was estimated from a first "
                 "round of fits, which is an approximation."
             )
-    if schema.weights_col:
-        yield f"Rows were weighted by {say(schema.weights_col)}, as frequencies."
 
 
 def _integrated(fit: FitRecord) -> bool:
@@ -105,14 +140,25 @@ def _computation(fits: Sequence[FitRecord]) -> Iterator[str]:
     yield f"The results were tabulated with pslib_jax {__version__}."
 
 
-def _summaries(fits: Sequence[FitRecord], level: float) -> Iterator[str]:
+def _summaries(fits: Sequence[FitRecord], level: float, has_curves: bool) -> Iterator[str]:
     fit = fits[0]
-    yield f"Intervals are equal-tailed {100 * level:g}% credible intervals (CrI)."
+    if fit._study.schema.robust:
+        yield f"Intervals are equal-tailed {100 * level:g}% robust confidence intervals (CI)."
+    else:
+        yield f"Intervals are equal-tailed {100 * level:g}% credible intervals (CrI)."
     for term in terms_of(fit._study):
         yield from term.describe_summaries(fit)
-    yield (
-        "Standardised curves average the predictions for the study's subjects, with their "
-        "covariates at entry; their intervals take this population as fixed."
-    )
+    if has_curves:
+        over = fitted_population(fit._study).over
+        yield (
+            f"Standardised curves average the predictions for {over}. "
+            "Their intervals take this population as fixed."
+        )
     if start := first_entry(fit):
         yield f"Curves are for those free of the event at the first entry, time {start:.4g}."
+    yield (
+        "To show the influence of the prior, we fitted the model again with each of its standard "
+        f"deviations and scales divided by {FACTOR:g}, and then multiplied by {FACTOR:g}."
+    )
+    if fit._study.schema.frailty is not None:
+        yield "The frailty's prior was changed by reweighting the draws of those fits."

@@ -45,7 +45,8 @@ def test_the_page_of_the_widest_model_holds_its_results(page):
     assert "<td>{:.1f} ({:.1f} to {:.1f})</td>".format(*gain) in text
     ratio = float(re.search(r"<th>arm</th><td>(\S+)", text)[1])
     assert ratio == pytest.approx(fit.hazard_ratios().loc["arm", "hazard_ratio"], abs=0.005)
-    assert f"<th>Events</th><td>{study.table['event'].sum()} (weighted" in text
+    events = study.table["event"] @ study.table[fit._study.schema.weights_col]
+    assert f"<th>Events</th><td>{events:.0f}</td>" in text
     for words in (
         "frailty of mean 1",
         "4 strata",

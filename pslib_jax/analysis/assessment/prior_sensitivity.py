@@ -1,0 +1,121 @@
+"""The same study under a wider or a narrower prior: every scale of the prior times one factor.
+
+The scales are the first interval's standard deviations, those of any steps that were given or
+plugged in, and the scales of the priors for the drifts, the smooths, the strata and the frailty.
+
+The model is fitted again, with the same intervals and seed. Reweighting the fit's own draws would
+fail where the prior matters, since a wider prior then leads where those draws never went. Only the
+frailty's prior is changed by weights. Its standard deviation s is exponential with mean m, so a
+factor k gives a draw the weight exp(s (1 - 1 / k) / m), which varies little between draws.
+"""
+
+import ast
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from pslib_jax._errors import DataError, collected
+from pslib_jax._options import ModelOptions
+from pslib_jax.analysis.prediction.predictor import thinned
+from pslib_jax.analysis.record import FRAILTY_VARIANCE, FitRecord
+from pslib_jax.analysis.sampling.assembly import assemble
+from pslib_jax.analysis.sampling.prior_blocks import ModelPrior
+from pslib_jax.analysis.sampling.priors import Discount, Learned, Normal, RandomWalk
+from pslib_jax.analysis.sampling.problem import pose
+from pslib_jax.analysis.sampling.progress import blas_threads, stage_bar
+from pslib_jax.analysis.sampling.run import choose_prior, sample
+from pslib_jax.analysis.sampling.settings import checked
+from pslib_jax.analysis.terms.effects import varying_columns
+from pslib_jax.analysis.terms.term import Blocks
+from pslib_jax.model import Prior
+from pslib_jax.model.frailty import frailty_variance
+
+_PRIORS = {kind.__name__: kind for kind in (Discount, Learned, Normal, RandomWalk)}
+_LEAST_DRAWS = 500
+
+
+def under_priors(fit: FitRecord, factors: Sequence[float]) -> list[FitRecord]:
+    """A new fit for each factor on the prior's scales. Their checks warn of nothing.
+
+    Raises:
+        DataError: if the fit does not say what its prior was, or a new fit breaks down.
+    """
+    settings, study, records = settings_of(fit), fit._study, []
+    with collected(), jax.enable_x64(True), stage_bar(None) as tick:
+        problem = pose(study, fit.edges, varying_columns(study, settings.static))
+        stated = choose_prior(problem, settings, tick)
+        for factor in factors:
+            prior = _scaled(stated, factor)
+            sampled = sample(problem, prior, settings, tick)
+            with blas_threads(0):
+                record = assemble(problem, prior, settings, sampled, "Raise num_particles")
+            records.append(_with_scaled_frailty_prior(record, factor))
+    return records
+
+
+def is_from_earlier_release(fit: FitRecord) -> bool:
+    """Whether it has other default priors than today's. Back then "twisted" named the default."""
+    was_dense = fit.method == "twisted" and np.isfinite(fit.diagnostics.pareto_k)
+    is_pooled = len(fit._study.schema.strata) > 1 and not fit._settings.get("within_strata")
+    return bool(was_dense) or is_pooled or _kept_no_drifts(fit)
+
+
+def _kept_no_drifts(fit: FitRecord) -> bool:
+    """In format 1, `Learned()` plugged in its drifts and did not keep them."""
+    is_learned = fit._settings.get("evolution") == "Learned()"
+    return bool(is_learned and np.any(fit.prior.cov[1:]) and not fit._hyperparameters)
+
+
+def settings_of(fit: FitRecord) -> ModelOptions:
+    """Options that give the fit's model, with the default choice of sampler."""
+    saved = fit._settings
+    evolution = _read_prior(saved.get("evolution"))
+    if isinstance(evolution, Learned) and (fit.method == "pslib" or _kept_no_drifts(fit)):
+        evolution = replace(evolution, integrate=False)
+    options = ModelOptions(
+        evolution=evolution,
+        initial=_read_prior(saved["initial"]) if saved.get("initial") else None,
+        static=saved.get("static", ()),
+        num_particles=max(len(fit.paths), _LEAST_DRAWS),
+        seed=saved.get("seed") or 0,
+    )
+    return checked(options)
+
+
+def _read_prior(text: Any) -> Any:
+    """The object whose `repr` a fit keeps. A saved file is a stranger's, so nothing is run."""
+    try:
+        call: Any = ast.parse(text, mode="eval").body
+        return _PRIORS[call.func.id](**{it.arg: ast.literal_eval(it.value) for it in call.keywords})
+    except (AttributeError, KeyError, RecursionError, SyntaxError, TypeError, ValueError):
+        raise DataError("The fit does not record its prior. Fit the study again.") from None
+
+
+def _scaled(prior: ModelPrior, factor: float) -> ModelPrior:
+    def scaled(each: tuple[Blocks, ...]) -> tuple[Blocks, ...]:
+        return tuple(blocks._replace(units=factor * blocks.units) for blocks in each)
+
+    return replace(
+        prior,
+        effects=Prior._make((prior.effects.mean, factor**2 * np.asarray(prior.effects.cov))),
+        learned=scaled(prior.learned),
+        held=scaled(prior.held),
+        plugged_in={name: factor * scale for name, scale in prior.plugged_in.items()},
+        chain_gaussian=None,
+    )
+
+
+def _with_scaled_frailty_prior(fit: FitRecord, factor: float) -> FitRecord:
+    """The draws, resampled systematically under the weights above."""
+    if FRAILTY_VARIANCE not in fit._hyperparameters or factor == 1:
+        return fit
+    prior_mean = np.sqrt(frailty_variance(np.zeros(()))) / np.log(2)  # from the prior's median
+    sd, count = np.sqrt(fit._hyperparameters[FRAILTY_VARIANCE]), len(fit.paths)
+    weights = np.exp((sd - sd.mean()) * (1 - 1 / factor) / prior_mean)
+    weights /= weights.sum()
+    chosen = np.searchsorted(weights.cumsum(), (np.arange(count) + 0.5) / count)
+    shift = np.tensordot(weights - 1 / count, fit.paths, 1)
+    return replace(thinned(fit, lambda draws: draws[chosen]), mean=fit.mean + shift)

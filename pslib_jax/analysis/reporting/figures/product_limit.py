@@ -1,0 +1,99 @@
+"""The nonparametric estimates against which a fit is drawn, for weighted (entry, exit] rows.
+
+With d_c(t) the weight of the events of cause c at time t, and n(t) that of the rows at risk,
+
+    S(t)   = product over u <= t of (1 - sum over c of d_c(u) / n(u))      Kaplan-Meier
+    F_c(t) = sum over u <= t of S(u-) d_c(u) / n(u)                        Aalen-Johansen
+    M(t)   = sum over u <= t of d(u) / n(u)                                Nelson-Aalen
+
+An event in a span is shared among the exit times in it, in proportion to the steps of its cause's
+F_c, until the estimate agrees with itself. With one cause that is Turnbull's estimate.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pslib_jax.data.study.study import Study
+
+MAX_ROUNDS, SETTLED = 5000, 1e-7
+_MOST_FALLING = 0.999999
+_TINY = 1e-300
+
+
+class ProductLimit(NamedTuple):
+    """Step functions, which take each value from its time on."""
+
+    times: np.ndarray  # (T,), from 0
+    survival: np.ndarray  # (T,), free of every cause
+    incidences: np.ndarray  # (causes, T)
+
+
+def product_limit(study: Study, events: np.ndarray) -> ProductLimit:
+    """`events` (causes, rows) says which of the study's events are of each cause."""
+    times, place = np.unique(study.exit, return_inverse=True)
+    spans = study.lower < study.exit
+    joined = _joined(study, times)
+    exact = np.stack([np.bincount(place, study.weights * own * ~spans) for own in events])
+    lost = np.bincount(place, study.weights * ~study.event)
+    in_spans = [
+        _Spans(
+            first=np.searchsorted(times, study.lower[own], side="right"),
+            stop=place[own] + 1,
+            weights=study.weights[own],
+        )
+        for own in events & spans
+    ]
+    chances = np.full(exact.shape, 1 / exact.size)
+    incidences = np.zeros(exact.shape)
+    for _ in range(MAX_ROUNDS if spans.any() else 1):
+        ended = exact + [it.shared(own) for it, own in zip(in_spans, chances, strict=True)]
+        total = ended.sum(axis=0)
+        at_risk = joined - np.append(0, np.cumsum(total + lost)[:-1])
+        hazards = ended / np.maximum(np.maximum(at_risk, total), _TINY)
+        falling = np.minimum(hazards.sum(axis=0), 1)
+        survival = np.append(1, np.cumprod(1 - falling))
+        previous, incidences = incidences, np.cumsum(survival[:-1] * hazards, axis=1)
+        # With delayed entry the estimate can reach 0 early; later spans must keep some chance.
+        chances = hazards * np.append(1, np.cumprod(1 - np.minimum(falling, _MOST_FALLING))[:-1])
+        if np.abs(incidences - previous).max() < SETTLED:
+            break
+    return ProductLimit(np.append(0, times), survival, np.pad(incidences, ((0, 0), (1, 0))))
+
+
+def kaplan_meier(study: Study) -> tuple[np.ndarray, np.ndarray]:
+    """Times from 0, and the estimate of survival at each."""
+    estimate = product_limit(study, study.event[None])
+    return estimate.times, estimate.survival
+
+
+def nelson_aalen(study: Study, exit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Times from 0, and the mean number of recurrent events by each, if the rows end at `exit`."""
+    times, place = np.unique(exit, return_inverse=True)
+    events = np.bincount(place, study.weights * study.event)
+    left = np.append(0, np.cumsum(np.bincount(place, study.weights))[:-1])
+    at_risk = np.maximum(_joined(study, times) - left, events)
+    return np.append(0, times), np.append(0, np.cumsum(events / np.maximum(at_risk, _TINY)))
+
+
+def _joined(study: Study, times: np.ndarray) -> np.ndarray:
+    """The weight of the rows that entered before each time. Those from 0 count at 0 too."""
+    joins = np.where(study.entry > 0, np.searchsorted(times, study.entry, side="right"), 0)
+    return np.cumsum(np.bincount(joins, study.weights, len(times) + 1))[:-1]
+
+
+class _Spans(NamedTuple):
+    """Events of one cause, each at one of the exit times in the places from `first` to `stop`."""
+
+    first: np.ndarray
+    stop: np.ndarray
+    weights: np.ndarray
+
+    def shared(self, chances: np.ndarray) -> np.ndarray:
+        """The weight expected at each exit time, given the chance of such an event there."""
+        # Sums run from the last time, where the chances are smallest, to keep their precision.
+        later = np.append(np.cumsum(chances[::-1])[::-1], 0)
+        density = self.weights / np.maximum(later[self.first] - later[self.stop], _TINY)
+        size = len(later)
+        changes = np.bincount(self.first, density, size) - np.bincount(self.stop, density, size)
+        return np.asarray(chances * np.maximum(-np.cumsum(changes[::-1])[::-1][1:], 0))

@@ -1,0 +1,58 @@
+"""A figure as SVG whose text stays text. No setting of matplotlib or of `warnings` is changed."""
+
+import io
+import re
+from typing import Any
+
+from matplotlib import font_manager
+from matplotlib.backend_bases import FigureCanvasBase
+from matplotlib.backends.backend_mixed import MixedModeRenderer
+from matplotlib.backends.backend_svg import RendererSVG
+from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties
+
+POINTS_AN_INCH = 72
+_WIDE_LETTER = "W"  # about as wide as a Chinese or Japanese character
+_DEFINITION = re.compile(r'(id="|href="#|url\(#)([a-z][0-9a-f]{10})(?=[")])')
+
+
+class _BrowserRenderer(RendererSVG):
+    """It leaves the letters to the browser, which has fonts that matplotlib may lack."""
+
+    def draw_text(self, *arguments: Any, **options: Any) -> None:
+        # matplotlib's public way to ask for this is a setting of the whole process.
+        getattr(self, "_draw_text_as_text", super().draw_text)(*arguments, **options)
+
+    def get_text_width_height_descent(self, s: str, prop: FontProperties, ismath: Any) -> Any:
+        """A letter that the font lacks is measured as a wide one, so matplotlib does not warn."""
+        if not s.isascii():
+            font = font_manager.get_font(font_manager.findfont(prop))
+            s = "".join(it if font.get_char_index(ord(it)) else _WIDE_LETTER for it in s)
+        return super().get_text_width_height_descent(s, prop, ismath)
+
+
+class _Canvas(FigureCanvasBase):
+    """It hands that renderer to the figure's layout engine."""
+
+    def __init__(self, figure: Figure, renderer: Any) -> None:
+        super().__init__(figure)
+        self.renderer = renderer
+
+    def get_renderer(self) -> Any:
+        return self.renderer
+
+
+def as_svg(figure: Figure) -> str:
+    """The same figure gives the same text."""
+    text, dpi, (width, height) = io.StringIO(), figure.dpi, figure.get_size_inches()
+    size = width * POINTS_AN_INCH, height * POINTS_AN_INCH
+    vector = _BrowserRenderer(*size, text, image_dpi=dpi, metadata={"Date": None})
+    renderer: Any = MixedModeRenderer(figure, width, height, dpi, vector)
+    _Canvas(figure, renderer)
+    figure.set_dpi(POINTS_AN_INCH)
+    figure.draw(renderer)
+    renderer.finalize()
+    numbers: dict[str, int] = {}  # matplotlib names its clip paths and marks at random
+    return _DEFINITION.sub(
+        lambda found: f"{found[1]}d{numbers.setdefault(found[2], len(numbers))}", text.getvalue()
+    )

@@ -14,12 +14,18 @@ from pslib_jax.analysis.sampling.problem import PosedProblem
 from pslib_jax.analysis.sampling.progress import pace_gaussian
 from pslib_jax.analysis.sampling.scaling import congruent
 from pslib_jax.analysis.terms.effects import BASELINE_SD, EFFECT_SD, drift_name, drift_scales
-from pslib_jax.model import Prior
+from pslib_jax.analysis.terms.term import Blocks
+from pslib_jax.data.study.refinement import relative_waits
+from pslib_jax.model import Prior, walk
 from pslib_jax.smc.arrays import to_host
 from pslib_jax.smc.loops import Progress
 
 _MAX_SWING = 1e6
 _PROPOSAL_GAP = 3e-3  # adds about this much to the variance of the log-weights
+# In usual waits between events: a study with a wait beyond the first has a sparse stretch, and
+# then the baseline's steps grow wherever the wait is beyond the second.
+_SPARSE_WAIT, _LONG_WAIT = 5.0, 2.0
+_LARGEST_STEP = 5.0  # in sds of a usual step
 
 PriorAndFit = tuple[Prior, inference.GaussianFit]
 
@@ -65,6 +71,42 @@ def initial_distribution(problem: PosedProblem, given: Normal | None) -> Initial
     rest = len(names) - 1
     sd = np.array([BASELINE_SD] + [EFFECT_SD] * rest)
     return Initial(np.array([math.log(problem.crude_rate)] + [0.0] * rest), np.diag(sd**2))
+
+
+def baseline_steps(problem: PosedProblem) -> np.ndarray:
+    """(J - 1,) the sd of each of the baseline's steps, relative to that of a usual one.
+
+    Intervals of equal events are wide where events are sparse, and a hazard that changes at a
+    steady pace changes more across them. So there a step grows with the time between events.
+    """
+    columns, edges = problem.columns, problem.edges
+    if problem.num_intervals < 2:
+        return np.empty(0)
+    events = columns["weights"] * columns["event"]
+    exit = columns["time"]
+    interval = np.searchsorted(edges[1:-1], (columns.get("lower", exit) + exit) / 2)
+    ends = np.append(min(columns["entry"].min(), edges[1]), edges[1:])
+    waits = relative_waits(ends, np.bincount(interval, events, problem.num_intervals))
+    if waits.max() <= _SPARSE_WAIT:
+        return np.ones(len(waits))
+    return np.asarray(np.clip(waits / _LONG_WAIT, 1.0, _LARGEST_STEP))
+
+
+def with_sparse_steps(learned: tuple[Blocks, ...], problem: PosedProblem) -> tuple[Blocks, ...]:
+    """The blocks, with `baseline_steps` in the baseline's walk, whose drift keeps its meaning."""
+    steps = baseline_steps(problem)
+    if not problem.varying[0] or (steps == 1).all():
+        return learned
+    walks, *others = learned  # the effects come first, and the baseline first among them
+
+    def part(which: slice) -> Blocks:
+        return walks._replace(
+            names=walks.names[which], units=walks.units[which], directions=walks.directions[which]
+        )
+
+    profiles = np.asarray(walk(np.append(0.0, np.cumsum(steps**2))))
+    split = part(slice(1))._replace(profiles=profiles), part(slice(1, None))
+    return (*(blocks for blocks in split if blocks.names), *others)
 
 
 def given_prior(

@@ -13,7 +13,6 @@ from pslib_jax.data.blocks import in_blocks
 from pslib_jax.data.limits import check_intervals
 from pslib_jax.data.messages import listing, show
 from pslib_jax.data.outcomes.tallies import spread, tally
-from pslib_jax.data.outcomes.ticks import multiples
 from pslib_jax.data.outcomes.times import ROUNDING
 from pslib_jax.data.study.refinement import refine
 from pslib_jax.data.study.study import Study
@@ -120,8 +119,7 @@ def _is_positive(value: Any) -> bool:
 
 
 def _on_grid(cuts: np.ndarray, study: Study) -> np.ndarray:
-    tick = study.schema.resolution
-    return np.unique(multiples(np.round(cuts / tick), tick)) if tick else cuts
+    return np.unique(study.schema.clock.nearest_ends(cuts))
 
 
 def _equal_events(rule: EqualEvents | None, times: np.ndarray, totals: np.ndarray) -> np.ndarray:

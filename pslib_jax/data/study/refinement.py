@@ -7,16 +7,19 @@ from typing import NamedTuple
 import numpy as np
 
 from pslib_jax.data.outcomes.tallies import time_up_to
-from pslib_jax.data.outcomes.ticks import multiples
 from pslib_jax.data.outcomes.times import ROUNDING
 from pslib_jax.data.study.study import Study
 
-_MOST_UNEVEN, _MOST_LONG = 48, 32  # intervals, up to which each of the two reasons can cut
+_MOST_UNEVEN, _MOST_LONG, _MOST_STEEP = 48, 32, 40  # intervals, up to which each reason can cut
 _DEVIANCE = 8.0  # of the best change in the hazard, beyond which it is not put down to chance
 _VISIBLE = 0.002  # an error in survival, over and above the standard error of its estimate
 _LONG = 0.15  # a share of the person-time, or of the time axis
 _FEW_EVENTS = 3
 _CANDIDATES = 1024
+_SPARSE = 2.0  # times the usual wait between events
+_STEEP_RATIO, _STEEP_DEVIANCE = 1.5, 4.0  # between the hazards of two neighbouring intervals
+_HALF_EVENT = 0.5  # stands in for no event, to keep a ratio finite
+_SLACK = 1 + 1e-6  # so that rounding decides no comparison
 
 Proposal = tuple[float, int]  # how much an interval needs a cut (0 for not at all), and where
 
@@ -37,7 +40,74 @@ def refine(cuts: np.ndarray, times: np.ndarray, totals: np.ndarray, study: Study
     ends = {0, *np.searchsorted(profile.times, cuts * (1 - ROUNDING)), len(profile.times) - 1}
     for propose, most in ((_uneven, _MOST_UNEVEN), (_quiet, _MOST_UNEVEN), (_long, _MOST_LONG)):
         ends = _split(profile, ends, propose, most)
-    return profile.times[sorted(ends)[1:-1]]
+    return _halve_steep(profile.times[sorted(ends)], profile, times, totals, study)[1:-1]
+
+
+def relative_waits(ends: np.ndarray, events: np.ndarray) -> np.ndarray:
+    """For each two neighbouring intervals, the time between events there, over the usual such time.
+
+    Args:
+        ends: (J + 1,) from the first entry.
+        events: (J,) in each interval.
+    """
+    widths, counts = ends[2:] - ends[:-2], events[1:] + events[:-1]
+    waits = widths / (counts + 2 * _HALF_EVENT)
+    order = np.argsort(waits)
+    median_event = np.searchsorted(counts[order].cumsum(), counts.sum() / 2 / _SLACK)
+    return np.asarray(waits / waits[order[median_event]])
+
+
+def _halve_steep(
+    ends: np.ndarray, profile: _Profile, times: np.ndarray, totals: np.ndarray, study: Study
+) -> np.ndarray:
+    """Halve the wide intervals with sparse events whose hazard is clearly not their neighbour's.
+
+    The hazard then changes much inside them too, though their own events are too few to show it.
+    """
+
+    def events_in(ends: np.ndarray) -> np.ndarray:
+        passed = np.searchsorted(times, ends[1:] * (1 + ROUNDING), "right")
+        return np.diff(np.append(0.0, totals)[passed], prepend=0.0)
+
+    def waits_in(ends: np.ndarray) -> np.ndarray:
+        return np.asarray(np.diff(ends) / np.maximum(events_in(ends), _HALF_EVENT))
+
+    usual_width, usual_wait = np.median(np.diff(ends)), np.median(waits_in(ends))
+    has_visits = not study.schema.resolution and bool((study.lower < study.exit).any())
+    while len(ends) <= _MOST_STEEP:
+        widths, middles = np.diff(ends), _middles(ends, profile, study, has_visits)
+        exposure = np.diff(np.interp(ends, profile.times, profile.exposure))
+        events = events_in(ends)
+        need = _steepness(events, exposure) * widths * np.sqrt(events + _HALF_EVENT)
+        need *= (widths > usual_width * _SLACK) & (waits_in(ends) > _SPARSE * usual_wait * _SLACK)
+        need *= (middles > ends[:-1] * (1 + ROUNDING)) & (middles < ends[1:] * (1 - ROUNDING))
+        if not need.any():
+            break
+        neediest = int(np.argmax(need >= need.max() / _SLACK))
+        ends = np.insert(ends, neediest + 1, middles[neediest])
+    return ends
+
+
+def _middles(ends: np.ndarray, profile: _Profile, study: Study, has_visits: bool) -> np.ndarray:
+    """Where each interval would be halved. The data say nothing inside a tick or between visits."""
+    middles = ends[:-1] + np.diff(ends) / 2
+    early_middles = ends[:-1] + np.diff(ends) / 2 / _SLACK  # so that a tie goes to the earlier
+    if has_visits:
+        borders = (profile.times[1:] + profile.times[:-1]) / 2
+        return np.asarray(profile.times[np.searchsorted(borders, early_middles)])
+    return study.schema.clock.nearest_ends(early_middles) if study.schema.resolution else middles
+
+
+def _steepness(events: np.ndarray, exposure: np.ndarray) -> np.ndarray:
+    """Each interval's largest log hazard ratio to a neighbour, or 0 if it may well be chance."""
+    exposure = np.maximum(exposure, 1e-12 * exposure.sum())
+    seen = np.array([events[:-1], events[1:]])
+    at_risk = np.array([exposure[:-1], exposure[1:]])
+    expected = np.maximum(seen.sum(axis=0), 1e-300) * at_risk / at_risk.sum(axis=0)
+    jumps = np.abs(np.diff(np.log((events + _HALF_EVENT) / exposure)))
+    jumps *= _deviance(seen, expected).sum(axis=0) > _STEEP_DEVIANCE
+    jumps *= jumps > np.log(_STEEP_RATIO) * _SLACK
+    return np.asarray(np.maximum(np.append(jumps, 0.0), np.append(0.0, jumps)))
 
 
 def _split(
@@ -104,7 +174,7 @@ def _long(profile: _Profile, start: int, stop: int) -> Proposal:
 
 
 def _profile(cuts: np.ndarray, times: np.ndarray, totals: np.ndarray, study: Study) -> _Profile:
-    first, last, tick = study.entry.min(), study.exit.max(), study.schema.resolution
+    first, last = study.entry.min(), study.exit.max()
     at = np.arange(len(times))
     if len(times) > 2 * _CANDIDATES:  # evenly in rank and in time, so that no gap is missed
         after = np.searchsorted(times, np.linspace(first, last, _CANDIDATES) * (1 + ROUNDING))
@@ -114,9 +184,7 @@ def _profile(cuts: np.ndarray, times: np.ndarray, totals: np.ndarray, study: Stu
     wait = times[at] - np.where(at > 0, times[at - 1], first)
     step = np.minimum(np.append(times, np.inf)[at + 1] - times[at], (last - first) / 50)
     before = (times[at] - step)[wait > 2.001 * step]
-    points = np.concatenate([times[at], before, cuts])
-    if tick:
-        points = multiples(np.round(points / tick), tick)
+    points = study.schema.clock.nearest_ends(np.concatenate([times[at], before, cuts]))
     points = np.unique(
         points[(points > first + ROUNDING * last) & (points < last * (1 - ROUNDING))]
     )

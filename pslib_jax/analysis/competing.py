@@ -20,6 +20,7 @@ from pslib_jax.analysis.prediction.queries import read_query
 from pslib_jax.analysis.prediction.sweeps import subjects
 from pslib_jax.analysis.prediction.sweeps.curves import Measure
 from pslib_jax.analysis.reporting import printing, standardized
+from pslib_jax.analysis.reporting.figures.aalen_johansen import plot_aalen_johansen
 from pslib_jax.analysis.reporting.figures.incidence import plot_cumulative_incidence
 from pslib_jax.analysis.reporting.page.report import report
 from pslib_jax.analysis.result import Fit
@@ -54,6 +55,7 @@ class CompetingRisks:
         return printing.causes_as_html(self.fits)
 
     plot_cumulative_incidence = plot_cumulative_incidence
+    plot_aalen_johansen = plot_aalen_johansen
     report = report
 
     def hazard_ratios(

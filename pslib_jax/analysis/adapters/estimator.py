@@ -157,7 +157,9 @@ def _outcome(y: Any, count: int) -> tuple[np.ndarray, np.ndarray]:
     if len(fields) != 2 or y[fields[0]].dtype != bool or y[fields[1]].dtype.kind not in "iuf":
         raise DataError(
             "y must be a structured array of a boolean event and a numeric time, in that order, "
-            "as sksurv.util.Surv.from_arrays(event, time) makes."
+            "as sksurv.util.Surv.from_arrays(event, time) makes. A row is a subject, with one "
+            "kind of event: for periods or delayed entry use fit with entry_col, and for several "
+            "causes fit_competing."
         )
     if y.shape != (count,):
         raise DataError(f"X has {count} rows, but y has the shape {y.shape}.")

@@ -39,14 +39,20 @@ def of_survival(fits: Fits) -> list[str]:
     """For a survival curve, and whatever follows from one."""
     fits = _as_list(fits)
     study, texts = fits[0]._study, []
-    if len(fits) == 1 and shape_of(study).is_one_cause:
+    shape = shape_of(study)
+    if len(fits) == 1 and shape.is_one_cause:
         texts.append(
             "This is the fit of one cause among competing risks. Its survival is that of a world "
             "without the others, so 1 - survival overstates the cause's incidence. Use "
             "predict_cumulative_incidence, predict_survival_function or standardize of the "
             "result of fit_competing."
         )
-    if shape_of(study).is_order_unknown and study.schema.frailty is None:
+    if shape.is_recurrent and shape.is_unlinked:
+        texts.append(
+            "Rows start where others end in an event, as if events recur, but there is no id_col. "
+            f"So survival from this fit may not be the chance of having had no event. {_NAME_THEM}"
+        )
+    if shape.is_order_unknown and study.schema.frailty is None:
         texts.append(
             "The rows are successive spells, so subjects with many events weigh most in the "
             "hazard, and survival from this fit may not be the chance of having had no event. Give "
@@ -126,6 +132,18 @@ def of_subjects(study: Study) -> list[str]:
 def of_units(study: Study) -> list[str]:
     """For scores, which go by group if there is a frailty."""
     return [] if len(study.groups) else of_subjects(study)
+
+
+def of_leaving_out(study: Study) -> list[str]:
+    """For `loo`, whose pointwise log likelihood has one entry for all of a subject's copies."""
+    if len(study.groups) or copies_of(study).max() <= 1:
+        return of_units(study)
+    return [
+        *of_units(study),
+        f"The weights in {show(study.schema.weights_col)} count copies of a row, and loo leaves "
+        "them all out at once. So it is harsher than on the expanded table. Use waic or "
+        "cross_validate, which take one copy at a time.",
+    ]
 
 
 _NAME_THEM = "Name the column of the subjects with id_col (--id)."

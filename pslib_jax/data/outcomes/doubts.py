@@ -124,11 +124,13 @@ def _repeats(outcomes: Outcomes, event: np.ndarray, roles: Roles) -> None:
         f"cluster_col={name} (--cluster) for the effect in the population, with a robust interval, "
         f"or frailty={name} (--frailty) for the effect within a subject"
     )
-    if all_or_none and (not is_allowed_for or ((events == 0) & (rows > 1)).any()):
+    # Where every row ends at an event, those without one have a single row.
+    is_split = ((events == 0) & (rows > 1)).any() and several.sum() >= _ENOUGH
+    if all_or_none and (is_split or not is_allowed_for):
         warn(
             f"{who}: {show(roles.event_col)} is the same on all of a subject's rows. If it is the "
-            "final status, keep the event on the last row alone. If events do recur, give "
-            f"{remedy}."
+            "final status, keep the event on the last row alone."
+            + f" If events do recur, give {remedy}." * (not is_allowed_for)
         )
     elif not is_allowed_for:
         warn(f"{who}. They count as independent, so intervals may be too narrow. Give {remedy}.")

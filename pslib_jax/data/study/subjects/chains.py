@@ -10,6 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+from pandas.util import hash_array
 
 from pslib_jax.data.outcomes.tallies import weight_from
 from pslib_jax.data.outcomes.times import ROUNDING
@@ -20,6 +21,7 @@ MOST_CROSSING = 0.05  # the rows that run on through a cut, for each that starts
 LEAST_AT_CUTS = 10  # rows that start again
 MOST_TRAITS = 3  # that are tried one by one
 SAMPLE = 2000  # rows, from which a trait's variety is judged
+ENOUGH_ROWS = 20_000  # with more late rows, only a share of the pairs (time, kind) is looked at
 
 
 def are_periods(
@@ -35,16 +37,34 @@ def are_periods(
     late = entry > entry.min()
     if not late.any() or not pd.Series(entry[late]).isin(exit).any():
         return False
-    return (
-        _neighbours_meet(entry, exit, late)
-        or _all_are_cut(entry, exit, copies, late)
-        or any(_pair_off(entry, exit, copies, late, kind) for kind in _kinds(traits, len(entry)))
-    )
+    everyone = np.ones(len(entry), bool)
+    return _all_are_cut(entry, exit, copies, late) or follow(entry, exit, everyone, copies, traits)
+
+
+def follow(
+    entry: np.ndarray,
+    exit: np.ndarray,
+    among: np.ndarray,
+    copies: np.ndarray,
+    traits: Sequence[np.ndarray],
+) -> bool:
+    """Whether rows start where those of a mask end, beyond chance. See `are_periods`."""
+    late = entry > entry.min()
+    if _neighbours_meet(entry, np.where(among, exit, np.nan), late):
+        return True
+    starts, ends = (hash_array(hash_array(times + 0.0)) for times in (entry, exit))
+    largest = np.iinfo(np.uint64).max // max(int(late.sum()) // ENOUGH_ROWS, 1)
+    for kind in map(hash_array, _kinds(traits, len(entry))):
+        entries, exits = starts ^ kind, ends ^ kind
+        counted = among & (exits <= largest)
+        if _pair_off(entries[late & (entries <= largest)], exits[counted], copies[counted]):
+            return True
+    return False
 
 
 def carried_on(entry: np.ndarray, exit: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """For each row, the share of the weight that starts at its entry which also ends there."""
-    times, places = np.unique(np.concatenate([entry, exit]), return_inverse=True)
+    places, times = pd.factorize(np.concatenate([entry, exit]))
     starts, ends = np.split(places, 2)
     starting, ending = (np.bincount(it, weights, len(times))[starts] for it in (starts, ends))
     shares = np.divide(ending, starting, out=np.ones(len(entry)), where=ending < starting)
@@ -61,10 +81,10 @@ def _neighbours_meet(entry: np.ndarray, exit: np.ndarray, late: np.ndarray) -> b
 
 def _all_are_cut(entry: np.ndarray, exit: np.ndarray, copies: np.ndarray, late: np.ndarray) -> bool:
     """At some times everyone's row ends, and new rows start: follow-up was split there."""
-    times, places = np.unique(entry[late], return_inverse=True)
-    again = np.bincount(places, (copies * carried_on(entry, exit, copies))[late])
-    just_after = times * (1 + 2 * ROUNDING)
-    crossing = weight_from(exit, copies, just_after) - weight_from(entry, copies, times)
+    places, times = pd.factorize(entry[late])
+    reaching, going_on = weight_from(exit, copies, np.outer([1, 1 + 2 * ROUNDING], times))
+    again = np.minimum(np.bincount(places, copies[late]), reaching - going_on)
+    crossing = going_on - weight_from(entry, copies, times)
     at_cuts = again[crossing <= MOST_CROSSING * again].sum()
     return bool(at_cuts >= max(LEAST_AT_CUTS, LEAST_SHARE * copies[late].sum()))
 
@@ -78,20 +98,20 @@ def _kinds(traits: Sequence[np.ndarray], count: int) -> list[np.ndarray]:
     return [np.zeros(count), *varied, np.zeros(count) + together]
 
 
-def _pair_off(
-    entry: np.ndarray, exit: np.ndarray, copies: np.ndarray, late: np.ndarray, kind: np.ndarray
-) -> bool:
+def _pair_off(entries: np.ndarray, exits: np.ndarray, copies: np.ndarray) -> bool:
     """Too many entries meet exactly one exit of their own kind.
 
     Of the distinct pairs (entry, kind), let f_k be those at which k rows of that kind exit. By
     chance k is Poisson, with a mean that may differ from pair to pair in any way. The inequality of
     Cauchy and Schwarz then gives f_1^2 <= 2 f_0 f_2, up to noise. The root of a count has an sd of
     a half.
+
+    Args:
+        entries, exits: hashes of the late rows' pairs, and of the pairs (exit, kind).
+        copies: of each of the `exits`.
     """
-    times = pd.factorize(np.concatenate([entry[late], exit]))[0]
-    kinds = pd.factorize(np.concatenate([kind[late], kind]))[0]
-    starts, ends = np.split(pd.factorize(times * len(kinds) + kinds)[0], [late.sum()])
-    num_pairs = starts.max() + 1  # the entries' pairs are numbered first
+    starts, ends = np.split(pd.factorize(np.concatenate([entries, exits]))[0], [len(entries)])
+    num_pairs = starts.max(initial=-1) + 1  # the entries' pairs are numbered first
     met = np.bincount(ends, copies, num_pairs)[:num_pairs].round()
     none, one, two = (int(np.sum(met == k)) for k in range(3))
     margin = BEYOND_CHANCE / 2

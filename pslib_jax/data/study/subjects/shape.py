@@ -14,7 +14,7 @@ import pandas as pd
 
 from pslib_jax.data.outcomes.times import ROUNDING
 from pslib_jax.data.study.study import Study
-from pslib_jax.data.study.subjects.chains import are_periods
+from pslib_jax.data.study.subjects.chains import are_periods, follow
 
 NEGLIGIBLE_GAP = 0.05  # of the mean row's length, as where each period starts a day after the last
 LEAST_EVIDENCE = 20  # clusters of several rows, before a pattern shows that they are subjects
@@ -81,7 +81,8 @@ def _find(study: Study) -> Shape:
     rows, (entry, exit) = np.arange(len(study)), study.recorded
     traits = [*study.design.T[1:], study.offset, study.stratum]
     traits += [study.cluster] * (len(study.clusters) < len(study))
-    is_split = not has_id and are_periods(entry, exit, copies_of(study), traits)
+    copies = copies_of(study)
+    is_split = not has_id and are_periods(entry, exit, copies, traits)
     return Shape(
         subject=rows,
         leading=rows,
@@ -91,6 +92,7 @@ def _find(study: Study) -> Shape:
         has_late_entry=bool(entry.min() > 0 if is_split else entry.any()),
         is_one_cause=study.other_cause is not None,
         has_periods=is_split,
+        is_recurrent=is_split and follow(entry, exit, study.any_event, copies, traits),
         lacks_id=is_split,
         is_unlinked=is_split,
     )

@@ -1,14 +1,13 @@
 """A small study, fits with known paths, and plain reference computations."""
 
 from dataclasses import replace
-from warnings import warn
 
 import numpy as np
 import pandas as pd
 from scipy.integrate import quad
 from scipy.special import gammaln
 
-from pslib_jax import InferenceWarning
+from pslib_jax._errors import InferenceWarning, warn
 from pslib_jax.analysis.record import FRAILTY_VARIANCE, TERM_DRAWS, Diagnostics
 from pslib_jax.analysis.result import Fit
 from pslib_jax.model import Prior
@@ -121,7 +120,7 @@ def constant_hazard_fit(study, options, progress=None):
     )
     estimate = model.fit(tol=1e-12).params
     if getattr(options.evolution, "factor", None) == 0.9:
-        warn("The particles collapsed.", InferenceWarning, stacklevel=2)
+        warn("The particles collapsed.", InferenceWarning)
         estimate = estimate + 1
     fit = fit_of(study, np.tile(estimate, (1, len(EDGES) - 1, 1)), EDGES)
     drawn = vars(widened(fit))

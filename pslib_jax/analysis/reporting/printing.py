@@ -22,7 +22,7 @@ from pslib_jax.analysis.reporting.wording import Wording, rounded
 from pslib_jax.data.messages import show
 
 TITLE = "Piecewise exponential model with time-varying effects"
-CAPTION = "Posterior mean (sd) in some intervals; summary() has them all."
+CAPTION = "Mean (sd) of the draws in some intervals; summary() has them all."
 MAX_INTERVALS, MAX_TERMS, WIDTH = 4, 40, 100
 QUICK = 3e7  # rows x intervals x coefficients, up to which printing waits for `time_variation`
 
@@ -92,7 +92,8 @@ def _ratios(fit: FitRecord, level: float) -> tuple[str, pd.DataFrame]:
     ratios = averaged_ratios(fit, effects, level)
     cells = [rounded(*row) for row in ratios.to_numpy()]
     table = pd.DataFrame(cells, effect_titles(effects, fit.names, Wording(fit)), ratios.columns)
-    caption = f"Hazard ratios, averaged over follow-up, with {100 * level:g}% credible intervals."
+    kind = "robust" if fit._study.schema.robust else "credible"
+    caption = f"Hazard ratios, averaged over follow-up, with {100 * level:g}% {kind} intervals."
     if fit._study.schema.smooths:
         caption += " For a smooth this is the linear part alone; plot the fit to see all of it."
     if len(fit._study) * fit.mean.size <= QUICK and len(fit.names) <= MAX_TERMS:

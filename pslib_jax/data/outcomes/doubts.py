@@ -130,7 +130,8 @@ def _repeats(outcomes: Outcomes, event: np.ndarray, roles: Roles) -> None:
         warn(
             f"{who}: {show(roles.event_col)} is the same on all of a subject's rows. If it is the "
             "final status, keep the event on the last row alone."
-            + f" If events do recur, give {remedy}." * (not is_allowed_for)
+            + f" If events do recur, give {remedy}."
+            * (not is_allowed_for)
         )
     elif not is_allowed_for:
         warn(f"{who}. They count as independent, so intervals may be too narrow. Give {remedy}.")

@@ -92,7 +92,7 @@ def draw_ratios(
     ax.set_xlabel(axes.plain(say("hazard ratio") + note))
     numbers = ax.secondary_yaxis("right")
     numbers.set_yticks(rows, [interval_text(*row) for row in values])
-    head = axes.plain(say(f"HR ({100 * level:g}% CrI)"))
+    head = axes.plain(say(f"HR ({say.band(level)})"))
     ax.annotate(head, (1, 1), (4, 2), "axes fraction", "offset points", weight="bold", va="bottom")
     for side in (ax, numbers):
         side.spines[["left", "top", "right"]].set_visible(False)

@@ -1,6 +1,8 @@
 """What a prediction is asked: for whom, from when, at what frailty, and with which draws."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from numbers import Integral, Real
@@ -9,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pslib_jax._errors import DataError, InferenceWarning, warn
+from pslib_jax._errors import DataError, InferenceWarning, collected, repeat, warn
 from pslib_jax.analysis.prediction.predictor import ALL, first_entry, frailty_precision, log_hazard
 from pslib_jax.analysis.prediction.units import FittedUnits
 from pslib_jax.analysis.record import FitRecord
@@ -19,10 +21,14 @@ from pslib_jax.data.messages import show
 from pslib_jax.data.study.new_rows import read_covariates
 from pslib_jax.data.study.partition import snap
 from pslib_jax.data.study.study import Covariates
+from pslib_jax.data.study.support.gaps import Question, warn_unfollowed
+from pslib_jax.data.study.support.values import warn_unseen
 from pslib_jax.data.tokens import plain
 from pslib_jax.model.curves.hazards import Hazards
 from pslib_jax.model.curves.intervals import exposure, to_rates
 from pslib_jax.model.frailty import Gamma
+
+_times_are_ours = ContextVar("times_are_ours", default=False)
 
 
 @dataclass(frozen=True)
@@ -78,7 +84,39 @@ class Query:
         return read_times(self.fit, given, name)
 
     def warn_beyond(self, times: np.ndarray, edges: Any = None) -> None:
+        """Say so if the times reach past the last interval."""
         warn_beyond(self.fit, times[times > 0] + self.zero.max(initial=0), edges=edges)
+
+    def warn_unfollowed(
+        self, times: np.ndarray, edges: Any = None, *, is_instant: bool = False, until: Any = None
+    ) -> None:
+        """Say so if the answers lean on times at which nobody like their subjects was at risk.
+
+        A whole curve, such as a plot's, shows the study from end to end, and was not asked about
+        any one time. So only a start that the user chose is checked for it, as in `default_times`.
+
+        Args:
+            is_instant: whether an answer depends on its own time alone, as a hazard does.
+            until: for each row, the time after which its covariates no longer hold.
+        """
+        study, first = self.fit._study, first_entry(self.fit)
+        edges = self.fit.edges if edges is None else edges
+        if _times_are_ours.get() or self._is_whole_curve(times, edges):
+            chosen = np.flatnonzero(self.alive != first)
+            starts = self.alive[chosen]
+            warn_unfollowed(study, self.rows.at(chosen), Question(starts, starts[:, None], True))
+            return
+        zero = self.zero if np.unique(self.zero).size > 1 else self.zero[:1]
+        ends = zero[:, None] + times[times > 0]
+        if until is not None:
+            ends = np.minimum(ends, until[:, None])
+        warn_unfollowed(study, self.rows, Question(self.alive, ends, is_instant))
+
+    def _is_whole_curve(self, times: np.ndarray, edges: np.ndarray) -> bool:
+        zero = self.zero.max(initial=0)
+        start = snap([max(zero, first_entry(self.fit))], edges)
+        later = edges[edges > start]
+        return len(later) > 0 and bool(np.isin(later, snap(times + zero, edges)).all())
 
 
 def read_query(
@@ -90,6 +128,7 @@ def read_query(
 ) -> tuple[Query, pd.Index]:
     """The arguments that predictions share, checked, and the subjects' labels."""
     rows, labels = read_covariates(fit._study.schema, X)
+    warn_unseen(fit._study, rows)
     query = Query.of(fit, rows, draws=read_draws(num_draws))
     if conditional_after is not None:
         after = _read_after(fit, conditional_after, len(rows))
@@ -182,3 +221,21 @@ def warn_beyond(
             "there.",
             category,
         )
+
+
+@contextmanager
+def default_times() -> Iterator[None]:
+    """For predictions at times that the user did not choose, and so need not be warned about."""
+    token = _times_are_ours.set(True)
+    try:
+        yield
+    finally:
+        _times_are_ours.reset(token)
+
+
+@contextmanager
+def once_each() -> Iterator[None]:
+    """Raise each of the block's warnings once, however many causes or settings give it."""
+    with collected() as found:
+        yield
+    repeat(found)

@@ -176,7 +176,7 @@ def _known(outcomes: pd.DataFrame, time: float) -> tuple[np.ndarray, np.ndarray]
     if not (weight[entry < time].any() and _reaches(outcomes, time)):
         raise DataError(
             f"Nobody is followed at time {time:.6g}. Choose times after {entry.min():.6g} and up "
-            f"to {exit.max():.6g}."
+            f"to {exit.max():.6g}. A forecast follows its subject to the first event or gap."
         )
     times, place = np.unique(exit, return_inverse=True)
     late = entry > 0

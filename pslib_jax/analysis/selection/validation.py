@@ -135,7 +135,8 @@ def _canonical_order(study: Study) -> np.ndarray:
     last_seen = np.zeros(len(study.clusters))
     np.maximum.at(last_seen, study.cluster, study.exit)
     had_event = np.bincount(study.cluster, study.event) > 0
-    return np.lexsort(([str(label) for label in study.clusters], had_event, last_seen))
+    labels = np.array([str(label) for label in study.clusters])
+    return np.lexsort((labels, had_event, last_seen))
 
 
 def score_folds(

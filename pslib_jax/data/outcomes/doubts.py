@@ -29,16 +29,15 @@ def doubt(table: Table, outcomes: Outcomes, roles: Roles, named: Collection[str]
     if not _coding(table, roles, spare):
         _pile_up(outcomes, event, roles)
     starts_at_zero = roles.entry_col is None and roles.origin_col is None
-    if starts_at_zero and (roles.id_col is None or may_overlap(roles)):  # or the overlap is named
+    if starts_at_zero and (roles.id_col is None or allows_spells(roles)):  # else overlap is named
         _entry(table, roles, spare)
     if roles.id_col is not None and len(outcomes.subjects) < len(table):
         _repeats(outcomes, event, roles)
 
 
-def may_overlap(roles: Roles) -> bool:
-    """Whether a subject's rows are meant to start together: two eyes, or times between events."""
-    is_allowed_for = roles.frailty == roles.id_col or roles.cluster_col is not None
-    return roles.entry_col is None and is_allowed_for
+def allows_spells(roles: Roles) -> bool:
+    """Whether a subject may have rows that start together: two eyes, or times between events."""
+    return roles.frailty == roles.id_col or roles.cluster_col is not None
 
 
 def _words(name: object) -> str:

@@ -9,12 +9,14 @@ from pslib_jax._errors import DataError, warn
 from pslib_jax.data.columns.table import Table
 from pslib_jax.data.formula.design import Inputs
 from pslib_jax.data.messages import counted, listing, show
-from pslib_jax.data.outcomes.doubts import may_overlap
+from pslib_jax.data.outcomes.doubts import allows_spells
 from pslib_jax.data.outcomes.follow_up import Outcomes
 from pslib_jax.data.outcomes.roles import Roles
 from pslib_jax.data.outcomes.times import ROUNDING
 
 _DROP = 'Fill them in, or drop those rows with missing="drop" (--missing drop).'
+# So few subjects, or so small a share, with two rows that start together are faults and no design.
+_FEW, _RARE = 2, 0.1
 
 
 def usable_rows(
@@ -80,26 +82,29 @@ def _check_overlap(table: Table, outcomes: Outcomes, roles: Roles, rows: np.ndar
     """Warn of subjects who are at risk twice at the same time."""
     if roles.id_col is None or len(outcomes.subjects) == len(table):
         return
-    if may_overlap(roles):
-        return
     order = rows[np.lexsort([v[rows] for v in (outcomes.exit, outcomes.entry, outcomes.subject)])]
     earlier, later = order[:-1], order[1:]
-    overlap = outcomes.subject[earlier] == outcomes.subject[later]
-    overlap &= outcomes.entry[later] < outcomes.exit[earlier] * (1 - ROUNDING)
-    if overlap.any():
-        who = outcomes.subjects[np.unique(outcomes.subject[later[overlap]])]
-        remedy = "correct their times"
-        if roles.entry_col is None:
-            remedy = (
-                "name their start with entry_col. If each has a clock of its own, as two eyes or "
-                f"the times between events do, give cluster_col={show(roles.id_col)} or "
-                f"frailty={show(roles.id_col)}"
-            )
-        warn(
-            f"Rows of the same subject overlap in time, for {show(roles.id_col)} = {listing(who)}: "
-            f"{table.where(np.union1d(earlier[overlap], later[overlap]))}. Each row counts as "
-            f"separate time at risk. If they are successive periods, {remedy}."
+    same = outcomes.subject[earlier] == outcomes.subject[later]
+    overlap = same & (outcomes.entry[later] < outcomes.exit[earlier] * (1 - ROUNDING))
+    if not overlap.any():
+        return
+    is_first = np.append(True, ~same)
+    restarts = is_first[:-1] & overlap & (outcomes.entry[later] == outcomes.entry[earlier])
+    could_be_spells = roles.entry_col is None or restarts.sum() > max(_FEW, _RARE * is_first.sum())
+    if could_be_spells and allows_spells(roles):
+        return
+    who, name = outcomes.subjects[np.unique(outcomes.subject[later[overlap]])], show(roles.id_col)
+    remedy = "correct their times" if roles.entry_col else "name their start with entry_col"
+    if could_be_spells:
+        remedy += (
+            ". If each has a clock of its own, as two eyes or the times between events do, give "
+            f"cluster_col={name} or frailty={name}"
         )
+    warn(
+        f"Rows of the same subject overlap in time, for {name} = {listing(who)}: "
+        f"{table.where(np.union1d(earlier[overlap], later[overlap]))}. Each row counts as "
+        f"separate time at risk. If they are successive periods, {remedy}."
+    )
 
 
 def _check_unrecorded(table: Table, outcomes: Outcomes, roles: Roles) -> None:

@@ -31,7 +31,7 @@ def count(study: Study, among: np.ndarray | None = None) -> Counts:
     return Counts(
         subjects=None if shape.is_unlinked else round(of_subject.sum()),
         rows=len(copies),
-        events=round(copies @ study.event[rows]),
+        events=round(float(copies @ study.event[rows])),
         without_event=None if shape.is_unlinked else round(of_subject @ ~has_event),
         follow_up=float(copies @ (exit - entry)),
         start=float(entry.min(initial=np.inf)),

@@ -112,6 +112,19 @@ def test_the_advice_for_recurrences_and_spells_ends_the_warnings(remedy):
         study_of(rows, **roles, **{"cluster_col": None, remedy: "id"})
 
 
+def test_a_clock_that_starts_again_at_each_event_may_have_periods():
+    table = data("survival", "cgd").assign(start=0, event=lambda it: it["status"])
+    table["stop"] = table["tstop"] - table["tstart"]
+    halves = [table.assign(stop=table["stop"] / 2, event=0), table.assign(start=table["stop"] / 2)]
+    rows = pd.concat(halves).sort_index(kind="stable").reset_index(drop=True)
+    shape = shape_of(study_of(rows, formula="treat"))
+    assert shape.are_successive and not shape.is_recurrent
+    assert list(rows["enum"][shape.ends]) == [1] * table["id"].nunique()
+    assert rows["start"][shape.ends].all()
+    with pytest.warns(DataWarning, match="overlap"):
+        study_of(pd.concat([ROWS, ROWS[5:6]]))
+
+
 def test_a_forgotten_entry_is_named_where_rows_may_overlap():
     with pytest.warns(DataWarning, match="'start' is when each row starts"):
         study_of(entry_col=None)

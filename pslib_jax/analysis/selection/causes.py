@@ -1,12 +1,13 @@
-"""`fit_competing`: one table, one clock, and a fit for each cause."""
+"""`fit_competing`: one table, and a fit for each cause."""
 
+import re
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from pslib_jax._errors import DataError, collected, kept, repeat
+from pslib_jax._errors import DataError, collected, kept, repeat, warn
 from pslib_jax._options import ModelOptions, split_options
 from pslib_jax.analysis import fitting
 from pslib_jax.analysis.assessment.plug_in import time_to_reach
@@ -17,9 +18,11 @@ from pslib_jax.analysis.prediction.units import row_frailties
 from pslib_jax.analysis.result import Fit
 from pslib_jax.analysis.sampling.settings import checked
 from pslib_jax.analysis.selection import validation
+from pslib_jax.analysis.selection.cause_clocks import on_their_clocks
 from pslib_jax.data.columns.table import Table
 from pslib_jax.data.columns.values import distinct
 from pslib_jax.data.messages import listing, show
+from pslib_jax.data.outcomes.clock import Times
 from pslib_jax.data.outcomes.events import EventCoding, read_events
 from pslib_jax.data.study.study import Study
 from pslib_jax.data.tokens import meaning, plain
@@ -27,6 +30,16 @@ from pslib_jax.model.curves.intervals import exposure, to_rates
 from pslib_jax.model.follow_up import span_score
 
 MAX_CAUSES = 20
+_NO_EVENT = re.compile(r"cens(or(ed|ing)?)?|(still )?alive|no event|event.free|lost.*|ltfu|none")
+
+
+class _Cause(NamedTuple):
+    """One cause, ready to fit but for its exits in the spans that other causes end."""
+
+    label: Any
+    study: Study  # on its own clock, with its own events
+    shared: np.ndarray  # the rows in which it is censored somewhere in another cause's span
+    model: ModelOptions
 
 
 def fit_competing(
@@ -40,14 +53,16 @@ def fit_competing(
 ) -> CompetingRisks:
     """Fit a hazard for each of several causes, of which only the first is seen.
 
-    The causes share the formula, the rows and the clock. Each has its own effects, frailty and
-    default cut points. With coarse times or `lower_col`, the time at risk in a span that another
-    cause ended is estimated from a first round of fits, so each cause is fitted twice.
+    The causes share the formula and the rows. Each has its own effects, frailty and default cut
+    points, and one that is seen only at visits has its own clock. With coarse times or
+    `lower_col`, the time at risk in a span that another cause ended is estimated from a first
+    round of fits, so each cause is fitted twice.
 
     Args:
         data, duration_col: as for `fit`.
         event_col: the cause with which each row ends.
         censored: the value, or list of values, that means no event. Every other is a cause.
+            Give `[]` if every row has one.
         progress: as for `fit`.
         **options: any other arguments of `fit`, the same for all causes.
     """
@@ -63,23 +78,36 @@ def fit_competing(
     with kept():
         table = Table(data)
         column = table.column(str(event_col), "event_col")
-        causes = _causes(column, censored)
-        study = validation.load(table.frame, replace(reading, event_value=causes), model)
-    seeds = np.random.SeedSequence(model.seed).generate_state(len(causes)) >> 1
-    models = [replace(model, seed=int(seed)) for seed in seeds]
-    studies = [_of_cause(study, column, cause) for cause in causes]
+        labels = _causes(column, censored)
+        as_recorded = replace(reading, event_value=labels, resolution=0, rounding="auto")
+        recorded = validation.load(table.frame, as_recorded, model)
+    codings = {label: _coding(recorded, label) for label in labels}
+    events = {label: _events(recorded, column, label, codings[label]) for label in labels}
+    clocked = on_their_clocks(recorded, events, reading, table, exact=model.method == "pslib")
+    spans = _own_spans(recorded, events, clocked)
+    seeds = np.random.SeedSequence(model.seed).generate_state(len(labels)) >> 1
+    causes = []
+    for label, seed in zip(labels, seeds, strict=True):
+        study = replace(
+            clocked[label],
+            event=events[label],
+            other_cause=recorded.event & ~events[label],
+            schema=replace(clocked[label].schema, coding=codings[label]),
+        )
+        shared = _shared(label, events, clocked)
+        causes.append(_Cause(label, study, shared, replace(model, seed=int(seed))))
 
     def fit_each(exits: list[np.ndarray], report: bool) -> dict[Any, Fit]:
-        parts = zip(causes, studies, exits, models, strict=True)
-        return {it[0]: _fit(*it, progress, report) for it in parts}
+        pairs = zip(causes, exits, strict=True)
+        return {cause.label: _fit(cause, exit, progress, report) for cause, exit in pairs}
 
     # The first round takes each cause's hazard as constant.
-    widths = study.exit - study.lower
-    at_risk = study.weights @ (study.exit - study.entry - widths / 2)
-    crude = [widths * (study.weights @ it.event) / at_risk for it in studies]
-    exits = [study.lower + widths * _share(own, sum(crude)) for own in crude]
-    if len(causes) > 1 and (study.lower < study.exit).any():
-        exits = _shared_spans(study, list(fit_each(exits, report=False).values()))
+    widths = spans.exit - spans.lower
+    at_risk = recorded.weights @ (spans.exit - spans.entry - widths / 2)
+    crude = [widths * (recorded.weights @ event) / at_risk for event in events.values()]
+    exits = [spans.lower + widths * _share(own, sum(crude)) for own in crude]
+    if any(cause.shared.any() for cause in causes):
+        exits = _shared_spans(recorded, spans, list(fit_each(exits, report=False).values()))
     return CompetingRisks(fit_each(exits, report=True))
 
 
@@ -105,6 +133,18 @@ def _causes(column: pd.Series, censored: Any) -> list[Any]:
             f"Column {show(column.name)} holds {len(causes)} causes, and there must be 1 to "
             f"{MAX_CAUSES}. Check the column, or merge rare causes."
         )
+    if not none <= known.keys():
+        warn(
+            f"Column {show(column.name)} never holds {listing(given)}, the value of censored, so "
+            f"nobody is censored and each of {listing(causes, 12)} is fitted as a cause. If one of "
+            "them means no event, name it with censored= (--censored). If every row has an event, "
+            "give censored=[]."
+        )
+    elif suspects := [it for it in causes if _NO_EVENT.fullmatch(str(it).strip().lower())]:
+        warn(
+            f"In {show(column.name)}, {listing(suspects)} is fitted as a cause, but reads like no "
+            "event. If so, add it to censored= (--censored). If it is a cause, rename it."
+        )
     return causes
 
 
@@ -113,40 +153,68 @@ def _flags(column: pd.Series, values: list[Any]) -> np.ndarray:
     return read_events(column, EventCoding((), tuple(map(meaning, values))))
 
 
-def _of_cause(study: Study, column: pd.Series, cause: Any) -> Study:
-    """The study in which the other causes censor."""
-    both, own = study.schema.coding, meaning(cause)
+def _coding(study: Study, label: Any) -> EventCoding:
+    """The coding in which the other causes censor."""
+    both, own = study.schema.coding, meaning(label)
     assert both is not None
-    coding = EventCoding((own,), tuple(key for key in (*both.events, *both.censored) if key != own))
+    return EventCoding((own,), tuple(key for key in (*both.events, *both.censored) if key != own))
+
+
+def _events(study: Study, column: pd.Series, label: Any, coding: EventCoding) -> np.ndarray:
     event = study.event & (read_events(column, coding)[study.rows] == 1)
     if not study.weights[event].any():
         raise DataError(
-            f"No usable row ends in cause {show(cause)}. Leave out its rows, or add it to censored."
+            f"No usable row ends in cause {show(label)}. Leave out its rows, or add it to censored."
         )
-    return replace(study, event=event, schema=replace(study.schema, coding=coding))
+    return np.asarray(event)
 
 
-def _fit(
-    cause: Any, study: Study, exit: np.ndarray, model: ModelOptions, progress: Any, report: bool
-) -> Fit:
-    """The fit of one cause, with the rows that it does not end censored at `exit`."""
-    lower, exit = (np.where(study.event, own, exit) for own in (study.lower, study.exit))
+def _own_spans(recorded: Study, events: dict[Any, np.ndarray], clocked: dict[Any, Study]) -> Times:
+    """The times of each row on the clock of the cause that ends it, or as recorded if none does."""
+    spans = Times(recorded.entry.copy(), recorded.lower.copy(), recorded.exit.copy())
+    for label, event in events.items():
+        for name, times in spans._asdict().items():
+            times[event] = getattr(clocked[label], name)[event]
+    return spans
+
+
+def _shared(label: Any, events: dict[Any, np.ndarray], clocked: dict[Any, Study]) -> np.ndarray:
+    """The rows in which this cause's time at risk ends somewhere in another cause's span.
+
+    Visits are different. Whoever came to one was alive until then, and a cause that is looked for
+    only at visits is known to be absent only up to the last. Each clock has those exits already.
+    """
+    own = clocked[label]
+    shared = np.zeros(len(own), bool)
+    for other, study in clocked.items():
+        at_visits = "visit" in (own.schema.clock.censoring, study.schema.clock.censoring)
+        if other != label:
+            is_span = events[other] & (study.lower < study.exit)
+            shared |= is_span & (study is own or not at_visits)
+    return shared
+
+
+def _fit(cause: _Cause, exit: np.ndarray, progress: Any, report: bool) -> Fit:
+    """The fit of one cause, censored at `exit` in the spans that it shares."""
+    study = cause.study
+    exit = np.where(cause.shared, np.maximum(exit, study.entry), study.exit)
+    study = replace(study, lower=np.where(study.event, study.lower, exit), exit=exit)
     with collected() as notes:
-        fit = fitting.fit_study(replace(study, lower=lower, exit=exit), model, progress)
+        fit = fitting.fit_study(study, cause.model, progress)
     if report:
-        repeat(notes, f"For cause {show(cause)}: ")
+        repeat(notes, f"For cause {show(cause.label)}: ")
     return fit
 
 
-def _shared_spans(study: Study, fits: list[Fit]) -> list[np.ndarray]:
+def _shared_spans(study: Study, times: Times, fits: list[Fit]) -> list[np.ndarray]:
     """For each cause, the times at which to censor it in the spans that other causes end."""
-    spans = np.flatnonzero(study.lower < study.exit)
+    spans = np.flatnonzero(times.lower < times.exit)
     means = [at_mean(fit) for fit in fits]
     frailties = [row_frailties(mean, mean._study) for mean in means]
-    exits = [study.exit.copy() for _ in fits]
+    exits = [times.exit.copy() for _ in fits]
     for block in split(len(spans), max(len(fit.mean) for fit in fits)):
         rows = spans[block]
-        rooms = [exposure(study.lower[rows], study.exit[rows], fit.edges) for fit in fits]
+        rooms = [exposure(times.lower[rows], times.exit[rows], fit.edges) for fit in fits]
         rates = [
             to_rates(log_hazard(mean, study.at(rows)))[..., 0] * frailty[rows]
             for mean, frailty in zip(means, frailties, strict=True)
@@ -154,7 +222,7 @@ def _shared_spans(study: Study, fits: list[Fit]) -> list[np.ndarray]:
         hazards = [(room * rate).sum(axis=0) for room, rate in zip(rooms, rates, strict=True)]
         for exit, own, room, rate in zip(exits, hazards, rooms, rates, strict=True):
             target = own * _share(own, sum(hazards))
-            exit[rows] = study.lower[rows] + time_to_reach(target, room, rate)
+            exit[rows] = times.lower[rows] + time_to_reach(target, room, rate)
     return exits
 
 

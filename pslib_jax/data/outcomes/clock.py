@@ -1,155 +1,149 @@
-"""Times in whole years, months or weeks: an event recorded at t lies in the tick that ends at t."""
+"""Times in whole years, months or weeks: each stands for a tick, in which its event lies.
+
+With a tick r, the time t stands for
+
+    (t - r, t]              if it was rounded "up", or is the visit at which the event was found;
+    (t - r / 2, t + r / 2]  if it was rounded to the "nearest";
+    (t, t + r]              if it was rounded "down".
+
+The first tick starts at 0. `timekeeping.py` finds the clock of a table.
+"""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from pslib_jax._errors import DataError, InferenceWarning, warn
-from pslib_jax.data.columns.table import Table
-from pslib_jax.data.messages import counted, listing, show
-from pslib_jax.data.outcomes import ticks
 from pslib_jax.data.outcomes.follow_up import Outcomes
-from pslib_jax.data.outcomes.roles import Roles
-from pslib_jax.data.outcomes.tallies import tally, weight_from
-from pslib_jax.data.outcomes.times import given_times
+from pslib_jax.data.outcomes.life_table import Recorded, is_lost, is_timed
+from pslib_jax.data.outcomes.ticks import Grid, multiples
 
-_HEAVY = 0.02  # a hazard per tick below this moves a log hazard ratio by about 1% or less
-_FEW_TIES = 10
-_STRAY_ZEROS = 0.05  # events at 0, as a share of those in the first tick, that show no rounding
+READINGS = ("down", "nearest", "up")
+CENSORINGS = ("end", "middle", "visit")
+
+
+class Times(NamedTuple):
+    """Rows at risk over (entry, exit], with any event in (lower, exit]."""
+
+    entry: np.ndarray
+    lower: np.ndarray
+    exit: np.ndarray
+
+
+class Closing(NamedTuple):
+    """Follow-up that stopped for everyone before its last tick was over."""
+
+    place: int  # the index of that tick, on the grid
+    time: float
 
 
 @dataclass(frozen=True)
 class Clock:
-    """How times were recorded."""
+    """How times were recorded.
 
-    tick: float = 0.0  # 0 for exact times
-    rounded_down: bool = False
-    slack: float = 0.0  # a time this near to a multiple of the tick stands for that multiple
+    Attributes:
+        grid: the times that can be recorded.
+        rounding: one of `READINGS`.
+        censoring: one of `CENSORINGS`. A censored row is at risk to the "end" of its tick, as for
+            Kaplan and Meier; to its "middle", as in an actuarial life table; or, if its time is
+            off the grid, to the last "visit" before it, since a later event was not looked for.
+        closing: where the last tick is cut short, if it is.
+    """
+
+    grid: Grid = Grid()
+    rounding: str = "up"
+    censoring: str = "end"
+    closing: Closing | None = None
+
+    @property
+    def tick(self) -> float:
+        """0 for exact times."""
+        return self.grid.tick
+
+    @property
+    def rounded_down(self) -> bool:
+        return self.rounding == "down"
+
+    @property
+    def first_tick(self) -> float:
+        """The width of the tick of the grid's first point. The time 0, rounded up, has none."""
+        return float(self.ends(np.zeros(1))[0])
+
+    def ends(self, index: np.ndarray) -> np.ndarray:
+        """When the tick of each of these points of the grid ends. That before the first is at 0."""
+        ends = np.where(index < 0, 0.0, multiples(index + self._first_end, self.tick))
+        return np.where((index == 0) & (ends == 0), self.grid.early, ends)
 
     def nearest_ends(self, times: np.ndarray) -> np.ndarray:
         """For each time, the nearest at which a tick ends. Exact times stay as they are."""
-        return ticks.multiples(np.round(times / self.tick), self.tick) if self.tick else times
+        if not self.tick:
+            return times
+        before = self._last_ended(times)
+        earlier, later = self.ends(before), self.ends(before + 1)
+        return np.where(times - earlier < later - times, earlier, later)
 
-    def strays(self, outcomes: Outcomes) -> np.ndarray:
+    def strays(self, rows: Recorded) -> np.ndarray:
         """Which rows have an event whose time is not on the grid."""
-        return _timed(outcomes) & ticks.off_grid(outcomes.exit, self.tick, self.slack)
+        return is_timed(rows) & self.grid.misses(rows.exit)
 
     def apply(self, outcomes: Outcomes) -> Outcomes:
-        """The outcomes with each event as a span. Times off the grid stay where they are.
+        """The outcomes as `read` gives their times."""
+        return outcomes._replace(**self.read(outcomes)._asdict())
 
-        Times that were rounded down all move one tick later, entries too, unless they are 0. So
-        successive rows still meet, and the risk sets are those of Kaplan and Meier.
+    def read(self, rows: Recorded) -> Times:
+        """The rows' times, with each event as a span. An event off the grid ends at its time.
+
+        Exits move to the ends of their ticks, and so do entries unless they are 0. Successive rows
+        therefore still meet, and nobody is at risk in a tick that they entered part way.
         """
         if not self.tick:
-            return outcomes
-        timed, shift = _timed(outcomes), int(self.rounded_down)
-        exit = self._moved(outcomes.exit, shift)
-        exit = np.where(timed & (exit == 0), self.tick, exit)
-        entry = np.where(outcomes.entry > 0, self._moved(outcomes.entry, shift), 0.0)
-        exit = np.where(exit > entry, exit, np.maximum(exit, outcomes.exit))
-        entry = np.where(exit > entry, entry, outcomes.entry)
-        before = self._moved(exit, -1, off_grid=exit - self.tick)
-        lower = np.maximum(np.where(timed, before, self._moved(outcomes.lower, 0)), entry)
-        lower = np.where(outcomes.event == 1, np.minimum(lower, exit), exit)
-        return outcomes._replace(entry=entry, exit=exit, lower=lower)
+            return Times(rows.entry, rows.lower, rows.exit)
+        timed, stray = is_timed(rows), self.grid.misses(rows.exit)
+        index = self.grid.index(rows.exit)
+        at_zero = timed & (rows.exit == 0)
+        if not self.first_tick:
+            index = np.where(at_zero, 1.0, index)  # they join the next tick
+        stray &= ~at_zero
+        start = np.where(stray, rows.exit - self.tick, self.ends(index - 1))
+        exit = np.where(stray, rows.exit, self.ends(index))
 
-    def _moved(self, times: np.ndarray, by: int, off_grid: np.ndarray | None = None) -> np.ndarray:
-        moved = ticks.multiples(np.round(times / self.tick) + by, self.tick)
-        stray = ticks.off_grid(times, self.tick, self.slack)
-        return np.where(stray, times if off_grid is None else off_grid, moved)
+        entry = np.where(rows.entry > 0, self._moved_to_end(rows.entry), 0.0)
+        exit = np.where(exit > entry, exit, np.maximum(exit, rows.exit))
+        entry = np.where(exit > entry, entry, rows.entry)
 
+        if self.censoring == "middle":
+            exit = np.where(is_lost(rows) & ~stray, (start + exit) / 2, exit)
+        elif self.censoring == "visit":
+            exit = np.where(is_lost(rows) & stray, self.ends(self._last_ended(exit)), exit)
+        if self.closing is not None:
+            # A new row can have its event in a tick that the fit's follow-up never entered.
+            can_close = (rows.event != 1) | (timed & (self.closing.time > start))
+            closes = can_close & ~stray & (index == self.closing.place)
+            exit = np.where(closes, self.closing.time, exit)
+        exit = np.maximum(exit, entry)
 
-def learn_clock(
-    resolution: Any,
-    rounding: str,
-    outcomes: Outcomes,
-    table: Table,
-    rows: np.ndarray,
-    roles: Roles,
-    exact: bool,
-) -> tuple[Clock, list[str]]:
-    """The clock of the outcomes, which are `rows` of the table, and notes on what was assumed."""
-    automatic = isinstance(resolution, str) and resolution == "auto"
-    tick = 0.0 if automatic else _given(resolution, roles)
-    if not automatic and not tick:
-        return Clock(), []
-    timed = _timed(outcomes)
-    times, totals = tally(outcomes.exit[timed], outcomes.weights[timed])
-    counts = np.diff(totals, prepend=0)
-    if automatic:
-        tick = _tick_that_matters(times, counts, outcomes)
-    if not tick:
-        return Clock(), []
-    unit = f" {roles.time_unit}" if roles.time_unit else ""
-    steps = f"The times in {show(roles.duration_col)} are in steps of {tick:.6g}{unit}"
-    if automatic and exact:
-        warn(
-            f"{steps}, with so many ties that taking them as exact, as method='pslib' does, pulls "
-            "effects towards 0. Use the default method, or resolution=0 to accept this.",
-            InferenceWarning,
-        )
-        return Clock(), []
-    allowed = ticks.slack(times, tick)
-    at_zero, in_first = (counts[abs(times - at) <= allowed].sum() for at in (0, tick))
-    clock = Clock(tick, bool(at_zero > _STRAY_ZEROS * in_first), allowed)
-    if not automatic and (strays := clock.strays(outcomes)).any():
-        found = _find(times, counts, outcomes)
-        raise DataError(
-            f"resolution={show(tick)} says that event times are its multiples, but "
-            f"{show(roles.duration_col)} has {listing(outcomes.exit[strays][:5])} in "
-            f"{table.where(rows[strays])}. Correct those rows, or give "
-            + (f"resolution={show(found)}, or " if found and found != tick else "")
-            + "resolution=0 for exact times."
-        )
-    if clock.rounded_down:
-        note = (
-            f"{steps}, and events at 0 show that they were rounded down: each was taken to end "
-            "one step later, with its event somewhere in that step."
-        )
-    else:
-        note = f"{steps}: each event was taken to lie somewhere in the step that ends at its time."
-        if at_zero:
-            note += f" The first step also holds the {counted(round(at_zero), 'event')} at 0."
-    return clock, [note + " For exact times, give resolution=0." * automatic]
+        lower = np.maximum(np.where(timed, start, self._lower_ends(rows.lower)), entry)
+        return Times(entry, np.where(rows.event == 1, np.minimum(lower, exit), exit), exit)
 
+    @property
+    def _first_end(self) -> float:
+        """In ticks, when the tick of the grid's first point ends.
 
-def _timed(outcomes: Outcomes) -> np.ndarray:
-    """Which rows have an event with a time, not a span."""
-    return np.asarray((outcomes.event == 1) & (outcomes.lower == outcomes.exit))
+        Times that were rounded down start at 0, so an origin is a constant that was added later.
+        """
+        origin = self.grid.origin / self.tick
+        return {"up": origin, "nearest": origin + 0.5, "down": 1.0}[self.rounding]
 
+    def _last_ended(self, times: np.ndarray) -> np.ndarray:
+        """The index of the last tick that has ended by each time, or -1."""
+        index = np.maximum(np.floor(times / self.tick - self._first_end), -1)
+        return np.asarray(index - (self.ends(index) > times))
 
-def _given(resolution: Any, roles: Roles) -> float:
-    try:
-        (tick,) = given_times(resolution, roles.time_unit)
-    except ValueError:
-        raise DataError(
-            'resolution must be "auto", 0 for exact times, or the width of the clock\'s tick in '
-            f"the unit of the times, not {show(resolution)}."
-        ) from None
-    return float(tick)
+    def _moved_to_end(self, times: np.ndarray) -> np.ndarray:
+        return np.where(self.grid.misses(times), times, self.ends(self.grid.index(times)))
 
-
-def _tick_that_matters(times: np.ndarray, counts: np.ndarray, outcomes: Outcomes) -> float:
-    """The tick, if the hazard per tick at the average event is high. Otherwise 0."""
-    unit = min(1.0, outcomes.weights.min())
-    tied, enough = counts > 1.5 * unit, _HEAVY * counts.sum()
-    at, ties = times[tied], counts[tied]
-    if (ties - unit).sum() < _FEW_TIES * unit or ties.sum() < enough:
-        return 0.0
-    late = outcomes.entry > 0
-    at_risk = weight_from(outcomes.exit, outcomes.weights, at)
-    at_risk -= weight_from(outcomes.entry[late], outcomes.weights[late], at)
-    hazards = (ties - unit) / (np.maximum(at_risk, ties) - unit)  # that another shares the time
-    if ties @ hazards < enough or not (tick := _find(times, counts, outcomes)):
-        return 0.0
-    # Weights and repeated rows tie fine times too, but leave the ticks between them empty.
-    gaps = np.gradient(times)[tied] / tick if len(times) > 1 else 1.0
-    return tick if ties @ (hazards / np.maximum(gaps, 1)) >= enough else 0.0
-
-
-def _find(times: np.ndarray, counts: np.ndarray, outcomes: Outcomes) -> float:
-    if (times > 0).sum() < 3:  # too few to show a grid without the censored times
-        times, totals = tally(outcomes.exit, outcomes.weights)
-        counts = np.diff(totals, prepend=0)
-    return ticks.find_tick(times, counts)
+    def _lower_ends(self, times: np.ndarray) -> np.ndarray:
+        """Lower ends that the table gave, less the error in their decimals."""
+        index = self.grid.index(times)
+        exact = multiples(index + self.grid.origin / self.tick, self.tick)
+        return np.where(np.abs(times - exact) <= self.grid.slack, exact, times)

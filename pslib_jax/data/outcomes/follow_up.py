@@ -113,8 +113,7 @@ def read_outcomes(
         read[role] if role in read else np.ones(len(table)) for role in ("event_col", "weights_col")
     )
     if "lower_col" in times:
-        lower, assumed = lower_ends(table, times["lower_col"], entry, exit, event, roles)
-        notes += assumed
+        lower = lower_ends(table, times["lower_col"], entry, exit, event, roles)
     arrays = entry, exit, lower, event, weights, subject, group, cluster
     return Outcomes(*arrays, subjects, groups, clusters, missing, notes), roles
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pslib_jax._errors import DataError
+from pslib_jax._errors import DataError, warn
 from pslib_jax.data.columns.table import Table
 from pslib_jax.data.messages import counted, listing, show
 from pslib_jax.data.outcomes.roles import Roles
@@ -38,10 +38,11 @@ def lower_ends(
     exit: np.ndarray,
     event: np.ndarray,
     roles: Roles,
-) -> tuple[np.ndarray, list[str]]:
-    """The time after which each event lies, or the exit if it is exact or censored, and notes."""
+) -> np.ndarray:
+    """The time after which each event lies, or the exit if it is exact or censored."""
     name, unknown = show(roles.lower_col), (event == 1) & np.isnan(given)
-    lower = np.where((event == 1) & ~unknown, np.where(given == 0, entry, given), exit)
+    from_entry = (given == 0) | np.isneginf(given)
+    lower = np.where((event == 1) & ~unknown, np.where(from_entry, entry, given), exit)
     start = f"the entry {show(roles.entry_col)}" if roles.entry_col else "time 0"
     for fault, bad in (
         (f"after the upper end {show(roles.duration_col)}", lower > exit * (1 + ROUNDING)),
@@ -54,9 +55,11 @@ def lower_ends(
                 "within its own row's time at risk. Correct those rows, or check that the two "
                 "columns are not swapped."
             )
-    lower = np.where(lower >= exit * (1 - ROUNDING), exit, np.maximum(lower, entry))
-    note = (
-        f"{counted(unknown.sum(), 'event')} with no time in {name} counted as exact. For an event "
-        "known only to precede its time, write 0 there."
-    )
-    return lower, [note] if unknown.any() else []
+    if unknown.any():
+        warn(
+            f"The lower end {name} is missing for {counted(unknown.sum(), 'event')}, in "
+            f"{table.where(unknown)}. Each was taken as exact, where R's Surv would take it as "
+            f"left censored. Write 0 there if the event is known only to precede its time, or "
+            f"copy {show(roles.duration_col)} if that is exact."
+        )
+    return np.where(lower >= exit * (1 - ROUNDING), exit, np.maximum(lower, entry))

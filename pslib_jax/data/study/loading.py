@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pslib_jax._errors import DataError, kept
-from pslib_jax._options import ROUNDINGS, TableOptions
+from pslib_jax._options import TableOptions
 from pslib_jax.data.columns.table import Table
 from pslib_jax.data.columns.values import Values, as_covariate, as_levels
 from pslib_jax.data.formula.design import Inputs, learn_design
@@ -16,12 +16,12 @@ from pslib_jax.data.formula.sources import column_term
 from pslib_jax.data.formula.specials import Parsed
 from pslib_jax.data.formula.terms import parse_formula
 from pslib_jax.data.limits import check_design
-from pslib_jax.data.messages import listing, show
-from pslib_jax.data.outcomes.clock import learn_clock
+from pslib_jax.data.messages import show
 from pslib_jax.data.outcomes.doubts import doubt
 from pslib_jax.data.outcomes.events import learn_coding
 from pslib_jax.data.outcomes.follow_up import Outcomes, read_outcomes
 from pslib_jax.data.outcomes.roles import ROLES, Roles
+from pslib_jax.data.outcomes.timekeeping import learn_clock
 from pslib_jax.data.outcomes.times import unit_name
 from pslib_jax.data.outcomes.weights import settle_weights
 from pslib_jax.data.study import screening
@@ -51,10 +51,6 @@ def _load(data: Any, options: TableOptions, exact: bool) -> Study:
     formula, missing = options.formula, options.missing
     if not isinstance(missing, str) or missing not in ("error", "drop"):
         raise DataError(f'missing must be "error" or "drop", not {show(missing)}.')
-    if not isinstance(options.rounding, str) or options.rounding not in ROUNDINGS:
-        raise DataError(
-            f"rounding must be one of {listing(ROUNDINGS)}, not {show(options.rounding)}."
-        )
     unit = None if options.time_unit is None else unit_name(options.time_unit)
     table = Table(data)
     columns = _role_columns(table, options)
@@ -88,9 +84,7 @@ def _load(data: Any, options: TableOptions, exact: bool) -> Study:
     screening.check_columns(recipe, encoded[0])
     screening.check_offset(recipe, encoded[2])
     strata, stratum = learn_strata(roles.strata_cols, inputs, len(rows))
-    clock, notes = learn_clock(
-        options.resolution, options.rounding, outcomes, table, rows, roles, exact
-    )
+    clock, notes = learn_clock(options, outcomes, table, rows, roles, exact)
     schema = Schema(
         **vars(roles),
         formula=formula,

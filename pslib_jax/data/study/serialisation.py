@@ -14,9 +14,10 @@ from pslib_jax.data.formula.interpreter import outside_language
 from pslib_jax.data.formula.smooths import Smooth
 from pslib_jax.data.limits import MAX_COEFFICIENTS
 from pslib_jax.data.messages import show
-from pslib_jax.data.outcomes.clock import Clock
+from pslib_jax.data.outcomes.clock import CENSORINGS, READINGS, Clock, Closing
 from pslib_jax.data.outcomes.events import EventCoding
 from pslib_jax.data.outcomes.roles import ROLES
+from pslib_jax.data.outcomes.ticks import Grid
 from pslib_jax.data.outcomes.times import SECONDS
 from pslib_jax.data.study.strata import Strata
 
@@ -37,7 +38,7 @@ def dump(
         **{name: list(it) if isinstance(it, tuple) else it for name, it in plain.items()},
         "coding": coding and {"events": list(coding.events), "censored": list(coding.censored)},
         "strata": [list(member) for member in stratification.members],
-        "clock": dict(vars(clock)),
+        "clock": _dump_clock(clock),
         "smooths": [
             {name: np.asarray(it).tolist() for name, it in vars(smooth).items()}
             for smooth in recipe.smooths
@@ -162,10 +163,31 @@ def _strata(saved: Any) -> Strata:
     return Strata(members)
 
 
+def _dump_clock(clock: Clock) -> dict[str, Any]:
+    return {
+        **{name: float(value) for name, value in clock.grid._asdict().items()},
+        "rounding": clock.rounding,
+        "censoring": clock.censoring,
+        "closing": clock.closing and list(clock.closing),
+    }
+
+
 def _clock(saved: Any) -> Clock:
-    tick, slack = (float(_typed(saved[name], int, float)) for name in ("tick", "slack"))
-    _require(0 <= slack <= tick, "the clock's tick is out of range")
-    return Clock(tick, _typed(saved["rounded_down"], bool), slack)
+    """Formats 1 and 2 have only the tick, its slack, and whether times were rounded down."""
+    saved = {"origin": 0.0, "early": 0.0, "censoring": "end", "closing": None} | saved
+    grid = Grid(*(float(_typed(saved[name], int, float)) for name in Grid._fields))
+    in_range = all(0 <= part <= grid.tick < np.inf for part in grid)
+    _require(in_range, "the clock's tick is out of range")
+    if "rounding" not in saved:
+        saved["rounding"] = "down" if _typed(saved["rounded_down"], bool) else "up"
+    is_known = saved["rounding"] in READINGS and saved["censoring"] in CENSORINGS
+    _require(is_known, "the clock is of an unknown kind")
+    closing = None
+    if saved["closing"] is not None:
+        place, time = _typed(saved["closing"], list)
+        closing = Closing(_typed(place, int), float(_typed(time, int, float)))
+        _require(0 < closing.time < np.inf, "the end of follow-up is out of range")
+    return Clock(grid, saved["rounding"], saved["censoring"], closing)
 
 
 def _factor(saved: Any) -> Factor:

@@ -1,0 +1,253 @@
+"""From a table's times to their clock, with a note on what was assumed or a warning of doubt."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pslib_jax._errors import DataError, InferenceWarning, warn
+from pslib_jax._options import ROUNDINGS, TableOptions
+from pslib_jax.data.columns.table import Table
+from pslib_jax.data.messages import counted, listing, show
+from pslib_jax.data.outcomes.clock import Clock
+from pslib_jax.data.outcomes.life_table import (
+    LifeTable,
+    Recorded,
+    event_counts,
+    is_lost,
+    is_timed,
+    life_table,
+    number_at_risk,
+)
+from pslib_jax.data.outcomes.roles import Roles
+from pslib_jax.data.outcomes.rounding import Verdict, judge_rounding, with_closing
+from pslib_jax.data.outcomes.tallies import tally
+from pslib_jax.data.outcomes.ticks import Grid, find_grid, grid_of
+from pslib_jax.data.outcomes.times import given_times
+
+_HEAVY = 0.02  # a hazard per tick below this moves a log hazard ratio by about 1% or less
+_FEW_TIES = 10
+_BETWEEN_VISITS = 0.05  # the share of the censored times that are off the grid, if it is of visits
+_HEAP = 0.04  # the least share of those at risk whose events at one time make a heap
+_HEAP_RATIO = 5  # a heap has this many times the events of the tick before it
+_HEAPED = 0.15  # the share of all events that heaps must hold to matter
+_PHRASES = {"down": "rounded down", "nearest": "rounded to the nearest step", "up": "rounded up"}
+
+
+def learn_clock(
+    options: TableOptions,
+    rows: Recorded,
+    table: Table,
+    positions: np.ndarray,
+    roles: Roles,
+    exact: bool,
+) -> tuple[Clock, list[str]]:
+    """The clock of `rows`, which lie at `positions` in the table, and notes on what was assumed.
+
+    If `exact`, coarse times that the options do not state get a warning and no clock.
+    """
+    tick, rounding = stated_tick(options, roles), options.rounding
+    if tick == 0:
+        return Clock(), []
+    if tick is not None:
+        grid = _stated_grid(tick, rows, table, positions, roles)
+    elif rounding != "auto":
+        grid = _grid_for_rounding(rounding, rows, roles)
+    else:
+        grid = grid_that_matters(rows)
+    if tick is None and roles.lower_col is None:
+        _doubt_heaps(rows, grid, roles)
+    if not grid.tick:
+        return Clock(), []
+    if exact and tick is None and rounding == "auto":
+        warn(
+            f"{_steps(grid, roles)}, with so many ties that taking them as exact, as "
+            "method='pslib' does, pulls effects towards 0. Use the default method, or "
+            "resolution=0 to accept this.",
+            InferenceWarning,
+        )
+        return Clock(), []
+    counts = life_table(rows, grid)
+    verdict = judge_rounding(counts, grid) if rounding == "auto" else Verdict(rounding)
+    clock = Clock(grid, verdict.rounding)
+    clock = with_closing(counts, replace(clock, censoring=_censoring(rows, counts, clock)))
+    if verdict.rival is not None:
+        _doubt_rounding(clock, verdict, roles)
+    note = _describe(clock, counts, roles)
+    if rounding == "auto":
+        note += " If they were rounded in another way, say so with rounding."
+    return clock, [note + " For exact times, give resolution=0." * (tick is None)]
+
+
+def stated_tick(options: TableOptions, roles: Roles) -> float | None:
+    """The tick that the options give: 0 for exact times, and None if it is to be found."""
+    resolution: Any = options.resolution
+    if not isinstance(options.rounding, str) or options.rounding not in ROUNDINGS:
+        raise DataError(
+            f"rounding must be one of {listing(ROUNDINGS)}, not {show(options.rounding)}."
+        )
+    if isinstance(resolution, str) and resolution == "auto":
+        return None
+    try:
+        (tick,) = given_times(resolution, roles.time_unit)
+    except ValueError:
+        raise DataError(
+            'resolution must be "auto", 0 for exact times, or the width of the clock\'s tick in '
+            f"the unit of the times, not {show(resolution)}."
+        ) from None
+    if tick == 0 and options.rounding != "auto":
+        raise DataError(
+            f"resolution=0 says that the times are exact, and rounding={show(options.rounding)} "
+            "that they are not. Leave out one of the two."
+        )
+    return float(tick)
+
+
+def widest_grid(rows: Recorded) -> Grid:
+    """The grid of the events' times, however fine."""
+    times, counts = event_counts(rows)
+    if (times > 0).sum() < 3:  # too few to show a grid without the censored times
+        times, totals = tally(rows.exit, rows.weights)
+        counts = np.diff(totals, prepend=0)
+    return find_grid(times, counts)
+
+
+def grid_that_matters(rows: Recorded) -> Grid:
+    """The grid, if the hazard per tick at the average event is high. Otherwise one of no tick."""
+    times, counts = event_counts(rows)
+    unit = min(1.0, rows.weights.min())
+    tied, enough = counts > 1.5 * unit, _HEAVY * counts.sum()
+    ties = counts[tied]
+    if (ties - unit).sum() < _FEW_TIES * unit or ties.sum() < enough:
+        return Grid()
+    at_risk = number_at_risk(rows, times[tied])
+    hazards = (ties - unit) / (np.maximum(at_risk, ties) - unit)  # that another shares the time
+    if ties @ hazards < enough or not (grid := widest_grid(rows)).tick:
+        return Grid()
+    # Weights and repeated rows tie fine times too, but leave the ticks between them empty.
+    gaps = np.gradient(times)[tied] / grid.tick if len(times) > 1 else 1.0
+    return grid if ties @ (hazards / np.maximum(gaps, 1)) >= enough else Grid()
+
+
+def _stated_grid(
+    tick: float, rows: Recorded, table: Table, positions: np.ndarray, roles: Roles
+) -> Grid:
+    grid = grid_of(tick, *event_counts(rows))
+    if (strays := Clock(grid).strays(rows)).any():
+        found = widest_grid(rows).tick
+        raise DataError(
+            f"resolution={show(tick)} says that event times are its multiples, but "
+            f"{show(roles.duration_col)} has {listing(rows.exit[strays][:5])} in "
+            f"{table.where(positions[strays])}. Correct those rows, or give "
+            + (f"resolution={show(found)}, or " if found and found != tick else "")
+            + "resolution=0 for exact times. If only some events have exact times, use lower_col."
+        )
+    return grid
+
+
+def _grid_for_rounding(rounding: str, rows: Recorded, roles: Roles) -> Grid:
+    grid = widest_grid(rows)
+    if not grid.tick:
+        raise DataError(
+            f"rounding={show(rounding)} says that the times in {show(roles.duration_col)} were "
+            "rounded, but the events lie on no grid. Leave out rounding if they are exact, or use "
+            "lower_col if only some are."
+        )
+    return grid
+
+
+def _censoring(rows: Recorded, counts: LifeTable, clock: Clock) -> str:
+    """How long censored rows were at risk: one of `CENSORINGS`."""
+    if clock.rounding == "up":
+        lost = rows.weights * is_lost(rows)
+        between = lost @ clock.grid.misses(rows.exit)
+        return "visit" if between > _BETWEEN_VISITS * lost.sum() else "end"
+    # To keep the lost to the end of their tick lowers its hazard by half their share.
+    events, lost, at_risk = counts.events[:-1], counts.lost[:-1], counts.at_risk[:-1]
+    bias = events @ (lost / np.maximum(at_risk, 1e-300)) / 2
+    return "middle" if bias > _HEAVY * events.sum() else "end"
+
+
+def _doubt_heaps(rows: Recorded, grid: Grid, roles: Roles) -> None:
+    """Warn of events that gather at a few times: uneven visits, or visits among exact times."""
+    timed = is_timed(rows)
+    times, totals = tally(rows.exit[timed], np.ones(timed.sum()))  # weights would make heaps
+    counts = np.diff(totals, prepend=0)
+    is_heap = (counts >= _FEW_TIES) & (times > 0)
+    if counts[is_heap].sum() <= _HEAPED * counts.sum():
+        return
+    is_heap[is_heap] = counts[is_heap] >= _HEAP * _rows_at_risk(rows, times[is_heap])
+    if counts[is_heap].sum() <= _HEAPED * counts.sum():
+        return
+    tick_in_use, grid = grid.tick, grid if grid.tick else widest_grid(rows)
+    after_gap = np.zeros(len(times), bool)
+    if grid.tick:
+        index = grid.index(times)
+        before = np.where(np.diff(index, prepend=-np.inf) <= 1, np.roll(counts, 1), 0)
+        is_heap &= (index > 1) & (counts > _HEAP_RATIO * before)
+        after_gap[1:] = is_heap[1:] & (before[1:] == 0)
+    share = counts[is_heap].sum() / counts.sum()
+    if share > _HEAPED and (is_heap.sum() > 1 or after_gap.any()):
+        warn(
+            f"In {show(roles.duration_col)}, {share:.0%} of the events fall at the times "
+            f"{listing(times[is_heap])}, and few or none just before them. If those are visits, "
+            "each of these events happened at some time since the visit before, and the fit puts "
+            "it too late. Give that earlier visit in a lower_col (--lower), with 0 for the first "
+            "visit and the event's own time where that is exact. If the events did happen then, "
+            f"give resolution={show(tick_in_use)}."
+        )
+
+
+def _rows_at_risk(rows: Recorded, times: np.ndarray) -> np.ndarray:
+    entered = np.searchsorted(np.sort(rows.entry), times)
+    return np.asarray(entered - np.searchsorted(np.sort(rows.exit), times))
+
+
+def _doubt_rounding(clock: Clock, verdict: Verdict, roles: Roles) -> None:
+    warn(
+        f"{_steps(clock.grid, roles)}, and the data do not settle how they were rounded. They "
+        f"were taken as {_PHRASES[clock.rounding]}: {_example(clock)}. If they were "
+        f"{_PHRASES[str(verdict.rival)]}, survival is off by up to {verdict.change:.2f}. State "
+        'which with rounding="down" (completed steps), "nearest", or "up" (also for visits); the '
+        "command has --rounding."
+    )
+
+
+def _steps(grid: Grid, roles: Roles) -> str:
+    unit = f" {roles.time_unit}" if roles.time_unit else ""
+    steps = f"The times in {show(roles.duration_col)} are in steps of {grid.tick:.6g}{unit}"
+    if grid.early:
+        return f"{steps}, after a first time of {grid.early:.6g}"
+    return f"{steps}, from {grid.origin:.6g}" if grid.origin else steps
+
+
+def _example(clock: Clock) -> str:
+    """What the grid's first two times stand for."""
+    grid = clock.grid
+    index = np.arange(2) + (clock.first_tick == 0)
+    times = np.where(index == 0, grid.early or grid.origin, grid.origin + index * grid.tick)
+    first, second = (
+        f"at {time:.6g} lies in ({start:.6g}, {end:.6g}]"
+        for time, start, end in zip(times, clock.ends(index - 1), clock.ends(index), strict=True)
+    )
+    return f"an event {first}, and one {second}"
+
+
+def _describe(clock: Clock, counts: LifeTable, roles: Roles) -> str:
+    sentences = [
+        f"{_steps(clock.grid, roles)}, and were taken as {_PHRASES[clock.rounding]}: "
+        f"{_example(clock)}."
+    ]
+    if counts.events[0] and not clock.first_tick:
+        at_zero = counted(round(counts.events[0]), "event")
+        sentences.append(f"The first step also holds the {at_zero} at 0.")
+    if clock.censoring == "middle":
+        sentences.append("A censored row is at risk for half of its last step.")
+    if clock.censoring == "visit":
+        sentences.append(
+            "The steps were taken for visits, so a row that ends between two without the event is "
+            "censored at the earlier one."
+        )
+    if clock.closing is not None:
+        sentences.append(f"Follow-up was taken to end at {clock.closing.time:.6g}.")
+    return " ".join(sentences)

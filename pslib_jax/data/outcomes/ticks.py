@@ -105,7 +105,8 @@ def _tick_of_differences(times: np.ndarray, counts: np.ndarray, plain: Grid) -> 
         distances = multiples(np.round(distances / step), step)
     distances, totals = tally(distances, counts)
     tick = scale * find_tick(distances, np.diff(totals, prepend=0))
-    return _simplest(tick * (1 - 1e-12), tick * (1 + 1e-12)) if tick else 0.0
+    precision = max(plain.slack / times[-1], 1e-12)  # of the plain tick, as a fraction of it
+    return _simplest(tick * (1 - precision), tick * (1 + precision)) if tick else 0.0
 
 
 def find_tick(times: np.ndarray, counts: np.ndarray) -> float:

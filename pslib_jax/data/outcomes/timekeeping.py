@@ -10,12 +10,12 @@ from pslib_jax._options import ROUNDINGS, TableOptions
 from pslib_jax.data.columns.table import Table
 from pslib_jax.data.messages import counted, listing, show
 from pslib_jax.data.outcomes.clock import Clock
+from pslib_jax.data.outcomes.heaps import Heaps, find_heaps
 from pslib_jax.data.outcomes.life_table import (
     LifeTable,
     Recorded,
     event_counts,
     is_lost,
-    is_timed,
     life_table,
     number_at_risk,
 )
@@ -28,9 +28,6 @@ from pslib_jax.data.outcomes.times import given_times
 _HEAVY = 0.02  # a hazard per tick below this moves a log hazard ratio by about 1% or less
 _FEW_TIES = 10
 _BETWEEN_VISITS = 0.05  # the share of the censored times that are off the grid, if it is of visits
-_HEAP = 0.04  # the least share of those at risk whose events at one time make a heap
-_HEAP_RATIO = 5  # a heap has this many times the events of the tick before it
-_HEAPED = 0.15  # the share of all events that heaps must hold to matter
 _PHRASES = {"down": "rounded down", "nearest": "rounded to the nearest step", "up": "rounded up"}
 
 
@@ -55,8 +52,9 @@ def learn_clock(
         grid = _grid_for_rounding(rounding, rows, roles)
     else:
         grid = grid_that_matters(rows)
-    if tick is None and roles.lower_col is None:
-        _doubt_heaps(rows, grid, roles)
+    heaps = None if roles.lower_col else find_heaps(rows, grid)
+    if heaps and tick is None:
+        _doubt_heaps(heaps, grid, roles)
     if not grid.tick:
         return Clock(), []
     if exact and tick is None and rounding == "auto":
@@ -68,7 +66,12 @@ def learn_clock(
         )
         return Clock(), []
     counts = life_table(rows, grid)
-    verdict = judge_rounding(counts, grid) if rounding == "auto" else Verdict(rounding)
+    if rounding != "auto":
+        verdict = Verdict(rounding)
+    elif heaps and grid.early:  # the first of uneven visits, and no stand-in for 0
+        verdict = Verdict("up")
+    else:
+        verdict = judge_rounding(counts, grid)
     clock = Clock(grid, verdict.rounding)
     clock = with_closing(counts, replace(clock, censoring=_censoring(rows, counts, clock)))
     if verdict.rival is not None:
@@ -168,39 +171,15 @@ def _censoring(rows: Recorded, counts: LifeTable, clock: Clock) -> str:
     return "middle" if bias > _HEAVY * events.sum() else "end"
 
 
-def _doubt_heaps(rows: Recorded, grid: Grid, roles: Roles) -> None:
-    """Warn of events that gather at a few times: uneven visits, or visits among exact times."""
-    timed = is_timed(rows)
-    times, totals = tally(rows.exit[timed], np.ones(timed.sum()))  # weights would make heaps
-    counts = np.diff(totals, prepend=0)
-    is_heap = (counts >= _FEW_TIES) & (times > 0)
-    if counts[is_heap].sum() <= _HEAPED * counts.sum():
-        return
-    is_heap[is_heap] = counts[is_heap] >= _HEAP * _rows_at_risk(rows, times[is_heap])
-    if counts[is_heap].sum() <= _HEAPED * counts.sum():
-        return
-    tick_in_use, grid = grid.tick, grid if grid.tick else widest_grid(rows)
-    after_gap = np.zeros(len(times), bool)
-    if grid.tick:
-        index = grid.index(times)
-        before = np.where(np.diff(index, prepend=-np.inf) <= 1, np.roll(counts, 1), 0)
-        is_heap &= (index > 1) & (counts > _HEAP_RATIO * before)
-        after_gap[1:] = is_heap[1:] & (before[1:] == 0)
-    share = counts[is_heap].sum() / counts.sum()
-    if share > _HEAPED and (is_heap.sum() > 1 or after_gap.any()):
-        warn(
-            f"In {show(roles.duration_col)}, {share:.0%} of the events fall at the times "
-            f"{listing(times[is_heap])}, and few or none just before them. If those are visits, "
-            "each of these events happened at some time since the visit before, and the fit puts "
-            "it too late. Give that earlier visit in a lower_col (--lower), with 0 for the first "
-            "visit and the event's own time where that is exact. If the events did happen then, "
-            f"give resolution={show(tick_in_use)}."
-        )
-
-
-def _rows_at_risk(rows: Recorded, times: np.ndarray) -> np.ndarray:
-    entered = np.searchsorted(np.sort(rows.entry), times)
-    return np.asarray(entered - np.searchsorted(np.sort(rows.exit), times))
+def _doubt_heaps(heaps: Heaps, grid: Grid, roles: Roles) -> None:
+    warn(
+        f"In {show(roles.duration_col)}, {heaps.share:.0%} of the events fall at the times "
+        f"{listing(heaps.times)}, and few or none just before them. If those are visits, each of "
+        "these events happened at some time since the visit before, and the fit puts it too late. "
+        "Give that earlier visit in a lower_col (--lower), with 0 for the first visit and the "
+        "event's own time where that is exact. If the events did happen then, give "
+        f"resolution={show(grid.tick)}."
+    )
 
 
 def _doubt_rounding(clock: Clock, verdict: Verdict, roles: Roles) -> None:

@@ -9,10 +9,10 @@ from pslib_jax.data.study.new_rows import read_study
 from tests.data.samples import load
 
 
-def coarse(rounding=np.ceil, mean=3.0, rows=600, seed=0):
-    """Times in whole ticks."""
+def coarse(rounding=np.ceil, mean=3.0, rows=600, seed=0, lifetimes=50):
+    """Times in whole ticks. By default so few are censored that they count to their tick's end."""
     rng = np.random.default_rng(seed)
-    death, end = rng.exponential(mean, rows), rng.uniform(0, 4 * mean, rows)
+    death, end = rng.exponential(mean, rows), rng.uniform(0, lifetimes * mean, rows)
     return pd.DataFrame({"time": rounding(np.minimum(death, end)), "dead": death < end})
 
 
@@ -66,7 +66,7 @@ def test_ages_counts_and_dates_show_their_tick():
 
 
 def test_a_few_strays_do_not_decide():
-    table = coarse()
+    table = coarse(lifetimes=4)
     table.loc[:2, ["time", "dead"]] = [[0, True], [0.5, True], [2.25, False]]
     study = read(table)
     assert (study.schema.resolution, study.schema.rounded_down) == (1, False)

@@ -9,7 +9,7 @@ from tests.data.samples import load, with_cell
 ROWS = pd.DataFrame(
     {
         "start": [0, 0, 0, 1, 0, 2],
-        "low": [2, 5, np.nan, 0, 50, 2],
+        "low": [2, 5, 6, 0, 50, 2],
         "time": [4.0, 5, 6, 7, 8, 9],
         "dead": [1, 1, 1, 1, 0, 1],
     }
@@ -26,9 +26,17 @@ def test_spans_mix_with_exact_and_censored_rows():
     assert study.lower.tolist() == read_study(study.schema, ROWS).lower.tolist() == LOWER
     assert study.take([3, 0]).lower.tolist() == [1, 2]
     assert study.schema.names == ("Intercept",)
-    assert "1 event with no time in 'low' counted as exact" in study.schema.notes[0]
     with pytest.warns(DataWarning, match="no column 'low'"):
         assert read_study(study.schema, ROWS.drop(columns="low")).lower.tolist() == [*ROWS.time]
+
+
+def test_a_missing_lower_end_is_named_and_either_remedy_settles_it():
+    with pytest.warns(DataWarning, match="missing for 1 event, in row 2.*left censored"):
+        assert read(with_cell(ROWS, "low", 2, np.nan)).lower[2] == 6
+    for written, lower in ((0, 0), (-np.inf, 0), (6, 6)):
+        study = read(with_cell(ROWS, "low", 2, written))
+        assert (study.lower[2], study.schema.warnings) == (lower, ())
+    assert read(with_cell(ROWS, "low", 4, np.nan)).schema.warnings == ()  # a censored row
 
 
 @pytest.mark.parametrize("hold", [lambda dates: dates, lambda dates: dates.dt.strftime("%F")])
@@ -37,7 +45,8 @@ def test_spans_as_dates(hold):
     dated = {name: hold(born + pd.to_timedelta(ROWS[name], "D")) for name in ROWS.columns[:3]}
     table = ROWS.assign(born=hold(born), **dated)
     assert read(table, origin_col="born", time_unit="days").lower.tolist() == LOWER
-    exact = read(table.assign(low=np.nan), origin_col="born", time_unit="days")
+    with pytest.warns(DataWarning, match="missing for 5 events"):
+        exact = read(table.assign(low=np.nan), origin_col="born", time_unit="days")
     assert exact.lower.tolist() == ROWS.time.tolist()
 
 

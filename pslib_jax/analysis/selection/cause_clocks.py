@@ -13,9 +13,9 @@ from pslib_jax._errors import collected, repeat
 from pslib_jax._options import TableOptions
 from pslib_jax.data.columns.table import Table
 from pslib_jax.data.messages import listing
-from pslib_jax.data.outcomes.life_table import event_counts
-from pslib_jax.data.outcomes.ticks import Grid, grid_of
-from pslib_jax.data.outcomes.timekeeping import (
+from pslib_jax.data.outcomes.clocks.life_table import event_counts
+from pslib_jax.data.outcomes.clocks.ticks import Grid, grid_of
+from pslib_jax.data.outcomes.clocks.timekeeping import (
     grid_that_matters,
     learn_clock,
     stated_tick,

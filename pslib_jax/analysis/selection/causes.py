@@ -22,7 +22,7 @@ from pslib_jax.analysis.selection.cause_clocks import on_their_clocks
 from pslib_jax.data.columns.table import Table
 from pslib_jax.data.columns.values import distinct
 from pslib_jax.data.messages import listing, show
-from pslib_jax.data.outcomes.clock import Times
+from pslib_jax.data.outcomes.clocks.clock import Times
 from pslib_jax.data.outcomes.events import EventCoding, read_events
 from pslib_jax.data.study.study import Study
 from pslib_jax.data.tokens import meaning, plain

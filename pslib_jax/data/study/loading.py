@@ -17,11 +17,11 @@ from pslib_jax.data.formula.specials import Parsed
 from pslib_jax.data.formula.terms import parse_formula
 from pslib_jax.data.limits import check_design
 from pslib_jax.data.messages import show
+from pslib_jax.data.outcomes.clocks.timekeeping import learn_clock
 from pslib_jax.data.outcomes.doubts import doubt
 from pslib_jax.data.outcomes.events import learn_coding
 from pslib_jax.data.outcomes.follow_up import Outcomes, read_outcomes
 from pslib_jax.data.outcomes.roles import ROLES, Roles
-from pslib_jax.data.outcomes.timekeeping import learn_clock
 from pslib_jax.data.outcomes.times import unit_name
 from pslib_jax.data.outcomes.weights import settle_weights
 from pslib_jax.data.study import screening

@@ -7,7 +7,7 @@ import numpy as np
 
 from pslib_jax.data.formula.design import Recipe
 from pslib_jax.data.formula.smooths import Smooth
-from pslib_jax.data.outcomes.clock import Clock
+from pslib_jax.data.outcomes.clocks.clock import Clock
 from pslib_jax.data.outcomes.roles import Roles
 from pslib_jax.data.outcomes.times import given_times
 from pslib_jax.data.study import serialisation

@@ -14,10 +14,10 @@ from pslib_jax.data.formula.interpreter import outside_language
 from pslib_jax.data.formula.smooths import Smooth
 from pslib_jax.data.limits import MAX_COEFFICIENTS
 from pslib_jax.data.messages import show
-from pslib_jax.data.outcomes.clock import CENSORINGS, READINGS, Clock, Closing
+from pslib_jax.data.outcomes.clocks.clock import CENSORINGS, READINGS, Clock, Closing
+from pslib_jax.data.outcomes.clocks.ticks import Grid
 from pslib_jax.data.outcomes.events import EventCoding
 from pslib_jax.data.outcomes.roles import ROLES
-from pslib_jax.data.outcomes.ticks import Grid
 from pslib_jax.data.outcomes.times import SECONDS
 from pslib_jax.data.study.strata import Strata
 

@@ -144,4 +144,5 @@ def test_weights_that_are_not_frequencies(table, scale, whole, width):
 
 def test_counts_are_frequencies():
     counts = make_table(5000).round(0).value_counts(["time", "dead", "city"]).reset_index()
-    assert load(counts, formula="city", weights_col="count").weights.sum() == 5000
+    study = load(counts, formula="city", weights_col="count", rounding="nearest")
+    assert study.weights.sum() == 5000

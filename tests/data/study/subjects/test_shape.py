@@ -60,7 +60,7 @@ def test_periods_that_start_a_day_after_the_last_have_no_gap():
 
 def test_counts_are_of_the_recorded_times_and_expand_only_frequencies():
     table = pd.DataFrame({"stop": [0, 1, 2, 3], "event": [1, 1, 0, 1], "w": [20, 10, 5, 1]})
-    roles = {"duration_col": "stop", "event_col": "event", "weights_col": "w", "resolution": 1}
+    roles = {"duration_col": "stop", "event_col": "event", "weights_col": "w", "rounding": "down"}
     study = load_study(table, **roles, robust=False)
     assert study.exit.max() > 3  # the times were rounded down
     assert count(study) == (36, 4, 31, 5, 23, 0, 3)

@@ -9,9 +9,9 @@ from pslib_jax._errors import DataError, InferenceWarning, warn
 from pslib_jax._options import ROUNDINGS, TableOptions
 from pslib_jax.data.columns.table import Table
 from pslib_jax.data.messages import counted, listing, show
-from pslib_jax.data.outcomes.clock import Clock
-from pslib_jax.data.outcomes.heaps import Heaps, find_heaps
-from pslib_jax.data.outcomes.life_table import (
+from pslib_jax.data.outcomes.clocks.clock import Clock
+from pslib_jax.data.outcomes.clocks.heaps import Heaps, find_heaps
+from pslib_jax.data.outcomes.clocks.life_table import (
     LifeTable,
     Recorded,
     event_counts,
@@ -19,10 +19,10 @@ from pslib_jax.data.outcomes.life_table import (
     life_table,
     number_at_risk,
 )
+from pslib_jax.data.outcomes.clocks.rounding import Verdict, judge_rounding, with_closing
+from pslib_jax.data.outcomes.clocks.ticks import Grid, find_grid, grid_of
 from pslib_jax.data.outcomes.roles import Roles
-from pslib_jax.data.outcomes.rounding import Verdict, judge_rounding, with_closing
 from pslib_jax.data.outcomes.tallies import tally
-from pslib_jax.data.outcomes.ticks import Grid, find_grid, grid_of
 from pslib_jax.data.outcomes.times import given_times
 
 _HEAVY = 0.02  # a hazard per tick below this moves a log hazard ratio by about 1% or less

@@ -14,9 +14,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pslib_jax.data.outcomes.clocks.life_table import Recorded, is_lost, is_timed
+from pslib_jax.data.outcomes.clocks.ticks import Grid, multiples
 from pslib_jax.data.outcomes.follow_up import Outcomes
-from pslib_jax.data.outcomes.life_table import Recorded, is_lost, is_timed
-from pslib_jax.data.outcomes.ticks import Grid, multiples
 
 READINGS = ("down", "nearest", "up")
 CENSORINGS = ("end", "middle", "visit")

@@ -17,9 +17,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pslib_jax.data.outcomes.clock import READINGS, Clock, Closing
-from pslib_jax.data.outcomes.life_table import MOST_TICKS, LifeTable
-from pslib_jax.data.outcomes.ticks import Grid
+from pslib_jax.data.outcomes.clocks.clock import READINGS, Clock, Closing
+from pslib_jax.data.outcomes.clocks.life_table import MOST_TICKS, LifeTable
+from pslib_jax.data.outcomes.clocks.ticks import Grid
 
 SHAPE_SD, ROUGHNESS = 0.4, 0.08
 BENDS = np.array([1e-9, 1e-9, 1e-9, 0.01, 0.03, 0.1, 0.3])  # three in seven have none

@@ -4,13 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pslib_jax.data.outcomes.life_table import Recorded, is_timed
+from pslib_jax.data.outcomes.clocks.life_table import Recorded, is_timed
+from pslib_jax.data.outcomes.clocks.ticks import Grid, find_grid
 from pslib_jax.data.outcomes.tallies import tally
-from pslib_jax.data.outcomes.ticks import Grid, find_grid
 
 # A heap has this many rows, this share of those at risk, and this many times the tick before it.
 _LEAST_ROWS, _LEAST_HAZARD, _LEAST_RATIO = 10, 0.04, 5
 _MATTERS = 0.15  # the share of all events that the heaps must hold
+_FAR_FROM_ZERO = 1e-6  # times whose range is this share of their size are tied by `tally` itself
 
 
 class Heaps(NamedTuple):
@@ -29,18 +30,21 @@ def find_heaps(rows: Recorded, grid: Grid) -> Heaps | None:
     is_heap, enough = (counts >= _LEAST_ROWS) & (times > 0), _MATTERS * counts.sum()
     if counts[is_heap].sum() <= enough:
         return None
-    grid = grid if grid.tick else find_grid(times, counts)
-    after_gap = np.zeros(len(times), bool)
+    if np.ptp(times) < _FAR_FROM_ZERO * times[-1]:
+        return None
+    is_coarse, grid = grid.tick > 0, grid if grid.tick else find_grid(times, counts)
+    after_pause = np.zeros(len(times), bool)
     if grid.tick:
-        index = grid.index(times)
-        before = np.where(np.diff(index, prepend=-np.inf) <= 1, np.roll(counts, 1), 0)
+        index, earlier = grid.index(times), np.append(0, totals)
+        first, stop = (np.searchsorted(index, it) for it in (index - 1, index))
+        before = earlier[stop] - earlier[first]  # the events of the tick before
         is_heap &= (index > 1) & (counts > _LEAST_RATIO * before)
-        after_gap[1:] = before[1:] == 0
+        after_pause = is_coarse & (before == 0) & (np.append(0, counts)[first] >= _LEAST_ROWS)
     if counts[is_heap].sum() <= enough:
         return None
     entered, left = (np.searchsorted(np.sort(it), times) for it in (rows.entry, rows.exit))
     is_heap &= counts >= _LEAST_HAZARD * (entered - left)
-    # One heap can be where a hazard sets in, unless it follows a pause in the events.
-    if counts[is_heap].sum() > enough and (is_heap.sum() > 1 or (is_heap & after_gap).any()):
+    # One heap can be where a hazard sets in, unless it follows other ties, and then a pause.
+    if counts[is_heap].sum() > enough and (is_heap.sum() > 1 or (is_heap & after_pause).any()):
         return Heaps(times[is_heap], counts[is_heap].sum() / counts.sum())
     return None

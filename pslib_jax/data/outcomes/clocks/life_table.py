@@ -5,8 +5,8 @@ from typing import NamedTuple, Protocol
 import numpy as np
 import pandas as pd
 
+from pslib_jax.data.outcomes.clocks.ticks import Grid
 from pslib_jax.data.outcomes.tallies import tally, weight_from
-from pslib_jax.data.outcomes.ticks import Grid
 
 MOST_TICKS = 100_000  # a life table gathers all later ticks in its last
 

@@ -1,0 +1,1 @@
+"""Times that were rounded, or seen only at visits."""

@@ -1,5 +1,6 @@
 """How well a fit predicts: the log predictive density and WAIC, subject by subject."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,9 +9,12 @@ import pandas as pd
 from pslib_jax._errors import DataWarning
 from pslib_jax.analysis.assessment.cumulants import cumulants_from_moments, log_mean_power
 from pslib_jax.analysis.assessment.pointwise import reduce_log_likelihood
+from pslib_jax.analysis.prediction import caveats
 from pslib_jax.analysis.prediction.queries import warn_beyond
-from pslib_jax.analysis.prediction.units import FittedUnits
+from pslib_jax.analysis.prediction.units import FittedUnits, Units, subject_weights
 from pslib_jax.analysis.record import FitRecord
+from pslib_jax.analysis.robust.wording import require_posterior
+from pslib_jax.data.outcomes.weights import as_events
 from pslib_jax.data.study.new_rows import read_study
 from pslib_jax.data.study.study import Study
 
@@ -20,7 +24,7 @@ def log_predictive_density(fit: FitRecord, data: Any = None) -> pd.Series:
 
     The rows of one subject are scored together, and a subject of weight w counts w times, so
     the sum of the result is the score of the whole table. For follow-up beyond the last interval
-    the last hazard continues, with a `DataWarning`.
+    the last hazard continues, with a `DataWarning`. Sampling weights are scaled to a mean of 1.
 
     With a frailty, the rows of a group are scored together, as those of a new group, and the
     result is indexed by group. So are WAIC, `compare`, `cross_validate` and `loo`.
@@ -40,35 +44,63 @@ def waic(fit: FitRecord, data: Any = None) -> float:
     """The Watanabe-Akaike information criterion, on the deviance scale. Lower is better.
 
     It is -2 times the sum, over subjects, of the log predictive density less the posterior
-    variance of the log likelihood. `compare` gives it with standard errors.
+    variance of the log likelihood. `compare` gives it with standard errors. It needs a posterior,
+    so a fit with robust intervals refuses it.
 
     Args:
         data: a test set, which gives the criterion of the PSLiB paper. Default: the data that
             was fitted, which gives the usual WAIC.
     """
+    require_posterior(fit._study, "WAIC")
     scores = score_subjects(fit, study_of(fit, data))
     return float(scores["weight"].to_numpy() @ losses(scores, "waic"))
 
 
 def study_of(fit: FitRecord, data: Any) -> Study:
     """A table encoded as the fit's own was, or the fit's own."""
-    if data is None:
-        return fit._study
-    study = read_study(fit._study.schema, data)
-    warn_beyond(fit, study.exit, DataWarning)
+    study = fit._study
+    if data is not None:
+        study = read_study(study.schema, data)
+        warn_beyond(fit, study.exit, DataWarning)
+    caveats.raise_all(caveats.of_units(study))
     return study
+
+
+def for_scoring(study: Study) -> Study:
+    """The study, with any sampling weights on a scale that is the same for every model.
+
+    A subject's mean weight is 1. Within a frailty's groups, they keep the scale of the fit.
+    """
+    if not study.schema.robust or not study.weights.any():
+        return study
+    if study.schema.frailty is not None:
+        return replace(study, weights=as_events(study.weights, study.event))
+    relative = replace(study, weights=study.weights / study.weights.max())
+    return replace(study, weights=relative.weights / subject_weights(relative).mean())
+
+
+def with_clusters(scores: pd.DataFrame, units: Units) -> pd.DataFrame:
+    """Under robust intervals, each unit's scores gain its `cluster`, and have no `penalty`."""
+    study = units.study
+    if not study.schema.robust:
+        return scores
+    cluster = np.empty(len(units.labels), int)
+    cluster[units.of_row] = study.cluster
+    # Without a cluster_col, a unit is its own cluster, even where the table's index repeats.
+    labels = cluster if study.given_clusters is None else study.given_clusters[cluster]
+    return scores.assign(penalty=np.nan, cluster=labels)
 
 
 def score_subjects(fit: FitRecord, study: Study) -> pd.DataFrame:
     """For each of the `Units` its `weight`, and the `log_density` and `penalty` of one copy."""
-    units = FittedUnits(fit, study)
+    units = FittedUnits(fit, for_scoring(study))
     cumulants = cumulants_from_moments(units)
     values = np.column_stack([log_mean_power(cumulants, 1), cumulants[:, 1]])
     if len(rest := np.flatnonzero(np.isnan(values).any(axis=1))):
         values[rest] = reduce_log_likelihood(units, _moments, rest)
     log_density, penalty = values.T
     columns = {"weight": units.weights, "log_density": log_density, "penalty": penalty}
-    return pd.DataFrame(columns, units.labels)
+    return with_clusters(pd.DataFrame(columns, units.labels), units)
 
 
 def losses(scores: pd.DataFrame, criterion: str) -> np.ndarray:

@@ -74,7 +74,7 @@ def combination_ends(fit: FitRecord, level: float, weights: np.ndarray) -> np.nd
     """(2, N) for N sums over the intervals and the coefficients, given their weights (N, J, p)."""
     check_probability(level, "level")
     if (pulled := fit._pulled) is None:
-        return credible_interval(np.tensordot(weights, fit.paths, ((1, 2), (1, 2))), level)
+        return _from_draws(fit, np.tensordot(weights, fit.paths, ((1, 2), (1, 2))), level)
     in_units = weights.mT * np.asarray(pulled.units)[:, None]  # (N, p, J)
     units = np.abs(in_units).sum(axis=(1, 2))
     shares = (in_units / units[:, None, None]).astype(pulled.deviations.dtype)
@@ -99,12 +99,20 @@ def _ends(fit: FitRecord, level: float, columns: range, shares: np.ndarray | Non
         units = np.asarray(pulled.units)[columns, None]
         return Ends(centre[places] + units * ends[:, places], units * errors[:, places])
 
-    ends = credible_interval(quantities.gather(fit.paths.T), level)[:, places]
+    ends = _from_draws(fit, quantities.gather(fit.paths.T), level)[:, places]
     if fit._quantiles is not None and score <= NORMAL_SCORES[-1]:
         tabulated = _tabulated(quantities.gather(fit._quantiles.T), score)[:, places]
         is_tabulated = quantities.is_constant | (shares is None)
         ends = np.where(is_tabulated[:, None], tabulated, ends)
     return Ends(ends, np.full_like(ends, np.nan))
+
+
+def _from_draws(fit: FitRecord, draws: np.ndarray, level: float) -> np.ndarray:
+    """(2, N) from (N, K). Robust draws are Gaussian, so their sd gives steadier ends."""
+    if not fit._study.schema.robust:
+        return credible_interval(draws, level)
+    reach = ndtri((1 + level) / 2) * draws.std(axis=-1)
+    return np.asarray(draws.mean(axis=-1) + np.stack([-reach, reach]))
 
 
 def _is_constant(paths: np.ndarray) -> np.ndarray:

@@ -8,15 +8,17 @@ from pslib_jax._errors import DataError, InferenceWarning, warn
 from pslib_jax._version import __version__
 from pslib_jax.analysis.assessment.leave_one_out import leave_one_out
 from pslib_jax.analysis.assessment.pointwise import reduce_log_likelihood
+from pslib_jax.analysis.prediction import caveats
 from pslib_jax.analysis.prediction.units import FittedUnits, Units
 from pslib_jax.analysis.record import FitRecord
+from pslib_jax.analysis.robust.wording import require_posterior, robust_note
 from pslib_jax.analysis.terms.kinds import terms_of
 
 MAX_LOG_LIKELIHOOD_BYTES = 2 * 10**9
 LARGEST_GOOD_K = 0.7
 
 
-def to_arviz(fit: FitRecord, *, log_likelihood: bool = True) -> Any:
+def to_arviz(fit: FitRecord, *, log_likelihood: bool | None = None) -> Any:
     """Convert to ArviZ: `InferenceData` before ArviZ 1.0, and a `DataTree` from then on.
 
     The posterior holds the paths as one chain of `beta`, with dimensions (chain, draw, interval,
@@ -29,8 +31,13 @@ def to_arviz(fit: FitRecord, *, log_likelihood: bool = True) -> Any:
         log_likelihood: include the log likelihood of the fitted data, as `survival` with
             dimensions (chain, draw, subject), for `arviz.loo`. A subject of weight w has one
             entry, w times its log likelihood. It takes 8 bytes per subject and draw, up to 2 GB.
-            With a frailty the last dimension is `group`.
+            With a frailty the last dimension is `group`. By default it is included, unless the
+            intervals are robust: those draws are no posterior, as the attribute `note` then says.
     """
+    is_robust = fit._study.schema.robust
+    if log_likelihood := not is_robust if log_likelihood is None else log_likelihood:
+        require_posterior(fit._study, "The pointwise log likelihood")
+        caveats.raise_all(caveats.of_units(fit._study))
     units = Units(fit._study)
     size = 8 * len(units.labels) * len(fit.paths)
     if log_likelihood and size > MAX_LOG_LIKELIHOOD_BYTES:
@@ -68,6 +75,8 @@ def to_arviz(fit: FitRecord, *, log_likelihood: bool = True) -> Any:
     result.posterior.attrs.update(
         inference_library="pslib_jax", inference_library_version=__version__
     )
+    if is_robust:
+        result.posterior.attrs["note"] = robust_note(fit._study)
     return result
 
 
@@ -75,7 +84,8 @@ def loo(fit: FitRecord) -> Any:
     """ArviZ's estimate of leave-one-out cross-validation by Pareto-smoothed importance sampling.
 
     It leaves out a subject with all its weight, or with a frailty a group. Where it warns of a
-    high Pareto k, as it does for large groups, use `cross_validate`.
+    high Pareto k, as it does for large groups, use `cross_validate`. A fit with robust intervals
+    refuses it.
 
     Before ArviZ 1.0 and from 5,000 subjects on, a subject whose log likelihood has a posterior sd
     under 0.2 is scored from the moments of the draws, and has the k of normal log weights with that
@@ -84,6 +94,8 @@ def loo(fit: FitRecord) -> Any:
     Returns:
         ArviZ's `ELPDData`, with the pointwise values and Pareto k.
     """
+    require_posterior(fit._study, "loo")
+    caveats.raise_all(caveats.of_leaving_out(fit._study))
     arviz = _arviz("loo")
     if not arviz.__version__.startswith("0."):  # its result holds every subject's weights
         return arviz.loo(to_arviz(fit), pointwise=True, reff=1.0)

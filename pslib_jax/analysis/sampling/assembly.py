@@ -9,6 +9,9 @@ import pandas as pd
 from pslib_jax._errors import DataError
 from pslib_jax._options import ModelOptions
 from pslib_jax.analysis.record import Diagnostics, FitRecord
+from pslib_jax.analysis.robust.clusters import cluster_findings
+from pslib_jax.analysis.robust.sandwich import with_sandwich_draws
+from pslib_jax.analysis.robust.wording import robust_note
 from pslib_jax.analysis.sampling.checks import prior_findings, sampler_findings
 from pslib_jax.analysis.sampling.prior_blocks import ModelPrior
 from pslib_jax.analysis.sampling.priors import Learned
@@ -30,6 +33,13 @@ class _Effects(NamedTuple):
     sd: np.ndarray
     mc_error: np.ndarray
     paths: np.ndarray  # (K, J, p)
+
+    @classmethod
+    def of(cls, problem: PosedProblem, posterior: Posterior | AnyDensePosterior) -> "_Effects":
+        arrays = posterior.mean, posterior.sd, posterior.diagnostics.mc_error, posterior.paths
+        return cls(
+            *(np.asarray(it)[..., : problem.num_intervals, problem.effects] for it in arrays)
+        )
 
     def for_user(self, scaling: Scaling) -> "_Effects":
         paths = scaling.coefficients(self.paths)
@@ -54,15 +64,8 @@ def assemble(
             "default, use a smaller step covariance or a higher discount factor, or look for "
             "extreme covariate values."
         )
-    count = problem.num_intervals
-    paths = np.asarray(posterior.paths)[:, :count]
-    effects = _Effects(
-        mean=np.asarray(posterior.mean)[:count, problem.effects],
-        sd=np.asarray(posterior.sd)[:count, problem.effects],
-        mc_error=np.asarray(report.mc_error)[:count, problem.effects],
-        paths=paths[..., problem.effects],
-    )
-    for_user = effects.for_user(scaling)
+    count, study = problem.num_intervals, problem.study
+    effects = _Effects.of(problem, posterior)
     hyperparameters = _hyperparameters(problem, prior, posterior)
     medians = {name: float(np.median(hyperparameters[name])) for name in prior.scale_names}
     walk = prior.held_at(medians).as_walk(count)
@@ -74,7 +77,7 @@ def assemble(
 
     of_sampler = sampler_findings(
         ess if sampled.method == "pslib" else ess[["paths"]],  # moves mend the others' weak filters
-        num_draws=len(paths),
+        num_draws=len(effects.paths),
         relative_error=effects.mc_error / np.where(effects.sd > 0, effects.sd, np.inf),
         pareto_k=math.nan if report.num_moves else pareto_k,
         # The dense weights are exact under any Gaussian fit, settled or not.
@@ -90,15 +93,22 @@ def assemble(
         learned=isinstance(settings.evolution, Learned),
         default=settings.initial is None,
     )
+    findings, notes = (*of_sampler, *of_prior), tuple(study.schema.notes)
+    log_evidence = float(posterior.log_evidence)
+    if study.schema.robust:  # the checks above are of the posterior, whose draws now give way
+        posterior = with_sandwich_draws(problem, prior, posterior, settings.seed)
+        findings, notes = (*findings, *cluster_findings(study)), (*notes, robust_note(study))
+        effects, log_evidence = _Effects.of(problem, posterior), math.nan
+    paths, for_user = np.asarray(posterior.paths)[:, :count], effects.for_user(scaling)
     diagnostics = Diagnostics(
         ess=ess,
         mc_error=for_user.mc_error,
         log_evidence_error=math.hypot(report.log_evidence_error, sampled.subsample_error),
         converged=prior.settled and bool(report.converged),
         num_moves=int(report.num_moves),
-        warnings=(*of_sampler, *of_prior),
+        warnings=findings,
         pareto_k=pareto_k,
-        notes=tuple(problem.study.schema.notes),
+        notes=notes,
         subsample_error=sampled.subsample_error,
     )
 
@@ -119,7 +129,7 @@ def assemble(
         sd=for_user.sd,
         paths=for_user.paths,
         prior=Prior._make((to_user @ walk.mean, congruent(to_user, np.asarray(walk.cov)))),
-        log_evidence=float(posterior.log_evidence),
+        log_evidence=log_evidence,
         diagnostics=diagnostics,
         method=sampled.method,
         _study=problem.study,

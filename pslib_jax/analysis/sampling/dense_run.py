@@ -68,7 +68,7 @@ class DenseRun(NamedTuple):
     """On the host."""
 
     posterior: AnyDensePosterior
-    pulled: PulledDraws | None  # of the effects, on the user's scale. Moved draws have none.
+    pulled: PulledDraws | None  # of the effects, on the user's scale. Moved or robust: none.
     subsample_error: float
 
 
@@ -144,7 +144,8 @@ def run_dense(
         posterior = from_weights(
             place.key(last_key), target.proposal, draws, size, gaussian.converged
         )
-        pulled = _pulled(problem, target, gaussian, draws, size) if quality.any_finite else None
+        are_kept = quality.any_finite and not problem.study.schema.robust
+        pulled = _pulled(problem, target, gaussian, draws, size) if are_kept else None
     return DenseRun(on_host(posterior), pulled, error)
 
 

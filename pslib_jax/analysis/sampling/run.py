@@ -15,6 +15,8 @@ import jax
 import numpy as np
 
 from pslib_jax._options import ModelOptions
+from pslib_jax.analysis.robust.clusters import check_clusters
+from pslib_jax.analysis.robust.effective import with_effective_weights
 from pslib_jax.analysis.sampling import dense_run
 from pslib_jax.analysis.sampling.chain_run import run_chain
 from pslib_jax.analysis.sampling.gaussian.stages import fit_gaussian
@@ -29,6 +31,7 @@ from pslib_jax.analysis.sampling.random_walk import (
     given_prior,
     initial_distribution,
     learned_on_chain,
+    with_sparse_steps,
 )
 from pslib_jax.analysis.sampling.settings import check_method
 from pslib_jax.analysis.terms.effects import varying_columns
@@ -57,8 +60,13 @@ class Sampled(NamedTuple):
 def pose_model(study: Study, settings: ModelOptions) -> PosedProblem:
     """The study as arrays, unless the method cannot fit its model."""
     check_method(settings, study)
-    edges = resolve_edges(settings.breakpoints, study)
-    return pose(study, edges, varying_columns(study, settings.static))
+    check_clusters(study)
+    effective = with_effective_weights(study)
+    # A rule that the user gave, such as so many events an interval, takes no account of clusters.
+    edges = resolve_edges(
+        settings.breakpoints, study if settings.breakpoints is not None else effective
+    )
+    return pose(effective, edges, varying_columns(study, settings.static))
 
 
 def _suits_chain(problem: PosedProblem, evolution: Learned) -> bool:
@@ -77,7 +85,10 @@ def choose_prior(problem: PosedProblem, settings: ModelOptions, tick: Progress) 
     if settings.method == "pslib":
         evolution = replace(evolution, integrate=False)
     if evolution.integrate:
-        return ModelPrior(initial.as_prior(), learned_blocks(problem, evolution))
+        learned = learned_blocks(problem, evolution)
+        if settings.breakpoints is None and evolution == Learned():
+            learned = with_sparse_steps(learned, problem)
+        return ModelPrior(initial.as_prior(), learned)
 
     if not _suits_chain(problem, evolution):
         unknown = ModelPrior(initial.as_prior(), learned_blocks(problem, evolution))

@@ -12,6 +12,7 @@ import pandas as pd
 from pslib_jax._errors import DataError
 from pslib_jax.analysis.assessment.scores import losses, score_subjects, study_of
 from pslib_jax.analysis.result import Fit
+from pslib_jax.analysis.robust.wording import require_posterior
 from pslib_jax.data.files.reading import read_table
 from pslib_jax.data.study.study import Study
 
@@ -31,12 +32,13 @@ def compare(
             all are scored by its groups.
         data: for fits, a test set. Default: the data that they were all fitted to.
         criterion: "waic", as `Fit.waic`, or "deviance", which is -2 times the held-out log
-            predictive density. Default: "waic" for fits, "deviance" for cross-validation.
+            predictive density. Default: "waic" for fits, "deviance" for cross-validation. Fits
+            with robust intervals have no WAIC, so they need a test set and get the deviance.
 
     Returns:
         A frame indexed by name, best (lowest) first: the criterion, its standard error `se`, the
         `difference` from the best, and `difference_se`. That last is paired by subject, and is
-        the one to judge a difference by.
+        the one to judge a difference by. Under robust intervals, both are over the clusters.
     """
     if not isinstance(models, Mapping) or not models:
         raise DataError('models must be a dict by name, such as {"small": fit_1, "full": fit_2}.')
@@ -44,7 +46,15 @@ def compare(
     scores = [model for model in models.values() if _is_scores(model)]
     if len(models) not in (len(fits), len(scores)):
         raise DataError("models must be all fits, or all results of cross_validate.")
-    criterion = choose_criterion(criterion, "waic" if fits else "deviance")
+    robust = [fit._study for fit in fits if fit._study.schema.robust]
+    criterion = choose_criterion(criterion, "waic" if fits and not robust else "deviance")
+    if robust and (data is None or criterion == "waic"):
+        require_posterior(robust[0], "Ranking fits by WAIC, or on their own data,")
+    if criterion == "waic" and any("cluster" in it and it["penalty"].isna().all() for it in scores):
+        raise DataError(
+            "WAIC needs a posterior, and these scores are of fits with robust intervals. Leave out "
+            "criterion, for the held-out deviance."
+        )
     if scores and data is not None:
         raise DataError("Results of cross_validate are already scored; leave out data.")
     if fits and data is None and criterion == "deviance":
@@ -96,11 +106,13 @@ def rank(scores: Sequence[Any], criterion: str) -> pd.DataFrame:
     loss = np.stack([losses(frame, criterion) for frame in aligned])
     totals = loss @ weights
     best = np.argmin(totals)
+    codes = [pd.factorize(frame["cluster"])[0] for frame in aligned if "cluster" in frame]
+    clusters = min(codes, key=np.max, default=None)
     columns = {
         criterion: totals,
-        "se": _standard_error(loss, weights),
+        "se": _standard_error(loss, weights, clusters),
         "difference": totals - totals[best],
-        "difference_se": _standard_error(loss - loss[best], weights),
+        "difference_se": _standard_error(loss - loss[best], weights, clusters),
     }
     return pd.DataFrame(columns).sort_values(criterion, kind="stable")
 
@@ -122,8 +134,13 @@ def _align(scores: pd.DataFrame, first: pd.DataFrame) -> pd.DataFrame:
     return scores
 
 
-def _standard_error(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Of each row's weighted total, when a subject of weight w stands for w subjects."""
+def _standard_error(
+    values: np.ndarray, weights: np.ndarray, clusters: np.ndarray | None
+) -> np.ndarray:
+    """Of each row's weighted total. Without `clusters`, a subject of weight w stands for w
+    independent subjects. With them, it is they that are independent."""
     centred = values - (values @ weights / weights.sum())[:, None]
     with np.errstate(over="ignore"):
-        return np.sqrt(centred**2 @ weights)
+        if clusters is None:
+            return np.sqrt(centred**2 @ weights)
+        return np.array([np.linalg.norm(np.bincount(clusters, it * weights)) for it in centred])

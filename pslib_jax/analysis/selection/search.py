@@ -22,6 +22,7 @@ from pslib_jax._options import ModelOptions, TableOptions, split_options
 from pslib_jax.analysis.assessment.scores import score_subjects
 from pslib_jax.analysis.prediction.queries import warn_beyond
 from pslib_jax.analysis.result import Fit
+from pslib_jax.analysis.robust.wording import require_posterior
 from pslib_jax.analysis.selection import candidates, validation
 from pslib_jax.analysis.selection.comparison import choose_criterion, rank
 from pslib_jax.data.files.reading import read_table
@@ -80,13 +81,12 @@ def select(
         test: a table to score on. Default: cross-validate, as `cross_validate` does.
         folds: how many folds, when there is no `test`. Default: 5.
         criterion: as for `compare`. Default: "waic" with `test`, as in the PSLiB paper, and
-            otherwise "deviance".
+            otherwise, or with robust intervals, "deviance".
         progress: show a bar. Default: on a terminal.
         **options: any other arguments of `fit`, the same for all candidates.
     """
     if test is not None and folds is not None:
         raise DataError("Give a test set or a number of folds, not both.")
-    criterion = choose_criterion(criterion, "deviance" if test is None else "waic")
     reading, model = split_options(
         "select", duration_col=duration_col, event_col=event_col, **options
     )
@@ -97,6 +97,10 @@ def select(
         studies = _load(read_table(data), formulas, subsets, reading, model)
         tests = None if test is None else _load_tests(read_table(test), studies)
     repeat(notes)
+    first = next(iter(studies.values()))
+    has_waic = test is not None and not first.schema.robust
+    if (criterion := choose_criterion(criterion, "waic" if has_waic else "deviance")) == "waic":
+        require_posterior(first, 'criterion="waic"')
     grid = candidates.combine(studies, evolutions, partitions, model)
     folds = 5 if folds is None else folds
 

@@ -15,7 +15,7 @@ from pslib_jax._errors import DataError, collected, repeat
 from pslib_jax._options import ModelOptions, TableOptions, split_options
 from pslib_jax.analysis import fitting
 from pslib_jax.analysis.assessment.forecasts import Forecasts, forecast, gather
-from pslib_jax.analysis.assessment.scores import score_subjects
+from pslib_jax.analysis.assessment.scores import for_scoring, score_subjects, with_clusters
 from pslib_jax.analysis.prediction import caveats
 from pslib_jax.analysis.prediction.units import Units
 from pslib_jax.analysis.result import Fit
@@ -53,7 +53,9 @@ def cross_validate(
 
     Returns:
         A frame indexed by subject: its `fold` (from 1), its `weight`, and for one copy of it the
-        held-out `log_density` and the `penalty` that WAIC would subtract.
+        held-out `log_density` and the `penalty` that WAIC would subtract. Under robust intervals
+        there is no penalty, the weights have a mean of 1, and `compare` takes its standard errors
+        over the column `cluster`.
     """
     table, model = split_options(
         "cross_validate", duration_col=duration_col, event_col=event_col, **options
@@ -144,7 +146,7 @@ def score_folds(
 ) -> pd.DataFrame:
     """The frame of `cross_validate`, given each subject's fold."""
     caveats.raise_all(caveats.of_units(study))
-    units, scores = Units(study), np.zeros((len(assigned), len(SCORES)))
+    units, scores = Units(for_scoring(study)), np.zeros((len(assigned), len(SCORES)))
     for fit, shares in _held_out(study, assigned, model, advance):
         rows = np.flatnonzero(shares[units.of_row])
         test = study.take(rows)
@@ -154,7 +156,7 @@ def score_folds(
     frame = pd.DataFrame(scores, units.labels, SCORES)
     frame.insert(0, "weight", units.weights)
     frame.insert(0, "fold", assigned)
-    return frame
+    return with_clusters(frame, units)
 
 
 def _held_out(

@@ -11,7 +11,9 @@ _ADVICE = {
     "Surv": 'Give only the covariates, as in "age + sex". duration_col, event_col, entry_col and '
     "lower_col name the outcome.",
     "strata strat": 'Name the columns with strata="column" (--strata), outside the formula.',
-    "cluster frailty frailty.gamma frailty.gaussian frailty.t": _FRAILTY,
+    "cluster": 'Name the clusters with cluster_col="column" (--cluster), outside the formula. That '
+    "gives robust intervals, as in R.",
+    "frailty frailty.gamma frailty.gaussian frailty.t": _FRAILTY,
     "tt tve timevar": "Write the plain term: every effect can already change over time.",
     "const prop": "Write the plain term, and name it in static (--static) to keep it constant.",
     "ridge": "Write the plain terms: their prior already shrinks them, and initial= sets it.",

@@ -16,7 +16,7 @@ from pslib_jax.analysis import result
 from pslib_jax.analysis.prediction.caveats import check_survival
 from pslib_jax.analysis.prediction.evaluation import curve_frame, evaluate, noting_start
 from pslib_jax.analysis.prediction.incidence import joint_edges, plan_causes
-from pslib_jax.analysis.prediction.queries import read_query
+from pslib_jax.analysis.prediction.queries import once_each, read_query
 from pslib_jax.analysis.prediction.sweeps import subjects
 from pslib_jax.analysis.prediction.sweeps.curves import Measure
 from pslib_jax.analysis.reporting import printing, standardized
@@ -152,15 +152,16 @@ class CompetingRisks:
         return keys.index(meaning(cause))
 
     def _curve(self, measure: Measure, X: Any, times: Any, level: Any, asked: Any) -> pd.DataFrame:
-        queries, labels = zip(
-            *(read_query(it, X, *asked) for it in self.fits.values()), strict=True
-        )
+        with once_each():
+            read = [read_query(it, X, *asked) for it in self.fits.values()]
+        queries, labels = zip(*read, strict=True)
         grid = queries[0].times(times, edges=self._edges)
         if subjects.suits(queries[0], len(self._edges) + len(grid)):
             values = subjects.curves(queries, measure, grid, level)
         else:
             values = evaluate(plan_causes(queries, *measure), grid, level)
         queries[0].warn_beyond(grid, self._edges)
+        queries[0].warn_unfollowed(grid, self._edges)
         check_survival(list(self.fits.values()))
         return noting_start(curve_frame(values, grid, labels[0]), queries[0])
 

@@ -13,6 +13,7 @@ from pslib_jax._errors import DataError
 from pslib_jax._options import FIELDS, OUTCOME_OPTIONS
 from pslib_jax.analysis.adapters.functions import FrameOfFunctions, functions
 from pslib_jax.analysis.assessment.concordance import concordance
+from pslib_jax.analysis.prediction.queries import default_times
 from pslib_jax.data.files.reading import read_table
 
 try:
@@ -91,7 +92,8 @@ class SurvivalEstimator(BaseEstimator):
         """
         check_is_fitted(self, "fit_")
         table = self._table(X, reset=False)
-        survival = self.fit_.predict_survival_function(table, self._event_quantiles)
+        with default_times():
+            survival = self.fit_.predict_survival_function(table, self._event_quantiles)
         return 1 - survival.to_numpy().mean(axis=0)
 
     def predict_survival_function(
@@ -106,17 +108,19 @@ class SurvivalEstimator(BaseEstimator):
         if isinstance(times, bool):  # scikit-survival's second argument
             times, return_array = None, times
         predict, count = self._curves("predict_survival_function", X)
-        if return_array:
-            return predict(self.unique_times_ if times is None else times).to_numpy().T
         if times is not None:
-            return predict(times)
+            return predict(times).to_numpy().T if return_array else predict(times)
+        if return_array:
+            with default_times():
+                return predict(self.unique_times_).to_numpy().T
         return FrameOfFunctions(predict(None), functions(predict, count, self.unique_times_))
 
     def predict_cumulative_hazard_function(self, X: Any, return_array: bool = False) -> np.ndarray:
         """A function of time for each subject, or else an array of subjects x `unique_times_`."""
         predict, count = self._curves("predict_cumulative_hazard", X)
         if return_array:
-            return predict(self.unique_times_).to_numpy().T
+            with default_times():
+                return predict(self.unique_times_).to_numpy().T
         return functions(predict, count, self.unique_times_)
 
     def score(self, X: Any, y: np.ndarray, sample_weight: Any = None) -> float:

@@ -8,7 +8,7 @@ import pandas as pd
 from pslib_jax._errors import DataError
 from pslib_jax.analysis.prediction import evaluation
 from pslib_jax.analysis.prediction.caveats import check_survival
-from pslib_jax.analysis.prediction.queries import read_query
+from pslib_jax.analysis.prediction.queries import once_each, read_query
 from pslib_jax.analysis.record import FitRecord
 from pslib_jax.model.curves.hazards import Hazards
 
@@ -69,6 +69,9 @@ def predict_contrast(
     plan = evaluation.Plan(make_curve, pairs, query.num_draws, size)
     values = evaluation.evaluate(plan, grid, level, median=quantity == "hazard_ratio")
     query.warn_beyond(grid)
+    with once_each():
+        for side in (query, baseline):
+            side.warn_unfollowed(grid, is_instant=quantity == "hazard_ratio")
     if quantity != "hazard_ratio":
         check_survival(fit)
     return evaluation.noting_start(evaluation.curve_frame(values, grid, labels), query)

@@ -100,4 +100,5 @@ def _curve(
     grid = query.times(times)
     values = predict(query, quantity, grid, level)
     query.warn_beyond(grid)
+    query.warn_unfollowed(grid, is_instant=quantity == "hazard")
     return noting_start(curve_frame(values, grid, labels), query)

@@ -81,6 +81,9 @@ def predict_survival_along(
     map_with_progress(fill, split(len(owned), len(fit.mean) * num_draws))
     refuse_nan(values)
     query.warn_beyond(grid)
+    until = np.full(len(starts), np.inf)
+    until[order[:-1][same_subject]] = starts[order[1:][same_subject]]
+    query.warn_unfollowed(grid, until=until)
     check_survival(fit)
     return curve_frame(values, grid, outcomes.subjects)
 

@@ -13,6 +13,7 @@ from pslib_jax.analysis.prediction.queries import read_query, warn_beyond
 from pslib_jax.analysis.prediction.sweeps import subjects
 from pslib_jax.analysis.prediction.sweeps.curves import Measure
 from pslib_jax.analysis.record import FitRecord
+from pslib_jax.data.study.support.gaps import Question, warn_unfollowed
 
 
 def predict_percentile(
@@ -52,7 +53,9 @@ def predict_percentile(
         (values,) = subjects.lifetimes(query, p, level)
     else:
         (values,) = evaluate(plan(query, "time_to_survival"), np.array([p]), level, median=True)
-    warn_beyond(fit, values + query.zero[:, None])
+    ends = values + query.zero[:, None]
+    warn_beyond(fit, ends)
+    warn_unfollowed(fit._study, query.rows, Question(query.alive, ends[:, :1]))
     return noting_start(_by_subject(values, labels, p), query)
 
 
@@ -106,6 +109,7 @@ def predict_restricted_mean(
     else:
         (values,) = evaluate(plan(query, "restricted_mean"), limit, level)
     query.warn_beyond(limit)
+    query.warn_unfollowed(query.times(None) if horizon is None else limit)
     return noting_start(_by_subject(values, labels, "restricted_mean"), query)
 
 

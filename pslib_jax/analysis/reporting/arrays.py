@@ -11,6 +11,7 @@ from pslib_jax.analysis.record import FitRecord
 from pslib_jax.analysis.terms.kinds import terms_of
 from pslib_jax.analysis.terms.term import joined
 from pslib_jax.data.study.new_rows import read_covariates
+from pslib_jax.data.study.support.values import warn_unseen
 
 MAX_STRATA_BYTES = 5 * 10**8
 
@@ -28,6 +29,7 @@ def design(fit: FitRecord, X: Any) -> np.ndarray:
         DataWarning: if the fit has a smooth, strata, an offset or a frailty, which need `arrays`.
     """
     rows, _ = read_covariates(fit._study.schema, X)
+    warn_unseen(fit._study, rows)
     _, *others = terms_of(fit._study)
     left_out = [term.noun for term in others if term.width or term.prediction_arguments(fit, rows)]
     if left_out:
@@ -55,6 +57,7 @@ def arrays(fit: FitRecord, X: Any) -> dict[str, np.ndarray]:
         Then only the strata in `X` have columns, so `paths` goes only with this call's `design`.
     """
     rows, _ = read_covariates(fit._study.schema, X)
+    warn_unseen(fit._study, rows)
     columns, paths = as_matrices(_with_every_stratum(fit), rows)
     found = {"design": columns.T, "paths": np.moveaxis(paths, -1, 0), "edges": fit.edges}
     for term in terms_of(fit._study):

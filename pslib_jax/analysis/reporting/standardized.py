@@ -13,13 +13,15 @@ from pslib_jax.analysis.prediction import caveats
 from pslib_jax.analysis.prediction.bands import BAND_NAMES, check_probability, summarise
 from pslib_jax.analysis.prediction.evaluation import noting_start
 from pslib_jax.analysis.prediction.incidence import joint_edges
-from pslib_jax.analysis.prediction.queries import Query, read_draws
+from pslib_jax.analysis.prediction.queries import Query, once_each, read_draws
 from pslib_jax.analysis.prediction.sweeps.averages import average_each
 from pslib_jax.analysis.prediction.sweeps.curves import Measure
 from pslib_jax.analysis.record import FitRecord
 from pslib_jax.analysis.reporting.population import fitted_population, given_population
 from pslib_jax.data.messages import listing, show
 from pslib_jax.data.study.schema import Schema
+from pslib_jax.data.study.study import Covariates
+from pslib_jax.data.study.support.values import warn_unseen
 
 QUANTITIES = ("survival", "risk", "restricted_mean")
 CONTRASTS = {"difference": np.subtract, "ratio": np.divide}
@@ -128,8 +130,17 @@ def averages(
         doubts = caveats.of_survival(fits)
     query = Query.of(fits[0], study.at(slice(1)), draws=draws)
     grid = query.times(times, edges=edges)[int(times is None) :]
-    populations = [partial(under, setting) for setting in settings]
-    values = average_each(fits, measure, populations, weights, grid, draws)
+
+    def checked(setting: dict[str, Any]) -> Covariates:
+        rows = under(setting)
+        if setting or data is not None:
+            warn_unseen(study, rows)
+        Query.of(fits[0], rows).warn_unfollowed(grid, edges)
+        return rows
+
+    populations = [partial(checked, setting) for setting in settings]
+    with once_each():
+        values = average_each(fits, measure, populations, weights, grid, draws)
     query.warn_beyond(grid, edges)
     caveats.raise_all(doubts)
     return Averages(grid, values, query, over)

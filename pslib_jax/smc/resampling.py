@@ -18,7 +18,9 @@ def multinomial(log_weights: Same, uniforms: Array) -> Same:
     total = cumulative[-1]
     below_total = total * (1 - xp.finfo(total.dtype).eps)
     targets = xp.minimum(uniforms * total, below_total)
-    return xp.searchsorted(cumulative, targets, side="right").astype(xp.int32)
+    # Weights that are NaN would select a place past the end, at which NumPy raises.
+    places = xp.minimum(xp.searchsorted(cumulative, targets, side="right"), len(weights) - 1)
+    return places.astype(xp.int32)
 
 
 def systematic(log_weights: Same, uniform: Array, size: int) -> Same:

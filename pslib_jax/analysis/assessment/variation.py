@@ -24,6 +24,7 @@ from pslib_jax.analysis.assessment.change_prior import (
 )
 from pslib_jax.analysis.prediction.predictor import at_mean
 from pslib_jax.analysis.record import FRAILTY_VARIANCE, FitRecord
+from pslib_jax.analysis.robust.evidence import discounted, score_covariance
 from pslib_jax.analysis.sampling.gaussian.stages import fit_gaussian, has_many_rows
 from pslib_jax.analysis.sampling.placement import choose_placement
 from pslib_jax.analysis.sampling.prior_blocks import CAUCHY_TAIL, ModelPrior, learned_blocks
@@ -69,7 +70,8 @@ def time_variation(fit: FitRecord) -> pd.DataFrame:
         hazard of the average subject. The columns are `log_bayes_factor` (varying against
         constant), `probability_varying`, `drift_sd` and `verdict`, and `late_vs_early`: the
         hazard ratio in the later half of the events over that in the earlier half, with the 95%
-        interval `late_vs_early_lower` to `late_vs_early_upper`.
+        interval `late_vs_early_lower` to `late_vs_early_upper`. Under robust intervals, each term's
+        evidence is divided by its design effect.
     """
     if fit not in _tables:
         with (
@@ -140,7 +142,7 @@ def _rows(fit: FitRecord, problem: PosedProblem, axes: dict[str, Axes]) -> dict[
     unknown = ModelPrior(initial_along(fit, problem, axes).as_prior(), every)
     from_fit = has_many_rows(problem) and unknown.group_blocks() is None
     with stage_bar(None) as tick:
-        data, tiers, prior, gaussian, *_ = fit_gaussian(
+        fitted = fit_gaussian(
             problem,
             unknown,
             CAUCHY_TAIL,
@@ -150,6 +152,8 @@ def _rows(fit: FitRecord, problem: PosedProblem, axes: dict[str, Axes]) -> dict[
             whole=axes,
             guess=_guess(fit, problem, len(unknown.scale_names)) if from_fit else None,
         )
+    data, tiers, prior, gaussian, *_ = fitted
+    of_scores = score_covariance(problem, fitted) if problem.study.schema.robust else None
     terms = tiers.joint.learned[: len(axes)]
     if not gaussian.converged:
         warn(
@@ -182,7 +186,15 @@ def _rows(fit: FitRecord, problem: PosedProblem, axes: dict[str, Axes]) -> dict[
         own = np.concatenate([unknowns[name] for name in names])
         at, scale = np.searchsorted(kept, own), scales[own[0]]
         variance, turn = np.linalg.eigh(np.nan_to_num(cov[np.ix_(at, at)]))
-        spectrum = _Spectrum(turn, np.asarray(mean[at] @ turn), variance, float(scale))
+        along = np.asarray(mean[at] @ turn)
+        if of_scores is not None:  # the means err by the clusters' scores, and the others' prior
+            errors = (of_scores * np.outer(scales, scales))[np.ix_(kept, kept)]
+            errors += np.diag(~np.isin(kept, own))
+            response = np.nan_to_num(cov[:, at]) @ turn
+            along, variance = discounted(
+                along, variance, (errors @ response * response).sum(axis=0)
+            )
+        spectrum = _Spectrum(turn, along, variance, float(scale))
         mode = np.log([scale])
         log_evidence = log_evidence_change(spectrum.mean[None], variance[None], _GRID - mode)
         density = log_scale_posterior(log_evidence, mode, _GRID - mode, prior.tail)[0]

@@ -9,6 +9,8 @@ but its intervals do not. Two steps mend that, one before the sampler and one af
    takes each cluster's score from `scores.py`, the estimates' response to it from `responses.py`,
    and a correction for few clusters from `clusters.py`.
 
+`evidence.py` does the same for the Bayes factors of `time_variation`.
+
 Shapes: n rows, J intervals, P joint columns, K draws, and M clusters or merged sets of them. Where
 many strata are held by group, there are G of them with R components each.
 """

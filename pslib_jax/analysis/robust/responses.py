@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from scipy.sparse import csr_array
 
 from pslib_jax.analysis.sampling.gaussian.stages import Fitted
 from pslib_jax.inference.dense.indexed.expansion import responses
@@ -90,11 +91,11 @@ class JointResponse:
     def _times_cov(self, values: np.ndarray) -> np.ndarray:
         return np.asarray(self._cov_root @ (self._cov_root.T @ values))
 
-    def in_unknowns(self, change: np.ndarray) -> Vectors:
-        """What a change (D, K) in the unknowns, not whitened, does to all the coefficients."""
-        return self._with_groups(self._unscaled @ change, 0.0)
+    def in_unknowns(self, path: np.ndarray, groups: csr_array) -> np.ndarray:
+        """(M, D): scores (M, J x P) and (M, G x R) in the unknowns, before these are whitened."""
+        return np.asarray((path - groups @ self._groups.fall) @ self._unscaled)
 
-    def _with_groups(self, path: np.ndarray, own: np.ndarray | float) -> Vectors:
+    def _with_groups(self, path: np.ndarray, own: np.ndarray) -> Vectors:
         return Vectors(path, own - self._groups.fall @ path)
 
     def respond(self, scores: Vectors) -> Vectors:

@@ -48,6 +48,8 @@ def on_their_clocks(
             clock, notes = learn_clock(stated, study, table, study.rows, schema, exact)
         whose = f"For cause {listing(causes)}: " if len(timings) > 1 else ""
         repeat(doubts, whose)
+        if whose and clock.censoring == "visit":
+            notes.append("Its incidence includes those who had it, unseen, before another cause.")
         schema = replace(
             schema,
             clock=clock,

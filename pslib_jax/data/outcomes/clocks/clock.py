@@ -17,6 +17,7 @@ import numpy as np
 from pslib_jax.data.outcomes.clocks.life_table import Recorded, is_lost, is_timed
 from pslib_jax.data.outcomes.clocks.ticks import Grid, multiples
 from pslib_jax.data.outcomes.follow_up import Outcomes
+from pslib_jax.data.outcomes.times import ROUNDING
 
 READINGS = ("down", "nearest", "up")
 CENSORINGS = ("end", "middle", "visit")
@@ -78,9 +79,13 @@ class Clock:
         """For each time, the nearest at which a tick ends. Exact times stay as they are."""
         if not self.tick:
             return times
-        before = self._last_ended(times)
-        earlier, later = self.ends(before), self.ends(before + 1)
+        earlier, later = self.ends_around(times)
         return np.where(times - earlier < later - times, earlier, later)
+
+    def ends_around(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The last end of a tick at or before each time, and the first after it."""
+        before = self._last_ended(times)
+        return self.ends(before), self.ends(before + 1)
 
     def strays(self, rows: Recorded) -> np.ndarray:
         """Which rows have an event whose time is not on the grid."""
@@ -136,8 +141,8 @@ class Clock:
 
     def _last_ended(self, times: np.ndarray) -> np.ndarray:
         """The index of the last tick that has ended by each time, or -1."""
-        index = np.maximum(np.floor(times / self.tick - self._first_end), -1)
-        return np.asarray(index - (self.ends(index) > times))
+        index = np.maximum(np.round(times / self.tick - self._first_end), -1)
+        return np.asarray(index - (self.ends(index) > times * (1 + ROUNDING)))
 
     def _moved_to_end(self, times: np.ndarray) -> np.ndarray:
         return np.where(self.grid.misses(times), times, self.ends(self.grid.index(times)))

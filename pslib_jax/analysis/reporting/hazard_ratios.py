@@ -22,6 +22,9 @@ from pslib_jax.data.formula.interactions import (
     shown_effects,
 )
 from pslib_jax.data.messages import show
+from pslib_jax.data.study.support.comparisons import compared_rows
+from pslib_jax.data.study.support.gaps import warn_empty_periods
+from pslib_jax.data.study.support.values import warn_unseen
 
 COLUMNS = ["hazard_ratio", "lower", "upper"]
 
@@ -58,7 +61,7 @@ def hazard_ratios(
         effects, choices = plain_effects(fit._study.schema.recipe), {}
     else:
         choices = _read_choices(fit, at)
-        effects = effects_at(fit._study.schema.recipe, choices)
+        effects = chosen_effects(fit, at)
     table = with_probabilities(fit, effects, averaged_ratios(fit, effects, level, periods))
     each = len(table) // max(len(effects), 1)
     rows = [effect for effect in effects for _ in range(each)]
@@ -78,7 +81,11 @@ def hazard_ratios(
 def chosen_effects(fit: FitRecord, at: Mapping[str, Any] | None = None) -> list[Effect]:
     """The effects to show a reader: in an interaction at `at`, or else at values that occur."""
     recipe = fit._study.schema.recipe
-    return shown_effects(recipe) if at is None else effects_at(recipe, _read_choices(fit, at))
+    if at is None:
+        return shown_effects(recipe)
+    effects = effects_at(recipe, _read_choices(fit, at))
+    warn_unseen(fit._study, compared_rows(fit._study, effects))
+    return effects
 
 
 def effect_titles(effects: Sequence[Effect], names: Sequence[str], say: Wording) -> list[str]:
@@ -94,6 +101,8 @@ def averaged_ratios(
 ) -> pd.DataFrame:
     """The ratio and its interval for each effect and, within that, each period: the index."""
     bounds, count = _read_periods(fit, periods), len(fit.names) - 1
+    if periods is not None:
+        warn_empty_periods(fit._study, compared_rows(fit._study, effects), bounds)
     is_mixed = np.array([np.count_nonzero(it.contrast) > 1 for it in effects], bool)
     contrasts = np.array([it.contrast for it in effects]).reshape(-1, count + 1)[is_mixed]
     shares = period_weights(fit, bounds, contrasts).transpose(2, 0, 1)  # (N, periods, J)

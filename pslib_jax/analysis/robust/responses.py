@@ -74,7 +74,10 @@ class JointResponse:
         self._variance = float(frailty_variance(gaussian.whitened.mean[0])) if leading else None
         self._unscaled = to_host(whole_basis(fitted.prior)).reshape(self._mean.size, -1)
         self._basis = self._unscaled * scales
-        self._precision = gaussian.position.precision[leading:, leading:] * np.outer(scales, scales)
+        # The Hessian under the fit, which is a step nearer the optimum than the fit's own.
+        assert gaussian.in_path is not None
+        coupling = gaussian.in_path.coupling[..., leading:].reshape(self._basis.shape)
+        self._precision = self._basis.T @ coupling * scales
         self._groups = _groups_of(fitted, self._mean.shape)
 
     @property

@@ -21,11 +21,12 @@ import numpy as np
 from pslib_jax.analysis.robust.clusters import widening
 from pslib_jax.analysis.robust.responses import ChainResponse, JointResponse, Response, Vectors
 from pslib_jax.analysis.robust.scores import ClusterScores
-from pslib_jax.analysis.sampling.gaussian.stages import fit_gaussian, placed_data
+from pslib_jax.analysis.sampling.gaussian.stages import fit_gaussian, has_many_rows, placed_data
 from pslib_jax.analysis.sampling.placement import choose_placement
 from pslib_jax.analysis.sampling.prior_blocks import TAIL, ModelPrior
 from pslib_jax.analysis.sampling.problem import PosedProblem
 from pslib_jax.inference import Posterior
+from pslib_jax.inference.dense.gaussian import Start
 from pslib_jax.inference.dense.smoother import AnyDensePosterior, StratifiedPosterior
 from pslib_jax.model.curves.intervals import interval_of
 from pslib_jax.model.passes.expectations import Marginals, precise_moments
@@ -33,6 +34,8 @@ from pslib_jax.smc.arrays import to_host
 
 _CLUSTER_SEED, _FOR_PRIOR_NOISE = 1, 2
 _DRAWS_A_REGRESSOR = 20  # with fewer, a regression would add more noise than it removes
+# Of the Gaussian fit. In a large study its precision hardly depends on where it is taken.
+_TOLERANCE, _TOLERANCE_IF_MANY_ROWS = 2e-3, 1.0
 _NEGLIGIBLE = 1e-10  # an eigenvalue, beside the largest
 
 AnyPosterior = Posterior | AnyDensePosterior
@@ -73,14 +76,18 @@ def with_sandwich_draws(
 def _response(
     problem: PosedProblem, prior: ModelPrior, posterior: AnyPosterior, paths: np.ndarray
 ) -> Response:
-    place = choose_placement(None, 0)
+    place, mean = choose_placement(None, 0), paths.mean(axis=0, dtype=float)
+    apart = (paths - mean).swapaxes(0, 1)
+    marginals = Marginals(mean, apart.mT @ apart / len(paths))
     if isinstance(posterior, AnyDensePosterior):
         drawn = prior.named_scales(np.asarray(posterior.scales, float))
         held = prior.held_at({name: float(it.mean()) for name, it in drawn.items()})
-        return JointResponse(fit_gaussian(problem, held, TAIL, place, None))
-    mean = paths.mean(axis=0, dtype=float)
-    apart = (paths - mean).swapaxes(0, 1)
-    marginals = Marginals(mean, apart.mT @ apart / len(paths))
+        guess, tolerance = Start(marginals, np.zeros(0), None), _TOLERANCE
+        if has_many_rows(problem):
+            tolerance = _TOLERANCE_IF_MANY_ROWS
+        return JointResponse(
+            fit_gaussian(problem, held, TAIL, place, None, tolerance=tolerance, guess=guess)
+        )
     moments = precise_moments(placed_data(problem, place, few_passes=True).survived, marginals)
     return ChainResponse(prior.as_walk(len(mean)), to_host(moments.second), paths)
 

@@ -1,10 +1,12 @@
 """Does the fitted hazard put the events where they happened?
 
-Time is cut into cells of equal events, and every run of cells is searched for more or fewer events
-than the posterior-mean hazard expects. That sees misfit inside an interval and across several.
+Time is cut into cells, and every run of cells is searched for more or fewer events than the
+posterior-mean hazard expects. That sees misfit inside an interval and across several. A run counts
+if it holds much of the events, or if its events are sparse and yet it moves the survival curve.
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import xlogy
@@ -12,14 +14,42 @@ from scipy.special import xlogy
 from pslib_jax.analysis.assessment.plug_in import completed, subsample
 from pslib_jax.analysis.prediction.blocks import split
 from pslib_jax.analysis.record import FitRecord
+from pslib_jax.data.outcomes.tallies import time_up_to
 from pslib_jax.data.study.study import Study
 from pslib_jax.model.curves.intervals import exposure
 
-NUM_CELLS = 40
+NUM_CELLS = 40  # of equal events
 BEYOND_CHANCE = 4.5  # standard deviations, for the worst of about 800 overlapping runs
 SHARE_THAT_MATTERS = 0.05  # of all the events
 RATIO_THAT_MATTERS = 1.2
 NOISE = 1.5  # a clump of fewer than this many sqrt(events) is lost in the curve's own uncertainty
+
+NUM_STRETCHES = 16  # of equal time, which add cells where events are sparse
+SPARSE = 3.0  # a sparse run's share of the time, over its share of the events
+SPARSE_BEYOND_CHANCE = 3.5  # there are far fewer such runs
+SPARSE_RATIO_THAT_MATTERS = 1.5
+RISK_THAT_MATTERS = 0.01  # an error in the chance of an event within the run
+
+BEYOND_CLUSTERS = 3.0  # standard errors from the spread between clusters
+
+
+class _Rows(NamedTuple):
+    """The fitted rows, each event at one time, and their hazards."""
+
+    study: Study
+    exit: np.ndarray
+    rates: np.ndarray  # (J, rows)
+    edges: np.ndarray
+
+
+class _Runs(NamedTuple):
+    """Every run of cells. Each array has an entry for each."""
+
+    start: np.ndarray
+    end: np.ndarray
+    seen: np.ndarray  # events
+    due: np.ndarray
+    hazard: np.ndarray  # the fitted cumulative hazard of those at risk
 
 
 def misfit_findings(fit: FitRecord) -> Iterator[str]:
@@ -29,28 +59,36 @@ def misfit_findings(fit: FitRecord) -> Iterator[str]:
     if not events.any():
         return
     rates, exit = completed(fit, study)
-    times = _cell_ends(study, exit, events)
-    cell = np.searchsorted(times[1:-1], exit)
-    observed = np.append(0, np.bincount(cell, events, len(times) - 1).cumsum())
-    expected = _expected(fit.edges, study, rates, exit, times)
-    if not expected[-1] > 0:
+    rows, total = _Rows(study, exit, rates, fit.edges), events.sum()
+    if (runs := _runs(rows, _cell_ends(study, exit, events))) is None:
         return
-    expected *= observed[-1] / expected[-1]  # a plug-in hazard is a little too low throughout
+    seen, due = runs.seen, runs.due
+    excess, fewer = np.abs(seen - due), np.minimum(seen, due)
+    deviance = 2 * (xlogy(seen, seen / due) - seen + due) / _dispersion(study, events)
 
-    start, end = np.triu_indices(len(times), 1)
-    seen, due = observed[end] - observed[start], np.maximum(expected[end] - expected[start], 1e-9)
-    excess = np.abs(seen - due)
-    deviance = 2 * (xlogy(seen, seen / due) - seen + due) / _dispersion(events)
-    deviance *= excess > max(SHARE_THAT_MATTERS * observed[-1], NOISE * np.sqrt(observed[-1]))
-    deviance *= excess > (RATIO_THAT_MATTERS - 1) * np.minimum(seen, due)
-    worst = np.argmax(deviance)
-    if deviance[worst] > BEYOND_CHANCE**2:
+    matters = excess > max(SHARE_THAT_MATTERS * total, NOISE * np.sqrt(total))
+    matters &= excess > (RATIO_THAT_MATTERS - 1) * fewer
+    if (worst := _worst(rows, runs, deviance * matters, BEYOND_CHANCE)) is not None:
         yield (
-            f"The model misses the data: {seen[worst] / observed[-1]:.0%} of the events lie "
-            f"between times {times[start[worst]]:.4g} and {times[end[worst]]:.4g}, where it "
-            f"expects {due[worst] / observed[-1]:.0%}. Add cut points there with breakpoints, or "
-            "let the baseline move more freely by leaving evolution and static at their defaults. "
+            f"The model misses the data: {seen[worst] / total:.0%} of the events lie between times "
+            f"{runs.start[worst]:.4g} and {runs.end[worst]:.4g}, where it expects "
+            f"{due[worst] / total:.0%}. Add cut points there with breakpoints, or let the baseline "
+            "move more freely by leaving breakpoints, evolution and static at their defaults. "
             "plot_kaplan_meier() shows the gap."
+        )
+        return
+
+    share_of_time = (runs.end - runs.start) / (runs.end.max() - runs.start.min())
+    matters = (share_of_time > SPARSE * fewer / total) & (share_of_time * NUM_STRETCHES > 1)
+    matters &= excess > (SPARSE_RATIO_THAT_MATTERS - 1) * fewer
+    matters &= np.abs(np.exp(-runs.hazard) - np.exp(-runs.hazard * seen / due)) > RISK_THAT_MATTERS
+    if (worst := _worst(rows, runs, deviance * matters, SPARSE_BEYOND_CHANCE)) is not None:
+        yield (
+            f"The model misses the data between times {runs.start[worst]:.4g} and "
+            f"{runs.end[worst]:.4g}, where events are sparse: they number "
+            f"{seen[worst] / due[worst]:.0%} of what it expects there. Leave breakpoints and "
+            "evolution at their defaults, which allow for sparse events; or add cut points there, "
+            "with evolution=Learned(order=2, widths=True). plot_kaplan_meier() shows the gap."
         )
 
 
@@ -58,25 +96,70 @@ def _cell_ends(study: Study, exit: np.ndarray, events: np.ndarray) -> np.ndarray
     """The ends of follow-up and event times between them, so that no tie is parted."""
     rows = np.flatnonzero(events)
     rows = rows[np.argsort(exit[rows])]
-    totals = events[rows].cumsum()
-    cuts = exit[rows[np.searchsorted(totals, totals[-1] * np.linspace(0, 1, NUM_CELLS + 1)[1:])]]
-    first = study.entry.min()
+    times, totals, first = exit[rows], events[rows].cumsum(), study.entry.min()
+    by_events = np.searchsorted(totals, totals[-1] * np.linspace(0, 1, NUM_CELLS + 1)[1:])
+    by_time = np.searchsorted(times, np.linspace(first, exit.max(), NUM_STRETCHES + 1)[1:-1])
+    cuts = times[np.concatenate([by_events, by_time - 1, by_time]).clip(0, len(times) - 1)]
     return np.unique([first, *cuts[cuts > first], exit.max()])
 
 
-def _expected(
-    edges: np.ndarray, study: Study, rates: np.ndarray, exit: np.ndarray, times: np.ndarray
-) -> np.ndarray:
-    """The events expected by each time."""
+def _runs(rows: _Rows, times: np.ndarray) -> _Runs | None:
+    """The runs of the cells between `times`, unless no event is expected at all."""
+    study = rows.study
+    cell = np.searchsorted(times[1:-1], rows.exit)
+    observed = np.bincount(cell, study.weights * study.event, len(times) - 1)
+    expected = _expected(rows, times)
+    if not expected.sum() > 0:
+        return None
+    expected *= observed.sum() / expected.sum()  # a plug-in hazard is a little too low throughout
+    left, entered = (time_up_to(it, study.weights, times) for it in (rows.exit, study.entry))
+    at_risk = np.diff(left - entered) / np.diff(times)
+    hazards = expected / np.maximum(at_risk, 1e-9 * at_risk.max())
+    start, end = np.triu_indices(len(times), 1)
+
+    def over_runs(of_cells: np.ndarray) -> np.ndarray:
+        totals = np.append(0, of_cells.cumsum())
+        return np.asarray(totals[end] - totals[start])
+
+    due = np.maximum(over_runs(expected), 1e-9)
+    return _Runs(times[start], times[end], over_runs(observed), due, over_runs(hazards))
+
+
+def _expected(rows: _Rows, times: np.ndarray) -> np.ndarray:
+    """The events expected in each cell."""
+    study, edges = rows.study, rows.edges
     grid = np.union1d(edges[edges < times[-1]], times)
     interval = np.searchsorted(edges[1:-1], grid[:-1], side="right")
     steps = np.zeros(len(interval))
-    for rows in split(len(study), len(grid)):
-        spent = exposure(study.entry[rows], exit[rows], grid)
-        steps += (spent * rates[interval, rows]) @ study.weights[rows]
-    return np.append(0, steps.cumsum())[np.searchsorted(grid, times)]
+    for block in split(len(study), len(grid)):
+        spent = exposure(study.entry[block], rows.exit[block], grid)
+        steps += (spent * rows.rates[interval, block]) @ study.weights[block]
+    return np.diff(np.append(0, steps.cumsum())[np.searchsorted(grid, times)])
 
 
-def _dispersion(events: np.ndarray) -> float:
-    """Whole weights count people. Others were not observed that often, so they add noise."""
-    return 1.0 if (events % 1 == 0).all() else max(1.0, float(events @ events / events.sum()))
+def _dispersion(study: Study, events: np.ndarray) -> float:
+    """Whole weights count people, and a robust fit's count independent events. Others add noise."""
+    if study.schema.robust or (events % 1 == 0).all():
+        return 1.0
+    return max(1.0, float(events @ events / events.sum()))
+
+
+def _worst(rows: _Rows, runs: _Runs, deviance: np.ndarray, limit: float) -> int | None:
+    """The run of the largest deviance, if that is beyond `limit` standard deviations."""
+    worst, study = int(np.argmax(deviance)), rows.study
+    if deviance[worst] <= limit**2:
+        return None
+    are_copies = not study.schema.robust and (study.weights % 1 == 0).all()
+    return worst if are_copies or _is_widespread(rows, runs, worst) else None
+
+
+def _is_widespread(rows: _Rows, runs: _Runs, run: int) -> bool:
+    """Whether a run's misfit is more than that of a few clusters, or of a few heavy weights."""
+    study, start, end = rows.study, runs.start[run], runs.end[run]
+    is_first = start == runs.start.min()
+    is_inside = study.event & ((rows.exit > start) | is_first) & (rows.exit <= end)
+    spent = exposure(study.entry.clip(start, end), rows.exit.clip(start, end), rows.edges)
+    seen = np.bincount(study.cluster, study.weights * is_inside)
+    due = np.bincount(study.cluster, study.weights * (spent * rows.rates).sum(axis=0))
+    residuals = seen - due * seen.sum() / max(due.sum(), 1e-300)
+    return bool(abs(runs.seen[run] - runs.due[run]) > BEYOND_CLUSTERS * np.linalg.norm(residuals))

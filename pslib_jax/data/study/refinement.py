@@ -78,7 +78,7 @@ def _halve_steep(
         widths, middles = np.diff(ends), _middles(ends, profile, study, has_visits)
         exposure = np.diff(np.interp(ends, profile.times, profile.exposure))
         events = events_in(ends)
-        need = _steepness(events, exposure) * widths * np.sqrt(events + _HALF_EVENT)
+        need = _steepness(events, exposure) * widths * np.sqrt(events) * (events > _HALF_EVENT)
         need *= (widths > usual_width * _SLACK) & (waits_in(ends) > _SPARSE * usual_wait * _SLACK)
         need *= (middles > ends[:-1] * (1 + ROUNDING)) & (middles < ends[1:] * (1 - ROUNDING))
         if not need.any():

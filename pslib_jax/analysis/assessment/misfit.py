@@ -100,6 +100,7 @@ def _cell_ends(study: Study, exit: np.ndarray, events: np.ndarray) -> np.ndarray
     by_events = np.searchsorted(totals, totals[-1] * np.linspace(0, 1, NUM_CELLS + 1)[1:])
     by_time = np.searchsorted(times, np.linspace(first, exit.max(), NUM_STRETCHES + 1)[1:-1])
     cuts = times[np.concatenate([by_events, by_time - 1, by_time]).clip(0, len(times) - 1)]
+    cuts = np.minimum(study.schema.clock.nearest_ends(cuts), exit.max())  # no cut inside a tick
     return np.unique([first, *cuts[cuts > first], exit.max()])
 
 

@@ -7,14 +7,23 @@ import pandas as pd
 
 from pslib_jax.analysis.sampling.dense_run import HEAVY_TAIL
 from pslib_jax.analysis.terms.effects import EFFECT_SD
+from pslib_jax.data.study.study import Study
+from pslib_jax.data.study.support.coefficients import known_causes
 
 _MIN_PATHS = 100
 _MIN_STAGE = 20
 _MAX_ERROR = 0.2  # Monte Carlo error, in posterior sds
 # Pareto k is noisy, and nearly even weights often exceed its limit by up to a standard error.
 _EVEN_SHARE, _TAIL_ERROR = 0.9, 0.15
-_MAX_PRIOR_SHARE = 0.5
-_MAX_PRIOR_PULL = 0.4
+# The prior decides if its share of the variance or its pull on the mean is large, or if both are
+# fairly large. One fairly large pull is only the shrinking of a wide interval.
+_MAX_PRIOR_SHARE, _MAX_PRIOR_PULL = 0.5, 0.5
+_FAIR_SHARE, _FAIR_PULL = 1 / 3, 0.4
+_USUAL_CAUSES = (
+    "The usual causes are a level with no events or only events (separation), columns that "
+    "determine each other, and too few events. Merge rare levels, drop a term, or give an "
+    "initial=Normal(...) that you believe."
+)
 
 
 def _listed(names: np.ndarray) -> str:
@@ -69,6 +78,7 @@ def prior_findings(
     cov: np.ndarray,
     learned: bool,
     default: bool,
+    study: Study | None = None,
 ) -> Iterator[str]:
     """All in the sampler's coordinates; `mean` and `cov` are the initial distribution's.
 
@@ -83,15 +93,17 @@ def prior_findings(
     # How the posterior's variance and its mean, in sds, respond to the log of the prior's variance.
     share = (response * posterior_cov).sum(axis=1) / variance
     pull = np.abs(response @ (first.mean(axis=0) - mean)) / np.sqrt(variance)
-    decided = judged & ((share > _MAX_PRIOR_SHARE) | (pull > _MAX_PRIOR_PULL))
+    are_both_fair = (share > _FAIR_SHARE) & (pull > _FAIR_PULL)
+    decided = judged & ((share > _MAX_PRIOR_SHARE) | (pull > _MAX_PRIOR_PULL) | are_both_fair)
     if learned:  # given steps have a finding of their own for so wide a posterior
         decided |= judged & (sd[0] > EFFECT_SD)
     if decided.any():
+        causes = []
+        if study is not None:
+            causes = known_causes(study, [study.schema.names.index(it) for it in names[decided]])
         yield (
             f"The prior decides {_listed(names[decided])}: another initial distribution would "
-            "give another answer. The usual causes are a level with no events or only events "
-            "(separation), columns that determine each other, and too few events. Merge rare "
-            "levels, drop a term, or give an initial=Normal(...) that you believe."
+            f"give another answer. {' '.join(causes) or _USUAL_CAUSES}"
         )
     adrift = (sd > EFFECT_SD) & ~decided
     if adrift.any() and not learned:

@@ -17,11 +17,11 @@ from pslib_jax.analysis.record import FitRecord
 from pslib_jax.analysis.reporting.figures.canvas import MAX_DRAWS, finish
 from pslib_jax.analysis.reporting.figures.incidence import cause_name
 from pslib_jax.analysis.reporting.figures.kaplan_meier import (
-    ESTIMATE_STYLE,
-    MODEL_STYLE,
     completed_exits,
+    draw_pair,
     grid_over,
     group_frailties,
+    name_estimator,
     read_groups,
 )
 from pslib_jax.analysis.reporting.figures.product_limit import product_limit
@@ -99,13 +99,12 @@ def draw_causes(
         grid, expected = expected_incidences(few, risk_sets, frailties)
         observed = product_limit(group, events[:, rows])
         for panel, draws, estimate in zip(panels, expected, observed.incidences, strict=True):
-            model = axes.curve(panel, grid, summarise(draws, level), **MODEL_STYLE)
-            panel.step(observed.times, estimate, **ESTIMATE_STYLE)
-            axes.legend(panel, [model], [", ".join(filter(None, [say("model"), name]))])
-        counted.append((name, group, model.get_color()))
+            steps = observed.times, estimate
+            colour = draw_pair(panel, grid, summarise(draws, level), steps, name, say)
+        counted.append((name, group, colour))
     span = study.entry.min(), study.exit.max()
     for panel, cause in zip(panels, fits, strict=True):
-        axes.legend(panel, [panel.lines[-1]], [say("Aalen-Johansen")])
+        name_estimator(panel, say("Aalen-Johansen"))
         axes.title(panel, cause_name(say, cause))
         shown = counted if at_risk else []
         finish(panel, say, scale, span, "cumulative incidence", shown, span[0])

@@ -26,8 +26,7 @@ from pslib_jax.data.study.subjects.shape import shape_of
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-MODEL_STYLE: dict[str, Any] = {"linewidth": 2, "alpha": 0.7}
-ESTIMATE_STYLE: dict[str, Any] = {"where": "post", "color": "0.1", "linewidth": 0.8}
+ESTIMATE_SHADE = 0.55  # an estimate has its model's colour, this much as bright
 
 
 def plot_kaplan_meier(
@@ -123,15 +122,42 @@ def draw_check(
             (grid, draws), observed = expected_hazard(*arguments), nelson_aalen(group, exit[rows])
         else:
             (grid, draws), observed = expected_survival(*arguments), kaplan_meier(group)
-        model = axes.curve(ax, grid, summarise(draws, level), **MODEL_STYLE)
-        (steps,) = ax.step(*observed, **ESTIMATE_STYLE)
-        axes.legend(ax, [model], [", ".join(filter(None, [say("model"), name]))])
-        counted.append((name, group, model.get_color()))
-    axes.legend(ax, [steps], [say(check.estimator)])
+        colour = draw_pair(ax, grid, summarise(draws, level), observed, name, say)
+        counted.append((name, group, colour))
+    name_estimator(ax, say(check.estimator))
     span = study.entry.min(), study.exit.max() or fit.edges[-1]
     shown = counted if at_risk else []
     finish(ax, say, scale, span, check.quantity, shown, span[0], not check.is_cumulative)
     return ax
+
+
+def draw_pair(
+    ax: Axes,
+    grid: np.ndarray,
+    expected: np.ndarray,
+    observed: tuple[np.ndarray, np.ndarray],
+    name: str,
+    say: Wording,
+) -> Any:
+    """Draw a group's (grid, 3) curve and band, and the estimate's steps. Returns their colour."""
+    from matplotlib.colors import to_rgb
+
+    from pslib_jax.analysis.reporting.figures import axes
+
+    model = axes.curve(ax, grid, expected, linewidth=2, alpha=0.7)
+    darker = ESTIMATE_SHADE * np.array(to_rgb(model.get_color()))
+    ax.step(*observed, where="post", color=darker, linewidth=0.9)
+    axes.legend(ax, [model], [", ".join(filter(None, [say("model"), name]))])
+    return model.get_color()
+
+
+def name_estimator(ax: Axes, name: str) -> None:
+    """One entry in the legend, in grey, stands for the steps of all the groups."""
+    from pslib_jax.analysis.reporting.figures import axes
+
+    axes.legend(ax, [ax.lines[-1]], [name])
+    legend: Any = ax.get_legend()
+    legend.legend_handles[-1].set_color("0.1")
 
 
 def group_frailties(fit: FitRecord, study: Study) -> np.ndarray:

@@ -19,6 +19,8 @@ table { border-collapse: collapse; border-block: 1.5px solid; font-variant-numer
 thead { border-bottom: 1px solid; }
 th, td { padding: .2rem 1.4rem .2rem 0; text-align: left; vertical-align: top; }
 tbody th { font-weight: normal; min-width: 7em; }
+tbody th[colspan] { font-weight: bold; padding-top: .6rem; }
+thead + tbody td { white-space: nowrap; }
 .warning { border-left: 4px solid #c44e00; background: #fff4ec; padding: .5rem .8rem; }
 """
 POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -42,9 +44,12 @@ class Page:
         self.parts[place:place] = marked
 
     def table(self, caption: str, head: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+        """A row of one cell is a heading for those that follow it."""
         top = f"<thead><tr>{''.join(_tag('th', it) for it in head)}</tr></thead>" if head else ""
         body = "\n".join(
             f"<tr>{_tag('th', name)}{''.join(_tag('td', it) for it in cells)}</tr>"
+            if cells
+            else f'<tr><th colspan="{len(head)}">{escape(name)}</th></tr>'
             for name, *cells in rows
         )
         table = f"<table>{top}<tbody>{body}</tbody></table>"

@@ -143,13 +143,14 @@ class Sections:
         ratios = table.to_numpy()[:, :3]
         logs = np.log(np.clip(ratios, np.finfo(float).tiny, np.finfo(float).max))
         return [
-            self._result(f"Hazard ratio{of_cause}: {title}", interval_text(*ratio), log)
+            self._result(f"Hazard ratio{of_cause}", title, interval_text(*ratio), log)
             for title, ratio, log in zip(titles, ratios, logs, strict=True)
         ]
 
-    def _result(self, name: str, text: str, values: np.ndarray) -> Result:
+    def _result(self, heading: str, name: str, text: str, values: np.ndarray) -> Result:
         estimate, lower, upper = values
-        return Result(name, text, estimate, (upper - lower) / (2 * ndtri((1 + self.level) / 2)))
+        sd = (upper - lower) / (2 * ndtri((1 + self.level) / 2))
+        return Result(heading, name, text, estimate, sd)
 
     # Standardised curves
 
@@ -195,7 +196,7 @@ class Sections:
             return [
                 Curve(Measure("survival"), "chance of no event yet", "survival to a first event")
             ]
-        return [Curve(Measure("survival"), "survival", "survival probability")]
+        return [Curve(Measure("survival"), "survival probability", "survival probability")]
 
     def _averages(self, fits: Fits, curve: Curve, times: np.ndarray) -> np.ndarray:
         """(settings, times, draws)."""
@@ -213,10 +214,15 @@ class Sections:
 
     def _curve_results(self, curve: Curve, cells: dict[str, np.ndarray]) -> list[Result]:
         """The differences, or the one curve if there are none."""
-        what = f"{curve.name[0].upper()}{curve.name[1:]}"
+        num_settings = len(read_settings(self.study.schema, self.at))
         return [
-            self._result(f"{what} at {self.say.time(time)}, %: {name}", _percent_text(cell), cell)
-            for name in list(cells)[(len(cells) + 1) // 2 * (len(cells) > 1) :]
+            self._result(
+                f"Standardised {curve.name} in percent, {name}",
+                self.say.time(time),
+                _percent_text(cell),
+                cell,
+            )
+            for name in list(cells)[num_settings:] or cells
             for time, cell in zip(self.times, cells[name], strict=True)
         ]
 
@@ -256,7 +262,8 @@ class Sections:
             "Does an effect change over time? The probability starts from even odds. Late against "
             "early compares the later half of the events with the earlier half; for a term of "
             "several coefficients, in its clearest contrast. It is not shrunk towards 1, as the "
-            "change in the figure is.",
+            "change in the figure is. The verdict is about change of any shape, so it need not "
+            "agree with that one contrast.",
             [
                 "",
                 "Probability that it varies",
@@ -367,7 +374,10 @@ class Sections:
             for name, row in zip(table.index, table.to_numpy(), strict=True)
         ]
         if rows:
-            caption = "Scales. A drift is the standard deviation of a change over all intervals."
+            caption = (
+                "Scales. A drift is the standard deviation of a change in the log hazard over all "
+                "intervals: for a covariate, per standard deviation or between its two values."
+            )
             if fit._study.schema.robust:
                 caption += " These intervals are the working model's, and are not robust."
             self.page.table(caption, ["", f"Median ({100 * self.level:g}% interval)"], rows)

@@ -12,11 +12,13 @@ from pslib_jax.analysis.reporting.facts import monte_carlo_errors
 from pslib_jax.analysis.reporting.page.markup import Page
 
 FACTOR = 2.0  # on every scale of the wider prior; the narrower has its inverse
+_CHANCE_SHIFT = 2 * np.sqrt(2)  # in Monte Carlo errors: twice that of a difference of two runs
 
 
 class Result(NamedTuple):
     """An estimate with its interval, as a table of the page shows it."""
 
+    heading: str  # of the results of its kind
     name: str
     text: str
     estimate: float  # for a ratio, its logarithm
@@ -49,25 +51,26 @@ def add_sensitivity(
         for middle, *others in zip(stated, narrower, wider, strict=True)
     ]
     noise = max(monte_carlo_errors(fit)[0] for each in (fits, *refits) for fit in each)
+    most = stated[int(np.argmax(shifts))]
     page.paragraph(
         f"The model was fitted again with every scale of the prior divided by {FACTOR:g}, and "
         f"with every scale multiplied by {FACTOR:g}. No estimate below moved by more than "
-        f"{max(shifts):.2f} of its standard deviation; the one that moved most is "
-        f"\N{LEFT DOUBLE QUOTATION MARK}{stated[int(np.argmax(shifts))].name}"
-        f"\N{RIGHT DOUBLE QUOTATION MARK}. Monte Carlo error alone can give shifts of up to "
-        f"{2 * np.sqrt(2) * noise:.2f}."
+        f"{max(shifts):.2f} of its standard deviation ({most.heading}: {most.name}). Monte Carlo "
+        f"error alone can give shifts of up to {_CHANCE_SHIFT * noise:.2f}."
     )
     if is_old:
         page.paragraph(
             "An earlier release made this fit, with other default priors. So the middle column is "
             "a new fit too, and may differ from the results above."
         )
+    rows: list[tuple[str, ...]] = []
+    for narrow, middle, wide, shift in zip(narrower, stated, wider, shifts, strict=True):
+        if (middle.heading,) not in rows:
+            rows.append((middle.heading,))
+        rows.append((middle.name, narrow.text, middle.text, wide.text, f"{shift:.2f}"))
     page.table(
-        f"The main results ({band}) under three priors. A shift is in standard deviations of the "
-        "estimate, or for a ratio of its logarithm.",
+        f"The main results ({band}) under three priors. The shift is the larger change of the "
+        "estimate, in its standard deviations. For a ratio, both are on the log scale.",
         ["", "Narrower prior", "Fitted again" if is_old else "As fitted", "Wider prior", "Shift"],
-        [
-            (middle.name, narrow.text, middle.text, wide.text, f"{shift:.2f}")
-            for narrow, middle, wide, shift in zip(narrower, stated, wider, shifts, strict=True)
-        ],
+        rows,
     )

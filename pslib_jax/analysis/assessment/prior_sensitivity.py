@@ -3,7 +3,7 @@
 The scales are the first interval's standard deviations, those of any steps that were given or
 plugged in, and the scales of the priors for the drifts, the smooths, the strata and the frailty.
 
-The model is fitted again, with the same intervals and seed. Reweighting the fit's own draws would
+The model is fitted again, on the same intervals. Reweighting the fit's own draws would
 fail where the prior matters, since a wider prior then leads where those draws never went. Only the
 frailty's prior is changed by weights. Its standard deviation s is exponential with mean m, so a
 factor k gives a draw the weight exp(s (1 - 1 / k) / m), which varies little between draws.
@@ -22,19 +22,21 @@ from pslib_jax._options import ModelOptions
 from pslib_jax.analysis.prediction.predictor import thinned
 from pslib_jax.analysis.record import FRAILTY_VARIANCE, FitRecord
 from pslib_jax.analysis.sampling.assembly import assemble
+from pslib_jax.analysis.sampling.dense_run import run_dense
 from pslib_jax.analysis.sampling.prior_blocks import ModelPrior
 from pslib_jax.analysis.sampling.priors import Discount, Learned, Normal, RandomWalk
-from pslib_jax.analysis.sampling.problem import pose
+from pslib_jax.analysis.sampling.problem import PosedProblem, pose
 from pslib_jax.analysis.sampling.progress import blas_threads, stage_bar
-from pslib_jax.analysis.sampling.run import choose_prior, sample
+from pslib_jax.analysis.sampling.run import Sampled, choose_prior, sample
 from pslib_jax.analysis.sampling.settings import checked
 from pslib_jax.analysis.terms.effects import varying_columns
 from pslib_jax.analysis.terms.term import Blocks
 from pslib_jax.model import Prior
 from pslib_jax.model.frailty import frailty_variance
+from pslib_jax.smc.loops import Progress
 
 _PRIORS = {kind.__name__: kind for kind in (Discount, Learned, Normal, RandomWalk)}
-_LEAST_DRAWS = 500
+_LEAST_DRAWS, _ATTEMPTS_WITHOUT_MOVES = 500, 3
 
 
 def under_priors(fit: FitRecord, factors: Sequence[float]) -> list[FitRecord]:
@@ -49,11 +51,24 @@ def under_priors(fit: FitRecord, factors: Sequence[float]) -> list[FitRecord]:
         stated = choose_prior(problem, settings, tick)
         for factor in factors:
             prior = _scaled(stated, factor)
-            sampled = sample(problem, prior, settings, tick)
+            sampled = _sample_as(fit, problem, prior, settings, tick)
             with blas_threads(0):
                 record = assemble(problem, prior, settings, sampled, "Raise num_particles")
             records.append(_with_scaled_frailty_prior(record, factor))
     return records
+
+
+def _sample_as(
+    fit: FitRecord, problem: PosedProblem, prior: ModelPrior, settings: ModelOptions, tick: Progress
+) -> Sampled:
+    """Moves compile for as long as a hundred small fits take. So if `fit` needed none, weights that
+    fail their checks are first tried again from another seed."""
+    if fit.method == "dense" and not fit.diagnostics.num_moves:
+        for attempt in range(_ATTEMPTS_WITHOUT_MOVES):
+            reseeded = replace(settings, seed=settings.seed + attempt)
+            if (run := run_dense(problem, prior, reseeded, tick, may_give_up=True)) is not None:
+                return Sampled("dense", *run)
+    return sample(problem, prior, settings, tick)
 
 
 def is_from_earlier_release(fit: FitRecord) -> bool:

@@ -21,6 +21,7 @@ from pslib_jax.analysis.reporting.figures.kaplan_meier import (
     draw_pair,
     grid_over,
     group_frailties,
+    groups_after,
     name_estimator,
     read_groups,
 )
@@ -78,8 +79,9 @@ def draw_causes(
     time_scale: str = "linear",
     ax: Any = None,
     at_risk: bool | None = None,
+    start: float = 0.0,
 ) -> np.ndarray:
-    """The plot, given the same rows as each cause's fit reads them, and the rows of each curve."""
+    """As `draw_check`, given the same rows as each cause's fit reads them."""
     from pslib_jax.analysis.reporting.figures import axes
 
     few = [thinned(fit, lambda draws: draws[:MAX_DRAWS]) for fit in fits.values()]
@@ -90,11 +92,9 @@ def draw_causes(
         exit[own.event] = completed_exits(fit, own)[own.event]
     at_risk = ax is None if at_risk is None else at_risk
     panels, counted = axes.many_axes(ax, len(fits), PANEL_SIZE, MOST_COLUMNS), []
-    is_first = shape_of(study).until_first_event
-    for name, every in groups.items():
-        if not len(rows := every[is_first[every]]):
-            continue
-        group = study if len(rows) == len(study) else study.take(rows)
+    is_first = shape_of(studies[0]).until_first_event
+    firsts = {name: rows[is_first[rows]] for name, rows in groups.items()}
+    for name, rows, group in groups_after(start, study, exit, firsts):
         risk_sets = AtRisk(group, group.entry, exit[rows], group.weights, study.group[rows])
         grid, expected = expected_incidences(few, risk_sets, frailties)
         observed = product_limit(group, events[:, rows])
@@ -102,7 +102,7 @@ def draw_causes(
             steps = observed.times, estimate
             colour = draw_pair(panel, grid, summarise(draws, level), steps, name, say)
         counted.append((name, group, colour))
-    span = study.entry.min(), study.exit.max()
+    span = max(study.entry.min(), start), study.exit.max()
     for panel, cause in zip(panels, fits, strict=True):
         name_estimator(panel, say("Aalen-Johansen"))
         axes.title(panel, cause_name(say, cause))

@@ -19,6 +19,7 @@ from pslib_jax.analysis.reporting.population import rows_with
 from pslib_jax.analysis.reporting.standardized import read_settings
 from pslib_jax.analysis.reporting.wording import Wording
 from pslib_jax.data.study.new_rows import read_covariates
+from pslib_jax.data.study.subjects.shape import shape_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -58,7 +59,7 @@ class Canvas:
         )
         names = [self.say.setting(setting) for setting in settings]
         colours = [line.get_color() for line in self._draw(curves, names)]
-        members = [rows_with(study, setting) for setting in settings if self.at_risk]
+        members = [rows_with(study, it) & self._counted for it in settings if self.at_risk]
         if members and all(rows.any() for rows in members):
             return self.finish(
                 quantity, list(zip(names, map(study.take, members), colours, strict=True))
@@ -68,9 +69,16 @@ class Canvas:
     def finish(self, quantity: str, groups: Sequence[numbers.Group] = ()) -> Axes:
         start = first_entry(self.fit)
         span = self.grid.min(initial=start), self.grid.max(initial=0) or self.fit.edges[-1]
-        groups = (groups or [("", self.fit._study, "black")]) if self.at_risk else []
+        if self.at_risk and not groups:
+            study = self.fit._study
+            groups = [("", study if self._counted.all() else study.take(self._counted), "black")]
         finish(self.ax, self.say, self.scale, span, quantity, groups, start)
         return self.ax
+
+    @property
+    def _counted(self) -> np.ndarray:
+        """The rows at risk of what these curves show: where events recur, of a first event."""
+        return shape_of(self.fit._study).until_first_event
 
     def _draw(self, curves: np.ndarray, names: list[str], title: Any = None) -> list[Any]:
         self.ax = self.axes.one_axes(self.ax)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -21,12 +22,13 @@ from pslib_jax.analysis.reporting.figures.product_limit import kaplan_meier, nel
 from pslib_jax.analysis.reporting.wording import Labels, Wording
 from pslib_jax.data.files.reading import read_table
 from pslib_jax.data.study.study import Study
-from pslib_jax.data.study.subjects.shape import shape_of
+from pslib_jax.data.study.subjects.shape import copies_of, shape_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 ESTIMATE_SHADE = 0.55  # an estimate has its model's colour, this much as bright
+ENOUGH_AT_RISK, MOST_LEFT_OUT = 10, 0.25
 
 
 def plot_kaplan_meier(
@@ -106,8 +108,9 @@ def draw_check(
     time_scale: str = "linear",
     ax: Axes | None = None,
     at_risk: bool | None = None,
+    start: float = 0.0,
 ) -> Axes:
-    """The plot, given the rows of each curve by its label."""
+    """The plot, given the rows of each curve by its label. It leaves out the time before `start`."""
     from pslib_jax.analysis.reporting.figures import axes
 
     scale, check = axes.choose_time_scale(fit, time_scale), choose_check(study, groups)
@@ -115,8 +118,7 @@ def draw_check(
     frailties, exit = group_frailties(few, study), completed_exits(fit, study)
     at_risk = ax is None if at_risk is None else at_risk
     ax, counted = axes.one_axes(ax), []
-    for name, rows in groups.items():
-        group = study if len(rows) == len(study) else study.take(rows)
+    for name, rows, group in groups_after(start, study, exit, groups):
         arguments = few, group, exit[rows], frailties, study.group[rows]
         if check.is_cumulative:
             (grid, draws), observed = expected_hazard(*arguments), nelson_aalen(group, exit[rows])
@@ -125,10 +127,47 @@ def draw_check(
         colour = draw_pair(ax, grid, summarise(draws, level), observed, name, say)
         counted.append((name, group, colour))
     name_estimator(ax, say(check.estimator))
-    span = study.entry.min(), study.exit.max() or fit.edges[-1]
+    span = max(study.entry.min(), start), study.exit.max() or fit.edges[-1]
     shown = counted if at_risk else []
     finish(ax, say, scale, span, check.quantity, shown, span[0], not check.is_cumulative)
     return ax
+
+
+class Group(NamedTuple):
+    name: str
+    rows: np.ndarray  # positions in the whole study
+    study: Study
+
+
+def groups_after(
+    start: float, study: Study, exit: np.ndarray, groups: Mapping[str, np.ndarray]
+) -> Iterator[Group]:
+    """Each group that has rows whose `exit` is after `start`, with those rows entering no sooner."""
+    for name, every in groups.items():
+        rows = every[exit[every] > start] if start else every
+        if not len(rows):
+            continue
+        group = study if len(rows) == len(study) else study.take(rows)
+        if start:
+            entry, lower = np.maximum([group.entry, group.lower], start)
+            group = replace(group, entry=entry, lower=lower)
+        yield Group(name, rows, group)
+
+
+def steady_start(study: Study, groups: Mapping[str, np.ndarray]) -> float:
+    """The time from which every group has enough at risk, or 0 if it has from the first entry.
+
+    Under delayed entry, one event among the first few at risk would move all the rest of a
+    product-limit curve. The start leaves out no more than `MOST_LEFT_OUT` of the events.
+    """
+    start, copies = 0.0, copies_of(study)
+    for rows in groups.values():
+        entry, exit, weights = study.entry[rows], study.exit[rows], copies[rows]
+        times, place = np.unique(np.append(entry, exit), return_inverse=True)
+        at_risk = np.bincount(place, np.append(weights, -weights)).cumsum()
+        start = max(start, times[np.argmax(at_risk >= min(ENOUGH_AT_RISK, at_risk.max() / 2))])
+    start = min(start, np.quantile(study.lower[study.event], MOST_LEFT_OUT, method="lower"))
+    return float(start) if start > study.entry.min() else 0.0
 
 
 def draw_pair(

@@ -33,7 +33,9 @@ def add_counts(
         caption = " The counts are not weighted."
     elif weighted:
         caption = f" Each row of the table counts as many times as {_weights(say)} says."
-    page.table(f"The data that were fitted.{caption}", [], _totals(studies, say))
+    has_spans = study.schema.lower_col is not None
+    spans = " An event in a span of time is at risk until the span's end." * has_spans
+    page.table(f"The data that were fitted.{caption}{spans}", [], _totals(studies, say))
 
     masks = {label: _mask(study, rows) for arms in splits for label, rows in arms.items()}
     if masks:

@@ -162,6 +162,7 @@ class Sections:
         fits, over = list(self.fits.values()), fitted_population(self.study).over
         grid = time_grid(self.first, None, joint_edges(fits), AVERAGED_POINTS)
         given = ", as if all had the values shown" if self.at else ""
+        given += " throughout" * bool(self.at.keys() & shape_of(self.study).changing)
         for curve in self._curves():
             both = self._averages(fits, curve, np.append(grid, self.times))
             on_grid, at_times = np.split(both, [len(grid)], axis=1)
@@ -277,32 +278,41 @@ class Sections:
 
     def checks(self) -> None:
         groups = self.arms or {"": np.arange(len(self.study))}
+        studies = [fit._study for fit in self.fits.values()]
+        start = kaplan_meier.steady_start(aalen_johansen.all_causes(studies), groups)
         if None in self.fits:
             check = kaplan_meier.choose_check(self.study, groups)
             quantity, estimator = check.quantity, check.estimator
             draw: Any = partial(kaplan_meier.draw_check, self.first, self.study)
         else:
             quantity, estimator = "cumulative incidence of each cause", "Aalen-Johansen"
-            studies = [fit._study for fit in self.fits.values()]
             draw = partial(aalen_johansen.draw_causes, self.fits, studies)
         self.page.figure(
             f"The {quantity} that the model expects, with pointwise {self.band}, under the "
-            f"{estimator} estimate. {' '.join(self._about_check(groups))}",
-            partial(draw, groups, self.say, self.level),
+            f"{estimator} estimate. {' '.join(self._about_check(groups, start))}",
+            partial(draw, groups, self.say, self.level, start=start),
         )
         if None in self.fits and len(self.first.names) > 1:
             self._calibration(self.first)
 
-    def _about_check(self, groups: Arms) -> Iterator[str]:
+    def _about_check(self, groups: Arms, start: float) -> Iterator[str]:
         shape = shape_of(self.study)
         yield "The band leaves out the noise of that estimate."
+        if start:
+            yield (
+                f"Both start at {self.say.time(float(f'{start:.4g}'))}, since too few were at risk "
+                "before then for a steady estimate."
+            )
+        if self.study.schema.resolution:
+            yield "On a coarse clock, the two should meet at the end of each of its steps."
         if self.study.schema.robust and np.ptp(self.study.weights):
             yield "Both are weighted."
         if shape.is_recurrent and None not in self.fits:
             yield "Only first events count."
         if kaplan_meier.subjects_move(self.study, groups):
             yield "A curve is of those in its group at each time, and not of a fixed cohort."
-        if not self.against_averages:
+        is_count = shape.is_recurrent and None in self.fits
+        if not (self.against_averages or is_count):
             differences = ["the groups differ in other covariates"] * (len(groups) > 1)
             differences += ["subjects enter late"] * shape.has_late_entry
             differences += ["who is censored depends on the covariates"]

@@ -110,7 +110,7 @@ def draw_check(
     at_risk: bool | None = None,
     start: float = 0.0,
 ) -> Axes:
-    """The plot, given the rows of each curve by its label. It leaves out the time before `start`."""
+    """The plot, given the rows of each curve by its label. Time before `start` is left out."""
     from pslib_jax.analysis.reporting.figures import axes
 
     scale, check = axes.choose_time_scale(fit, time_scale), choose_check(study, groups)
@@ -142,7 +142,7 @@ class Group(NamedTuple):
 def groups_after(
     start: float, study: Study, exit: np.ndarray, groups: Mapping[str, np.ndarray]
 ) -> Iterator[Group]:
-    """Each group that has rows whose `exit` is after `start`, with those rows entering no sooner."""
+    """The groups of the rows whose `exit` is after `start`, with none entering sooner."""
     for name, every in groups.items():
         rows = every[exit[every] > start] if start else every
         if not len(rows):

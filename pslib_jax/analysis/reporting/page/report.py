@@ -72,9 +72,10 @@ def report(
     first, page = next(iter(fits.values())), Page()
     say = Wording(first, labels, time_unit)
     with collected() as raised:
-        grid = _round_times(first) if times is None else read_times(first, times, "times")
         at, splits, arms = _comparison(first._study, at, say)
-        parts = list(_parts(Sections(page, say, fits, level, at, grid, arms), splits))
+        grid = _round_times(first, arms) if times is None else read_times(first, times, "times")
+        sections = Sections(page, say, fits, level, at, grid, times is not None, arms)
+        parts = list(_parts(sections, splits))
         for heading, fill in with_progress(parts, len(parts), "reporting"):
             page.heading(heading)
             fill()
@@ -142,14 +143,19 @@ def _by_cause(
     return list(dict.fromkeys(named))
 
 
-def _round_times(fit: FitRecord) -> np.ndarray:
-    """Up to three, between the first events and the time when nine in ten subjects have left."""
+def _round_times(fit: FitRecord, arms: Arms) -> np.ndarray:
+    """Up to three, between the first events and the time when nine in ten subjects have left.
+
+    Where they can, they lie within the follow-up of every arm.
+    """
     from matplotlib.ticker import MaxNLocator
 
     study, start = fit._study, first_entry(fit)
     exits = study.exit[shape_of(study).ends]
     exits = exits[exits > start] if (exits > start).any() else fit.edges[-1:]
     low, high = np.quantile(exits, [0.05, 0.9], method="higher")
+    shortest = min((study.exit[rows].max() for rows in arms.values()), default=high)
+    high = min(high, shortest) if shortest > low else high
     ticks = np.asarray(MaxNLocator(6, steps=[1, 2, 5, 10]).tick_values(start, high))
     ticks = ticks[(ticks >= low) & (ticks <= high)]
     if not len(ticks):

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
+from pslib_jax._errors import DataError
 from pslib_jax.analysis.assessment.forecasts import biased_times, forecasts_of
 from pslib_jax.analysis.assessment.variation import time_variation
 from pslib_jax.analysis.prediction import caveats
@@ -72,6 +73,7 @@ class Sections:
     level: float
     at: Mapping[str, Any]
     times: np.ndarray
+    are_times_given: bool
     arms: Arms  # for the checks of fit
     shown: list[Result] = field(default_factory=list)  # the main results so far
 
@@ -163,6 +165,9 @@ class Sections:
         grid = time_grid(self.first, None, joint_edges(fits), AVERAGED_POINTS)
         given = ", as if all had the values shown" if self.at else ""
         given += " throughout" * bool(self.at.keys() & shape_of(self.study).changing)
+        if self.are_times_given:  # a time with no data is warned of only when asked for alone
+            settings = read_settings(self.study.schema, self.at)
+            averages(fits, self._curves()[0].measure, None, settings, self.times, num_draws=1)
         for curve in self._curves():
             both = self._averages(fits, curve, np.append(grid, self.times))
             on_grid, at_times = np.split(both, [len(grid)], axis=1)
@@ -325,10 +330,15 @@ class Sections:
         if reasons := caveats.of_forecasts(fit):
             self.page.paragraph(" ".join(["Calibration is not shown.", *reasons]))
             return
-        forecasts = forecasts_of(fit, None, self.times)
-        if biased_times(forecasts):
+        try:
+            forecasts = forecasts_of(fit, None, self.times)
+            is_biased = biased_times(forecasts)
+        except DataError as error:  # nobody is followed at one of the times
+            self.page.paragraph(f"Calibration is not shown. {error}")
+            return
+        if is_biased:
             self.page.paragraph(
-                "Calibration is not shown: the end of follow-up depends on the time of entry, "
+                "Calibration is not shown. The end of follow-up depends on the time of entry, "
                 "which biases the observed risks."
             )
             return

@@ -80,7 +80,6 @@ def plot(
     for panel, name in with_progress(zip(panels, chosen, strict=True), len(chosen), "drawing"):
         if name in curved:
             smooths.draw(panel, fit, curved[name], say, level, hazard_ratio)
-            axes.title(panel, say.expression(name))
             continue
         if name in fit.names:
             column = fit.names.index(name)

@@ -8,8 +8,9 @@ from scipy.spatial import KDTree
 from pslib_jax.analysis.prediction.bands import summarise
 from pslib_jax.analysis.record import FitRecord
 from pslib_jax.analysis.reporting.figures import axes
-from pslib_jax.analysis.reporting.hazard_ratios import averaged_draws
+from pslib_jax.analysis.reporting.hazard_ratios import averaged_draws, chosen_effects
 from pslib_jax.analysis.reporting.wording import Wording
+from pslib_jax.data.formula.interactions import Effect
 from pslib_jax.data.formula.smooths import Smooth
 from pslib_jax.model.curves.intervals import to_rates
 
@@ -20,6 +21,10 @@ TOO_FAR = 0.07  # from the nearest row, as a share of the map's side
 def draw(
     ax: Axes, fit: FitRecord, smooth: Smooth, say: Wording, level: float, exponential: bool
 ) -> None:
+    """If its linear part is in an interaction, the title says at which values it is drawn."""
+    slopes, title = _slopes(fit, smooth), say.expression(smooth.name)
+    setting = {name: value for it in slopes for name, value in it.setting.items()}
+    axes.title(ax, f"{title}, at {say.setting(setting)}" if setting else title)
     rows = fit._study.design[:, list(smooth.linear)]
     marks = rows[:: -(-len(rows) // MAX_MARKS)]
     if len(smooth.linear) == 1:
@@ -41,8 +46,15 @@ def effect(fit: FitRecord, smooth: Smooth, points: np.ndarray, level: float) -> 
     assert fit._curves is not None
     linear, study = np.array(smooth.linear), fit._study
     centre = np.average(study.design[:, linear], axis=0, weights=study.weights)
-    draws = (points - centre) @ averaged_draws(fit)[:, linear - 1].T
+    contrasts = np.array([it.contrast[1:] for it in _slopes(fit, smooth)])
+    draws = (points - centre) @ (contrasts @ averaged_draws(fit).T)
     return summarise(draws + smooth.evaluate(points) @ fit._curves[:, smooth.columns].T, level)
+
+
+def _slopes(fit: FitRecord, smooth: Smooth) -> list[Effect]:
+    """The effect of each of its linear columns, with any partners at the first values shown."""
+    effects = chosen_effects(fit)
+    return [next(it for it in effects if it.column == column) for column in smooth.linear]
 
 
 def _map(

@@ -106,6 +106,9 @@ class Sections:
                 self.page.heading(cause_name(self.say, cause), 3)
             yield cause, fit
 
+    def _left_out(self, sentence: str, warnings: list[str]) -> None:
+        self.page.paragraph(" ".join([sentence, "It would need this warning:", *warnings]))
+
     # Hazard ratios
 
     def ratios(self) -> None:
@@ -135,6 +138,8 @@ class Sections:
             )
         if schema.smooths:
             yield "A linear part is only the slope of a smooth, whose whole curve is drawn below."
+        if any(pick == 1 for column in schema.recipe.columns for _, pick in column):
+            yield "The numbered columns of a spline or a polynomial mean nothing one by one."
         if schema.frailty is not None:
             yield "They compare subjects of equal frailty."
         if not varying.all() and len(fit.mean) > 1:
@@ -159,7 +164,7 @@ class Sections:
     def standardized(self) -> None:
         """For each curve a figure, and a table of the same draws at `times`."""
         if reasons := self.against_averages:
-            self.page.paragraph(" ".join(["No standardised curve is shown.", *reasons]))
+            self._left_out("No standardised curve is shown.", reasons)
             return
         fits, over = list(self.fits.values()), fitted_population(self.study).over
         grid = time_grid(self.first, None, joint_edges(fits), AVERAGED_POINTS)
@@ -314,7 +319,7 @@ class Sections:
             yield "Both are weighted."
         if shape.is_recurrent and None not in self.fits:
             yield "Only first events count."
-        if kaplan_meier.subjects_move(self.study, groups):
+        if not shape.has_spells and kaplan_meier.subjects_move(self.study, groups):
             yield "A curve is of those in its group at each time, and not of a fixed cohort."
         is_count = shape.is_recurrent and None in self.fits
         if not (self.against_averages or is_count):
@@ -328,7 +333,7 @@ class Sections:
 
     def _calibration(self, fit: FitRecord) -> None:
         if reasons := caveats.of_forecasts(fit):
-            self.page.paragraph(" ".join(["Calibration is not shown.", *reasons]))
+            self._left_out("Calibration is not shown.", reasons)
             return
         try:
             forecasts = forecasts_of(fit, None, self.times)

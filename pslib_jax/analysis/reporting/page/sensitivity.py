@@ -12,6 +12,7 @@ from pslib_jax.analysis.reporting.facts import monte_carlo_errors
 from pslib_jax.analysis.reporting.page.markup import Page
 
 FACTOR = 2.0  # on every scale of the wider prior; the narrower has its inverse
+SHIFT_THAT_MATTERS = 0.5  # in standard deviations
 _CHANCE_SHIFT = 2 * np.sqrt(2)  # in Monte Carlo errors: twice that of a difference of two runs
 
 
@@ -51,12 +52,14 @@ def add_sensitivity(
         for middle, *others in zip(stated, narrower, wider, strict=True)
     ]
     noise = max(monte_carlo_errors(fit)[0] for each in (fits, *refits) for fit in each)
-    most = stated[int(np.argmax(shifts))]
+    most, chance = stated[int(np.argmax(shifts))], _CHANCE_SHIFT * noise
+    matters = max(shifts) > max(SHIFT_THAT_MATTERS, chance)
+    verdict = " So that result depends on the prior, and not on the data alone." * matters
     page.paragraph(
         f"The model was fitted again with every scale of the prior divided by {FACTOR:g}, and "
-        f"with every scale multiplied by {FACTOR:g}. No estimate below moved by more than "
-        f"{max(shifts):.2f} of its standard deviation ({most.heading}: {most.name}). Monte Carlo "
-        f"error alone can give shifts of up to {_CHANCE_SHIFT * noise:.2f}."
+        f"with every scale multiplied by {FACTOR:g}. The largest shift of an estimate is "
+        f"{max(shifts):.2f} standard deviations ({most.heading}: {most.name}). Monte Carlo "
+        f"error alone can give shifts of up to {chance:.2f}.{verdict}"
     )
     if is_old:
         page.paragraph(

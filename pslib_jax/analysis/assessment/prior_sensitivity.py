@@ -37,6 +37,7 @@ from pslib_jax.smc.loops import Progress
 
 _PRIORS = {kind.__name__: kind for kind in (Discount, Learned, Normal, RandomWalk)}
 _LEAST_DRAWS, _ATTEMPTS_WITHOUT_MOVES = 500, 3
+_SAME_VARIANCE = 1e-10  # as a fraction
 
 
 def under_priors(fit: FitRecord, factors: Sequence[float]) -> list[FitRecord]:
@@ -84,13 +85,21 @@ def _kept_no_drifts(fit: FitRecord) -> bool:
     return bool(is_learned and np.any(fit.prior.cov[1:]) and not fit._hyperparameters)
 
 
+def has_sparse_steps(fit: FitRecord) -> bool:
+    """Whether the baseline's steps grew where events were sparse, as default cut points allow."""
+    variances = np.asarray(fit.prior.cov)[1 : len(fit.mean), 0, 0]
+    is_default = fit._settings.get("evolution") == "Learned()" and len(variances) > 0
+    return bool(is_default and np.ptp(variances) > _SAME_VARIANCE * variances.max())
+
+
 def settings_of(fit: FitRecord) -> ModelOptions:
-    """Options that give the fit's model, with the default choice of sampler."""
+    """Options that give the fit's prior on its intervals, with the default choice of sampler."""
     saved = fit._settings
     evolution = _read_prior(saved.get("evolution"))
     if isinstance(evolution, Learned) and (fit.method == "pslib" or _kept_no_drifts(fit)):
         evolution = replace(evolution, integrate=False)
     options = ModelOptions(
+        breakpoints=None if has_sparse_steps(fit) else fit.edges[1:-1],
         evolution=evolution,
         initial=_read_prior(saved["initial"]) if saved.get("initial") else None,
         static=saved.get("static", ()),

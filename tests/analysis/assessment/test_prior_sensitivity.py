@@ -15,6 +15,7 @@ import pslib_jax as ps
 from experiments.support.cohorts import cohort
 from pslib_jax._errors import collected
 from pslib_jax.analysis.assessment.prior_sensitivity import (
+    has_sparse_steps,
     is_from_earlier_release,
     settings_of,
     under_priors,
@@ -97,6 +98,20 @@ def test_a_frailty_matches_quadrature(factor):
         exact = np.average(values, weights=weights)
         spread = np.sqrt(np.average((values - exact) ** 2, weights=weights))
         assert mean == pytest.approx(exact, abs=TOLERANCE / np.sqrt(2) * spread)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"breakpoints": [0.1, 0.2, 0.4, 0.8, 1.6, 40]}, {"cluster_col": "family"}],
+)
+def test_a_factor_of_one_gives_the_fit_again(options):
+    """Late events are sparse, which changes the default steps unless cut points are given."""
+    rng = np.random.default_rng(0)
+    time = rng.exponential(np.where(np.arange(200) < 180, 0.5, 30))
+    table = pd.DataFrame({"time": time, "x": rng.normal(size=200), "family": np.arange(200) // 2})
+    fit = ps.fit(table, "time", formula="x", num_particles=500, **options)
+    assert has_sparse_steps(fit) == ("breakpoints" not in options)
+    np.testing.assert_allclose(under_priors(fit, [1])[0].paths, fit.paths, atol=1e-6)
 
 
 def test_the_prior_is_read_from_a_fit_without_running_it():

@@ -10,10 +10,12 @@ An event in a span is shared among the exit times in it, in proportion to the st
 F_c, until the estimate agrees with itself. With one cause that is Turnbull's estimate.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from pslib_jax.data.outcomes.times import ROUNDING
 from pslib_jax.data.study.study import Study
 
 MAX_ROUNDS, SETTLED = 5000, 1e-7
@@ -31,6 +33,8 @@ class ProductLimit(NamedTuple):
 
 def product_limit(study: Study, events: np.ndarray) -> ProductLimit:
     """`events` (causes, rows) says which of the study's events are of each cause."""
+    if study.schema.clock.censoring == "middle":
+        study, events = _as_life_table(study, events)
     times, place = np.unique(study.exit, return_inverse=True)
     spans = study.lower < study.exit
     joined = _joined(study, times)
@@ -74,6 +78,24 @@ def nelson_aalen(study: Study, exit: np.ndarray) -> tuple[np.ndarray, np.ndarray
     left = np.append(0, np.cumsum(np.bincount(place, study.weights))[:-1])
     at_risk = np.maximum(_joined(study, times) - left, events)
     return np.append(0, times), np.append(0, np.cumsum(events / np.maximum(at_risk, _TINY)))
+
+
+def _as_life_table(study: Study, events: np.ndarray) -> tuple[Study, np.ndarray]:
+    """Each row that is censored in the middle of a tick, as two halves that leave at its ends.
+
+    That gives the actuarial estimate. Sharing would put all of a tick's events after its middle.
+    """
+    nearest_ends = study.schema.clock.nearest_ends
+    one_end = nearest_ends(study.exit)
+    other_end = nearest_ends(2 * study.exit - one_end)
+    is_halved = ~study.event & (one_end != other_end)
+    is_halved &= np.isclose((one_end + other_end) / 2, study.exit, rtol=ROUNDING, atol=0)
+    rows = np.append(np.arange(len(study)), np.flatnonzero(is_halved))
+    both, exit = study.take(rows), np.where(is_halved, one_end, study.exit)
+    exit = np.maximum(np.append(exit, other_end[is_halved]), both.entry)
+    weights = both.weights * np.where(is_halved[rows], 0.5, 1)
+    lower = np.where(both.event, both.lower, exit)
+    return replace(both, lower=lower, exit=exit, weights=weights), events[:, rows]
 
 
 def _joined(study: Study, times: np.ndarray) -> np.ndarray:

@@ -5,12 +5,14 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from pslib_jax._version import __version__
+from pslib_jax.analysis.assessment.prior_sensitivity import has_sparse_steps
 from pslib_jax.analysis.prediction.predictor import first_entry
 from pslib_jax.analysis.record import FitRecord
 from pslib_jax.analysis.reporting.facts import monte_carlo_errors
 from pslib_jax.analysis.reporting.page.sensitivity import FACTOR
 from pslib_jax.analysis.reporting.population import fitted_population
 from pslib_jax.analysis.reporting.wording import Wording
+from pslib_jax.analysis.robust.wording import methods_sentences
 from pslib_jax.analysis.sampling.prior_blocks import TAIL
 from pslib_jax.analysis.terms.kinds import terms_of
 from pslib_jax.analysis.terms.term import Drifts, joined
@@ -48,6 +50,11 @@ def _model(fits: Sequence[FitRecord], say: Wording) -> Iterator[str]:
     )
     for term in terms_of(study):
         yield from term.describe_model(fits, say)
+    if any(map(has_sparse_steps, fits)):
+        yield (
+            "Where events were sparse, the steps of the log baseline hazard grew with the time "
+            "between events."
+        )
     yield from _follow_up(fit._study)
     yield from _clocks(fits, say)
     if schema.weights_col and not schema.robust:
@@ -125,16 +132,19 @@ def _computation(fits: Sequence[FitRecord]) -> Iterator[str]:
     fit = fits[0]
     how = " or, for some causes, by ".join(dict.fromkeys(map(_sampler, fits)))
     moves = ", followed by Hamiltonian moves" * any(it.diagnostics.num_moves for it in fits)
-    yield f"We drew {len(fit.paths):,} samples from the posterior by {how}{moves}."
+    is_robust = fit._study.schema.robust
+    adjusted = ", and then adjusted them to be robust" * is_robust
+    sds = "standard errors" if is_robust else "posterior standard deviations"
+    yield f"We drew {len(fit.paths):,} samples from the posterior by {how}{moves}{adjusted}."
     if any(it.diagnostics.subsample_error for it in fits):
         error = max(it.diagnostics.subsample_error for it in fits)
         yield (
             "The weights used a sample of each risk set, which added an error of at most "
-            f"{error:.2g} posterior standard deviations."
+            f"{error:.2g} {sds}."
         )
     means, typical, _ = np.max([monte_carlo_errors(it) for it in fits], axis=0)
     yield (
-        f"The Monte Carlo standard error was at most {means:.2g} posterior standard deviations for "
+        f"The Monte Carlo error was at most {means:.2g} {sds} for "
         f"a coefficient's mean, and typically {typical:.2g} for the end of a 95% interval."
     )
     yield f"The results were tabulated with pslib_jax {__version__}."
@@ -144,6 +154,7 @@ def _summaries(fits: Sequence[FitRecord], level: float, has_curves: bool) -> Ite
     fit = fits[0]
     if fit._study.schema.robust:
         yield f"Intervals are equal-tailed {100 * level:g}% robust confidence intervals (CI)."
+        yield from methods_sentences(fit._study)
     else:
         yield f"Intervals are equal-tailed {100 * level:g}% credible intervals (CrI)."
     for term in terms_of(fit._study):

@@ -53,7 +53,7 @@ def add_sensitivity(
     ]
     noise = max(monte_carlo_errors(fit)[0] for each in (fits, *refits) for fit in each)
     most, chance = stated[int(np.argmax(shifts))], _CHANCE_SHIFT * noise
-    matters = max(shifts) > max(SHIFT_THAT_MATTERS, chance)
+    matters = bool(max(shifts) > max(SHIFT_THAT_MATTERS, chance))
     verdict = " So that result depends on the prior, and not on the data alone." * matters
     page.paragraph(
         f"The model was fitted again with every scale of the prior divided by {FACTOR:g}, and "

@@ -91,6 +91,19 @@ def test_the_estimate_is_rs_on_a_coarse_clock():
     np.testing.assert_allclose(estimates(plot_aalen_johansen(risks)), R_IN_WHOLE_UNITS, atol=1e-5)
 
 
+def test_losses_in_the_middle_of_a_tick_give_the_actuarial_estimate():
+    rows = [(0, 1, 10), (0, 2, 5), (0, 0, 20), (1, 1, 13), (1, 2, 2), (1, 0, 30), (2, 0, 20)]
+    table = pd.DataFrame(rows, columns=["time", "cause", "w"])
+    options = {"formula": "1", "weights_col": "w", "resolution": 1, "rounding": "down"}
+    with collected():
+        risks = ps.fit_competing(table, "time", "cause", num_particles=300, **options)
+    assert risks.fits[1]._study.schema.clock.censoring == "middle"
+    first, second = np.array([10, 5]) / (100 - 20 / 2), np.array([13, 2]) / (65 - 30 / 2)
+    found = [step_values(panel.lines[1], [1, 2]) for panel in plot_aalen_johansen(risks)]
+    expected = np.column_stack([first, first + (1 - first.sum()) * second])
+    np.testing.assert_allclose(found, expected, atol=1e-6)
+
+
 def test_both_curves_of_each_arm_find_the_true_incidence():
     table = simulated()
     panels = plot_aalen_johansen(ps.fit_competing(table, "time", "cause", **QUICK), by="arm")

@@ -24,8 +24,9 @@ from pslib_jax.analysis.reporting.figures.kaplan_meier import (
     groups_after,
     name_estimator,
     read_groups,
+    rows_from,
 )
-from pslib_jax.analysis.reporting.figures.product_limit import product_limit
+from pslib_jax.analysis.reporting.figures.product_limit import on_separate_clocks, product_limit
 from pslib_jax.analysis.reporting.wording import Labels, Wording
 from pslib_jax.data.files.reading import read_table
 from pslib_jax.data.study.study import Study
@@ -97,7 +98,10 @@ def draw_causes(
     for name, rows, group in groups_after(start, study, exit, firsts):
         risk_sets = AtRisk(group, group.entry, exit[rows], group.weights, study.group[rows])
         grid, expected = expected_incidences(few, risk_sets, frailties)
-        observed = product_limit(group, events[:, rows])
+        if len({it.schema.clock for it in studies}) > 1:
+            observed = on_separate_clocks([rows_from(start, it, rows) for it in studies])
+        else:
+            observed = product_limit(group, events[:, rows])
         for panel, draws, estimate in zip(panels, expected, observed.incidences, strict=True):
             steps = observed.times, estimate
             colour = draw_pair(panel, grid, summarise(draws, level), steps, name, say)

@@ -145,13 +145,17 @@ def groups_after(
     """The groups of the rows whose `exit` is after `start`, with none entering sooner."""
     for name, every in groups.items():
         rows = every[exit[every] > start] if start else every
-        if not len(rows):
-            continue
-        group = study if len(rows) == len(study) else study.take(rows)
-        if start:
-            entry, lower = np.maximum([group.entry, group.lower], start)
-            group = replace(group, entry=entry, lower=lower)
-        yield Group(name, rows, group)
+        if len(rows):
+            yield Group(name, rows, rows_from(start, study, rows))
+
+
+def rows_from(start: float, study: Study, rows: np.ndarray) -> Study:
+    """The study of some rows, with no time at risk before `start`."""
+    group = study if len(rows) == len(study) else study.take(rows)
+    if not start:
+        return group
+    entry, lower, exit = np.maximum([group.entry, group.lower, group.exit], start)
+    return replace(group, entry=entry, lower=lower, exit=exit)
 
 
 def steady_start(study: Study, groups: Mapping[str, np.ndarray]) -> float:

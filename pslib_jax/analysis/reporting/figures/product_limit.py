@@ -7,16 +7,19 @@ With d_c(t) the weight of the events of cause c at time t, and n(t) that of the 
     M(t)   = sum over u <= t of d(u) / n(u)                                Nelson-Aalen
 
 An event in a span is shared among the exit times in it, in proportion to the steps of its cause's
-F_c, until the estimate agrees with itself. With one cause that is Turnbull's estimate.
+F_c, until the estimate agrees with itself. With one cause that is Turnbull's estimate. On a coarse
+clock, a row that is censored inside a tick counts for its share of it, as in an actuarial table.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from pslib_jax.data.outcomes.times import ROUNDING
+from pslib_jax.data.outcomes.clocks.life_table import is_lost
 from pslib_jax.data.study.study import Study
+from pslib_jax.model.curves.hazards import mean_decay
 
 MAX_ROUNDS, SETTLED = 5000, 1e-7
 _MOST_FALLING = 0.999999
@@ -33,8 +36,9 @@ class ProductLimit(NamedTuple):
 
 def product_limit(study: Study, events: np.ndarray) -> ProductLimit:
     """`events` (causes, rows) says which of the study's events are of each cause."""
-    if study.schema.clock.censoring == "middle":
-        study, events = _as_life_table(study, events)
+    if study.schema.resolution:
+        study, rows = _lost_at_ends_of_ticks(study)
+        events = events[:, rows]
     times, place = np.unique(study.exit, return_inverse=True)
     spans = study.lower < study.exit
     joined = _joined(study, times)
@@ -65,6 +69,49 @@ def product_limit(study: Study, events: np.ndarray) -> ProductLimit:
     return ProductLimit(np.append(0, times), survival, np.pad(incidences, ((0, 0), (1, 0))))
 
 
+def on_separate_clocks(studies: Sequence[Study]) -> ProductLimit:
+    """Aalen-Johansen's estimate from a study for each cause, with its own numbers at risk.
+
+    A cause that is seen at visits is at risk only to the last before a death, so no one risk set
+    serves all. Each cause's cumulative hazard H_c = -log S_c is taken to rise evenly within its
+    ticks, and each step in survival is shared in proportion to the rises.
+    """
+    curves = [kaplan_meier(study) for study in studies]
+    times = np.unique(np.concatenate([own for own, _ in curves]))
+    steps = np.empty((len(studies), len(times)))
+    for step, study, (own, survival) in zip(steps, studies, curves, strict=True):
+        hazard = -np.log(np.maximum(survival, _TINY))
+        reached = hazard[np.searchsorted(own, times, side="right") - 1]
+        if study.schema.resolution:
+            starts = np.union1d(own, study.lower)
+            at_starts = hazard[np.searchsorted(own, starts, side="right") - 1]
+            reached = np.interp(times, starts, at_starts)
+        step[:] = np.diff(reached, prepend=0)
+    total = steps.sum(axis=0)
+    survival = np.exp(-total.cumsum())
+    rises = np.append(1, survival[:-1]) * mean_decay(total) * steps
+    return ProductLimit(times, survival, rises.cumsum(axis=1))
+
+
+def _lost_at_ends_of_ticks(study: Study) -> tuple[Study, np.ndarray]:
+    """The study with each row that is censored inside a tick parted in two, and the rows' sources.
+
+    The share of the tick that the row stayed leaves at the tick's end, and the rest at its start.
+    """
+    start, end = study.schema.clock.ends_around(study.exit)
+    start, end = np.maximum(start, study.entry), np.minimum(end, study.exit.max())
+    inside = np.flatnonzero(is_lost(study) & (start < study.exit) & (study.exit < end))
+    rows = np.append(np.arange(len(study)), inside)
+    if not len(inside):
+        return study, rows
+    stayed = (study.exit - start)[inside] / (end - start)[inside]
+    exit, shares = np.append(study.exit, end[inside]), np.append(np.ones(len(study)), stayed)
+    exit[inside], shares[inside] = start[inside], 1 - stayed
+    parts = study.take(rows)
+    lower = np.where(parts.event, parts.lower, exit)
+    return replace(parts, lower=lower, exit=exit, weights=parts.weights * shares), rows
+
+
 def kaplan_meier(study: Study) -> tuple[np.ndarray, np.ndarray]:
     """Times from 0, and the estimate of survival at each."""
     estimate = product_limit(study, study.event[None])
@@ -78,24 +125,6 @@ def nelson_aalen(study: Study, exit: np.ndarray) -> tuple[np.ndarray, np.ndarray
     left = np.append(0, np.cumsum(np.bincount(place, study.weights))[:-1])
     at_risk = np.maximum(_joined(study, times) - left, events)
     return np.append(0, times), np.append(0, np.cumsum(events / np.maximum(at_risk, _TINY)))
-
-
-def _as_life_table(study: Study, events: np.ndarray) -> tuple[Study, np.ndarray]:
-    """Each row that is censored in the middle of a tick, as two halves that leave at its ends.
-
-    That gives the actuarial estimate. Sharing would put all of a tick's events after its middle.
-    """
-    nearest_ends = study.schema.clock.nearest_ends
-    one_end = nearest_ends(study.exit)
-    other_end = nearest_ends(2 * study.exit - one_end)
-    is_halved = ~study.event & (one_end != other_end)
-    is_halved &= np.isclose((one_end + other_end) / 2, study.exit, rtol=ROUNDING, atol=0)
-    rows = np.append(np.arange(len(study)), np.flatnonzero(is_halved))
-    both, exit = study.take(rows), np.where(is_halved, one_end, study.exit)
-    exit = np.maximum(np.append(exit, other_end[is_halved]), both.entry)
-    weights = both.weights * np.where(is_halved[rows], 0.5, 1)
-    lower = np.where(both.event, both.lower, exit)
-    return replace(both, lower=lower, exit=exit, weights=weights), events[:, rows]
 
 
 def _joined(study: Study, times: np.ndarray) -> np.ndarray:

@@ -75,8 +75,7 @@ def _sample_as(
 def is_from_earlier_release(fit: FitRecord) -> bool:
     """Whether it has other default priors than today's. Back then "twisted" named the default."""
     was_dense = fit.method == "twisted" and np.isfinite(fit.diagnostics.pareto_k)
-    is_pooled = len(fit._study.schema.strata) > 1 and not fit._settings.get("within_strata")
-    return bool(was_dense) or is_pooled or _kept_no_drifts(fit)
+    return bool(was_dense) or _kept_no_drifts(fit)
 
 
 def _kept_no_drifts(fit: FitRecord) -> bool:

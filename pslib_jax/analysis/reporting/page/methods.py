@@ -169,7 +169,8 @@ def _summaries(fits: Sequence[FitRecord], level: float, has_curves: bool) -> Ite
         yield f"Curves are for those free of the event at the first entry, time {start:.4g}."
     yield (
         "To show the influence of the prior, we fitted the model again with each of its standard "
-        f"deviations and scales, fixed ones too, divided by {FACTOR:g}, and then multiplied by {FACTOR:g}."
+        f"deviations and scales, fixed ones too, divided by {FACTOR:g}, "
+        f"and then multiplied by {FACTOR:g}."
     )
     if fit._study.schema.frailty is not None:
         yield "The frailty's prior was changed by reweighting the draws of those fits."

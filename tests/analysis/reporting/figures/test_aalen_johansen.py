@@ -106,7 +106,7 @@ def test_losses_in_the_middle_of_a_tick_give_the_actuarial_estimate():
 
 def test_both_curves_of_each_arm_find_the_true_incidence():
     table = simulated()
-    panels = plot_aalen_johansen(ps.fit_competing(table, "time", "cause", **QUICK), by="arm")
+    panels = ps.fit_competing(table, "time", "cause", **QUICK).plot_aalen_johansen(by="arm")
     sd = np.sqrt(0.25 / 1000)  # binomial, for the 1,000 or more of an arm who are followed so far
     for cause, panel in enumerate(panels):
         assert panel.get_title() == f"cause {cause + 1}"

@@ -20,7 +20,8 @@ from pslib_jax.analysis.sampling.run import Sampled
 from pslib_jax.analysis.sampling.scaling import Scaling, congruent
 from pslib_jax.analysis.sampling.settings import describe
 from pslib_jax.analysis.terms.effects import drift_name
-from pslib_jax.analysis.terms.kinds import places
+from pslib_jax.analysis.terms.kinds import GroupDraws, recorded_draws
+from pslib_jax.analysis.terms.strata import WITHIN
 from pslib_jax.inference import Posterior
 from pslib_jax.inference.dense.smoother import AnyDensePosterior, StratifiedPosterior
 from pslib_jax.model import Prior
@@ -112,15 +113,10 @@ def assemble(
         subsample_error=sampled.subsample_error,
     )
 
-    of_terms: dict[str, np.ndarray] = {}
-    for term, columns in places(problem.terms):
-        if term.is_by_group:
-            blocks = prior.group_blocks()
-            assert blocks is not None and isinstance(posterior, StratifiedPosterior)
-            draws, profiles = np.asarray(posterior.strata), np.asarray(blocks.profiles)
-            of_terms |= term.groups_to_record(draws, profiles)
-        else:
-            of_terms |= term.to_record(paths[..., columns])
+    of_groups = None
+    if (blocks := prior.group_blocks()) is not None:
+        assert isinstance(posterior, StratifiedPosterior)
+        of_groups = GroupDraws(np.asarray(posterior.strata), np.asarray(blocks.profiles))
     to_user = scaling.to_user
     return FitRecord(
         names=problem.study.schema.names,
@@ -133,10 +129,10 @@ def assemble(
         diagnostics=diagnostics,
         method=sampled.method,
         _study=problem.study,
-        _settings=describe(settings),
+        _settings=describe(settings) | ({WITHIN: True} if problem.study.schema.strata_cols else {}),
         _hyperparameters=hyperparameters,
         _pulled=sampled.pulled,
-        **of_terms,
+        **recorded_draws(problem.terms, paths, of_groups),
     )
 
 

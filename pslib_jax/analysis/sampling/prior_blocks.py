@@ -24,7 +24,7 @@ class ModelPrior:
 
     Attributes:
         effects: the first interval's distribution, and as many steps as are known: all or none.
-        learned: blocks whose scales are unknown.
+        learned: blocks whose scales are unknown. Any that are `is_known` go to `held`.
         held: blocks whose scales are known, and are their `units`.
         is_walk: whether `effects` is the whole prior, which a filter needs.
         plugged_in: the scales that were set to their mode, by name.
@@ -39,6 +39,11 @@ class ModelPrior:
     plugged_in: dict[str, float] = field(default_factory=dict)
     settled: bool = True
     chain_gaussian: inference.GaussianFit | None = None
+
+    def __post_init__(self) -> None:
+        known = tuple(blocks for blocks in self.learned if blocks.is_known)
+        object.__setattr__(self, "held", known + self.held)
+        object.__setattr__(self, "learned", tuple(it for it in self.learned if not it.is_known))
 
     @property
     def scale_names(self) -> list[str]:
@@ -115,18 +120,19 @@ class ModelPrior:
 
 
 def learned_blocks(problem: PosedProblem, evolution: Learned | None) -> tuple[Blocks, ...]:
-    """Every block with an unknown scale. With no `evolution`, the effects' steps are given."""
+    """The blocks of every term. With no `evolution`, the effects' steps are given."""
     drifts: Drifts = "given"
     if evolution is not None:
         drifts = "integrated" if evolution.integrate else "plugged in"
     profiles = _walk_profiles(problem, evolution or Learned())
     found = []
     for term, columns in places(problem.terms):
-        around = (0, 0), (0, 0), (columns.start, problem.joint_width - columns.stop)
         for blocks in term.blocks(profiles, drifts):
             if blocks.by_group:
                 found.append(blocks)
             elif blocks.size:
+                after = problem.joint_width - columns.start - blocks.directions.shape[2]
+                around = (0, 0), (0, 0), (columns.start, after)
                 found.append(blocks._replace(directions=np.pad(blocks.directions, around)))
     return tuple(found)
 

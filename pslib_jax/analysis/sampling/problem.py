@@ -10,7 +10,7 @@ import numpy as np
 
 from pslib_jax._errors import DataError
 from pslib_jax.analysis.sampling.scaling import Moments, Scaling, choose_scaling, column_moments
-from pslib_jax.analysis.terms.kinds import columns_of, terms_of
+from pslib_jax.analysis.terms.kinds import columns_of, sampled_terms, terms_of
 from pslib_jax.analysis.terms.term import Term
 from pslib_jax.data.blocks import in_blocks
 from pslib_jax.data.study.merging import distinct_rows
@@ -150,7 +150,7 @@ def pose(study: Study, edges: np.ndarray, varying: np.ndarray) -> PosedProblem:
     merged = _merged_rows(study, edges)
     return PosedProblem(
         study=study,
-        terms=terms_of(study, varying),
+        terms=sampled_terms(study, varying),
         edges=edges,
         varying=varying,
         rows=merged.rows,

@@ -2,8 +2,9 @@
 
     alpha_j[s] = sd * level_s + drift * walk_sj
 
-The levels and the walks are standard normal, given that they sum to zero over the strata. So each
-stratum's baseline is shrunk towards the common one, which the intercept holds.
+The levels and the walks are standard normal, given that they sum to zero over the strata. The
+intercept holds their average. Alone they would shrink every stratum towards it, and so bias the
+effects: between.py adds the part of alpha that goes with the stratum's covariates.
 """
 
 import math
@@ -12,16 +13,21 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from pslib_jax.analysis.record import FitRecord
+from pslib_jax.analysis.terms.effects import varying_in
 from pslib_jax.analysis.terms.term import Blocks, ByKind, Drifts, Exported, Term, Words, joined
+from pslib_jax.analysis.terms.within.screening import check_varies_within
 from pslib_jax.data.study.study import Covariates
 
 STRATA_SD, STRATA_DRIFT = 1.0, 1.0  # the scales of the priors for `sd` and `drift`
+BETWEEN_SD, BETWEEN_DRIFT = 2.5, 1.5  # the same two of between.py, which are known
 _COMPONENTS_PER_ROOT_EVENT, _LEAST_COMPONENTS = 3, 2
 # More strata than this are fitted one by one. The prior is the same either way. A joint fit can
 # sample the rows, and sees how a frailty ties the strata together, so there it serves more of them.
 MOST_JOINT, _TIMES_AS_MANY, _MANY_ROWS = 40, 3, 20_000
 _LARGEST_EXPORT = 2**26  # numbers
 _ROUNDING = 1e-9  # sums of fractional weights differ by this much with their order
+
+WITHIN = "within_strata"  # among a fit's settings, unless it is an old one with no between.py part
 
 
 class Strata(Term):
@@ -34,6 +40,10 @@ class Strata(Term):
     @property
     def is_plain(self) -> bool:
         return not self.width
+
+    def check(self) -> None:
+        if self.width:
+            check_varies_within(self.study)
 
     @property
     def width(self) -> int:
@@ -53,11 +63,16 @@ class Strata(Term):
     def columns(self, rows: Covariates) -> ByKind:
         return ByKind(indexed=rows.stratum[None]) if self.width else ByKind()
 
-    def _num_components(self, num_intervals: int) -> int:
+    def num_components(self, num_intervals: int) -> int:
         """A walk keeps the slow components that the average stratum's events could show."""
         events = self.study.weights @ self.study.event / self.width
         wanted = math.floor(_COMPONENTS_PER_ROOT_EVENT * math.sqrt(events) + _ROUNDING)
         return min(num_intervals - 1, max(_LEAST_COMPONENTS, wanted))
+
+    def shapes(self, walk: np.ndarray) -> np.ndarray:
+        """(J, components): the profiles that are kept of a walk, apart from its level."""
+        shapes, sizes, _ = np.linalg.svd(walk - walk.mean(axis=0), full_matrices=False)
+        return (shapes * sizes)[:, : self.num_components(len(walk))]
 
     def blocks(self, walk: np.ndarray, drifts: Drifts) -> Iterator[Blocks]:
         if not self.width:
@@ -70,17 +85,16 @@ class Strata(Term):
         constant, by_group = np.ones((len(walk), 1)), self.is_by_group
         yield Blocks(["strata sd"], np.array([STRATA_SD]), constant, contrasts, by_group)
         if walk.size:
-            shapes, sizes, _ = np.linalg.svd(walk - walk.mean(axis=0), full_matrices=False)
-            slowest = (shapes * sizes)[:, : self._num_components(len(walk))]
+            slowest = self.shapes(walk)
             yield Blocks(["strata drift"], np.array([STRATA_DRIFT]), slowest, contrasts, by_group)
 
     def num_unknowns(self, num_intervals: int) -> int:
         if self.is_by_group or not self.width:
             return 0
-        return (self.width - 1) * (1 + self._num_components(num_intervals))
+        return (self.width - 1) * (1 + self.num_components(num_intervals))
 
     def num_group_unknowns(self, num_intervals: int) -> int:
-        return self.width * (1 + self._num_components(num_intervals)) if self.is_by_group else 0
+        return self.width * (1 + self.num_components(num_intervals)) if self.is_by_group else 0
 
     def to_record(self, paths: np.ndarray) -> dict[str, np.ndarray]:
         return {"_strata": paths} if self.width else {}
@@ -113,15 +127,36 @@ class Strata(Term):
         yield "strata", f"{len(schema.strata):,}, by {' and '.join(schema.strata_cols)}"
 
     def describe_model(self, fits: Sequence[FitRecord], say: Words) -> Iterator[str]:
-        if self.width:
-            yield (
-                f"Each of {self.width:,} strata, by "
-                f"{joined(map(say, self.study.schema.strata_cols))}, had its own baseline hazard, "
-                "shrunk towards a common one."
-            )
+        if not self.width:
+            return
+        own = (
+            f"Each of {self.width:,} strata, by {joined(map(say, self.study.schema.strata_cols))}, "
+            "had its own baseline hazard"
+        )
+        if not _compares_within(fits[0]):
+            yield f"{own}, shrunk towards a common one."
+            return
+        yield (
+            f"{own}. Its logarithm was shrunk towards a linear function of the mean covariates of "
+            "the stratum's subjects on entry (a between-within model), so that the effects rest on "
+            "comparisons within strata."
+        )
 
     def describe_scales(self, fit: FitRecord, drifts: Drifts) -> Iterator[str]:
         if self.width:
             yield f"the strata's levels of log hazard (scale {STRATA_SD:g})"
             if len(fit.mean) > 1:
                 yield f"their change over time (scale {STRATA_DRIFT:g})"
+
+    def describe_prior(self, fit: FitRecord) -> Iterator[str]:
+        if self.width and _compares_within(fit):
+            change = f", and {BETWEEN_DRIFT:g} for its overall change over time"
+            yield (
+                "The part of the strata's log hazards that went with their mean covariates had a "
+                f"normal prior with standard deviation {BETWEEN_SD:g}"
+                f"{change if varying_in(fit)[1:].any() else ''}."
+            )
+
+
+def _compares_within(fit: FitRecord) -> bool:
+    return bool(fit._settings.get(WITHIN)) and len(fit.names) > 1

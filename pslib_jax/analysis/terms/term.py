@@ -36,6 +36,7 @@ class Blocks(NamedTuple):
     Block c adds `scale_c * profiles @ noise @ directions[c]` to the path, where the noise (r, m)
     is standard normal. A block that is `by_group` has no directions: it gives each of the term's
     indexed coefficients noise of its own, which sums to zero (see model/indexed_prior.py).
+    The scales of blocks that are `is_known` are their `units`, and have no prior.
     """
 
     names: list[str]  # of the C scales
@@ -43,6 +44,7 @@ class Blocks(NamedTuple):
     profiles: np.ndarray  # (J, r)
     directions: np.ndarray  # (C, m, columns)
     by_group: bool = False
+    is_known: bool = False
 
     @property
     def size(self) -> int:
@@ -125,7 +127,7 @@ class Term:
     # The prior
 
     def blocks(self, walk: np.ndarray, drifts: Drifts) -> Iterable[Blocks]:
-        """Those with an unknown scale. `walk` (J, J - 1) has the profiles of a walk of drift 1."""
+        """Its prior. `walk` (J, J - 1) has the profiles of a walk of drift 1."""
         return ()
 
     def num_unknowns(self, num_intervals: int) -> int:
@@ -145,6 +147,10 @@ class Term:
     def groups_to_record(self, draws: np.ndarray, profiles: np.ndarray) -> dict[str, np.ndarray]:
         """The same if it `is_by_group`, from draws (K, R, width) and their profiles (J, R)."""
         return {}
+
+    def added_to_groups(self, paths: np.ndarray, profiles: np.ndarray) -> np.ndarray | None:
+        """What its columns (K, J, width) of the paths add to the draws that are held by group."""
+        return None
 
     def likelihood_parameters(self, posterior: AnyDensePosterior) -> dict[str, np.ndarray]:
         """Draws (K,) of its unknowns outside the path and the prior, by name."""

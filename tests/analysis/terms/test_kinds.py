@@ -6,7 +6,7 @@ from pslib_jax.analysis.sampling.prior_blocks import learned_blocks
 from pslib_jax.analysis.sampling.priors import Learned
 from pslib_jax.analysis.sampling.problem import pose
 from pslib_jax.analysis.terms.effects import varying_columns
-from pslib_jax.analysis.terms.kinds import KINDS, columns_of, places, terms_of
+from pslib_jax.analysis.terms.kinds import KINDS, columns_of, places, sampled_terms
 from tests.data.samples import load_study
 
 EDGES = np.array([0.0, 1, 2, 3, 6])
@@ -20,7 +20,7 @@ def study():
 
 def test_each_terms_place_in_the_path_is_where_its_columns_are(study):
     """This fails if `KINDS` lists an indexed kind before a constant one."""
-    terms = terms_of(study)
+    terms = sampled_terms(study, varying_columns(study, False))
     assert tuple(map(type, terms)) == KINDS
     columns, where = columns_of(terms, study), {term.noun: at for term, at in places(terms)}
     dense = np.vstack([columns.changing, columns.constant])

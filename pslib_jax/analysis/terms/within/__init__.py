@@ -1,0 +1,1 @@
+"""What keeps the effects of a stratified model to comparisons within the strata."""

@@ -1,0 +1,91 @@
+"""What sets strata apart: the mean covariates of their subjects, as those were on entry.
+
+A mean over rows or over person-time would depend on who had an event, and when. As a covariate it
+would then bias every effect.
+"""
+
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from pslib_jax.data.blocks import in_blocks
+from pslib_jax.data.study.study import Study
+
+
+class StratumMeans(NamedTuple):
+    """Of q columns: the design's but the intercept, the smooths' bases, and the offset."""
+
+    means: np.ndarray  # (strata, q), less their average. A stratum with no rows has zeros.
+    cov: np.ndarray  # (q, q), over all the subjects
+
+
+_remembered: WeakKeyDictionary[Study, StratumMeans] = WeakKeyDictionary()
+
+
+def stratum_means(study: Study) -> StratumMeans:
+    """Each column is in units of its range. The result is kept as long as the study lives."""
+    if study not in _remembered:
+        _remembered[study] = _stratum_means(study)
+    return _remembered[study]
+
+
+def _stratum_means(study: Study) -> StratumMeans:
+    from scipy.sparse import csc_array
+
+    masses, count = masses_on_entry(study), len(study.schema.strata)
+    rows = np.flatnonzero(masses)
+    parts = study.design[:, 1:], study.basis, study.offset[:, None]
+    low = np.concatenate([part.min(axis=0) for part in parts])
+    ranges = np.concatenate([part.max(axis=0) for part in parts]) - low
+    units = np.where(ranges > 0, ranges, np.inf)
+
+    def of_block(block: slice) -> tuple[np.ndarray, np.ndarray]:
+        at = rows[block]
+        values = (np.hstack([part[at] for part in parts]) - low) / units
+        by_stratum = csc_array(
+            (masses[at], study.stratum[at], np.arange(len(at) + 1)), shape=(count, len(at))
+        )
+        return by_stratum @ values, (values.T * masses[at]) @ values
+
+    sums, products = map(sum, zip(*in_blocks(of_block, len(rows), len(units)), strict=True))
+    sizes = np.bincount(study.stratum, masses, count)
+    overall, has_rows = np.sum(sums, axis=0) / sizes.sum(), sizes > 0
+    means = sums / np.where(has_rows, sizes, 1)[:, None]
+    means = (means - means[has_rows].mean(axis=0)) * has_rows[:, None]
+    return StratumMeans(means, products / sizes.sum() - np.outer(overall, overall))
+
+
+def masses_on_entry(study: Study) -> np.ndarray:
+    """(rows,) a subject's weight, on the row with which it enters a stratum, and otherwise 0.
+
+    Spells that begin together share it.
+    """
+    if study.schema.id_col is None:
+        return study.weights * (1 - _continuing_shares(study))
+    stays = np.unique_inverse(study.subject * len(study.schema.strata) + study.stratum)
+    stay, starts = stays.inverse_indices, np.full(len(stays.values), np.inf)
+    np.minimum.at(starts, stay, study.entry)
+    is_first = study.entry == starts[stay]
+    return study.weights * is_first / np.bincount(stay, is_first)[stay]
+
+
+def _continuing_shares(study: Study) -> np.ndarray:
+    """(rows,) for a table with no ids: how much of each row goes on from where another stopped.
+
+    Of the rows that enter a stratum at one time, as many are taken to be later periods as were
+    censored there at that time.
+    """
+    shares = np.zeros(len(study))
+    late = np.flatnonzero(study.entry > study.entry.min())
+    if not len(late):
+        return shares
+    censored = np.flatnonzero(~study.event & (study.exit > study.entry))
+    times = np.concatenate([study.entry[late], study.exit[censored]])
+    strata = study.stratum[np.concatenate([late, censored])]
+    moments = np.unique(times, return_inverse=True)[1] * len(study.schema.strata) + strata
+    begins, ends = np.split(np.unique(moments, return_inverse=True)[1], [len(late)])
+    entering = np.bincount(begins, study.weights[late], len(moments))[begins]
+    stopping = np.bincount(ends, study.weights[censored], len(moments))[begins]
+    shares[late] = np.minimum(stopping, entering) / np.where(entering > 0, entering, 1)
+    return shares

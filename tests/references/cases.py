@@ -10,7 +10,7 @@ import pslib_jax as ps
 from experiments.support import joint_nuts, nuts, studies
 from experiments.support.cohorts import cohort
 from pslib_jax.analysis.sampling import prior_blocks
-from pslib_jax.analysis.terms import effects, smooths
+from pslib_jax.analysis.terms import effects, smooths, strata
 
 
 def data_and_edges(fit):
@@ -73,6 +73,8 @@ def joint(study, cuts, evolution, num_draws=8000, **options):
 
     def pins(fit):
         scales = [effects._TOTAL_DRIFT, prior_blocks.TAIL, smooths.ROUGHNESS]
+        if fit._strata is not None:
+            scales += [strata.BETWEEN_SD, strata.BETWEEN_DRIFT]
         return {**data_and_edges(fit), "scales": np.array(scales)}
 
     options |= {"breakpoints": cuts, "evolution": evolution}
@@ -97,7 +99,7 @@ JOINT = {
     "few_groups": simulated("frailty", groups=10, static=True, num_draws=40_000),
     "pairs": simulated("frailty visits", groups=100),
     "strata": simulated("strata"),
-    "many_strata": simulated("strata smooth entry visits", strata=50),
+    "many_strata": simulated("strata smooth entry visits", strata=70),
     "smooths": simulated("smooth surface", static=True),
     "everything": simulated("frailty strata smooth offset entry weights ticks", resolution=1),
 }

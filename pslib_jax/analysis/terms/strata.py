@@ -24,6 +24,9 @@ _COMPONENTS_PER_ROOT_EVENT, _LEAST_COMPONENTS = 3, 2
 # More strata than this are fitted one by one. The prior is the same either way. A joint fit can
 # sample the rows, and sees how a frailty ties the strata together, so there it serves more of them.
 MOST_JOINT, _TIMES_AS_MANY, _MANY_ROWS = 40, 3, 20_000
+# Each covariate's mean can stand in for one stratum's level. One by one, the strata are drawn well
+# only while most levels are their own. So that limit also grows with the columns, up to a point.
+_USUAL_COLUMNS, _MOST_GROWTH = 8, 5
 _LARGEST_EXPORT = 2**26  # numbers
 _ROUNDING = 1e-9  # sums of fractional weights differ by this much with their order
 
@@ -58,7 +61,9 @@ class Strata(Term):
     @property
     def is_by_group(self) -> bool:
         favours_joint = len(self.study) >= _MANY_ROWS or self.study.schema.frailty is not None
-        return self.width > MOST_JOINT * (_TIMES_AS_MANY if favours_joint else 1)
+        columns = self.study.design.shape[1] - 1 + self.study.basis.shape[1]
+        growth = min(columns / _USUAL_COLUMNS, _MOST_GROWTH)
+        return self.width > MOST_JOINT * max(growth, _TIMES_AS_MANY if favours_joint else 1)
 
     def columns(self, rows: Covariates) -> ByKind:
         return ByKind(indexed=rows.stratum[None]) if self.width else ByKind()

@@ -9,7 +9,8 @@ sampler, whose code serves the joint unknowns:
 
 1. `gaussian.py` fits the joint unknowns with the groups integrated out. Each of its steps sums the
    hazards by group (`sums.py`, `counts.py`), finds each group's posterior (`conditional.py`),
-   expands the likelihood (`expansion.py`) and moves the groups' scales (`scales.py`).
+   expands the likelihood (`expansion.py`), allows for how the groups depend on the joint unknowns
+   (`dependence.py`) and moves the groups' scales (`scales.py`).
 2. `proposal.py` turns that fit into a map from noise to the groups' unknowns, and `trial.py`
    corrects that map with a few draws.
 3. `transport.py` draws the groups' scales, the joint unknowns, the shapes, and last the levels

@@ -53,10 +53,11 @@ class Guess(NamedTuple):
 
     mean: Array  # (G, R), of the scales times u
     half_variances: Array  # (G, J), of alpha
+    from_dependence: Array  # (G, J), see `dependence.py`
 
     def log_factors(self, profiles: Array) -> Array:
         """(G, J): the log of the mean of exp(alpha)."""
-        total = self.mean @ profiles.T + self.half_variances
+        total = self.mean @ profiles.T + self.half_variances + self.from_dependence
         return namespace(total).clip(total, -_LARGEST_LOG, _LARGEST_LOG)
 
 

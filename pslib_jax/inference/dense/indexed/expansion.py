@@ -21,6 +21,7 @@ from pslib_jax.inference.dense.indexed.conditional import (
     log_evidence,
 )
 from pslib_jax.inference.dense.indexed.counts import Counted, counted
+from pslib_jax.inference.dense.indexed.dependence import dependence
 from pslib_jax.inference.dense.indexed.small import inverse
 from pslib_jax.inference.dense.indexed.sums import (
     GroupedData,
@@ -52,12 +53,15 @@ class Expanded(NamedTuple):
     scales: Array  # (R,)
     found: Conditional
     shared: Shared | None
+    added_variances: Array  # (G, R), see `dependence.py`
 
 
 def with_groups(
-    data: GroupedData, belief: Belief, profiles: Array, scales: Array, guess: Guess
+    data: GroupedData, basis: Array, belief: Belief, profiles: Array, scales: Array, guess: Guess
 ) -> Expanded:
     counts = counted(data, belief, profiles, guess)
+    dependent = dependence(counts, profiles * scales[None], basis, belief.cov)
+    guess = guess._replace(from_dependence=dependent.log_factors)
     found, shared = conditional(counts.counts, profiles, scales, guess), None
     if counts.frailties is not None:
         variance, events = frailty_variance(belief.mean[:1]), counts.frailties.events
@@ -72,7 +76,7 @@ def with_groups(
         variances = variance / (means + variance * sums[..., 0].sum(axis=1))
         steps = variances * (1 / variance + events) - 1
         shared = Shared(sums[..., 1:].reshape(len(events), -1), variances, steps)
-    return Expanded(belief, counts, scales, found, shared)
+    return Expanded(belief, counts, scales, found, shared, dependent.variances)
 
 
 def change_in_slopes(data: GroupedData, at: Expanded, factors: Array) -> tuple[Array, Array]:
@@ -95,7 +99,7 @@ def change_in_slopes(data: GroupedData, at: Expanded, factors: Array) -> tuple[A
 
 def responses(data: GroupedData, profiles: Array, at: Expanded) -> tuple[Array, Array]:
     """N, and how far the groups' means fall as the path rises. Both are (G, R, J x P)."""
-    xp, (belief, counts, scales, found, shared) = namespace(profiles), at
+    xp, (belief, counts, scales, found, shared, _) = namespace(profiles), at
     scaled, marginals = profiles * scales[None], belief.marginals
     sums = found.factors[..., None] * counts.hazard_sums
     if counts.counts.spread is not None and counts.span_event_sums is not None:
@@ -129,7 +133,7 @@ def responses(data: GroupedData, profiles: Array, at: Expanded) -> tuple[Array, 
 
 
 def expand(data: GroupedData, basis: Array, profiles: Array, at: Expanded) -> Expansion:
-    xp, (belief, counts, scales, found, shared) = namespace(basis), at
+    xp, (belief, counts, scales, found, shared, _) = namespace(basis), at
     marginals, flat = belief.marginals, basis.reshape(-1, basis.shape[2])
     value = event_term(data.joint.survived, marginals.mean) + counts.offset
     value += log_evidence(counts.counts, profiles, scales, found)

@@ -42,6 +42,7 @@ from pslib_jax.smc.loops import Progress
 
 PROBE = 0.05  # the step in a log scale, for a difference
 _LEAST_CURVATURE = 0.02  # in a scale, as a share of what Gaussian groups would give
+_LAG = 2.0  # the curvature in y that a slope of 1 has, if the variance behind it is held
 
 
 class GroupPosition(NamedTuple):
@@ -79,11 +80,12 @@ def _scale_response(model: _Model, position: GroupPosition, at: Expanded) -> Sca
     xp, (profiles, owners) = namespace(at), model.blocks
     shares = typical_shares(informed_shares(at.found), owners)
     slope = owners @ slopes_in_scales(at.found) / (2 * shares)
+    guess = position.guess._replace(from_dependence=at.found.guess.from_dependence)
 
     def probe(scale: Array) -> tuple[Array, Array, Array, Array]:
         log_ratios = PROBE * (xp.arange(len(owners)) == scale).astype(shares.dtype)
         ratios, step = xp.exp(log_ratios @ owners), coordinate(shares, log_ratios).sum()
-        moved = conditional(at.counted.counts, profiles, at.scales * ratios, position.guess)
+        moved = conditional(at.counted.counts, profiles, at.scales * ratios, guess)
         moved_slope = owners @ slopes_in_scales(moved) / coordinate_slope(shares, log_ratios)
         in_path, in_frailties = change_in_slopes(model.data, at, moved.factors)
         bend = (slope - moved_slope) / step
@@ -97,7 +99,7 @@ def _scale_response(model: _Model, position: GroupPosition, at: Expanded) -> Sca
 def _expanded(model: _Model, belief: Belief, groups: GroupPosition) -> tuple[Expanded, Expansion]:
     profiles, owners = model.blocks
     scales = namespace(groups).exp(groups.log_scales @ owners)
-    at = with_groups(model.data, belief, profiles, scales, groups.guess)
+    at = with_groups(model.data, model.joint.basis, belief, profiles, scales, groups.guess)
     return at, expand(model.data, model.joint.basis, profiles, at)
 
 
@@ -123,12 +125,17 @@ class _Iteration:
             with_joint = xp.tensordot(response.path_slopes, model.joint.basis, 2)
             whitened = with_joint * fit.scales[None]
             slope += whitened @ fit.cov @ (fit.scales * expansion.gradient - fit.mean)
+            # Their uncertainty adds about -3 log(1 - y / 3), times this slope, to the log evidence.
+            of_spread = owners @ at.added_variances.sum(axis=0) / (2 * shares)
+            slope, curvature = slope + of_spread, curvature - xp.diag(of_spread) / 3
             if_gaussian = owners @ (informed_shares(at.found) ** 2).sum(axis=0) / (2 * shares**2)
             curvature -= whitened @ fit.cov @ whitened.T
             evidence = ScaleEvidence(
                 shares, slope, concave(curvature, _LEAST_CURVATURE * if_gaussian)
             )
-            step, scale_gap = newton_step(evidence, log_scales, model.joint.tail)
+            # The joint unknowns' variance follows the scales a step late, so the step is shorter.
+            damped = evidence._replace(curvature=evidence.curvature + _LAG * xp.diag(of_spread))
+            step, scale_gap = newton_step(damped, log_scales, model.joint.tail)
             step /= 1 + gap / len(at.found.mean)  # the slopes hold only near the optimum
             target = target._replace(shift=target.shift + coordinate(shares, step) @ with_joint)
             log_scales, gap = log_scales + step, gap + scale_gap
@@ -156,7 +163,7 @@ def indexed_gaussian(
         log_scales = xp.full(len(owners), FIRST_LOG_SCALE, zeros.dtype)
         first = (
             dense.crude_position(model.joint),
-            GroupPosition(Guess(zeros @ profiles, zeros), log_scales),
+            GroupPosition(Guess(zeros @ profiles, zeros, zeros), log_scales),
         )
     else:
         guess, groups = start

@@ -80,7 +80,8 @@ def _shape_density(at: Expanded, scaled: Array, level_events: Array, roots: Arra
     profiles, in_time = scaled[:, 1:], scaled[None, :, 1:] @ roots
     others = in_time[..., LEADING:]
     # The other axes are averaged over, as if they were Gaussian.
-    rates = counts.hazards * xp.exp((profiles @ mean)[..., 0] + (others**2).sum(axis=2) / 2)
+    log_factors = (profiles @ mean)[..., 0] + (others**2).sum(axis=2) / 2
+    rates = counts.hazards * xp.exp(log_factors + at.found.guess.from_dependence)
     linear = (counts.events @ profiles + at.found.tilt[None, 1:])[..., None]
     prior = xp.eye(mean.shape[1], dtype=mean.dtype)[None]
     if counts.spread is not None:

@@ -15,6 +15,7 @@ import numpy as np
 from pslib_jax.analysis.record import FitRecord
 from pslib_jax.analysis.terms.effects import varying_in
 from pslib_jax.analysis.terms.term import Blocks, ByKind, Drifts, Exported, Term, Words, joined
+from pslib_jax.analysis.terms.within.means import num_covariates
 from pslib_jax.analysis.terms.within.screening import check_varies_within
 from pslib_jax.data.study.study import Covariates
 
@@ -25,8 +26,8 @@ _COMPONENTS_PER_ROOT_EVENT, _LEAST_COMPONENTS = 3, 2
 # sample the rows, and sees how a frailty ties the strata together, so there it serves more of them.
 MOST_JOINT, _TIMES_AS_MANY, _MANY_ROWS = 40, 3, 20_000
 # Each covariate's mean can stand in for one stratum's level. One by one, the strata are drawn well
-# only while most levels are their own. So that limit also grows with the columns, up to a point.
-_USUAL_COLUMNS, _MOST_GROWTH = 8, 5
+# only while most levels are their own. So that limit also grows with the covariates, up to a point.
+_USUAL_COVARIATES, _MOST_GROWTH = 5, 4
 _LARGEST_EXPORT = 2**26  # numbers
 _ROUNDING = 1e-9  # sums of fractional weights differ by this much with their order
 
@@ -61,8 +62,7 @@ class Strata(Term):
     @property
     def is_by_group(self) -> bool:
         favours_joint = len(self.study) >= _MANY_ROWS or self.study.schema.frailty is not None
-        columns = self.study.design.shape[1] - 1 + self.study.basis.shape[1]
-        growth = min(columns / _USUAL_COLUMNS, _MOST_GROWTH)
+        growth = min(num_covariates(self.study) / _USUAL_COVARIATES, _MOST_GROWTH)
         return self.width > MOST_JOINT * max(growth, _TIMES_AS_MANY if favours_joint else 1)
 
     def columns(self, rows: Covariates) -> ByKind:

@@ -12,9 +12,12 @@ import numpy as np
 from pslib_jax.data.blocks import in_blocks
 from pslib_jax.data.study.study import Study
 
+# A smooth's penalty holds its finer curves near 0, so little can pass to those.
+CURVES_A_VARIABLE = 3
+
 
 class StratumMeans(NamedTuple):
-    """Of q columns: the design's but the intercept, the smooths' bases, and the offset."""
+    """Of q columns: the design's but the intercept, the offset, and each smooth's broadest curves."""
 
     means: np.ndarray  # (strata, q), less their average. A stratum with no rows has zeros.
     cov: np.ndarray  # (q, q), over all the subjects
@@ -23,22 +26,42 @@ class StratumMeans(NamedTuple):
 _remembered: WeakKeyDictionary[Study, StratumMeans] = WeakKeyDictionary()
 
 
+def num_covariates(study: Study) -> int:
+    """About q, without a pass over the rows."""
+    curves = sum(CURVES_A_VARIABLE * len(smooth.variables) for smooth in study.schema.smooths)
+    return study.design.shape[1] - 1 + curves
+
+
 def stratum_means(study: Study) -> StratumMeans:
-    """Each column is in units of its range. The result is kept as long as the study lives."""
+    """A column of the design is in units of its range. The result is kept as long as the study lives."""
     if study not in _remembered:
-        _remembered[study] = _stratum_means(study)
+        _remembered[study] = _with_broadest_curves(study, _of_all_columns(study))
     return _remembered[study]
 
 
-def _stratum_means(study: Study) -> StratumMeans:
+def _with_broadest_curves(study: Study, whole: StratumMeans) -> StratumMeans:
+    """With each smooth's first principal components in place of its basis."""
+    from scipy.linalg import block_diag
+
+    start = len(whole.cov) - study.basis.shape[1]
+    kept = [np.eye(start)]
+    for smooth in study.schema.smooths:
+        axes = np.linalg.eigh(whole.cov[start:, start:][smooth.columns, smooth.columns])[1]
+        kept.append(axes[:, -CURVES_A_VARIABLE * len(smooth.variables) :])
+    matrix = block_diag(*kept)
+    return StratumMeans(whole.means @ matrix, matrix.T @ whole.cov @ matrix)
+
+
+def _of_all_columns(study: Study) -> StratumMeans:
     from scipy.sparse import csc_array
 
     masses, count = masses_on_entry(study), len(study.schema.strata)
     rows = np.flatnonzero(masses)
-    parts = study.design[:, 1:], study.basis, study.offset[:, None]
+    parts = study.design[:, 1:], study.offset[:, None], study.basis
     low = np.concatenate([part.min(axis=0) for part in parts])
     ranges = np.concatenate([part.max(axis=0) for part in parts]) - low
     units = np.where(ranges > 0, ranges, np.inf)
+    units[len(units) - study.basis.shape[1] :] = 1  # a basis keeps the units of its prior
 
     def of_block(block: slice) -> tuple[np.ndarray, np.ndarray]:
         at = rows[block]

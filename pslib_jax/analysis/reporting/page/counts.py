@@ -28,11 +28,11 @@ def add_counts(
         for cause, fit in fits.items()
     }
     study = next(iter(studies.values()))
-    weighted, caption = bool(np.any(study.weights != 1)), ""
+    weighted, caption = study.schema.weights_col is not None, ""
     if weighted and study.schema.robust:
         caption = " The counts are not weighted."
     elif weighted:
-        caption = f" Each row of the table counts as many times as {_weights(say)} says."
+        caption = f" Each row counts as many times as {say(study.schema.weights_col)} says."
     has_spans = study.schema.lower_col is not None
     spans = " An event in a span of time is at risk until the span's end." * has_spans
     page.table(f"The data that were fitted.{caption}{spans}", [], _totals(studies, say))
@@ -47,8 +47,9 @@ def add_counts(
         masks = {say("all"): np.ones(len(study), bool), **masks}
         _add_table(
             page,
-            f"The weights, {_weights(say)}, whose scale does not matter. The effective size is the "
-            "squared sum of the subjects' weights over the sum of their squares.",
+            f"The weights, {say(study.schema.weights_col)}, whose scale does not matter. The "
+            "effective size is the squared sum of the subjects' weights over the sum of their "
+            "squares.",
             {label: dict(_of_weights(studies, mask)) for label, mask in masks.items()},
         )
 
@@ -56,10 +57,6 @@ def add_counts(
 def _add_table(page: Page, caption: str, cells: dict[str, dict[str, str]]) -> None:
     head = ["", *next(iter(cells.values()))]
     page.table(caption, head, [(label, *row.values()) for label, row in cells.items()])
-
-
-def _weights(say: Wording) -> str:
-    return say(say.schema.weights_col or "its weight")
 
 
 def _mask(study: Study, rows: np.ndarray) -> np.ndarray:

@@ -155,6 +155,8 @@ def _summaries(fits: Sequence[FitRecord], level: float, has_curves: bool) -> Ite
     if fit._study.schema.robust:
         yield f"Intervals are equal-tailed {100 * level:g}% robust confidence intervals (CI)."
         yield from methods_sentences(fit._study)
+        if fit._hyperparameters:
+            yield "Only the intervals of the scales, under Details, were left as they were drawn."
     else:
         yield f"Intervals are equal-tailed {100 * level:g}% credible intervals (CrI)."
     for term in terms_of(fit._study):
@@ -165,8 +167,8 @@ def _summaries(fits: Sequence[FitRecord], level: float, has_curves: bool) -> Ite
             f"Standardised curves average the predictions for {over}. "
             "Their intervals take this population as fixed."
         )
-    if start := first_entry(fit):
-        yield f"Curves are for those free of the event at the first entry, time {start:.4g}."
+        if start := first_entry(fit):
+            yield f"They are for those free of the event at the first entry, time {start:.4g}."
     yield (
         "To show the influence of the prior, we fitted the model again with each of its standard "
         f"deviations and scales, fixed ones too, divided by {FACTOR:g}, "

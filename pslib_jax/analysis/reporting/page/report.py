@@ -130,7 +130,7 @@ def _parts(add: Sections, splits: list[Arms]) -> Iterator[tuple[str, Callable[[]
 
 
 def _by_cause(
-    fits: dict[Any, FitRecord], say: Wording, texts: Callable[[FitRecord], tuple[str, ...]]
+    fits: Mapping[Any, FitRecord], say: Wording, texts: Callable[[FitRecord], tuple[str, ...]]
 ) -> list[str]:
     """Each text once, naming its cause unless all have it."""
     named = (

@@ -16,6 +16,7 @@ from pslib_jax.analysis.prediction import caveats
 from pslib_jax.analysis.prediction.bands import summarise
 from pslib_jax.analysis.prediction.blocks import with_progress
 from pslib_jax.analysis.prediction.incidence import joint_edges
+from pslib_jax.analysis.prediction.predictor import first_entry
 from pslib_jax.analysis.prediction.sweeps.curves import Measure
 from pslib_jax.analysis.record import FitRecord
 from pslib_jax.analysis.reporting.facts import facts
@@ -173,6 +174,8 @@ class Sections:
         if self.are_times_given:  # a time with no data is warned of only when asked for alone
             settings = read_settings(self.study.schema, self.at)
             averages(fits, self._curves()[0].measure, None, settings, self.times, num_draws=1)
+        start = first_entry(self.first)
+        since = f" It is for those at risk at the first entry, {start:.4g}." * (start > 0)
         for curve in self._curves():
             both = self._averages(fits, curve, np.append(grid, self.times))
             on_grid, at_times = np.split(both, [len(grid)], axis=1)
@@ -186,7 +189,7 @@ class Sections:
             self.shown.extend(self._curve_results(curve, cells))
             points = " A difference is in percentage points." * (len(cells) > 1)
             self.page.table(
-                f"The standardised {curve.name}, in percent ({self.band}).{points}",
+                f"The standardised {curve.name}, in percent ({self.band}).{since}{points}",
                 ["", *map(self.say.time, self.times)],
                 [(name, *map(_percent_text, row)) for name, row in cells.items()],
             )
@@ -311,12 +314,12 @@ class Sections:
         if start:
             yield (
                 f"Both start at {self.say.time(float(f'{start:.4g}'))}, since too few were at risk "
-                "before then for a steady estimate."
+                "before then for a steady estimate. So they are for those still at risk then."
             )
         if self.study.schema.resolution:
             yield "On a coarse clock, the two should meet at the end of each of its steps."
         if self.study.schema.robust and np.ptp(self.study.weights):
-            yield "Both are weighted."
+            yield "Both are weighted, and the numbers at risk are not."
         if shape.is_recurrent and None not in self.fits:
             yield "Only first events count."
         if not shape.has_spells and kaplan_meier.subjects_move(self.study, groups):

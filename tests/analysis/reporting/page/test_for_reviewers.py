@@ -158,6 +158,13 @@ def test_sampling_weights_are_apart_from_the_counts_and_nothing_is_called_credib
     )
 
 
+def test_clusters_have_no_table_of_weights(write):
+    table = cohort(200).table.assign(family=np.arange(200) // 2)
+    page = write(ps.fit(table, "time", "event", formula="arm", cluster_col="family", **QUICK))
+    assert page.rows("were fitted")["Clusters"] == ["100"]
+    assert "sandwich" in page.text and "The weights" not in page.text
+
+
 @pytest.mark.parametrize(
     ("formula", "values", "levels"),
     [

@@ -13,9 +13,11 @@ from pslib_jax._errors import collected, repeat
 from pslib_jax._options import TableOptions
 from pslib_jax.data.columns.table import Table
 from pslib_jax.data.messages import listing
+from pslib_jax.data.outcomes.clocks.heaps import find_heaps
 from pslib_jax.data.outcomes.clocks.life_table import event_counts
 from pslib_jax.data.outcomes.clocks.ticks import Grid, grid_of
 from pslib_jax.data.outcomes.clocks.timekeeping import (
+    doubt_heaps,
     grid_that_matters,
     learn_clock,
     stated_tick,
@@ -46,7 +48,7 @@ def on_their_clocks(
         schema = study.schema
         with collected() as doubts:
             clock, notes = learn_clock(stated, study, table, study.rows, schema, exact)
-        whose = f"For cause {listing(causes)}: " if len(timings) > 1 else ""
+        whose = _whose(causes) if len(timings) > 1 else ""
         repeat(doubts, whose)
         if whose and clock.censoring == "visit":
             notes.append("Its incidence includes those who had it, unseen, before another cause.")
@@ -56,9 +58,29 @@ def on_their_clocks(
             notes=(*schema.notes, *(whose + note for note in notes)),
             warnings=(*schema.warnings, *(whose + doubt for doubt in doubts)),
         )
+        if len(causes) > 1 and not doubts and stated_tick(stated, schema) is None:
+            hidden = _hidden_heaps(recorded, {it: events[it] for it in causes}, clock.grid)
+            schema = replace(schema, warnings=(*schema.warnings, *hidden))
         study = replace(study, **clock.read(study)._asdict(), schema=schema)
         studies |= dict.fromkeys(causes, study)
     return {cause: studies[cause] for cause in events}
+
+
+def _hidden_heaps(recorded: Study, events: Events, grid: Grid) -> list[str]:
+    """Warn of each cause whose heaps are lost among the others' events. Returns the texts."""
+    texts = []
+    for cause, event in events.items():
+        heaps = find_heaps(replace(recorded, event=event), grid)
+        if heaps and recorded.schema.lower_col is None:
+            with collected() as doubts:
+                doubt_heaps(heaps, grid, recorded.schema)
+            repeat(doubts, _whose([cause]))
+            texts += [_whose([cause]) + doubt for doubt in doubts]
+    return texts
+
+
+def _whose(causes: list[Any]) -> str:
+    return f"For cause {listing(causes)}: "
 
 
 def _with_events(study: Study, events: Events, causes: list[Any]) -> Study:

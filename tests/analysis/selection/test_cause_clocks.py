@@ -48,6 +48,15 @@ def test_each_cause_keeps_its_clock_for_new_rows(stated, tmp_path):
         np.testing.assert_allclose(one.log_predictive_density(table), one.log_predictive_density())
 
 
+def test_visits_off_their_schedule_are_not_hidden_by_an_exact_cause():
+    def around_visits(time):
+        return np.ceil(2.5 * time) + np.random.default_rng(1).uniform(-0.05, 0.05, len(time))
+
+    with pytest.warns(ps.DataWarning, match="For cause 'relapse'.*If those are visits") as raised:
+        risks = fit(followed(500, around_visits))
+    assert risks.fits["relapse"].diagnostics.data_warnings == (str(raised[0].message),)
+
+
 def test_a_rare_cause_takes_its_rounding_from_the_common_one():
     table = followed(1500, np.array).assign(time=lambda it: np.floor(it["time"]))
     table.loc[table.query("end == 'death' and time > 0").index[:15], "end"] = "rare"

@@ -1,4 +1,4 @@
-"""Events that gather at a few times: uneven visits, or visits among exact times."""
+"""Events that gather around visits which are uneven, off their schedule, or among exact times."""
 
 from typing import NamedTuple
 
@@ -11,6 +11,9 @@ from pslib_jax.data.outcomes.tallies import tally
 # A heap has this many rows, this share of those at risk, and this many times the tick before it.
 _LEAST_ROWS, _LEAST_HAZARD, _LEAST_RATIO = 10, 0.04, 5
 _MATTERS = 0.15  # the share of all events that the heaps must hold
+# Bursts are looked for in bins of time, which leave out the thin tail of the events.
+_BINS, _BINNED, _NEARBY_BINS, _QUIET_BINS = 120, 0.95, 25, 4
+_LEAST_BURSTS, _IN_BURSTS = 3, 0.4  # with less, chance could make them
 _FAR_FROM_ZERO = 1e-6  # times whose range is this share of their size are tied by `tally` itself
 
 
@@ -27,24 +30,55 @@ def find_heaps(rows: Recorded, grid: Grid) -> Heaps | None:
     timed = is_timed(rows)
     times, totals = tally(rows.exit[timed], np.ones(timed.sum()))
     counts = np.diff(totals, prepend=0)
+    if len(times) == 0 or np.ptp(times) < _FAR_FROM_ZERO * times[-1]:
+        return None
+    return _at_single_times(rows, times, counts, grid) or _in_bursts(rows, times, counts, grid)
+
+
+def _at_single_times(
+    rows: Recorded, times: np.ndarray, counts: np.ndarray, grid: Grid
+) -> Heaps | None:
     is_heap, enough = (counts >= _LEAST_ROWS) & (times > 0), _MATTERS * counts.sum()
     if counts[is_heap].sum() <= enough:
-        return None
-    if np.ptp(times) < _FAR_FROM_ZERO * times[-1]:
         return None
     is_coarse, grid = grid.tick > 0, grid if grid.tick else find_grid(times, counts)
     after_pause = np.zeros(len(times), bool)
     if grid.tick:
-        index, earlier = grid.index(times), np.append(0, totals)
+        index, earlier = grid.index(times), np.append(0, counts.cumsum())
         first, stop = (np.searchsorted(index, it) for it in (index - 1, index))
         before = earlier[stop] - earlier[first]  # the events of the tick before
         is_heap &= (index > 1) & (counts > _LEAST_RATIO * before)
         after_pause = is_coarse & (before == 0) & (np.append(0, counts)[first] >= _LEAST_ROWS)
     if counts[is_heap].sum() <= enough:
         return None
-    entered, left = (np.searchsorted(np.sort(it), times) for it in (rows.entry, rows.exit))
-    is_heap &= counts >= _LEAST_HAZARD * (entered - left)
+    is_heap &= counts >= _LEAST_HAZARD * _rows_at_risk(rows, times)
     # One heap can be where a hazard sets in, unless it follows other ties, and then a pause.
     if counts[is_heap].sum() > enough and (is_heap.sum() > 1 or (is_heap & after_pause).any()):
         return Heaps(times[is_heap], counts[is_heap].sum() / counts.sum())
     return None
+
+
+def _in_bursts(rows: Recorded, times: np.ndarray, counts: np.ndarray, grid: Grid) -> Heaps | None:
+    """Heaps that are a little spread, as when visits fall some days around their schedule."""
+    last = times[np.searchsorted(counts.cumsum(), _BINNED * counts.sum())]
+    binned, edges = np.histogram(times, _BINS, (0, last or 1.0), weights=counts)
+    nearby = np.convolve(binned, np.full(_NEARBY_BINS, 1 / _NEARBY_BINS), "same")
+    starts, stops = np.flatnonzero(np.diff(binned > nearby, prepend=0, append=0)).reshape(-1, 2).T
+    earlier = np.append(0, binned.cumsum())
+    quiet_from = starts - np.maximum(stops - starts, _QUIET_BINS)
+    sizes, before = earlier[stops] - earlier[starts], earlier[starts] - earlier[quiet_from]
+    is_burst = (quiet_from >= 0) & (sizes >= _LEAST_ROWS) & (sizes > _LEAST_RATIO * before)
+    if is_burst.sum() < _LEAST_BURSTS:
+        return None
+    is_burst &= sizes >= _LEAST_HAZARD * _rows_at_risk(rows, edges[starts])
+    tick = grid.tick or find_grid(times, counts).tick
+    share = sizes[is_burst].sum() / counts.sum()
+    if is_burst.sum() < _LEAST_BURSTS or share < _IN_BURSTS or tick > _QUIET_BINS * edges[1] / 2:
+        return None  # the last: each burst is just a tick
+    middles = (edges[starts] + edges[stops])[is_burst] / 2
+    return Heaps(np.array([float(f"{middle:.3g}") for middle in middles]), share)
+
+
+def _rows_at_risk(rows: Recorded, times: np.ndarray) -> np.ndarray:
+    entered, left = (np.searchsorted(np.sort(it), times) for it in (rows.entry, rows.exit))
+    return np.asarray(entered - left)

@@ -57,7 +57,7 @@ def find_grid(times: np.ndarray, counts: np.ndarray) -> Grid:
         return plain
     shifted = _shifted(_tick_of_differences(times, counts, plain), times, counts)
     with_early = _with_early(find_tick(times[1:], counts[1:]), times, counts)
-    for grid in (shifted, with_early):
+    for grid in (with_early, shifted):
         if grid.is_wider_than(best) and grid.holds(times, counts):
             best = grid
     # An early time that holds few events does not hide the tick, but still says what it is.

@@ -54,7 +54,7 @@ def learn_clock(
         grid = grid_that_matters(rows)
     heaps = None if roles.lower_col else find_heaps(rows, grid)
     if heaps and tick is None:
-        _doubt_heaps(heaps, grid, roles)
+        doubt_heaps(heaps, grid, roles)
     if not grid.tick:
         return Clock(), []
     if exact and tick is None and rounding == "auto":
@@ -171,9 +171,10 @@ def _censoring(rows: Recorded, counts: LifeTable, clock: Clock) -> str:
     return "middle" if bias > _HEAVY * events.sum() else "end"
 
 
-def _doubt_heaps(heaps: Heaps, grid: Grid, roles: Roles) -> None:
+def doubt_heaps(heaps: Heaps, grid: Grid, roles: Roles) -> None:
+    """Warn of heaps that a clock on `grid` would take at their word."""
     warn(
-        f"In {show(roles.duration_col)}, {heaps.share:.0%} of the events fall at the times "
+        f"In {show(roles.duration_col)}, {heaps.share:.0%} of the events fall at or around the times "
         f"{listing(heaps.times)}, and few or none just before them. If those are visits, each of "
         "these events happened at some time since the visit before, and the fit puts it too late. "
         "Give that earlier visit in a lower_col (--lower), with 0 for the first visit and the "

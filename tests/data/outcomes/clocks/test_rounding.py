@@ -166,7 +166,12 @@ def partly_in_days(time):
     return tuple(np.ceil(365 * it) for it in partly_exact(time))
 
 
-@pytest.mark.parametrize("record", [uneven, partly_exact, partly_in_days])
+def off_schedule(time):
+    found = 180 * np.ceil(time) + np.random.default_rng(0).integers(-14, 15, len(time))
+    return 180 * np.floor(time), found
+
+
+@pytest.mark.parametrize("record", [uneven, partly_exact, partly_in_days, off_schedule])
 def test_heaps_of_events_are_named_and_either_remedy_settles_it(record):
     table = lifetimes(1000)
     table["low"], table["time"] = record(table["true"].to_numpy())

@@ -1,6 +1,11 @@
 """The clock of each competing cause: a relapse may be found at visits, and a death on its day.
 
 Causes that lie on one grid share a clock, which is learned from all their events together.
+
+Whoever came to a visit was alive until then, so the other causes are at risk up to the visit at
+which an event was found. A cause that is looked for only at visits is known to be absent only up to
+the last, so it is censored there. Each hazard is then right if the unseen event does not change
+the others'.
 """
 
 from collections.abc import Mapping
@@ -12,9 +17,9 @@ import numpy as np
 from pslib_jax._errors import collected, repeat
 from pslib_jax._options import TableOptions
 from pslib_jax.data.columns.table import Table
-from pslib_jax.data.messages import listing
+from pslib_jax.data.messages import listing, show
 from pslib_jax.data.outcomes.clocks.heaps import find_heaps
-from pslib_jax.data.outcomes.clocks.life_table import event_counts
+from pslib_jax.data.outcomes.clocks.life_table import event_counts, is_lost
 from pslib_jax.data.outcomes.clocks.ticks import Grid, grid_of
 from pslib_jax.data.outcomes.clocks.timekeeping import (
     doubt_heaps,
@@ -26,6 +31,7 @@ from pslib_jax.data.outcomes.clocks.timekeeping import (
 from pslib_jax.data.study.study import Study
 
 Events = Mapping[Any, np.ndarray]  # by cause, the rows that it ends
+_UNSEEN = "Its incidence includes those who had it, unseen, before another cause."
 
 
 class Timing(NamedTuple):
@@ -35,13 +41,69 @@ class Timing(NamedTuple):
     options: TableOptions
 
 
+class CauseTimes(NamedTuple):
+    """The rows as one cause's fit reads them."""
+
+    study: Study  # with that cause's events
+    shared: np.ndarray  # the rows in which it is censored somewhere in another cause's span
+
+
 def on_their_clocks(
     recorded: Study, events: Events, options: TableOptions, table: Table, exact: bool
-) -> dict[Any, Study]:
-    """By cause, the study on that cause's clock, with the events of all causes that share it.
+) -> dict[Any, CauseTimes]:
+    """Each cause's times. `recorded` has the table's own, and the events of every cause."""
+    clocked = _clocked(recorded, events, options, table, exact)
+    given = recorded.lower < recorded.exit
+    in_spans = [cause for cause, event in events.items() if given[event].mean() > 0.5]
+    if len(in_spans) == len(events):  # nothing shows that they are of visits
+        in_spans = []
+    visited = {
+        it for it in events if it in in_spans or clocked[it].schema.clock.censoring == "visit"
+    }
+    times = {}
+    for cause, event in events.items():
+        study, shared = replace(clocked[cause], event=event), np.zeros(len(event), bool)
+        for other in events.keys() - {cause}:
+            theirs = clocked[other]
+            same_visits = theirs is clocked[cause] and {cause, other} <= visited
+            if same_visits or not {cause, other} & visited:
+                shared |= events[other] & (theirs.lower < theirs.exit)
+        if cause in in_spans:
+            study = _censored_at_visits(study, recorded.event & ~event & ~shared, ~recorded.event)
+        times[cause] = CauseTimes(replace(study, other_cause=recorded.event & ~event), shared)
+    return times
 
-    `recorded` has the table's own times, and the events of every cause.
+
+def _censored_at_visits(study: Study, ended: np.ndarray, lost: np.ndarray) -> Study:
+    """The study of a cause that has a `lower_col`, with the `ended` rows at their last visit.
+
+    That is taken to be the mean start of the events' spans around the row's exit. If all keep one
+    schedule, it is the visit itself, and the `lost` rows are moved to theirs too.
     """
+    spans = study.event & (study.lower < study.exit)
+    lower, upper = study.lower[spans], study.exit[spans]
+    by_lower, by_upper = np.argsort(lower), np.argsort(upper)
+    begun = np.searchsorted(lower[by_lower], study.exit, side="left")
+    over = np.searchsorted(upper[by_upper], study.exit, side="right")
+    of_begun, of_over = (np.append(0, lower[order].cumsum()) for order in (by_lower, by_upper))
+    visit = (of_begun[begun] - of_over[over]) / np.maximum(begun - over, 1)
+    schedule = np.unique(np.stack([lower, upper]), axis=1)
+    if (schedule[0, 1:] >= schedule[1, :-1]).all():
+        ended, visit = ended | lost, lower[by_lower][np.maximum(begun - 1, 0)]
+    moved = ended & is_lost(study) & (begun > over)
+    exit = np.where(moved, np.clip(visit, study.entry, study.exit), study.exit)
+    note = (
+        f"The spans in {show(study.schema.lower_col)} were taken to end at visits, so a row that "
+        f"another cause ends is censored at the visit before. {_UNSEEN}"
+    )
+    schema = replace(study.schema, notes=(*study.schema.notes, note))
+    return replace(study, lower=np.minimum(study.lower, exit), exit=exit, schema=schema)
+
+
+def _clocked(
+    recorded: Study, events: Events, options: TableOptions, table: Table, exact: bool
+) -> dict[Any, Study]:
+    """By cause, the study on that cause's clock, with the events of all causes that share it."""
     timings, studies = _timings(recorded, events, options), {}
     for causes, stated in timings:
         study = _with_events(recorded, events, causes)
@@ -51,7 +113,7 @@ def on_their_clocks(
         whose = _whose(causes) if len(timings) > 1 else ""
         repeat(doubts, whose)
         if whose and clock.censoring == "visit":
-            notes.append("Its incidence includes those who had it, unseen, before another cause.")
+            notes.append(_UNSEEN)
         schema = replace(
             schema,
             clock=clock,

@@ -84,17 +84,12 @@ def fit_competing(
     codings = {label: _coding(recorded, label) for label in labels}
     events = {label: _events(recorded, column, label, codings[label]) for label in labels}
     clocked = on_their_clocks(recorded, events, reading, table, exact=model.method == "pslib")
-    spans = _own_spans(recorded, events, clocked)
+    spans = _own_spans(recorded, [it.study for it in clocked.values()])
     seeds = np.random.SeedSequence(model.seed).generate_state(len(labels)) >> 1
     causes = []
     for label, seed in zip(labels, seeds, strict=True):
-        study = replace(
-            clocked[label],
-            event=events[label],
-            other_cause=recorded.event & ~events[label],
-            schema=replace(clocked[label].schema, coding=codings[label]),
-        )
-        shared = _shared(label, events, clocked)
+        study, shared = clocked[label]
+        study = replace(study, schema=replace(study.schema, coding=codings[label]))
         causes.append(_Cause(label, study, shared, replace(model, seed=int(seed))))
 
     def fit_each(exits: list[np.ndarray], report: bool) -> dict[Any, Fit]:
@@ -169,29 +164,13 @@ def _events(study: Study, column: pd.Series, label: Any, coding: EventCoding) ->
     return np.asarray(event)
 
 
-def _own_spans(recorded: Study, events: dict[Any, np.ndarray], clocked: dict[Any, Study]) -> Times:
+def _own_spans(recorded: Study, studies: list[Study]) -> Times:
     """The times of each row on the clock of the cause that ends it, or as recorded if none does."""
     spans = Times(recorded.entry.copy(), recorded.lower.copy(), recorded.exit.copy())
-    for label, event in events.items():
+    for study in studies:
         for name, times in spans._asdict().items():
-            times[event] = getattr(clocked[label], name)[event]
+            times[study.event] = getattr(study, name)[study.event]
     return spans
-
-
-def _shared(label: Any, events: dict[Any, np.ndarray], clocked: dict[Any, Study]) -> np.ndarray:
-    """The rows in which this cause's time at risk ends somewhere in another cause's span.
-
-    Visits are different. Whoever came to one was alive until then, and a cause that is looked for
-    only at visits is known to be absent only up to the last. Each clock has those exits already.
-    """
-    own = clocked[label]
-    shared = np.zeros(len(own), bool)
-    for other, study in clocked.items():
-        at_visits = "visit" in (own.schema.clock.censoring, study.schema.clock.censoring)
-        if other != label:
-            is_span = events[other] & (study.lower < study.exit)
-            shared |= is_span & (study is own or not at_visits)
-    return shared
 
 
 def _fit(cause: _Cause, exit: np.ndarray, progress: Any, report: bool) -> Fit:

@@ -26,9 +26,30 @@ def fit(table, **options):
     return ps.fit_competing(table, "time", "end", **{"censored": "none", **QUICK, **options})
 
 
-@pytest.mark.parametrize("of_death", [np.array, lambda time: np.ceil(365 * time) / 365])
-def test_incidences_are_true_when_one_cause_is_seen_at_visits(of_death):
-    risks, times = fit(followed(8000, of_death=of_death)), np.array([1, 2, 4])
+def on_the_day():
+    return fit(followed(8000))
+
+
+def in_whole_days():
+    return fit(followed(8000, of_death=lambda time: np.ceil(365 * time) / 365))
+
+
+def with_lower_ends(first_visits=1.0):
+    table = followed(8000, lambda time: first_visits + np.ceil(time - first_visits))
+    last = np.where(table["end"] == "none", first_visits + CLOSING - 1, table["time"])
+    low = np.where(table["end"] == "relapse", np.maximum(last - 1, 0), last)
+    return fit(table.assign(time=np.minimum(last, CLOSING), low=low), lower_col="low")
+
+
+def on_schedules_of_their_own():
+    return with_lower_ends(np.random.default_rng(1).uniform(0.5, 1, 8000))
+
+
+@pytest.mark.parametrize(
+    "fitted", [on_the_day, in_whole_days, with_lower_ends, on_schedules_of_their_own]
+)
+def test_incidences_are_true_when_one_cause_is_seen_at_visits(fitted):
+    risks, times = fitted(), np.array([1, 2, 4])
     left = -np.expm1(-(RELAPSE + DEATH) * times)
     for cause, rate in (("relapse", RELAPSE), ("death", DEATH)):
         ours = risks.predict_cumulative_incidence(NOBODY, times, cause).to_numpy()[:, 0]

@@ -112,7 +112,8 @@ class Clock:
         start = np.where(stray, rows.exit - self.tick, self.ends(index - 1))
         exit = np.where(stray, rows.exit, self.ends(index))
 
-        entry = np.where(rows.entry > 0, self._moved_to_end(rows.entry), 0.0)
+        entry, late = np.zeros(len(exit)), rows.entry > 0
+        entry[late] = self._moved_to_end(rows.entry[late])
         exit = np.where(exit > entry, exit, np.maximum(exit, rows.exit))
         entry = np.where(exit > entry, entry, rows.entry)
 
@@ -127,7 +128,9 @@ class Clock:
             exit = np.where(closes, self.closing.time, exit)
         exit = np.maximum(exit, entry)
 
-        lower = np.maximum(np.where(timed, start, self._lower_ends(rows.lower)), entry)
+        spans = (rows.event == 1) & ~timed
+        start[spans] = self._lower_ends(rows.lower[spans])
+        lower = np.maximum(start, entry)
         return Times(entry, np.where(rows.event == 1, np.minimum(lower, exit), exit), exit)
 
     @property

@@ -14,6 +14,7 @@ _MATTERS = 0.15  # the share of all events that the heaps must hold
 # Bursts are looked for in bins of time, which leave out the thin tail of the events.
 _BINS, _BINNED, _NEARBY_BINS, _QUIET_BINS = 120, 0.95, 25, 4
 _LEAST_BURSTS, _IN_BURSTS = 3, 0.4  # with less, chance could make them
+_ENOUGH_ROWS = 50_000  # heaps that matter show in so many
 _FAR_FROM_ZERO = 1e-6  # times whose range is this share of their size are tied by `tally` itself
 
 
@@ -22,21 +23,27 @@ class Heaps(NamedTuple):
     share: float  # of the events
 
 
+class _Sample(NamedTuple):
+    entry: np.ndarray
+    exit: np.ndarray
+
+
 def find_heaps(rows: Recorded, grid: Grid) -> Heaps | None:
     """The heaps that `grid`, which may have no tick, leaves unexplained, if they matter.
 
     Rows are counted without their weights, since one heavy row is no heap.
     """
-    timed = is_timed(rows)
-    times, totals = tally(rows.exit[timed], np.ones(timed.sum()))
+    every = slice(None, None, len(rows.exit) // _ENOUGH_ROWS + 1)
+    sample, timed = _Sample(rows.entry[every], rows.exit[every]), is_timed(rows)[every]
+    times, totals = tally(sample.exit[timed], np.ones(timed.sum()))
     counts = np.diff(totals, prepend=0)
     if len(times) == 0 or np.ptp(times) < _FAR_FROM_ZERO * times[-1]:
         return None
-    return _at_single_times(rows, times, counts, grid) or _in_bursts(rows, times, counts, grid)
+    return _at_single_times(sample, times, counts, grid) or _in_bursts(sample, times, counts, grid)
 
 
 def _at_single_times(
-    rows: Recorded, times: np.ndarray, counts: np.ndarray, grid: Grid
+    rows: _Sample, times: np.ndarray, counts: np.ndarray, grid: Grid
 ) -> Heaps | None:
     is_heap, enough = (counts >= _LEAST_ROWS) & (times > 0), _MATTERS * counts.sum()
     if counts[is_heap].sum() <= enough:
@@ -58,7 +65,7 @@ def _at_single_times(
     return None
 
 
-def _in_bursts(rows: Recorded, times: np.ndarray, counts: np.ndarray, grid: Grid) -> Heaps | None:
+def _in_bursts(rows: _Sample, times: np.ndarray, counts: np.ndarray, grid: Grid) -> Heaps | None:
     """Heaps that are a little spread, as when visits fall some days around their schedule."""
     last = times[np.searchsorted(counts.cumsum(), _BINNED * counts.sum())]
     binned, edges = np.histogram(times, _BINS, (0, last or 1.0), weights=counts)
@@ -79,6 +86,6 @@ def _in_bursts(rows: Recorded, times: np.ndarray, counts: np.ndarray, grid: Grid
     return Heaps(np.array([float(f"{middle:.3g}") for middle in middles]), share)
 
 
-def _rows_at_risk(rows: Recorded, times: np.ndarray) -> np.ndarray:
+def _rows_at_risk(rows: _Sample, times: np.ndarray) -> np.ndarray:
     entered, left = (np.searchsorted(np.sort(it), times) for it in (rows.entry, rows.exit))
     return np.asarray(entered - left)

@@ -29,11 +29,12 @@ class Grid(NamedTuple):
     def index(self, times: np.ndarray) -> np.ndarray:
         """The k of each time's nearest point."""
         nearest = np.maximum(np.round((times - self.origin) / self.tick), 0)
-        return np.where(self._is_early(times), 0.0, nearest)
+        return np.where(self._is_early(times), 0.0, nearest) if self.early else nearest
 
     def misses(self, times: np.ndarray) -> np.ndarray:
         """Which times are not on the grid."""
-        return off_grid(times - self.origin, self.tick, self.slack) & ~self._is_early(times)
+        off = off_grid(times - self.origin, self.tick, self.slack)
+        return off & ~self._is_early(times) if self.early else off
 
     def holds(self, times: np.ndarray, counts: np.ndarray) -> bool:
         """Whether nearly all the events, of which there are `counts` at `times`, are on it."""

@@ -174,11 +174,12 @@ def _censoring(rows: Recorded, counts: LifeTable, clock: Clock) -> str:
 def doubt_heaps(heaps: Heaps, grid: Grid, roles: Roles) -> None:
     """Warn of heaps that a clock on `grid` would take at their word."""
     warn(
-        f"In {show(roles.duration_col)}, {heaps.share:.0%} of the events fall at or around the times "
-        f"{listing(heaps.times)}, and few or none just before them. If those are visits, each of "
+        f"In {show(roles.duration_col)}, {heaps.share:.0%} of the events fall at or around "
+        f"{listing(heaps.times)}, and few or none just before. If those are visits, each of "
         "these events happened at some time since the visit before, and the fit puts it too late. "
         "Give that earlier visit in a lower_col (--lower), with 0 for the first visit and the "
-        "event's own time where that is exact. If the events did happen then, give "
+        "event's own time where that is exact, and censor other rows at their last visit. If the "
+        "events did happen then, give "
         f"resolution={show(grid.tick)}."
     )
 

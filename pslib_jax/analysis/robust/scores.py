@@ -29,7 +29,7 @@ from pslib_jax.model.frailty import integrate_frailty
 
 MOST_SETS = 4096
 # Pairs of draws: enough that so many scores are averaged, unless that visits too many cells.
-_WANTED_SCORES, _MOST_CELLS, _MOST_PAIRS = 8192, 2e6, 64
+_WANTED_SCORES, _MOST_CELLS, _MOST_PAIRS = 8192, 1e6, 32
 # Where a stratum has so few clusters, its own variance rests on the draws, so it needs more.
 _FEW_CLUSTERS_A_STRATUM, _LEAST_PAIRS_IF_FEW = 10, 8
 _MERGING_SEED = 0  # fixed, so that fits of the same clusters merge them alike

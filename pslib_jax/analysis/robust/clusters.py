@@ -79,16 +79,25 @@ def cluster_findings(study: Study) -> Iterator[str]:
 
 def _remedy(study: Study) -> str:
     schema = study.schema
-    if schema.cluster_col is None:
+    column = schema.cluster_col or schema.frailty
+    if column is None:
         return (
             "If a few weights are extreme, truncate them. If the rows are independent and any "
             "weights are counts, give robust=False (--no-robust)."
         )
-    if schema.cluster_col in (schema.frailty, *schema.strata_cols):
-        return "The model already allows for these clusters, so cluster_col can be left out."
+    if column in schema.strata_cols:
+        return "The strata already allow for these clusters, so cluster_col can be left out."
+    if np.ptp(study.weights):  # a frailty would leave these as the clusters
+        return (
+            f"For effects that differ within a cluster, give strata={show(column)} (--strata) in "
+            f"place of {'cluster_col' if schema.cluster_col else 'frailty'}. For others, only more "
+            "clusters help."
+        )
+    if column == schema.frailty:
+        return "The frailty already allows for these clusters: leave out cluster_col and robust."
     return (
-        f"In place of cluster_col, frailty={show(schema.cluster_col)} (--frailty) models how the "
-        "clusters differ, and gives hazard ratios within a cluster."
+        f"In place of cluster_col, frailty={show(column)} (--frailty) models how the clusters "
+        "differ, and gives hazard ratios within a cluster."
     )
 
 

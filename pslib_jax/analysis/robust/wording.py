@@ -24,6 +24,8 @@ def robust_note(study: Study) -> str:
     text += ". So the draws are not a posterior, and there is no WAIC, LOO or evidence."
     if weights is not None and study.schema.cluster_col is None:
         text += " If the weights are counts, give robust=False."
+    elif weights is not None:
+        text += " Counts give the same intervals, if all that a row stands for lie in its cluster."
     return text
 
 

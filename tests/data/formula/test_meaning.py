@@ -119,7 +119,7 @@ def test_an_order_of_levels_is_frozen():
         (". - Dose", "subtracts 'Dose'.*mean 'dose'"),
         ("age + strata(city)", "strata="),
         ("age + survival::strata(city)", "strata="),
-        ("age + cluster(k)", "frailty="),
+        ("age + cluster(k)", "cluster_col="),
         ("age + frailty.gamma(k)", "frailty="),
         ("age + (1 | k)", "frailty="),
         ("tt(age)", "already change over time"),

@@ -8,7 +8,7 @@ has the covariance A^-1 (sum of s_c s_c' + P) A^-1, even with fewer clusters tha
 flat prior that is the sandwich, which R's `coxph` reports for a cluster or for sampling weights.
 Where the data say nothing, it is the prior.
 
-A and P are taken at the scales' posterior means. What the posterior's draws owe to the scales,
+A and P are taken at typical values of the scales. What the posterior's draws owe to the scales,
 and to a frailty's variance, is kept: each draw gets its regression on those.
 
 The e_c do not depend on the seed. So fits to the same clusters, as of competing causes, share them,
@@ -25,6 +25,7 @@ from pslib_jax.analysis.sampling.gaussian.stages import fit_gaussian, has_many_r
 from pslib_jax.analysis.sampling.placement import choose_placement
 from pslib_jax.analysis.sampling.prior_blocks import TAIL, ModelPrior
 from pslib_jax.analysis.sampling.problem import PosedProblem
+from pslib_jax.analysis.terms.effects import drift_name
 from pslib_jax.inference import Posterior
 from pslib_jax.inference.dense.gaussian import Start
 from pslib_jax.inference.dense.smoother import AnyDensePosterior, StratifiedPosterior
@@ -80,8 +81,7 @@ def _response(
     apart = (paths - mean).swapaxes(0, 1)
     marginals = Marginals(mean, apart.mT @ apart / len(paths))
     if isinstance(posterior, AnyDensePosterior):
-        drawn = prior.named_scales(np.asarray(posterior.scales, float))
-        held = prior.held_at({name: float(it.mean()) for name, it in drawn.items()})
+        held = prior.held_at(_typical_scales(problem, prior, posterior))
         guess, tolerance = Start(marginals, np.zeros(0), None), _TOLERANCE
         if has_many_rows(problem):
             tolerance = _TOLERANCE_IF_MANY_ROWS
@@ -90,6 +90,21 @@ def _response(
         )
     moments = precise_moments(placed_data(problem, place, few_passes=True).survived, marginals)
     return ChainResponse(prior.as_walk(len(mean)), to_host(moments.second), paths)
+
+
+def _typical_scales(
+    problem: PosedProblem, prior: ModelPrior, posterior: AnyDensePosterior
+) -> dict[str, float]:
+    """The scales at which the coefficients have about their average variance.
+
+    The variance of a smoothed walk grows as its drift, so that gets its mean. The data say little
+    of most unknowns of strata and smooths, whose variance thus grows as their scale's square.
+    """
+    drifts = set(map(drift_name, problem.study.schema.names))
+    return {
+        name: float(draws.mean() if name in drifts else np.sqrt(np.mean(draws**2)))
+        for name, draws in prior.named_scales(np.asarray(posterior.scales, float)).items()
+    }
 
 
 def _cluster_noise(

@@ -51,7 +51,7 @@ def test_a_weight_scores_as_that_many_subjects():
 def test_weights_that_change_within_a_subject_weigh_its_rows():
     rows = split_rows(TEST)
     rows["w"] = np.where(rows["start"] > 0, 0.5, 2.0)
-    fit = make_fit(rows, draws=1, entry_col="start", id_col="id", weights_col="w")
+    fit = make_fit(rows, draws=1, entry_col="start", id_col="id", weights_col="w", robust=False)
     expected = (rows["w"] * log_likelihood(fit, rows)[:, 0]).groupby(rows["id"]).sum()
     np.testing.assert_allclose(fit.log_predictive_density()[expected.index], expected)
 

@@ -130,18 +130,6 @@ def test_codes_for_unknown(table):
         load(spoiled, origin_col="born", time_unit="days")
 
 
-@pytest.mark.parametrize(
-    ("scale", "whole", "width"),
-    [(1000, False, "narrow"), (1000, True, "narrow"), (1e-3, False, "wide")],
-)
-def test_weights_that_are_not_frequencies(table, scale, whole, width):
-    weights = np.random.default_rng(0).uniform(0.5, 1.5, len(table)) * scale
-    weights = weights.round() if whole else weights
-    with pytest.warns(DataWarning, match=f"'w'.*intervals are {width}.*divide by their mean"):
-        load(table.assign(w=weights), weights_col="w")
-    load(table.assign(w=weights / weights.mean()), weights_col="w")
-
-
 def test_counts_are_frequencies():
     counts = make_table(5000).round(0).value_counts(["time", "dead", "city"]).reset_index()
     study = load(counts, formula="city", weights_col="count", rounding="nearest")

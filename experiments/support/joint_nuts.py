@@ -87,6 +87,35 @@ def effects_prior(fit: ps.Fit, evolution: ps.Learned) -> tuple[np.ndarray, Calla
     return (rows.design - centre) / unit, model
 
 
+def _between(rows: Any, columns: np.ndarray, taken: np.ndarray) -> np.ndarray:
+    """An orthonormal basis (strata, m) of the strata's mean columns, apart from the basis `taken`.
+
+    Every row must be a subject.
+    """
+    members = np.eye(len(rows.schema.strata))[rows.stratum].T * rows.weights
+    means = members @ columns / members.sum(axis=1, keepdims=True)
+    means -= means.mean(axis=0)
+    means -= taken @ (taken.T @ means)
+    cov = np.atleast_2d(np.cov(columns.T, aweights=rows.weights, bias=True))
+    values, vectors = np.linalg.eigh(means @ np.linalg.pinv(cov) @ means.T)
+    return vectors[:, values > 0.04]
+
+
+def _between_strata(fit: ps.Fit) -> tuple[np.ndarray, np.ndarray]:
+    """The directions (m, strata) of all the covariates, and of those whose effects change."""
+    rows, moving = fit._study, np.ptp(fit.paths[0], axis=0)[1:] > 0
+    columns = [rows.design[:, 1:], rows.offset[:, None]]
+    for smooth in rows.schema.smooths:
+        basis = rows.basis[:, smooth.columns]
+        axes = np.linalg.svd(np.cov(basis.T, aweights=rows.weights))[0]
+        columns.append(basis @ axes[:, : 3 * len(smooth.variables)])
+    changing = np.zeros((len(rows.schema.strata), 0))
+    if moving.any():
+        changing = _between(rows, rows.design[:, 1:][:, moving], changing)
+    every = np.hstack([changing, _between(rows, np.hstack(columns), changing)])
+    return np.sqrt(len(every)) * every.T, np.sqrt(len(every)) * changing.T
+
+
 def joint_model(fit: ps.Fit, evolution: ps.Learned) -> Callable[[], None]:
     rows, edges, count = fit._study, fit.edges, len(fit.mean)
     design, effects = effects_prior(fit, evolution)
@@ -95,6 +124,7 @@ def joint_model(fit: ps.Fit, evolution: ps.Learned) -> Callable[[], None]:
     vague = np.flatnonzero(rows.lower < rows.exit)
     exact = np.flatnonzero(rows.event & (rows.lower == rows.exit))
     ending = np.maximum(np.searchsorted(edges, rows.exit * (1 - 1e-12)) - 1, 0)
+    every, changing = _between_strata(fit) if fit._strata is not None else ((), ())
 
     def model() -> None:
         path = effects()
@@ -113,6 +143,11 @@ def joint_model(fit: ps.Fit, evolution: ps.Learned) -> Callable[[], None]:
             shapes = _root(centring @ cov @ centring, min(count - 1, max(2, rank)))
             own = _scale("strata drift", 1) * shapes @ _white("shapes", shapes.shape[1], strata)
             own += _scale("strata sd", 1) * _white("levels", strata)
+            if len(every):
+                own += 2.5 / np.sqrt(len(every)) * _white("between", len(every)) @ every
+            if len(changing):
+                steps = _white("between steps", min(shapes.shape[1], 5), len(changing))
+                own += 1.5 / np.sqrt(len(changing)) * shapes[:, :5] @ steps @ changing
             log_rates += numpyro.deterministic("strata", own - own.mean(axis=1, keepdims=True)).T[
                 rows.stratum
             ]

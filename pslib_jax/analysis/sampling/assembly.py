@@ -9,7 +9,7 @@ import pandas as pd
 from pslib_jax._errors import DataError
 from pslib_jax._options import ModelOptions
 from pslib_jax.analysis.record import Diagnostics, FitRecord
-from pslib_jax.analysis.robust.clusters import cluster_findings
+from pslib_jax.analysis.robust.clusters import cluster_findings, widening
 from pslib_jax.analysis.robust.sandwich import with_sandwich_draws
 from pslib_jax.analysis.robust.wording import robust_note
 from pslib_jax.analysis.sampling.checks import prior_findings, sampler_findings
@@ -21,7 +21,7 @@ from pslib_jax.analysis.sampling.scaling import Scaling, congruent
 from pslib_jax.analysis.sampling.settings import describe
 from pslib_jax.analysis.terms.effects import drift_name
 from pslib_jax.analysis.terms.kinds import GroupDraws, recorded_draws
-from pslib_jax.analysis.terms.strata import WITHIN
+from pslib_jax.analysis.terms.within.anchor import anchored
 from pslib_jax.inference import Posterior
 from pslib_jax.inference.dense.smoother import AnyDensePosterior, StratifiedPosterior
 from pslib_jax.model import Prior
@@ -93,6 +93,7 @@ def assemble(
         cov=np.asarray(walk.cov[0]),
         learned=isinstance(settings.evolution, Learned),
         default=settings.initial is None,
+        study=problem.study,
     )
     findings, notes = (*of_sampler, *of_prior), tuple(study.schema.notes)
     log_evidence = float(posterior.log_evidence)
@@ -118,7 +119,7 @@ def assemble(
         assert isinstance(posterior, StratifiedPosterior)
         of_groups = GroupDraws(np.asarray(posterior.strata), np.asarray(blocks.profiles))
     to_user = scaling.to_user
-    return FitRecord(
+    record = FitRecord(
         names=problem.study.schema.names,
         edges=problem.edges,
         mean=for_user.mean,
@@ -129,11 +130,12 @@ def assemble(
         diagnostics=diagnostics,
         method=sampled.method,
         _study=problem.study,
-        _settings=describe(settings) | ({WITHIN: True} if problem.study.schema.strata_cols else {}),
+        _settings=describe(settings),
         _hyperparameters=hyperparameters,
         _pulled=sampled.pulled,
         **recorded_draws(problem.terms, paths, of_groups),
     )
+    return anchored(record, widening(study) if study.schema.robust else 1.0)
 
 
 def _hyperparameters(

@@ -31,7 +31,9 @@ _USUAL_COVARIATES, _MOST_GROWTH = 5, 4
 _LARGEST_EXPORT = 2**26  # numbers
 _ROUNDING = 1e-9  # sums of fractional weights differ by this much with their order
 
-WITHIN = "within_strata"  # among a fit's settings, unless it is an old one with no between.py part
+# Among a fit's settings: True, or `ANCHORED` if within/anchor.py moved it. A saved fit that has no
+# such setting was made without between.py.
+WITHIN, ANCHORED = "within_strata", "partial likelihood"
 
 
 class Strata(Term):
@@ -146,6 +148,13 @@ class Strata(Term):
             "the stratum's subjects on entry (a between-within model), so that the effects rest on "
             "comparisons within strata."
         )
+        if moved := [fit._settings.get(WITHIN) == ANCHORED for fit in fits].count(True):
+            which = "" if moved == len(fits) else f" for {moved} of the {len(fits)} causes"
+            yield (
+                f"As that did not suffice{which}, the draws were then moved so that each effect's "
+                "average over time had the estimate and the covariance of Cox's stratified partial "
+                "likelihood, under the same prior and with Efron's rule for ties."
+            )
 
     def describe_scales(self, fit: FitRecord, drifts: Drifts) -> Iterator[str]:
         if self.width:

@@ -9,15 +9,17 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from pslib_jax.analysis.terms.within.partial import sum_by
 from pslib_jax.data.blocks import in_blocks
 from pslib_jax.data.study.study import Study
+from pslib_jax.data.study.subjects.shape import shape_of
 
 # A smooth's penalty holds its finer curves near 0, so little can pass to those.
 CURVES_A_VARIABLE = 3
 
 
 class StratumMeans(NamedTuple):
-    """Of q columns: the design's but the intercept, the offset, and each smooth's broadest curves."""
+    """Of q columns: the covariates, the offset, and each smooth's broadest curves."""
 
     means: np.ndarray  # (strata, q), less their average. A stratum with no rows has zeros.
     cov: np.ndarray  # (q, q), over all the subjects
@@ -33,7 +35,7 @@ def num_covariates(study: Study) -> int:
 
 
 def stratum_means(study: Study) -> StratumMeans:
-    """A column of the design is in units of its range. The result is kept as long as the study lives."""
+    """A covariate is in units of its range. The result is kept as long as the study lives."""
     if study not in _remembered:
         _remembered[study] = _with_broadest_curves(study, _of_all_columns(study))
     return _remembered[study]
@@ -53,8 +55,6 @@ def _with_broadest_curves(study: Study, whole: StratumMeans) -> StratumMeans:
 
 
 def _of_all_columns(study: Study) -> StratumMeans:
-    from scipy.sparse import csc_array
-
     masses, count = masses_on_entry(study), len(study.schema.strata)
     rows = np.flatnonzero(masses)
     parts = study.design[:, 1:], study.offset[:, None], study.basis
@@ -66,10 +66,8 @@ def _of_all_columns(study: Study) -> StratumMeans:
     def of_block(block: slice) -> tuple[np.ndarray, np.ndarray]:
         at = rows[block]
         values = (np.hstack([part[at] for part in parts]) - low) / units
-        by_stratum = csc_array(
-            (masses[at], study.stratum[at], np.arange(len(at) + 1)), shape=(count, len(at))
-        )
-        return by_stratum @ values, (values.T * masses[at]) @ values
+        weighted = masses[at, None] * values
+        return sum_by(study.stratum[at], weighted, count), weighted.T @ values
 
     sums, products = map(sum, zip(*in_blocks(of_block, len(rows), len(units)), strict=True))
     sizes = np.bincount(study.stratum, masses, count)
@@ -97,14 +95,14 @@ def _continuing_shares(study: Study) -> np.ndarray:
     """(rows,) for a table with no ids: how much of each row goes on from where another stopped.
 
     Of the rows that enter a stratum at one time, as many are taken to be later periods as were
-    censored there at that time.
+    censored there at that time, or had an event that can recur.
     """
-    shares = np.zeros(len(study))
-    late = np.flatnonzero(study.entry > study.entry.min())
+    shares, (entry, exit) = np.zeros(len(study)), study.recorded
+    late = np.flatnonzero(entry > entry.min())
     if not len(late):
         return shares
-    censored = np.flatnonzero(~study.event & (study.exit > study.entry))
-    times = np.concatenate([study.entry[late], study.exit[censored]])
+    censored = np.flatnonzero((~study.any_event | shape_of(study).is_recurrent) & (exit > entry))
+    times = np.concatenate([entry[late], exit[censored]])
     strata = study.stratum[np.concatenate([late, censored])]
     moments = np.unique(times, return_inverse=True)[1] * len(study.schema.strata) + strata
     begins, ends = np.split(np.unique(moments, return_inverse=True)[1], [len(late)])

@@ -69,7 +69,8 @@ def test_three_strata_have_the_evidence_and_the_levels_of_quadrature(monkeypatch
     ],
 )
 def test_one_by_one_and_jointly_give_one_posterior(features, options, monkeypatch):
-    study, runs = cohort(400, f"strata {features}", strata=25), []
+    # `fit` itself takes strata one by one only if there are 8 for each covariate, or more.
+    study, runs = cohort(400, f"strata {features}", strata=45 if "smooth" in features else 25), []
     for most in (1, 100):
         monkeypatch.setattr(strata, "MOST_JOINT", most)
         fits = [study.fit(seed=seed, **CUTS | options) for seed in range(RUNS)]
@@ -133,7 +134,7 @@ def test_one_large_stratum_among_tiny_ones():
 def test_the_pure_functions_give_the_posterior_of_fit():
     study = cohort(200, "strata", strata=60)
     problem = ps.prepare(study.table, **study.arguments, **CUTS)
-    assert len(problem.columns) == 3
+    assert problem.columns[3:] == ("between strata[0]", "between strata[1]")
     posteriors = [
         inference.dense_smoother(key, problem.data, problem.prior, 1000)
         for key in jax.random.split(jax.random.key(0), RUNS)

@@ -167,7 +167,10 @@ class CompetingRisks:
 
 
 def _among(fit: Fit, causes: list[Fit]) -> Fit:
-    """The fit of one cause, with a study that knows which of its rows the others end."""
+    """The fit of one cause, with a study that knows which of its rows the others end.
+
+    A file of an earlier format does not keep that.
+    """
     study = fit._study
     others = [it._study for it in causes if it is not fit]
     ended = [it.event for it in others if np.array_equal(it.rows, study.rows)]

@@ -46,7 +46,7 @@ def _of_table(study: Study) -> str:
     text = f"{subjects}, {counted(counts.events, 'event')}"
     if spans := round(copies_of(study) @ (study.lower < study.exit)):
         text += f" ({spans:,} known only within a span of time)"
-    if study.other_cause is not None:
+    if study.other_cause is not None and study.other_cause.any():
         text += f", {round(copies_of(study) @ study.other_cause):,} of other causes"
     if counts.subjects not in (None, counts.rows):
         text += f", {counted(counts.rows, 'row')}"

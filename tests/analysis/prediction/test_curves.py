@@ -94,7 +94,7 @@ def test_the_default_times_are_the_edges_and_repeated_labels_are_kept():
     )
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore:'x' is .* no data there")
 def test_wild_covariates_give_no_nan():
     wild = pd.DataFrame({"x": [1e7, -1e7], "z": 0.0})
     for name in REFERENCES:
@@ -163,7 +163,8 @@ def test_predictions_start_from_the_first_entry(tmp_path):
     late = make_fit(make_table().query("time > 0.5").assign(start=0.5), entry_col="start")
     late.save(tmp_path / "fit")
     late, whole = ps.load(tmp_path / "fit"), make_fit()
-    result = late.predict_survival_function(PROFILES, [0.2, 0.5, 2.0])
+    with pytest.warns(UserWarning, match="nobody was at risk before time 0.5"):
+        result = late.predict_survival_function(PROFILES, [0.2, 0.5, 2.0])
     expected = whole.predict_survival_function(PROFILES, [0, 0, 1.5], conditional_after=0.5)
     np.testing.assert_allclose(result, expected)
     assert result.attrs["start"] == late.predict_hazard(PROFILES).index[0] == 0.5
@@ -176,7 +177,6 @@ def test_predictions_start_from_the_first_entry(tmp_path):
         late.predict_restricted_mean(PROFILES, 3),
         0.5 + whole.predict_restricted_mean(PROFILES, 2.5, conditional_after=0.5),
     )
-    np.testing.assert_allclose(
-        late.predict_survival_function(PROFILES, conditional_after=0),
-        whole.predict_survival_function(PROFILES),
-    )
+    with pytest.warns(UserWarning, match="nobody was at risk before time 0.5"):
+        from_zero = late.predict_survival_function(PROFILES, conditional_after=0)
+    np.testing.assert_allclose(from_zero, whole.predict_survival_function(PROFILES))

@@ -90,7 +90,7 @@ def _find(study: Study) -> Shape:
         ends=rows,
         until_first_event=np.ones(len(study), bool),
         has_late_entry=bool(entry.min() > 0 if is_split else entry.any()),
-        is_one_cause=study.other_cause is not None,
+        is_one_cause=_is_one_cause(study),
         has_periods=is_split,
         is_recurrent=is_split and follow(entry, exit, study.any_event, copies, traits),
         lacks_id=is_split,
@@ -125,7 +125,7 @@ def _linked(study: Study, subject: np.ndarray) -> Shape:
         ends=ends,
         until_first_event=until_first_event[back],
         has_late_entry=bool(study.recorded[0][starts].any()),
-        is_one_cause=study.other_cause is not None,
+        is_one_cause=_is_one_cause(study),
         changing=_changing(study, order[later], firsts[later]),
         has_periods=not opens_spell.all(),
         has_gaps=bool(after_gap.any()),
@@ -134,6 +134,10 @@ def _linked(study: Study, subject: np.ndarray) -> Shape:
         are_successive=are_successive,
         is_order_unknown=are_successive and not is_in_order,
     )
+
+
+def _is_one_cause(study: Study) -> bool:
+    return study.other_cause is not None and bool(study.other_cause.any())
 
 
 def _spells(study: Study, subject: np.ndarray) -> _Spells:

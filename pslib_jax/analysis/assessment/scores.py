@@ -17,6 +17,7 @@ from pslib_jax.analysis.robust.wording import require_posterior
 from pslib_jax.data.outcomes.weights import as_events
 from pslib_jax.data.study.new_rows import read_study
 from pslib_jax.data.study.study import Study
+from pslib_jax.data.study.support.values import warn_unseen
 
 
 def log_predictive_density(fit: FitRecord, data: Any = None) -> pd.Series:
@@ -62,7 +63,7 @@ def study_of(fit: FitRecord, data: Any) -> Study:
     if data is not None:
         study = read_study(study.schema, data)
         warn_beyond(fit, study.exit, DataWarning)
-    caveats.raise_all(caveats.of_units(study))
+        warn_unseen(fit._study, study, DataWarning)
     return study
 
 
@@ -93,6 +94,7 @@ def with_clusters(scores: pd.DataFrame, units: Units) -> pd.DataFrame:
 
 def score_subjects(fit: FitRecord, study: Study) -> pd.DataFrame:
     """For each of the `Units` its `weight`, and the `log_density` and `penalty` of one copy."""
+    caveats.raise_all(caveats.of_units(study))
     units = FittedUnits(fit, for_scoring(study))
     cumulants = cumulants_from_moments(units)
     values = np.column_stack([log_mean_power(cumulants, 1), cumulants[:, 1]])

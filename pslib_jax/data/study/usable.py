@@ -69,7 +69,9 @@ def _drop_instants(table: Table, outcomes: Outcomes, roles: Roles, keep: np.ndar
     if (fatal := instant & (outcomes.event == 1)).any():
         raise DataError(
             f"There is an event with no time at risk in {table.where(fatal)}: {same}. Move the "
-            "entry earlier, or put the event on the subject's previous row."
+            "entry earlier, or put the event on the subject's previous row. If the times were "
+            "rounded, leave those rows out: time at risk then counts from the end of the step of "
+            "entry."
         )
     warn(
         f"Dropped {counted(instant.sum(), 'censored row')} with no time at risk, where {same}: "

@@ -32,7 +32,7 @@ def count(study: Study, among: np.ndarray | None = None) -> Counts:
         subjects=None if shape.is_unlinked else round(of_subject.sum()),
         rows=len(copies),
         events=round(float(copies @ study.event[rows])),
-        without_event=None if shape.is_unlinked else round(of_subject @ ~has_event),
+        without_event=None if shape.is_unlinked else round(of_subject[~has_event].sum()),
         follow_up=float(copies @ (exit - entry)),
         start=float(entry.min(initial=np.inf)),
         end=float(exit.max(initial=0)),

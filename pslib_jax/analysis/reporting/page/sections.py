@@ -53,6 +53,7 @@ from pslib_jax.data.study.subjects.counts import count
 from pslib_jax.data.study.subjects.shape import shape_of
 
 PANELS_A_FIGURE, EVENTS_A_BIN = 12, 25
+EVENTS_A_STRATUM = 10  # on average; with fewer, even the true model looks miscalibrated
 MAX_SUBJECTS = 5000  # with more, the curves take only `MAX_DRAWS`
 
 
@@ -141,6 +142,8 @@ class Sections:
             yield "A linear part is only the slope of a smooth, whose whole curve is drawn below."
         if any(pick == 1 for column in schema.recipe.columns for _, pick in column):
             yield "The numbered columns of a spline or a polynomial mean nothing one by one."
+        if fit._settings.get("within_strata"):
+            yield "The comparisons are within strata."
         if schema.frailty is not None:
             yield "They compare subjects of equal frailty."
         if not varying.all() and len(fit.mean) > 1:
@@ -326,17 +329,27 @@ class Sections:
             yield "A curve is of those in its group at each time, and not of a fixed cohort."
         is_count = shape.is_recurrent and None in self.fits
         if not (self.against_averages or is_count):
-            differences = ["the groups differ in other covariates"] * (len(groups) > 1)
+            others = "other covariates" + " or in their strata" * bool(
+                self.study.schema.strata_cols
+            )
+            differences = [f"the groups differ in {others}"] * (len(groups) > 1)
             differences += ["subjects enter late"] * shape.has_late_entry
             differences += ["who is censored depends on the covariates"]
             yield (
-                "Both follow those at risk as they were, so they may depart from the standardised "
+                "Neither is adjusted, so they may depart from the standardised "
                 f"curves where {', or '.join(differences)}."
             )
 
     def _calibration(self, fit: FitRecord) -> None:
         if reasons := caveats.of_forecasts(fit):
             self._left_out("Calibration is not shown.", reasons)
+            return
+        events, strata = count(fit._study).events, len(fit._study.schema.strata)
+        if strata > 1 and events < EVENTS_A_STRATUM * strata:
+            self.page.paragraph(
+                "Calibration is not shown. The strata are so small that a subject's own outcome "
+                "shapes its stratum's baseline, and so its forecast."
+            )
             return
         try:
             forecasts = forecasts_of(fit, None, self.times)
@@ -350,7 +363,7 @@ class Sections:
                 "which biases the observed risks."
             )
             return
-        bins = int(np.clip(count(fit._study).events // EVENTS_A_BIN, 2, 8))
+        bins = int(np.clip(events // EVENTS_A_BIN, 2, 8))
         scores = (
             f"{it:.3f} at {self.say.time(t)}"
             for t, it in zip(self.times, forecasts.brier_score(), strict=True)

@@ -158,6 +158,12 @@ def test_sampling_weights_are_apart_from_the_counts_and_nothing_is_called_credib
     )
 
 
+def test_small_strata_are_not_calibrated_on_their_own_outcomes(write):
+    table = cohort(120).table.assign(pair=np.arange(120) // 2)
+    page = write(ps.fit(table, "time", "event", formula="arm", strata="pair", **QUICK))
+    assert "Brier" not in page.text and "The comparisons are within strata." in page.text
+
+
 def test_clusters_have_no_table_of_weights(write):
     table = cohort(200).table.assign(family=np.arange(200) // 2)
     page = write(ps.fit(table, "time", "event", formula="arm", cluster_col="family", **QUICK))

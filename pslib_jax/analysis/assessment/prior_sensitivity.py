@@ -30,6 +30,7 @@ from pslib_jax.analysis.sampling.progress import blas_threads, stage_bar
 from pslib_jax.analysis.sampling.run import Sampled, choose_prior, sample
 from pslib_jax.analysis.sampling.settings import checked
 from pslib_jax.analysis.terms.effects import varying_columns
+from pslib_jax.analysis.terms.strata import WITHIN
 from pslib_jax.analysis.terms.term import Blocks
 from pslib_jax.model import Prior
 from pslib_jax.model.frailty import frailty_variance
@@ -75,7 +76,8 @@ def _sample_as(
 def is_from_earlier_release(fit: FitRecord) -> bool:
     """Whether it has other default priors than today's. Back then "twisted" named the default."""
     was_dense = fit.method == "twisted" and np.isfinite(fit.diagnostics.pareto_k)
-    return bool(was_dense) or _kept_no_drifts(fit)
+    is_pooled = fit._strata is not None and not fit._settings.get(WITHIN)
+    return bool(was_dense) or is_pooled or _kept_no_drifts(fit)
 
 
 def _kept_no_drifts(fit: FitRecord) -> bool:

@@ -93,12 +93,13 @@ def draw_causes(
         exit[own.event] = completed_exits(fit, own)[own.event]
     at_risk = ax is None if at_risk is None else at_risk
     panels, counted = axes.many_axes(ax, len(fits), PANEL_SIZE, MOST_COLUMNS), []
+    clocks_differ = len({(it.schema.clock, (it.lower < it.exit).any()) for it in studies}) > 1
     is_first = shape_of(studies[0]).until_first_event
     firsts = {name: rows[is_first[rows]] for name, rows in groups.items()}
     for name, rows, group in groups_after(start, study, exit, firsts):
         risk_sets = AtRisk(group, group.entry, exit[rows], group.weights, study.group[rows])
         grid, expected = expected_incidences(few, risk_sets, frailties)
-        if len({it.schema.clock for it in studies}) > 1:
+        if clocks_differ:
             observed = on_separate_clocks([rows_from(start, it, rows) for it in studies])
         else:
             observed = product_limit(group, events[:, rows])

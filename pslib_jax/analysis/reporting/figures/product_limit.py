@@ -82,7 +82,7 @@ def on_separate_clocks(studies: Sequence[Study]) -> ProductLimit:
     for step, study, (own, survival) in zip(steps, studies, curves, strict=True):
         hazard = -np.log(np.maximum(survival, _TINY))
         reached = hazard[np.searchsorted(own, times, side="right") - 1]
-        if study.schema.resolution:
+        if (study.lower < study.exit).any():
             starts = np.union1d(own, study.lower)
             at_starts = hazard[np.searchsorted(own, starts, side="right") - 1]
             reached = np.interp(times, starts, at_starts)

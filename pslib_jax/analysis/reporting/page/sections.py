@@ -48,6 +48,7 @@ from pslib_jax.analysis.reporting.standardized import averages, read_settings
 from pslib_jax.analysis.reporting.variances import hyperparameters
 from pslib_jax.analysis.reporting.wording import Wording, interval_text
 from pslib_jax.analysis.terms.effects import varying_in
+from pslib_jax.analysis.terms.strata import WITHIN
 from pslib_jax.data.study.study import Study
 from pslib_jax.data.study.subjects.counts import count
 from pslib_jax.data.study.subjects.shape import shape_of
@@ -142,7 +143,7 @@ class Sections:
             yield "A linear part is only the slope of a smooth, whose whole curve is drawn below."
         if any(pick == 1 for column in schema.recipe.columns for _, pick in column):
             yield "The numbered columns of a spline or a polynomial mean nothing one by one."
-        if fit._settings.get("within_strata"):
+        if fit._settings.get(WITHIN):
             yield "The comparisons are within strata."
         if schema.frailty is not None:
             yield "They compare subjects of equal frailty."

@@ -6,7 +6,11 @@ from typing import Any
 import numpy as np
 
 from experiments.support import harness, nuts, plain_nuts, studies
-from pslib_jax.analysis.reporting.hazard_ratios import averaged_draws, averaged_ratios
+from pslib_jax.analysis.reporting.hazard_ratios import (
+    averaged_draws,
+    averaged_ratios,
+    chosen_effects,
+)
 from pslib_jax.inference import replication_ess
 
 WITH_DRIFTS = "non-centred, with the drifts"
@@ -78,7 +82,7 @@ def ends_between_seeds(study: studies.Study, num_seeds: int) -> dict[str, dict[s
     sds: dict[str, list[np.ndarray]] = {name: [] for name in ends}
     for seed in range(num_seeds):
         fit = study.fit(seed=seed)
-        ratios, summary = averaged_ratios(fit, 0.95), fit.summary()
+        ratios, summary = averaged_ratios(fit, chosen_effects(fit), 0.95), fit.summary()
         ends["hazard_ratios"].append(np.log(ratios[["lower", "upper"]].to_numpy()))
         sds["hazard_ratios"].append(averaged_draws(fit).std(axis=0))
         ends["summary"].append(summary[["lower", "upper"]].to_numpy())

@@ -3,7 +3,7 @@
 Each design has a known cumulative hazard, and a stretch of time with few events. "coverage" is the
 share of bands that hold the truth, over the studies and over five times in that stretch; "worst" is
 that share at the worst of those times. Each band is for a subject who is alive at the stretch's
-start. "alike" is the same fit with steps that are all alike, on the same cut points.
+start.
 """
 
 from collections.abc import Callable
@@ -127,7 +127,7 @@ def main() -> None:
     parser.add_argument("--studies", type=int, default=40, help="of each design and size")
     arguments = parser.parse_args()
     run = harness.Run("sparse_events", arguments)
-    cases, count = [(name, size) for name in DESIGNS for size in (500, 10_000)], arguments.studies
+    cases, count = [(name, size) for name in DESIGNS for size in (500, 5000)], arguments.studies
     if arguments.quick:
         cases, count = [("cure", 500)], 2
 

@@ -27,7 +27,7 @@ def encoded_width(study: studies.Study) -> int:
 
 def kind_of(message: str) -> str:
     """A warning's first words, less its names and numbers."""
-    general = re.sub(r"'[^']*'( and \d+ more)?|\d[\d,.e%+-]*", "*", message)
+    general = re.sub(r"""("[^"]*"|'[^']*')( and \d+ more)?|\d[\d,.e%+-]*""", "*", message)
     general = re.sub(r"\*(, \*)+", "*", general)
     return " ".join(re.split(r"[:.]", general)[0].split()[:KIND_WORDS])
 

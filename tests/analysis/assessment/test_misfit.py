@@ -67,3 +67,41 @@ def test_coarse_times_strata_and_frailties_are_allowed_for(variance):
     fit = replace(widened(fit, variance), _strata=np.tile([-1.0, 1.0], (1, 2, 1)))
     assert not list(misfit_findings(fit))
     assert list(misfit_findings(replace(fit, _strata=np.zeros((1, 2, 2)) - 1)))
+
+
+def quiet_tail(count=600):
+    """The hazard is 1 up to time 1, and 0.01 from there to 20."""
+    rng = np.random.default_rng(0)
+    early = rng.exponential(1, count)
+    death = np.where(early < 1, early, 1 + rng.exponential(100, count))
+    return pd.DataFrame({"time": np.minimum(death, 20), "dead": death < 20})
+
+
+def tail_findings(table, late_rates, **reading):
+    paths = np.log([1.0, *late_rates]).reshape(1, 3, 1)
+    fit = make_fit(table, paths=paths, edges=np.array([0, 1, 14, 20.0]), formula="1", **reading)
+    return list(misfit_findings(fit))
+
+
+def test_an_error_among_few_events_is_a_finding_if_it_moves_the_curve():
+    table = quiet_tail()
+    assert not tail_findings(table, [0.01, 0.01])
+    (message,) = tail_findings(table, [0.01, 0.001])
+    assert "events are sparse" in message
+
+
+@pytest.mark.parametrize("scale", [0.01, 1, 1000])
+def test_a_robust_fits_finding_is_free_of_the_weights_scale(scale):
+    table = quiet_tail(2000)
+    table["w"] = scale * np.random.default_rng(1).uniform(0.5, 1.5, len(table))
+    assert not tail_findings(table, [0.01, 0.01], weights_col="w", robust=True)
+    assert tail_findings(table, [0.01, 0.001], weights_col="w", robust=True)
+
+
+def test_a_burst_in_one_cluster_is_no_finding():
+    table = quiet_tail().assign(family=np.arange(600))
+    burst = table.query("not dead").index[:22]
+    table.loc[burst, ["time", "dead", "family"]] = 17.0, True, -1
+    table.loc[burst, "time"] += np.linspace(0, 2, len(burst))
+    assert tail_findings(table, [0.01, 0.01])
+    assert not tail_findings(table, [0.01, 0.01], cluster_col="family")

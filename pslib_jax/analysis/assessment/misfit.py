@@ -86,9 +86,9 @@ def misfit_findings(fit: FitRecord) -> Iterator[str]:
         yield (
             f"The model misses the data between times {runs.start[worst]:.4g} and "
             f"{runs.end[worst]:.4g}, where events are sparse: they number "
-            f"{seen[worst] / due[worst]:.0%} of what it expects there. Leave breakpoints and "
-            "evolution at their defaults, which allow for sparse events; or add cut points there, "
-            "with evolution=Learned(order=2, widths=True). plot_kaplan_meier() shows the gap."
+            f"{seen[worst] / due[worst]:.0%} of what it expects there. Add cut points there with "
+            "breakpoints, and give evolution=Learned(order=2, widths=True). Or, if you set either, "
+            "try their defaults, which allow for sparse events. plot_kaplan_meier() shows the gap."
         )
 
 

@@ -77,7 +77,8 @@ class Learned:
         order: 1 for a random walk, 2 for a walk whose slope walks, which gives smoother paths.
         integrate: average over the uncertainty in the variances. False plugs in their mode.
         widths: let a step grow with the time that it spans. By default all steps are alike, so
-            effects may change fastest where events are densest.
+            effects may change fastest where events are densest. Only on the default cut points do
+            the baseline's steps then grow where events are sparse.
     """
 
     order: int = 1

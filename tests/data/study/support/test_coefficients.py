@@ -5,7 +5,10 @@ import pandas as pd
 import pytest
 
 import pslib_jax as ps
+from experiments.support import studies
 from pslib_jax._errors import collected
+from pslib_jax.data.study.support.coefficients import known_causes
+from tests.data.samples import load
 
 
 @pytest.fixture(scope="module")
@@ -36,10 +39,11 @@ def test_terms_that_determine_each_other(table):
 
 def test_a_reference_level_with_no_events(table):
     table = table.assign(dead=table.dead & (table.stage > 1))
-    assert "no event with C(stage) = 1:" in warnings_of(table, "arm + C(stage)")
+    study = load(table, formula="arm + C(stage)")
+    (cause,) = known_causes(study, study.schema.terms["C(stage)"])
+    assert "no event with C(stage) = 1:" in cause
+    assert not known_causes(study, study.schema.terms["arm"])
 
 
 def test_a_small_reference_level_with_an_event_only_widens_the_intervals():
-    from experiments.support import studies
-
     assert not studies.survset("burn").fit().diagnostics.warnings

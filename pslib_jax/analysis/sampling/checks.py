@@ -78,7 +78,7 @@ def prior_findings(
     cov: np.ndarray,
     learned: bool,
     default: bool,
-    study: Study | None = None,
+    study: Study,
 ) -> Iterator[str]:
     """All in the sampler's coordinates; `mean` and `cov` are the initial distribution's.
 
@@ -98,9 +98,7 @@ def prior_findings(
     if learned:  # given steps have a finding of their own for so wide a posterior
         decided |= judged & (sd[0] > EFFECT_SD)
     if decided.any():
-        causes = []
-        if study is not None:
-            causes = known_causes(study, [study.schema.names.index(it) for it in names[decided]])
+        causes = known_causes(study, [study.schema.names.index(it) for it in names[decided]])
         yield (
             f"The prior decides {_listed(names[decided])}: another initial distribution would "
             f"give another answer. {' '.join(causes) or _USUAL_CAUSES}"

@@ -15,6 +15,7 @@ import pandas as pd
 from scipy.stats import beta
 
 from experiments.support import harness, studies
+from pslib_jax.data.outcomes.clocks.clock import Clock
 
 AIM, FEW = 0.01, 10
 Draw = Callable[[np.random.Generator, int], np.ndarray]
@@ -78,16 +79,17 @@ def band(entry: np.ndarray, exit: np.ndarray, event: np.ndarray) -> pd.DataFrame
     return pd.DataFrame(columns, grid)[survival > 0]
 
 
-def limits(study: studies.Study, tick: float, rounded_down: bool) -> tuple[float, pd.DataFrame]:
+def limits(study: studies.Study, clock: Clock) -> tuple[float, pd.DataFrame]:
     """The first entry, and the band. Coarse times say nothing between their ticks."""
     names = study.arguments
     rows = study.table.dropna(subset=[names["duration_col"], "event"])
     exit = rows[names["duration_col"]].to_numpy(float)
     entry = rows[names["entry_col"]].to_numpy(float) if "entry_col" in names else 0 * exit
     result = band(entry, exit, rows["event"].to_numpy(bool))
-    if tick:
+    if clock.tick:
         result = result[result.index.isin(exit)]
-    return entry.min(), result.set_axis(result.index + tick * rounded_down)
+        result = result.set_axis(clock.ends(clock.grid.index(result.index.to_numpy())))
+    return entry.min(), result
 
 
 def miss(survival: np.ndarray, within: pd.DataFrame) -> dict[str, float]:
@@ -100,7 +102,7 @@ def measure(case: tuple[str, int]) -> dict[str, Any]:
     study = shape(*case) if case[1] else public(case[0])
     fit = study.fit(formula="1")
     schema = fit._study.schema
-    first, within = limits(study, schema.resolution, schema.rounded_down)
+    first, within = limits(study, schema.clock)
     times = np.append(first, np.minimum(within.index, fit.edges[-1]))
     survival = fit.predict_survival_function(study.table[:1], times).to_numpy()[:, 0]
     about = {"rows": len(study.table), "tick": schema.resolution, "intervals": len(fit.edges) - 1}

@@ -1,6 +1,6 @@
 """Coarse clocks against a simulation's truth.
 
-"fits" records the same follow-up in several ways, and fits each with its rounding stated. The
+"fits" records the same follow-up in several ways, and fits each with any rounding stated. The
 hazard is 1/3 a year, doubled in one arm; censoring is uniform over 12 years, and stops at 7. It
 gives the mean error and the coverage of 95% intervals, for the log hazard ratio and for survival at
 3 years. In the last kind, death competes at 1/9 a year, and the curve is the cumulative incidence.
@@ -38,6 +38,7 @@ RECORDINGS = {
     "0.001 in place of 0": Recording(lambda time: np.maximum(np.floor(time), 0.001), "down"),
     "0.5 in place of 0": Recording(lambda time: np.maximum(np.floor(time), 0.5), "down"),
 }
+EXACT = "exact times"
 VISITS, COMPETING = "yearly visits, exact censoring", "yearly visits, exact deaths"
 SHAPES: dict[str, Callable[[np.random.Generator, int], np.ndarray]] = {
     "constant": lambda rng, size: rng.exponential(1, size),
@@ -54,7 +55,7 @@ def follow_up(kind: str, seed: int) -> pd.DataFrame:
     event = rng.exponential(1 / (RATE * RATIO**arm))
     end = np.minimum(rng.uniform(0, LOSS_WITHIN, SUBJECTS), CLOSING)
     death = rng.exponential(1 / DEATH_RATE, SUBJECTS) + (0 if kind == COMPETING else np.inf)
-    if kind not in RECORDINGS:
+    if kind in (VISITS, COMPETING):
         event = np.ceil(event)
     times = np.stack([event, death, end])
     time, status = times.min(axis=0), np.array([1, 2, 0])[times.argmin(axis=0)]
@@ -66,7 +67,7 @@ def follow_up(kind: str, seed: int) -> pd.DataFrame:
 def measure_fit(case: tuple[str, int]) -> dict[str, Any]:
     kind, seed = case
     table, control = follow_up(kind, seed), {"arm": [0]}
-    rounding = RECORDINGS[kind].rounding if kind in RECORDINGS else "up"
+    rounding = RECORDINGS[kind].rounding if kind in RECORDINGS else "auto"
     options = {"static": True, "rounding": rounding, "num_particles": PARTICLES, "seed": seed}
     if kind == COMPETING:
         risks = ps.fit_competing(table, "time", "status", formula="arm", **options)
@@ -105,7 +106,9 @@ def main() -> None:
     arguments = harness.parser(__doc__).parse_args()
     run = harness.Run("clocks", arguments)
     repeats = 1 if arguments.quick else 100
-    kinds = ["rounded to the nearest"] if arguments.quick else [*RECORDINGS, VISITS, COMPETING]
+    kinds = (
+        ["rounded to the nearest"] if arguments.quick else [EXACT, *RECORDINGS, VISITS, COMPETING]
+    )
     fits = list(product(kinds, range(repeats)))
     tables = list(product(("down", "nearest"), SHAPES, (3, 30), (300, 3000), [repeats]))
     with harness.recorded_in_results():

@@ -77,7 +77,7 @@ class Schema(Roles):
     @property
     def rounded_down(self) -> bool:
         """Whether a recorded time stands for the tick that starts there."""
-        return self.clock.rounded_down
+        return self.clock.rounding == "down"
 
     @property
     def variables(self) -> tuple[str, ...]:

@@ -62,10 +62,6 @@ class Clock:
         return self.grid.tick
 
     @property
-    def rounded_down(self) -> bool:
-        return self.rounding == "down"
-
-    @property
     def first_tick(self) -> float:
         """The width of the tick of the grid's first point. The time 0, rounded up, has none."""
         return float(self.ends(np.zeros(1))[0])

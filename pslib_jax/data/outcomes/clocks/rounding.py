@@ -34,7 +34,7 @@ _FEW_STRAYS, _MOST_STRAYS = 0.05, 0.1  # up to these shares, that is the usual o
 _CONVINCING = 0.6  # the probability at which a reading replaces the usual one
 _PLAUSIBLE = 0.1  # the probability at which another reading cannot be dismissed
 _LOW_START, _LEVEL_AS_NEAREST = 0.5, 0.42  # the first tick's hazard over the next ones'
-_VISIBLE = 0.02  # a change in survival, at the average event, that matters
+_VISIBLE = 0.02  # a change in survival, at the average event, that matters if it is not noise
 _NEIGHBOURS = 3  # the ticks with which the first, or the last, is compared
 _MISSED_EVENTS = 5.0  # so many must be due in the last tick to show that it was cut short
 
@@ -130,8 +130,8 @@ def _change_that_matters(table: LifeTable, clock: Clock, rival: Clock) -> float:
     times = clock.ends(index[1:])
     ours, theirs = (np.interp(times, it.ends(index), survival) for it in (clock, rival))
     change = np.abs(ours - theirs)
-    at_average_event = change @ -np.diff(survival) / max(1 - survival[-1], 1e-300)
-    matters = at_average_event > _VISIBLE and (change > table.standard_error()).any()
+    events = -np.diff(survival)  # the chance of the event in each tick
+    matters = change @ events > max(_VISIBLE * events.sum(), table.standard_error() @ events)
     return float(change.max()) if matters else 0.0
 
 
@@ -148,7 +148,8 @@ def with_closing(table: LifeTable, clock: Clock) -> Clock:
     exposure = np.sum(table.at_risk[before] - (table.lost[before] + table.events[before]) / 2)
     in_whole_tick = table.events[before].sum() / max(exposure, 1e-300)
     usual = 0.5 if clock.censoring == "middle" else 1.0
-    shares = np.array([usual, 1.0, 0.0 if clock.rounded_down else 0.5])
+    at_whole_time = 0.0 if np.isclose(clock.first_tick / clock.tick, 1) else 0.5
+    shares = np.array([usual, 1.0, at_whole_time])
     expected, seen = -table.at_risk[last] * np.expm1(-in_whole_tick * shares), table.events[last]
     if expected[1] < _MISSED_EVENTS:
         return clock

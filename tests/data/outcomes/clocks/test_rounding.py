@@ -120,7 +120,10 @@ def test_roundings_that_cannot_be():
             read(table, **options)
 
 
-@pytest.mark.parametrize(("record", "rounding"), [(np.floor, "down"), (np.round, "nearest")])
+@pytest.mark.parametrize(
+    ("record", "rounding"),
+    [(np.floor, "down"), (np.round, "nearest"), (lambda it: np.floor(it) + 0.5, "nearest")],
+)
 @pytest.mark.parametrize("censoring", [{"loss": 8}, {"closing": 4}, {"loss": 8, "closing": 4}])
 def test_censored_rows_get_their_true_time_at_risk(record, rounding, censoring):
     table = recorded(lifetimes(40_000, **censoring), record)

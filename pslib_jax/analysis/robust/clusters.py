@@ -9,7 +9,7 @@ from pslib_jax._errors import DataError
 from pslib_jax.data.messages import counted, listing, show
 from pslib_jax.data.study.study import Study
 
-FEW_CLUSTERS = 15  # of equal size; see experiments/robust.py
+FEW_CLUSTERS = 15  # of equal weight
 _FEW_FOR_A_VALUE, _MANY_SUBJECTS = 4, 20
 _UPPER_END = 0.975  # the correction is exact for a 95% interval
 _LEAST_FREEDOM = 2.0

@@ -62,8 +62,8 @@ def _design_effect(study: Study, weights: np.ndarray) -> float:
         in_all = change @ residuals
         for column, centre in zip(covariates.T, centres.T, strict=True):
             scores = np.bincount(study.cluster, column * in_all - (change * centre) @ residuals)
-            clustered += scores @ scores
-            independent += events @ (change[interval] * (column - centre[interval])) ** 2
+            clustered += float(scores @ scores)
+            independent += float(events @ (change[interval] * (column - centre[interval])) ** 2)
     return clustered / independent if min(clustered, independent) > 0 else 1.0
 
 

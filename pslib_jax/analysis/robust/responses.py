@@ -137,10 +137,10 @@ class JointResponse:
 
 
 def _groups_of(fitted: Fitted, shape: tuple[int, int]) -> _Groups:
+    size = shape[0] * shape[1]
     if fitted.groups is None:
         none = np.zeros((0, 0))
-        fall = np.zeros((0, shape[0] * shape[1]))
-        return _Groups(np.zeros((shape[0], 0)), none, np.zeros((0, 0, 0)), fall)
+        return _Groups(np.zeros((shape[0], 0)), none, np.zeros((0, 0, 0)), np.zeros((0, size)))
     data, blocks, fit = fitted.groups
     fall = to_host(responses(data, blocks.profiles, fit.expanded)[1])
     found = fit.expanded.found
@@ -148,7 +148,7 @@ def _groups_of(fitted: Fitted, shape: tuple[int, int]) -> _Groups:
         profiles=to_host(blocks.profiles) * to_host(fit.expanded.scales),
         mean=to_host(found.mean),
         cov=to_host(found.gaussian_cov),
-        fall=fall.reshape(-1, fall.shape[2]),
+        fall=fall.reshape(-1, size),
     )
 
 

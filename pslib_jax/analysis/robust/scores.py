@@ -19,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import coo_array, csc_array, csr_array
 
-from pslib_jax.analysis.robust.responses import Plausible, Response, Vectors
+from pslib_jax.analysis.robust.responses import Response, Vectors
 from pslib_jax.analysis.sampling.problem import PosedProblem
 from pslib_jax.analysis.terms.kinds import columns_of
 from pslib_jax.data.blocks import in_blocks
@@ -85,7 +85,7 @@ class ClusterScores:
         pairs = int(min(_WANTED_SCORES / self.num_sets, _MOST_CELLS / cells, _MOST_PAIRS))
         is_few = strata > 1 and count < _FEW_CLUSTERS_A_STRATUM * strata
         self.num_draws = 2 * max(pairs, _LEAST_PAIRS_IF_FEW if is_few else 1)
-        self._plausible: Plausible = response.plausible(generator, self.num_draws)
+        self._plausible = response.plausible(generator, self.num_draws)
 
     def __iter__(self) -> Iterator[Scores]:
         return map(self._at_draw, range(self.num_draws))
@@ -96,9 +96,9 @@ class ClusterScores:
         frailties = self._frailties(draw)
         in_path = np.zeros((self.num_sets, len(draws.path)))
         in_profiles = np.empty((len(study), size))
-        # A set may straddle two blocks, so each block's first set is added after the threads end.
 
         def add(block: slice) -> tuple[int, np.ndarray]:
+            """A block's first set may have begun in another, so it is returned, to add later."""
             rows = self._order[block]
             own, sets = self._rows(rows, draw), self._sets[rows]
             residuals = (self._residuals(rows, own, frailties) * self._weights[rows]).T
@@ -112,9 +112,10 @@ class ClusterScores:
 
         for first, scores in in_blocks(add, len(study), count):
             in_path[first] += scores
-        places = np.repeat(self._sets, size), (study.stratum[:, None] * size + np.arange(size))
+        unknowns = study.stratum[:, None] * size + np.arange(size)
+        places = np.repeat(self._sets, size), unknowns.ravel()
         shape = self.num_sets, len(draws.groups)
-        in_groups = coo_array((in_profiles.ravel(), (places[0], places[1].ravel())), shape=shape)
+        in_groups = coo_array((in_profiles.ravel(), places), shape=shape)
         return Scores(in_path, in_groups.tocsr())
 
     def _rows(self, rows: np.ndarray, draw: int) -> _Rows:

@@ -25,7 +25,7 @@ def robust_note(study: Study) -> str:
     if weights is not None and study.schema.cluster_col is None:
         text += " If the weights are counts, give robust=False."
     elif weights is not None:
-        text += " Counts give the same intervals, if all that a row stands for lie in its cluster."
+        text += " Counts need no other treatment, if a row's copies all lie in its cluster."
     return text
 
 

@@ -50,7 +50,7 @@ def compare(
     criterion = choose_criterion(criterion, "waic" if fits and not robust else "deviance")
     if robust and (data is None or criterion == "waic"):
         require_posterior(robust[0], "Ranking fits by WAIC, or on their own data,")
-    if criterion == "waic" and any("cluster" in it and it["penalty"].isna().all() for it in scores):
+    if criterion == "waic" and any(map(_has_no_penalty, scores)):
         raise DataError(
             "WAIC needs a posterior, and these scores are of fits with robust intervals. Leave out "
             "criterion, for the held-out deviance."
@@ -119,6 +119,10 @@ def rank(scores: Sequence[Any], criterion: str) -> pd.DataFrame:
 
 def _is_scores(model: Any) -> bool:
     return isinstance(model, pd.DataFrame) and {"weight", "log_density", "penalty"} <= set(model)
+
+
+def _has_no_penalty(scores: Any) -> bool:
+    return "cluster" in scores and bool(scores["penalty"].isna().all())
 
 
 def _align(scores: pd.DataFrame, first: pd.DataFrame) -> pd.DataFrame:

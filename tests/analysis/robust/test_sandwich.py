@@ -61,6 +61,7 @@ MODELS = {
         {"entry_col": "entry"},
     ),
     "given steps": (lambda it: it, {"evolution": ps.RandomWalk(0.01)}),
+    "the Kalman chain": (lambda it: it, {"evolution": ps.RandomWalk(0.01), "method": "twisted"}),
 }
 
 

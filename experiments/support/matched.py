@@ -77,6 +77,17 @@ class Design:
         return (np.arange(len(trait)) % self.size == 0) * float(self.exposure == "first")
 
 
+def sampled_sets(count: int, size: int, seed: int) -> pd.DataFrame:
+    """A nested case-control study: sets of one case and its controls, seen just at its time."""
+    rng, stratum = np.random.default_rng(seed), np.repeat(np.arange(count), size)
+    x = rng.normal(size=(count, 1)) + rng.normal(size=(count, size))
+    waits = rng.exponential(np.exp(-EFFECT * x))
+    is_case = waits == waits.min(axis=1, keepdims=True)
+    table = pd.DataFrame({"id": np.arange(x.size), "set": stratum, "x": x.ravel()})
+    time = rng.uniform(1, 10, count)[stratum]
+    return table.assign(entry=time - 0.01, time=time, event=is_case.ravel())
+
+
 class Estimate(NamedTuple):
     value: np.ndarray
     error: np.ndarray

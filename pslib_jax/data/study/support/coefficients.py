@@ -51,7 +51,7 @@ def _levels_without_events(study: Study, columns: set[int]) -> Iterator[str]:
         members.grouping.labels[cell]
         for members in memberships(study)
         if columns.intersection(members.grouping.columns)
-        for cell in np.flatnonzero(members.sizes)
+        for cell in np.flatnonzero(members.sizes).tolist()
         if not study.event[members.rows(cell)].any()
     ]
     if labels:

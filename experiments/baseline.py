@@ -88,7 +88,7 @@ def limits(study: studies.Study, clock: Clock) -> tuple[float, pd.DataFrame]:
     result = band(entry, exit, rows["event"].to_numpy(bool))
     if clock.tick:
         result = result[result.index.isin(exit)]
-        result = result.set_axis(clock.ends(clock.grid.index(result.index.to_numpy())))
+        result = result.set_axis(clock.ends(clock.grid.locate(result.index.to_numpy())))
     return entry.min(), result
 
 

@@ -104,7 +104,8 @@ def _clocked(
     recorded: Study, events: Events, options: TableOptions, table: Table, exact: bool
 ) -> dict[Any, Study]:
     """By cause, the study on that cause's clock, with the events of all causes that share it."""
-    timings, studies = _timings(recorded, events, options), {}
+    timings = _timings(recorded, events, options)
+    studies: dict[Any, Study] = {}
     for causes, stated in timings:
         study = _with_events(recorded, events, causes)
         schema = study.schema

@@ -100,7 +100,7 @@ class Clock:
         if not self.tick:
             return Times(rows.entry, rows.lower, rows.exit)
         timed, stray = is_timed(rows), self.grid.misses(rows.exit)
-        index = self.grid.index(rows.exit)
+        index = self.grid.locate(rows.exit)
         at_zero = timed & (rows.exit == 0)
         if not self.first_tick:
             index = np.where(at_zero, 1.0, index)  # they join the next tick
@@ -144,10 +144,10 @@ class Clock:
         return np.asarray(index - (self.ends(index) > times * (1 + ROUNDING)))
 
     def _moved_to_end(self, times: np.ndarray) -> np.ndarray:
-        return np.where(self.grid.misses(times), times, self.ends(self.grid.index(times)))
+        return np.where(self.grid.misses(times), times, self.ends(self.grid.locate(times)))
 
     def _lower_ends(self, times: np.ndarray) -> np.ndarray:
         """Lower ends that the table gave, less the error in their decimals."""
-        index = self.grid.index(times)
+        index = self.grid.locate(times)
         exact = multiples(index + self.grid.origin / self.tick, self.tick)
         return np.where(np.abs(times - exact) <= self.grid.slack, exact, times)

@@ -51,7 +51,7 @@ def _at_single_times(
     is_coarse, grid = grid.tick > 0, grid if grid.tick else find_grid(times, counts)
     after_pause = np.zeros(len(times), bool)
     if grid.tick:
-        index, earlier = grid.index(times), np.append(0, counts.cumsum())
+        index, earlier = grid.locate(times), np.append(0, counts.cumsum())
         first, stop = (np.searchsorted(index, it) for it in (index - 1, index))
         before = earlier[stop] - earlier[first]  # the events of the tick before
         is_heap &= (index > 1) & (counts > _LEAST_RATIO * before)

@@ -54,7 +54,7 @@ def life_table(rows: Recorded, grid: Grid) -> LifeTable:
     """The life table on `grid`. Times that are off it count at their nearest point."""
     late = rows.entry > 0
     exits, entries = (
-        np.minimum(grid.index(times), MOST_TICKS).astype(int)
+        np.minimum(grid.locate(times), MOST_TICKS).astype(int)
         for times in (rows.exit, rows.entry[late])
     )
     size, on_grid = exits.max() + 1, ~grid.misses(rows.exit)

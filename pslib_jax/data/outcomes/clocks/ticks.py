@@ -26,7 +26,7 @@ class Grid(NamedTuple):
     origin: float = 0.0  # below the tick: a half of it for 0.5, 1.5, 2.5, ...
     early: float = 0.0  # a time below the tick that is written for k = 0, as in 0.001, 1, 2, ...
 
-    def index(self, times: np.ndarray) -> np.ndarray:
+    def locate(self, times: np.ndarray) -> np.ndarray:
         """The k of each time's nearest point."""
         nearest = np.maximum(np.round((times - self.origin) / self.tick), 0)
         return np.where(self._is_early(times), 0.0, nearest) if self.early else nearest
@@ -53,17 +53,15 @@ def find_grid(times: np.ndarray, counts: np.ndarray) -> Grid:
     `times` are distinct and increasing, and `counts` is the weight of the events at each.
     """
     tick = find_tick(times, counts)
-    best = plain = Grid(tick, slack(times, tick)) if tick else Grid()
+    plain = Grid(tick, slack(times, tick)) if tick else Grid()
     if counts.sum() < _LEAST_EVENTS or np.sum(times > 0) < _LEAST_TIMES:
         return plain
     shifted = _shifted(_tick_of_differences(times, counts, plain), times, counts)
+    best = shifted if shifted.is_wider_than(plain) and shifted.holds(times, counts) else plain
+    # An early time that holds few events leaves the tick as it is, but still says what it is.
     with_early = _with_early(find_tick(times[1:], counts[1:]), times, counts)
-    for grid in (with_early, shifted):
-        if grid.is_wider_than(best) and grid.holds(times, counts):
-            best = grid
-    # An early time that holds few events does not hide the tick, but still says what it is.
-    same_tick = best is plain and not plain.is_wider_than(with_early)
-    return with_early if same_tick and with_early.holds(times, counts) else best
+    is_early = with_early.holds(times, counts) and not best.is_wider_than(with_early)
+    return with_early if is_early else best
 
 
 def grid_of(tick: float, times: np.ndarray, counts: np.ndarray) -> Grid:
@@ -99,7 +97,7 @@ def _with_early(tick: float, times: np.ndarray, counts: np.ndarray) -> Grid:
 def _tick_of_differences(times: np.ndarray, counts: np.ndarray, plain: Grid) -> float:
     """The widest tick that parts the times from one another, wherever the first lies."""
     scale = plain.tick or 1.0
-    places = plain.index(times) if plain.tick else times  # whole numbers lose no decimals
+    places = plain.locate(times) if plain.tick else times  # whole numbers lose no decimals
     distances = np.abs(places - places[np.argmax(counts)])
     step = _last_decimal(places)
     if step:

@@ -133,7 +133,9 @@ def test_forecasts_from_moments_are_within_the_monte_carlo_error(case, frailty, 
     draws = query.hazards(np.arange(len(TABLE))).survival(times)
     monkeypatch.setattr(bulk, "LEAST_WORK", 0)
     assert np.isfinite(mean_curves(query, "survival", times, FOR_SCORES)).mean() > 0.6
-    error = np.abs(forecast(fit, fit._study, times) - draws.mean(axis=-1))
+    error = np.abs(
+        forecast(fit, fit._study, np.arange(len(fit._study)), times) - draws.mean(axis=-1)
+    )
     assert (error <= 0.25 * draws.std(axis=-1) / len(fit.paths) ** 0.5 + 1e-6).all()
 
 

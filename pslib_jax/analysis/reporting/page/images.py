@@ -5,23 +5,60 @@ import re
 from typing import Any
 
 from matplotlib import font_manager
-from matplotlib.backend_bases import FigureCanvasBase
+from matplotlib.backend_bases import FigureCanvasBase, GraphicsContextBase
 from matplotlib.backends.backend_mixed import MixedModeRenderer
 from matplotlib.backends.backend_svg import RendererSVG
+from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
+from matplotlib.text import Text
 
 POINTS_AN_INCH = 72
 _WIDE_LETTER = "W"  # about as wide as a Chinese or Japanese character
 _DEFINITION = re.compile(r'(id="|href="#|url\(#)([a-z][0-9a-f]{10})(?=[")])')
+_ANCHORS = {"left": ("start", 0.0), "center": ("middle", 0.5), "right": ("end", 1.0)}
+"""By matplotlib's alignment: SVG's name for it, and the share of the text's width before it."""
 
 
 class _BrowserRenderer(RendererSVG):
-    """It leaves the letters to the browser, which has fonts that matplotlib may lack."""
+    """It leaves the letters to the browser, which has fonts that matplotlib may lack.
 
-    def draw_text(self, *arguments: Any, **options: Any) -> None:
-        # matplotlib's public way to ask for this is a setting of the whole process.
-        getattr(self, "_draw_text_as_text", super().draw_text)(*arguments, **options)
+    matplotlib's own way to ask for that, `svg.fonttype`, is a setting of the whole process.
+    """
+
+    def draw_text(
+        self,
+        gc: GraphicsContextBase,
+        x: float,
+        y: float,
+        s: str,
+        prop: FontProperties,
+        angle: float,
+        ismath: Any = False,
+        mtext: Text | None = None,
+    ) -> None:
+        """Write one line, whose baseline starts at (x, y). A formula is drawn as outlines.
+
+        The browser's font may have other widths, so the line is pinned where it is aligned.
+        """
+        if ismath:
+            super().draw_text(gc, x, y, s, prop, angle, ismath, mtext)
+            return
+        alignment = mtext.get_horizontalalignment() if mtext and angle == 0 else "center"
+        anchor, share = _ANCHORS[alignment]
+        width, _, _ = self.get_text_width_height_descent(s, prop, ismath)
+        weight = prop.get_weight()
+        attributes = {
+            "transform": f"translate({x:.2f} {y:.2f}) rotate({-angle:zg})",
+            "x": f"{share * width:.2f}",
+            "text-anchor": anchor,
+            "fill": to_hex(gc.get_rgb(), keep_alpha=True),
+            "font-family": f"{prop.get_name()!r}, sans-serif",
+            "font-size": f"{prop.get_size():g}",
+            "font-style": prop.get_style(),
+            "font-weight": str(font_manager.weight_dict.get(str(weight), weight)),
+        }
+        self.writer.element("text", s, attrib=attributes)
 
     def get_text_width_height_descent(self, s: str, prop: FontProperties, ismath: Any) -> Any:
         """A letter that the font lacks is measured as a wide one, so matplotlib does not warn."""

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -23,9 +24,15 @@ from pslib_jax.analysis.reporting.page.arms import (
     usual_groupings,
 )
 from pslib_jax.analysis.reporting.page.counts import add_counts
+from pslib_jax.analysis.reporting.page.curves import add_curves
+from pslib_jax.analysis.reporting.page.details import add_details
+from pslib_jax.analysis.reporting.page.draft import Draft
+from pslib_jax.analysis.reporting.page.fit_checks import add_checks
 from pslib_jax.analysis.reporting.page.markup import Page
 from pslib_jax.analysis.reporting.page.methods import methods
-from pslib_jax.analysis.reporting.page.sections import Sections
+from pslib_jax.analysis.reporting.page.over_time import add_over_time
+from pslib_jax.analysis.reporting.page.ratios import add_ratios
+from pslib_jax.analysis.reporting.page.sensitivity import add_sensitivity
 from pslib_jax.analysis.reporting.printing import all_warnings
 from pslib_jax.analysis.reporting.standardized import read_settings
 from pslib_jax.analysis.reporting.wording import Labels, Wording
@@ -74,11 +81,11 @@ def report(
     with collected() as raised:
         at, splits, arms = _comparison(first._study, at, say)
         grid = _round_times(first, arms) if times is None else read_times(first, times, "times")
-        sections = Sections(page, say, fits, level, at, grid, times is not None, arms)
-        parts = list(_parts(sections, splits))
-        for heading, fill in with_progress(parts, len(parts), "reporting"):
+        draft = Draft(page, say, fits, level, at, grid, times is not None, arms)
+        parts = list(_parts(draft, splits))
+        for heading, add in with_progress(parts, len(parts), "reporting"):
             page.heading(heading)
-            fill()
+            add(draft)
     page.warnings(dict.fromkeys([*_by_cause(fits, say, all_warnings), *raised]), place=0)
     target.write_text(page.html(title), encoding="utf-8", errors="backslashreplace")
     repeat(raised)
@@ -103,30 +110,30 @@ def _comparison(study: Study, at: Mapping[str, Any] | None, say: Wording) -> _Co
     return _Comparison(at, [arms_of([it], say) for it in usual], arms)
 
 
-def _parts(add: Sections, splits: list[Arms]) -> Iterator[tuple[str, Callable[[], None]]]:
+def _parts(draft: Draft, splits: list[Arms]) -> Iterator[tuple[str, Callable[[Draft], None]]]:
     """The headings of the page, each with what writes its part."""
-    page, fits, is_single = add.page, add.fits, None in add.fits
+    yield "The study", partial(_add_study, splits)
+    if len(draft.first.names) > 1:
+        is_of_cause = draft.has_causes or shape_of(draft.study).is_one_cause
+        yield "Cause-specific hazard ratios" if is_of_cause else "Hazard ratios", add_ratios
+    yield "Cumulative incidence" if draft.has_causes else "Survival", add_curves
+    yield "Effects over time", add_over_time
+    yield "Checks of fit", add_checks
+    yield "Sensitivity to the prior", add_sensitivity
+    yield "Methods", _add_methods
+    yield "Details", add_details
 
-    def study() -> None:
-        add_counts(page, add.say, fits, splits)
-        for note in _by_cause(fits, add.say, lambda it: it.diagnostics.notes):
-            page.paragraph(f"Note. {note}")
 
-    def in_sentences() -> None:
-        has_curves = not add.against_averages
-        for paragraph in methods(list(fits.values()), add.say, add.level, has_curves):
-            page.paragraph(paragraph)
+def _add_study(splits: list[Arms], draft: Draft) -> None:
+    add_counts(draft.page, draft.say, draft.fits, splits)
+    for note in _by_cause(draft.fits, draft.say, lambda it: it.diagnostics.notes):
+        draft.page.paragraph(f"Note. {note}")
 
-    yield "The study", study
-    if len(add.first.names) > 1:
-        is_of_cause = not is_single or shape_of(add.study).is_one_cause
-        yield "Cause-specific hazard ratios" if is_of_cause else "Hazard ratios", add.ratios
-    yield "Survival" if is_single else "Cumulative incidence", add.standardized
-    yield "Effects over time", add.over_time
-    yield "Checks of fit", add.checks
-    yield "Sensitivity to the prior", add.sensitivity
-    yield "Methods", in_sentences
-    yield "Details", add.details
+
+def _add_methods(draft: Draft) -> None:
+    has_curves = not draft.against_averages
+    for paragraph in methods(list(draft.fits.values()), draft.say, draft.level, has_curves):
+        draft.page.paragraph(paragraph)
 
 
 def _by_cause(

@@ -1,52 +1,37 @@
 """How far the main results move under a narrower and a wider prior."""
 
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
-
 import numpy as np
 
 from pslib_jax._errors import DataError, collected
 from pslib_jax.analysis.assessment.prior_sensitivity import is_from_earlier_release, under_priors
-from pslib_jax.analysis.record import FitRecord
 from pslib_jax.analysis.reporting.facts import monte_carlo_errors
-from pslib_jax.analysis.reporting.page.markup import Page
+from pslib_jax.analysis.reporting.page.curves import curves_under
+from pslib_jax.analysis.reporting.page.draft import Draft
+from pslib_jax.analysis.reporting.page.ratios import ratios_under
 
 FACTOR = 2.0  # on every scale of the wider prior; the narrower has its inverse
 SHIFT_THAT_MATTERS = 0.5  # in standard deviations
 _CHANCE_SHIFT = 2 * np.sqrt(2)  # in Monte Carlo errors: twice that of a difference of two runs
 
 
-class Result(NamedTuple):
-    """An estimate with its interval, as a table of the page shows it."""
-
-    heading: str  # of the results of its kind
-    name: str
-    text: str
-    estimate: float  # for a ratio, its logarithm
-    sd: float  # on that scale: of the normal law with an interval as wide
-
-
-Fits = Sequence[FitRecord]  # one, or those of competing causes
-
-
-def add_sensitivity(
-    page: Page,
-    fits: Fits,
-    shown: Sequence[Result],
-    results_of: Callable[[Fits], Sequence[Result]],
-    band: str,
-) -> None:
-    """`shown` are the results on the page, and `results_of` gives the same for other fits."""
+def add_sensitivity(draft: Draft) -> None:
+    """For the results that `add_ratios` and `add_curves` have shown."""
+    page, fits = draft.page, list(draft.fits.values())
+    if not draft.shown:
+        page.paragraph("There is no hazard ratio or standardised curve to compare.")
+        return
     is_old = any(map(is_from_earlier_release, fits))
-    factors = [1 / FACTOR, FACTOR, *[1.0] * is_old]
+    factors = [1 / FACTOR, FACTOR, 1.0] if is_old else [1 / FACTOR, FACTOR]
     try:
         refits = list(zip(*(under_priors(fit, factors) for fit in fits), strict=True))
     except DataError as error:
         page.paragraph(f"The model could not be fitted under another prior. {error}")
         return
     with collected():  # the page has these warnings already, from the fit itself
-        narrower, wider, *again = map(results_of, refits)
-    stated = again[0] if is_old else shown
+        narrower, wider, *again = (
+            ratios_under(draft, it) + curves_under(draft, it) for it in refits
+        )
+    stated = again[0] if is_old else draft.shown
     shifts = [
         max(abs(it.estimate - middle.estimate) for it in others) / middle.sd if middle.sd else 0.0
         for middle, *others in zip(stated, narrower, wider, strict=True)
@@ -72,8 +57,8 @@ def add_sensitivity(
             rows.append((middle.heading,))
         rows.append((middle.name, narrow.text, middle.text, wide.text, f"{shift:.2f}"))
     page.table(
-        f"The main results ({band}) under three priors. The shift is the larger change of the "
-        "estimate, in its standard deviations. For a ratio, both are on the log scale.",
+        f"The main results ({draft.band}) under three priors. The shift is the larger change of "
+        "the estimate, in its standard deviations. For a ratio, both are on the log scale.",
         ["", "Narrower prior", "Fitted again" if is_old else "As fitted", "Wider prior", "Shift"],
         rows,
     )

@@ -1,0 +1,85 @@
+"""The page's hazard ratios, as a table and a forest plot."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pslib_jax.analysis.record import FitRecord
+from pslib_jax.analysis.reporting.figures import (
+    forest,
+)
+from pslib_jax.analysis.reporting.figures.incidence import cause_name
+from pslib_jax.analysis.reporting.hazard_ratios import (
+    averaged_ratios,
+    chosen_effects,
+    effect_titles,
+    with_probabilities,
+)
+from pslib_jax.analysis.reporting.page.draft import Draft, Fits, Result
+from pslib_jax.analysis.reporting.wording import interval_text
+from pslib_jax.analysis.terms.effects import varying_in
+from pslib_jax.analysis.terms.strata import WITHIN
+
+
+def add_ratios(draft: Draft) -> None:
+    for cause, fit in draft.each_cause():
+        chosen = chosen_effects(fit)
+        titles = effect_titles(chosen, draft.say.coefficients(), draft.say)
+        table = with_probabilities(fit, chosen, averaged_ratios(fit, chosen, draft.level))
+        results = _ratio_results(draft, cause, titles, table)
+        draft.shown.extend(results)
+        rows = zip(titles, results, table["probability_varying"], strict=True)
+        draft.page.table(
+            " ".join(_about_ratios(fit, any(it.setting for it in chosen))),
+            ["", f"Hazard ratio ({draft.band})", "Probability that it varies"],
+            [(title, result.text, f"{varies:.2f}") for title, result, varies in rows],
+        )
+        draw = partial(forest.draw_ratios, titles, table, draft.say, draft.level)
+        draft.page.figure("The same hazard ratios.", draw)
+
+
+def _about_ratios(fit: FitRecord, has_interaction: bool) -> Iterator[str]:
+    varying, schema = varying_in(fit)[1:], fit._study.schema
+    yield "Hazard ratios, averaged over follow-up." if varying.any() else "Hazard ratios."
+    yield "That of a number is for one unit more."
+    if has_interaction:
+        yield (
+            "A term in an interaction is shown at the values named, and the row of a product "
+            "is a ratio of hazard ratios."
+        )
+    if schema.smooths:
+        yield "A linear part is only the slope of a smooth, whose whole curve is drawn below."
+    if any(pick == 1 for column in schema.recipe.columns for _, pick in column):
+        yield "The numbered columns of a spline or a polynomial mean nothing one by one."
+    if fit._settings.get(WITHIN):
+        yield "The comparisons are within strata."
+    if schema.frailty is not None:
+        yield "They compare subjects of equal frailty."
+    if not varying.all() and len(fit.mean) > 1:
+        yield "For an effect that the model holds constant, the last column is a check of that."
+
+
+def _ratio_results(
+    draft: Draft, cause: Any, titles: list[str], table: pd.DataFrame
+) -> list[Result]:
+    of_cause = "" if cause is None else f" for {cause_name(draft.say, cause)}"
+    ratios = table.to_numpy()[:, :3]
+    logs = np.log(np.clip(ratios, np.finfo(float).tiny, np.finfo(float).max))
+    return [
+        draft.result(f"Hazard ratio{of_cause}", title, interval_text(*ratio), log)
+        for title, ratio, log in zip(titles, ratios, logs, strict=True)
+    ]
+
+
+def ratios_under(draft: Draft, fits: Fits) -> list[Result]:
+    """The results that `add_ratios` shows, from other fits of the same study."""
+    results = []
+    for cause, fit in zip(draft.fits, fits, strict=True):
+        if chosen := chosen_effects(fit):
+            titles = effect_titles(chosen, draft.say.coefficients(), draft.say)
+            table = averaged_ratios(fit, chosen, draft.level)
+            results += _ratio_results(draft, cause, titles, table)
+    return results

@@ -44,8 +44,8 @@ def hazard_ratios(
         periods: times that cut follow-up into periods, for an average over each: `[1, 5]` gives
             up to 1, 1 to 5, and after 5.
         at: for `arm * age`, `{"age": [50, 70]}` gives the ratio of `arm` at each of those ages.
-            A partner in an interaction that it does not name is held at its first level, or its
-            median. Without `at` each row is a coefficient, so that of `arm` is its ratio at age 0.
+            A partner in an interaction that it does not name is held at its first level, or a
+            middle value. Without `at` each row is a coefficient: that of `arm` is at age 0.
 
     Returns:
         A frame indexed by coefficient, then by the columns of `at`, then by period, with

@@ -17,7 +17,7 @@ import pandas as pd
 from pslib_jax._errors import DataError
 from pslib_jax.data.columns.table import Table
 from pslib_jax.data.formula.design import Inputs, Recipe
-from pslib_jax.data.formula.factors import apply_factor
+from pslib_jax.data.formula.factors import Factor, apply_factor
 from pslib_jax.data.messages import listing, show
 
 _QUARTILES = (0.25, 0.5, 0.75)
@@ -44,7 +44,7 @@ def plain_effects(recipe: Recipe) -> list[Effect]:
 
 def shown_effects(recipe: Recipe) -> list[Effect]:
     """Each coefficient but the intercept; in an interaction, at values that occur in the study."""
-    effects = []
+    effects: list[Effect] = []
     for column, containing in enumerate(_containing(recipe)[1:], start=1):
         names = _partner_columns(recipe, column, containing)
         choices = {name: _usual_values(recipe, name) for name in names}
@@ -56,7 +56,8 @@ def shown_effects(recipe: Recipe) -> list[Effect]:
 
 def effects_at(recipe: Recipe, at: Mapping[str, Sequence[Any]]) -> list[Effect]:
     """Each coefficient but the intercept, at every combination of its partners' values in `at`."""
-    effects, used = [], []
+    effects: list[Effect] = []
+    used: list[str] = []
     for column, containing in enumerate(_containing(recipe)[1:], start=1):
         names = _partner_columns(recipe, column, containing)
         choices = {name: values for name, values in at.items() if name in names}
@@ -81,34 +82,80 @@ def at_absent_zero(recipe: Recipe, design: np.ndarray) -> dict[int, int]:
     found = {}
     for column, containing in enumerate(_containing(recipe)[1:], start=1):
         for partner in _partners(recipe, column, containing):
-            if ((partner, 0),) in recipe.columns and ((partner, 1),) not in recipe.columns:
-                values = design[:, recipe.columns.index(((partner, 0),))]
-                if max(values.min(), -values.max()) > values.std():
-                    found[column] = partner
+            values = _numbers_of(recipe, design, partner, column)
+            if len(values) and max(values.min(), -values.max()) > values.std():
+                found[column] = partner
     return found
+
+
+def _numbers_of(recipe: Recipe, design: np.ndarray, partner: int, column: int) -> np.ndarray:
+    """A partner's values, if it is one number: from its own column, or its product with `column`."""
+    if any((partner, 1) in parts for parts in recipe.columns):
+        return np.empty(0)
+    places = {frozenset(parts): place for place, parts in enumerate(recipe.columns)}
+    if (alone := places.get(frozenset({(partner, 0)}))) is not None:
+        return design[:, alone]
+    if (both := places.get(frozenset({(partner, 0), *recipe.columns[column]}))) is not None:
+        rows = design[:, column] != 0
+        return np.asarray(design[rows, both] / design[rows, column])
+    return np.empty(0)
 
 
 def with_usual_values(recipe: Recipe, inputs: Inputs, weights: np.ndarray) -> Recipe:
     """The recipe, with the values at which to show each numeric partner that `inputs` has."""
-    usual = {}
-    for column, containing in enumerate(_containing(recipe)[1:], start=1):
-        for name in _partner_columns(recipe, column, containing):
-            if name not in usual and (name, False) in inputs:
-                values = inputs[name, False]
-                if not isinstance(values, pd.Categorical):
-                    usual[name] = _representative(values, weights)
+    partners = {
+        index
+        for column, containing in enumerate(_containing(recipe)[1:], start=1)
+        for index in _partners(recipe, column, containing)
+    }
+    usual: dict[str, tuple[float, ...]] = {}
+    for factor in (recipe.factors[index] for index in sorted(partners)):
+        for name, levels in factor.inputs:
+            values = inputs.get((name, False))
+            if levels is None and isinstance(values, np.ndarray):
+                found = _representative(factor, values, weights)
+                usual[name] = tuple(sorted({*usual.get(name, ()), *found}))
     return replace(recipe, usual_values=usual)
 
 
-def _representative(values: np.ndarray, weights: np.ndarray) -> tuple[float, ...]:
-    """Every value if there are few, and else the quartiles, to two digits of their spread."""
+def _representative(factor: Factor, values: np.ndarray, weights: np.ndarray) -> list[float]:
+    """Values of one of a factor's columns: all if there are few, and else the quartiles.
+
+    A factor such as I(age > 75) gets the median of each of its classes, and a column that is mostly
+    one value gets that value and the median of the others.
+    """
     if len(distinct := np.unique(values)) <= _FEW_VALUES:
-        return tuple(distinct.tolist())
-    quartiles = np.quantile(values, _QUARTILES, weights=weights, method="inverted_cdf")
-    if spread := np.ptp(quartiles):
-        rounded = quartiles.round(1 - math.floor(math.log10(spread)))
-        quartiles = np.where((rounded < distinct[0]) | (rounded > distinct[-1]), quartiles, rounded)
-    return tuple(np.unique(quartiles).tolist())
+        return list(distinct.tolist())
+    if (classes := _classes(factor, values)) is None:
+        quartiles = _quantiles(values, weights, _QUARTILES)
+        if len(set(quartiles)) > 1:
+            return quartiles
+        classes = values == quartiles[0]
+    members = (classes == it for it in np.unique(classes))
+    return [_quantiles(values[rows], weights[rows], (0.5,))[0] for rows in members]
+
+
+def _classes(factor: Factor, values: np.ndarray) -> np.ndarray | None:
+    """Each row's class, if the factor sorts one column's numbers into levels or a few steps."""
+    if len(factor.inputs) > 1:
+        return None
+    result = apply_factor(factor, [values])
+    if isinstance(result, pd.Categorical):
+        return np.asarray(result.codes)
+    is_steps = result.shape[1] == 1 and len(pd.unique(result[:, 0])) <= _FEW_VALUES
+    return result[:, 0] if is_steps else None
+
+
+def _quantiles(values: np.ndarray, weights: np.ndarray, shares: Sequence[float]) -> list[float]:
+    """To two digits of the distance between the quartiles, unless that leaves the values' range."""
+    low, high, *exact = np.quantile(
+        values, [_QUARTILES[0], _QUARTILES[-1], *shares], weights=weights, method="inverted_cdf"
+    ).tolist()
+    if low == high:
+        return list(exact)
+    rounded = np.round(exact, 1 - math.floor(math.log10(high - low)))
+    is_inside = (values.min() <= rounded) & (rounded <= values.max())
+    return list(np.where(is_inside, rounded, exact).tolist())
 
 
 def _usual_values(recipe: Recipe, name: str) -> Sequence[Any]:
@@ -206,4 +253,5 @@ def _evaluated(recipe: Recipe, index: int, setting: Setting) -> int | np.ndarray
 
 def _picked(values: int | np.ndarray, pick: int | tuple[float, ...]) -> float:
     """One column of a factor: a level's coding, or one of its numbers."""
-    return float(np.asarray(pick)[values] if isinstance(values, int) else values[pick])
+    coding_or_numbers, place = (pick, values) if isinstance(values, int) else (values, pick)
+    return float(np.take(coding_or_numbers, place))

@@ -8,9 +8,11 @@ import pytest
 from lifelines import CoxPHFitter
 
 import pslib_jax as ps
-from pslib_jax.data.formula.interactions import effects_at, shown_effects
+from pslib_jax.data.formula.interactions import at_absent_zero, effects_at, shown_effects
 from pslib_jax.data.study.new_rows import read_covariates
+from tests.data.samples import load_study
 
+OUTCOME = {"duration_col": "t", "event_col": "e"}
 QUICK = {"static": True, "breakpoints": [1.0], "num_particles": 400}
 
 
@@ -87,6 +89,26 @@ def test_a_partner_that_reaches_zero_draws_no_warning(table):
         assert len(fit.hazard_ratios()) == len(fit.names) - 1
     (only,) = (it for it in shown_effects(fit._study.schema.recipe) if it.column == 1)
     assert only.setting["age"] == 60  # 27 combinations are too many to show
+
+
+@pytest.mark.parametrize("partner", ["I(age > 70)", "C(age > 70)", "excess"])
+def test_a_partner_is_shown_beyond_its_quartiles_if_they_are_all_alike(table, partner):
+    table = table.assign(excess=np.maximum(table["age"] - 70, 0))  # a tenth are that old
+    recipe = load_study(table, **OUTCOME, formula=f"arm * {partner}").schema.recipe
+    young, old = (it for it in shown_effects(recipe) if recipe.names[it.column] == "arm")
+    assert young.contrast[-1] == 0
+    expected = table["excess"][table["excess"] > 0].median() if partner == "excess" else 1
+    assert old.contrast[-1] == pytest.approx(expected, abs=0.1)  # it is rounded to tenths
+
+
+@pytest.mark.parametrize("formula", ["arm + arm:age", "C(arm) + C(arm):age"])
+def test_a_zero_far_away_is_seen_where_the_partner_has_no_term_of_its_own(table, formula):
+    far, near = (
+        load_study(rows, **OUTCOME, formula=formula)
+        for rows in (table, table.assign(age=table["age"] - 60))
+    )
+    assert list(at_absent_zero(far.schema.recipe, far.design)) == [1]
+    assert not at_absent_zero(near.schema.recipe, near.design)
 
 
 @pytest.mark.parametrize(

@@ -23,6 +23,8 @@ from pslib_jax.data.study.study import Study
 from pslib_jax.data.study.subjects.shape import copies_of, shape_of
 
 LEAST_VARIANCE = 1e-20  # of an observed risk; less is rounding
+SHORTFALL = 0.1  # of the early entrants' weight, from which the scores count as biased
+BEYOND_CHANCE = 4.0  # standard deviations
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,8 +109,9 @@ def biased_times(forecasts: Forecasts) -> list[float]:
         early = entered & (entry <= middle)
         gaps, counts = (own - weights)[early], copies[early]
         noise = np.sqrt(counts @ (gaps / counts - gaps.sum() / counts.sum()) ** 2)
-        if gaps.sum() > max(0.1 * own[early].sum(), 4 * noise):
-            times += [time] * bool(np.ptp(entry[entered]))
+        is_short = gaps.sum() > max(SHORTFALL * own[early].sum(), BEYOND_CHANCE * noise)
+        if is_short and np.ptp(entry[entered]):
+            times.append(time)
     return times
 
 

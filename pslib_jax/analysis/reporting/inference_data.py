@@ -35,7 +35,9 @@ def to_arviz(fit: FitRecord, *, log_likelihood: bool | None = None) -> Any:
             intervals are robust: those draws are no posterior, as the attribute `note` then says.
     """
     is_robust = fit._study.schema.robust
-    if log_likelihood := not is_robust if log_likelihood is None else log_likelihood:
+    if log_likelihood is None:
+        log_likelihood = not is_robust
+    if log_likelihood:
         require_posterior(fit._study, "The pointwise log likelihood")
         caveats.raise_all(caveats.of_units(fit._study))
     units = Units(fit._study)

@@ -182,7 +182,7 @@ class _Setter:
         own = [at for at, it in enumerate(columns) if [i for i, _ in it] == [factor]]
         if levels is None:
             own = own or self._shared_out(factor)
-            plain = own and self.recipe.factors[factor].code == "x0"
+            plain = own and self.recipe.factors[factor].is_column
             return self.rows.design[:, own].sum(axis=1, keepdims=True) if plain else None
         coding = np.array([columns[at][0][1] for at in own], float).reshape(-1, len(levels)).T
         if not own or len(np.unique(coding, axis=0)) < len(levels):
@@ -211,7 +211,7 @@ class _Setter:
             table = Table(self._column(name).to_frame())
             return as_numbers(table, table.column(name))
         for place, factor in enumerate(self.recipe.factors):
-            itself = factor.code == "x0" and factor.inputs == ((name, levels),)
+            itself = factor.is_column and factor.inputs == ((name, levels),)
             if itself and (values := self._decoded(place)) is not None:
                 return values if levels is not None else np.asarray(values)[:, 0]
         raise DataError(

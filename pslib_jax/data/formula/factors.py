@@ -31,6 +31,11 @@ class Factor:
     levels: Levels | None  # of the result, unless it is numeric
     trusted: bool = False  # the user's own Python, outside the language; never from a file
 
+    @property
+    def is_column(self) -> bool:
+        """Whether it is a column of the table, as it stands."""
+        return self.code == "x0"
+
 
 class Evaluated(NamedTuple):
     """A factor's values on some rows."""
@@ -73,7 +78,7 @@ def _evaluate(factor: Factor, inputs: Sequence[Values], state: dict[str, Any]) -
     columns = {f"x{i}": values for i, values in enumerate(inputs)}
     try:
         with np.errstate(all="ignore"):  # the design is checked for non-finite values afterwards
-            if factor.code == "x0":
+            if factor.is_column:
                 result = inputs[0]
             elif factor.trusted:
                 result = _run_python(factor.code, columns, state)

@@ -28,7 +28,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 ESTIMATE_SHADE = 0.55  # an estimate has its model's colour, this much as bright
-ENOUGH_AT_RISK, MOST_LEFT_OUT = 10, 0.25
+ENOUGH_AT_RISK = 10  # for a steady estimate
+MOST_LEFT_OUT = 0.25  # of the events, by a late start
 
 
 def plot_kaplan_meier(

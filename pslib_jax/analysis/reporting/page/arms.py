@@ -10,6 +10,8 @@ from pslib_jax._errors import DataError, collected
 from pslib_jax.analysis.reporting.figures.canvas import MAX_CURVES
 from pslib_jax.analysis.reporting.population import fitted_population, rows_with
 from pslib_jax.analysis.reporting.wording import Wording
+from pslib_jax.data.formula.design import Recipe
+from pslib_jax.data.formula.factors import Factor
 from pslib_jax.data.study.study import Study
 
 MAX_LEVELS = 5  # of a column that is compared or counted unasked
@@ -39,19 +41,18 @@ def grouping_of(study: Study, name: str, values: Iterable[Any] = ()) -> Grouping
         codes, found = pd.factorize(members)
         few = len(found) <= MAX_CURVES
         return Grouping(name, list(found), codes[study.stratum]) if few else None
-    factors = {at: it for at, it in enumerate(recipe.factors) if [*dict(it.inputs)] == [name]}
-    own = [at for at, it in enumerate(recipe.columns) if len(it) == 1 and it[0][0] in factors]
+    own = _main_effects(recipe, name)
     if not own:
         return None
-    codes = pd.factorize(sum(np.sqrt(at + np.pi) * study.design[:, at] for at in own))[0]
+    encoded = pd.DataFrame(study.design[:, list(own)])
+    codes = encoded.groupby(list(encoded.columns), sort=False).ngroup().to_numpy()
     if codes.max() >= MAX_CURVES:
         return None
     examples = study.take(np.unique(codes, return_index=True)[1])
-    column = min(own, key=lambda at: factors[recipe.columns[at][0][0]].code != "x0")
-    factor = factors[recipe.columns[column][0][0]]
+    column, factor = max(own.items(), key=lambda it: it[1].is_column)
     levels = factor.inputs[0][1] or (factor.levels if factor.code.startswith("C(x0") else None)
     is_number = levels is None
-    if is_number and factor.code == "x0":
+    if is_number and factor.is_column:
         values = np.sort(examples.design[:, column]).tolist()
     with collected():
         matches = [(it, rows_with(examples, {name: it})) for it in levels or values]
@@ -60,6 +61,16 @@ def grouping_of(study: Study, name: str, values: Iterable[Any] = ()) -> Grouping
     if (table.sum(axis=0) != 1).any():
         return None
     return Grouping(name, [level for level, _ in matches], table.argmax(axis=0)[codes], is_number)
+
+
+def _main_effects(recipe: Recipe, name: str) -> dict[int, Factor]:
+    """By position in the design, the factors that read this column of the table and no other."""
+    found = {}
+    for place, parts in enumerate(recipe.columns):
+        factors = [recipe.factors[index] for index, _ in parts]
+        if len(factors) == 1 and list(dict(factors[0].inputs)) == [name]:
+            found[place] = factors[0]
+    return found
 
 
 def usual_groupings(study: Study) -> Iterator[Grouping]:

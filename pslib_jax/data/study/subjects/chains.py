@@ -52,6 +52,8 @@ def follow(
     late = entry > entry.min()
     if _neighbours_meet(entry, np.where(among, exit, np.nan), late):
         return True
+    # A pair (time, kind) is the xor of their hashes. Times are hashed twice, so that a time never
+    # cancels an equal kind, and adding 0 turns -0 into 0.
     starts, ends = (hash_array(hash_array(times + 0.0)) for times in (entry, exit))
     largest = np.iinfo(np.uint64).max // max(int(late.sum()) // ENOUGH_ROWS, 1)
     for kind in map(hash_array, _kinds(traits, len(entry))):

@@ -80,7 +80,8 @@ def _find(study: Study) -> Shape:
         return replace(_linked(study, study.cluster), lacks_id=True)
     rows, (entry, exit) = np.arange(len(study)), study.recorded
     traits = [*study.design.T[1:], study.offset, study.stratum]
-    traits += [study.cluster] * (len(study.clusters) < len(study))
+    if len(study.clusters) < len(study):
+        traits.append(study.cluster)
     copies = copies_of(study)
     is_split = not has_id and are_periods(entry, exit, copies, traits)
     return Shape(
@@ -99,6 +100,7 @@ def _find(study: Study) -> Shape:
 
 
 def _linked(study: Study, subject: np.ndarray) -> Shape:
+    """The shape, given each row's subject. Masks run over the rows in `order`, or over spells."""
     order, opens_subject, opens_spell, after_gap = _spells(study, subject)
     event, spell = study.any_event[order], opens_spell.cumsum() - 1
     owners = subject[order][opens_spell]
@@ -117,7 +119,7 @@ def _linked(study: Study, subject: np.ndarray) -> Shape:
     leading = np.where(leads, leads.cumsum() - 1, -1)[spell]
     opens = opens_subject if are_successive else opens_spell
     later, firsts = until_first_event & ~opens, order[opens][opens.cumsum() - 1]
-    back = np.argsort(order)
+    back = np.argsort(order)  # from `order` to the study's own
     return Shape(
         subject=subject,
         leading=leading[back],
@@ -216,7 +218,7 @@ def _changing(study: Study, rows: np.ndarray, firsts: np.ndarray) -> tuple[str, 
     def inputs(factors: set[int]) -> list[str]:
         return [name for it in sorted(factors) for name, _ in recipe.factors[it].inputs]
 
-    constant = inputs({it for it in steady if recipe.factors[it].code == "x0"})
+    constant = inputs({it for it in steady if recipe.factors[it].is_column})
     names = [name for name in inputs(moved - steady) if name not in constant]
     for place, name in enumerate(schema.strata_cols):
         levels = pd.Series([member[place] for member in schema.stratification.members])

@@ -89,7 +89,7 @@ def at_absent_zero(recipe: Recipe, design: np.ndarray) -> dict[int, int]:
 
 
 def _numbers_of(recipe: Recipe, design: np.ndarray, partner: int, column: int) -> np.ndarray:
-    """A partner's values, if it is one number: from its own column, or its product with `column`."""
+    """A partner that is one number: from its own column, or a product with `column`."""
     if any((partner, 1) in parts for parts in recipe.columns):
         return np.empty(0)
     places = {frozenset(parts): place for place, parts in enumerate(recipe.columns)}
@@ -113,7 +113,7 @@ def with_usual_values(recipe: Recipe, inputs: Inputs, weights: np.ndarray) -> Re
         for name, levels in factor.inputs:
             values = inputs.get((name, False))
             if levels is None and isinstance(values, np.ndarray):
-                found = _representative(factor, values, weights)
+                found = _representative(factor, values[weights > 0], weights[weights > 0])
                 usual[name] = tuple(sorted({*usual.get(name, ()), *found}))
     return replace(recipe, usual_values=usual)
 
@@ -253,5 +253,6 @@ def _evaluated(recipe: Recipe, index: int, setting: Setting) -> int | np.ndarray
 
 def _picked(values: int | np.ndarray, pick: int | tuple[float, ...]) -> float:
     """One column of a factor: a level's coding, or one of its numbers."""
-    coding_or_numbers, place = (pick, values) if isinstance(values, int) else (values, pick)
-    return float(np.take(coding_or_numbers, place))
+    if isinstance(pick, tuple):
+        return pick[int(values)]
+    return float(np.asarray(values)[pick])

@@ -19,7 +19,7 @@ from pslib_jax._options import TableOptions
 from pslib_jax.data.columns.table import Table
 from pslib_jax.data.messages import listing, show
 from pslib_jax.data.outcomes.clocks.heaps import find_heaps
-from pslib_jax.data.outcomes.clocks.life_table import event_counts, is_lost
+from pslib_jax.data.outcomes.clocks.life_table import event_counts, is_lost, is_timed
 from pslib_jax.data.outcomes.clocks.ticks import Grid, grid_of
 from pslib_jax.data.outcomes.clocks.timekeeping import (
     doubt_heaps,
@@ -31,6 +31,7 @@ from pslib_jax.data.outcomes.clocks.timekeeping import (
 from pslib_jax.data.study.study import Study
 
 Events = Mapping[Any, np.ndarray]  # by cause, the rows that it ends
+_ROWS_A_TIME = 2  # with this many events at the average time, a grid is not there by chance
 _UNSEEN = "Its incidence includes those who had it, unseen, before another cause."
 
 
@@ -170,7 +171,7 @@ def _timings(recorded: Study, events: Events, options: TableOptions) -> list[Tim
 
     common, by_tick = widest_grid(recorded), dict[str, list[Any]]()
     for cause, study in alone.items():
-        grid = grid_that_matters(study)
+        grid = _coarse_grid(study, options)
         if not grid.is_wider_than(common):
             grid = common if _is_mostly_on(common, study) else Grid()
         by_tick.setdefault(f"{grid.tick:.6g} from {grid.origin:.6g}", []).append(cause)
@@ -179,9 +180,17 @@ def _timings(recorded: Study, events: Events, options: TableOptions) -> list[Tim
     unstated = replace(options, rounding="auto")
     timings = []
     for causes in by_tick.values():
-        is_coarse = grid_that_matters(_with_events(recorded, events, causes)).tick > 0
+        is_coarse = _coarse_grid(_with_events(recorded, events, causes), options).tick > 0
         timings.append(Timing(causes, options if is_coarse else unstated))
     return timings if any(timing.options is options for timing in timings) else together
+
+
+def _coarse_grid(study: Study, options: TableOptions) -> Grid:
+    """The grid of the study's events if it matters, or if they are tied and said to be rounded."""
+    times, _ = event_counts(study)
+    is_tied = is_timed(study).sum() >= _ROWS_A_TIME * len(times) > 0
+    grid = grid_that_matters(study)
+    return widest_grid(study) if options.rounding != "auto" and is_tied and not grid.tick else grid
 
 
 def _is_mostly_on(grid: Grid, study: Study) -> bool:

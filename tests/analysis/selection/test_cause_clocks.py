@@ -69,6 +69,14 @@ def test_each_cause_keeps_its_clock_for_new_rows(stated, tmp_path):
         np.testing.assert_allclose(one.log_predictive_density(table), one.log_predictive_density())
 
 
+@pytest.mark.parametrize("of_death", [np.array, lambda time: np.ceil(365 * time) / 365])
+def test_a_stated_rounding_reaches_a_cause_too_rare_to_get_a_clock_unasked(of_death):
+    table = followed(2000, lambda time: np.ceil(30 * time), of_death)
+    relapse = fit(table, rounding="up").fits["relapse"]._study
+    assert relapse.exit.tolist() == np.floor(table["time"]).tolist()
+    np.testing.assert_allclose((relapse.exit - relapse.lower)[relapse.event], 1)
+
+
 def test_visits_off_their_schedule_are_not_hidden_by_an_exact_cause():
     def around_visits(time):
         return np.ceil(2.5 * time) + np.random.default_rng(1).uniform(-0.05, 0.05, len(time))

@@ -22,12 +22,12 @@ from pslib_jax.data.outcomes.clocks.heaps import find_heaps
 from pslib_jax.data.outcomes.clocks.life_table import event_counts, is_lost, is_timed
 from pslib_jax.data.outcomes.clocks.ticks import Grid, grid_of
 from pslib_jax.data.outcomes.clocks.timekeeping import (
-    doubt_heaps,
     grid_that_matters,
     learn_clock,
     stated_tick,
     widest_grid,
 )
+from pslib_jax.data.outcomes.clocks.wording import doubt_heaps
 from pslib_jax.data.study.study import Study
 
 Events = Mapping[Any, np.ndarray]  # by cause, the rows that it ends

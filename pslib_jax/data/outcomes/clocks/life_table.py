@@ -9,6 +9,7 @@ from pslib_jax.data.outcomes.clocks.ticks import Grid
 from pslib_jax.data.outcomes.tallies import tally, weight_from
 
 MOST_TICKS = 100_000  # a life table gathers all later ticks in its last
+TINY = 1e-300  # stands in for 0 in a denominator or a logarithm
 
 
 class Recorded(Protocol):
@@ -37,7 +38,7 @@ class LifeTable(NamedTuple):
 
     def hazards(self) -> np.ndarray:
         """The share of those at risk who have their event."""
-        return np.asarray(self.events / np.maximum(self.at_risk, np.maximum(self.events, 1e-300)))
+        return np.asarray(self.events / np.maximum(self.at_risk, np.maximum(self.events, TINY)))
 
     def survival(self) -> np.ndarray:
         """Kaplan and Meier's estimate."""

@@ -12,19 +12,18 @@ counting, 1 / events, plus ROUGHNESS^2, because no real hazard is that smooth, h
 study. `python -m experiments.clocks` counts how often this is right, warns, or is silently wrong.
 """
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from pslib_jax.data.outcomes.clocks.clock import READINGS, Clock, Closing
-from pslib_jax.data.outcomes.clocks.life_table import MOST_TICKS, LifeTable
+from pslib_jax.data.outcomes.clocks.clock import READINGS, Clock
+from pslib_jax.data.outcomes.clocks.life_table import TINY, LifeTable
 from pslib_jax.data.outcomes.clocks.ticks import Grid
 
 SHAPE_SD, ROUGHNESS = 0.4, 0.08
 BENDS = np.array([1e-9, 1e-9, 1e-9, 0.01, 0.03, 0.1, 0.3])  # three in seven have none
 _LOG_SHAPES = SHAPE_SD * np.linspace(-4, 4, 41)
-_FIRST_TICKS, _FEWEST_TICKS = 8, 2
+_FIRST_TICKS, _FEWEST_TICKS = 8, 2  # the most and the fewest to which the curves are fitted
 _USUAL_ODDS = 4.0  # before the data, of the usual reading of a grid against each other one
 _SMALL = 0.25  # in ticks: an origin below this looks like a constant added to avoid 0
 # A first tick of next to no width can still hold a few events, such as deaths on the first day.
@@ -33,10 +32,11 @@ _STRAY_SHARE, _STRAY_SD = 0.02, 1.0
 _FEW_STRAYS, _MOST_STRAYS = 0.05, 0.1  # up to these shares, that is the usual or a possible reading
 _CONVINCING = 0.6  # the probability at which a reading replaces the usual one
 _PLAUSIBLE = 0.1  # the probability at which another reading cannot be dismissed
-_LOW_START, _LEVEL_AS_NEAREST = 0.5, 0.42  # the first tick's hazard over the next ones'
+# A level hazard that is rounded to the nearest has, in its first tick, half that of the next ones.
+_LOW_START = 0.5  # below this share, "nearest" is a rival to "down"
+_LEVEL_AS_NEAREST = 0.42  # below this one, the hazard rises even if times are read as "nearest"
 _VISIBLE = 0.02  # a change in survival, at the average event, that matters if it is not noise
-_NEIGHBOURS = 3  # the ticks with which the first, or the last, is compared
-_MISSED_EVENTS = 5.0  # so many must be due in the last tick to show that it was cut short
+_NEIGHBOURS = 3  # the ticks with which the first is compared
 
 
 class Verdict(NamedTuple):
@@ -52,15 +52,8 @@ def judge_rounding(table: LifeTable, grid: Grid) -> Verdict:
     usual = _usual_rounding(table, grid)
     if not (table.events[0] or table.lost[0]):
         return Verdict(usual)
-    clocks = {name: Clock(grid, name) for name in READINGS}
-    if grid.origin == grid.tick / 2:
-        del clocks["down"]  # its ticks are those of "nearest"
-    if _has_empty_first_tick(clocks["up"]) and not _are_strays(table):
-        del clocks["up"]
-    odds = {name: _log_evidence(table, clock) for name, clock in clocks.items()}
-    odds[usual] += np.log(_USUAL_ODDS)
-    total = np.logaddexp.reduce(list(odds.values()))
-    chances = {name: np.exp(odds[name] - total) for name in sorted(odds, key=lambda it: -odds[it])}
+    clocks = _possible_clocks(table, grid)
+    chances = _chances(table, clocks, usual)
     chosen = next((name for name, chance in chances.items() if chance >= _CONVINCING), usual)
     plausible = {name for name, chance in chances.items() if chance >= _PLAUSIBLE}
     if usual == "down" and chosen != "up":
@@ -77,10 +70,28 @@ def judge_rounding(table: LifeTable, grid: Grid) -> Verdict:
     return Verdict(chosen)
 
 
+def _possible_clocks(table: LifeTable, grid: Grid) -> dict[str, Clock]:
+    clocks = {name: Clock(grid, name) for name in READINGS}
+    if grid.origin == grid.tick / 2:
+        del clocks["down"]  # its ticks are those of "nearest"
+    if _has_empty_first_tick(clocks["up"]) and not _are_strays(table):
+        del clocks["up"]
+    return clocks
+
+
+def _chances(table: LifeTable, clocks: dict[str, Clock], usual: str) -> dict[str, float]:
+    """The posterior probability of each rounding, the most probable first."""
+    log_odds = {name: _log_evidence(table, clock) for name, clock in clocks.items()}
+    log_odds[usual] += np.log(_USUAL_ODDS)
+    total = np.logaddexp.reduce(list(log_odds.values()))
+    ranked = sorted(log_odds, key=lambda name: -log_odds[name])
+    return {name: float(np.exp(log_odds[name] - total)) for name in ranked}
+
+
 def _start_against_next(table: LifeTable) -> float:
     """The hazard in the first tick, over its mean in the next few."""
     first, *following = table.hazards()[: 1 + _NEIGHBOURS]
-    return float(first / max(sum(following) / max(len(following), 1), 1e-300))
+    return float(first / max(sum(following) / max(len(following), 1), TINY))
 
 
 def _usual_rounding(table: LifeTable, grid: Grid) -> str:
@@ -133,28 +144,3 @@ def _change_that_matters(table: LifeTable, clock: Clock, rival: Clock) -> float:
     events = -np.diff(survival)  # the chance of the event in each tick
     matters = change @ events > max(_VISIBLE * events.sum(), table.standard_error() @ events)
     return float(change.max()) if matters else 0.0
-
-
-def with_closing(table: LifeTable, clock: Clock) -> Clock:
-    """The clock with the end of follow-up, if that came before the end of the last tick.
-
-    Those who are followed for just 5 years are recorded at 5 however times are rounded. They were
-    not at risk in the rest of the tick that 5 stands for, which shows as too few events there.
-    """
-    last = len(table.events) - 1
-    if clock.rounding == "up" or not 1 < last < MOST_TICKS or not table.lost[last]:
-        return clock
-    before = slice(max(last - _NEIGHBOURS, 1), last)
-    exposure = np.sum(table.at_risk[before] - (table.lost[before] + table.events[before]) / 2)
-    in_whole_tick = table.events[before].sum() / max(exposure, 1e-300)
-    usual = 0.5 if clock.censoring == "middle" else 1.0
-    at_whole_time = 0.0 if np.isclose(clock.first_tick / clock.tick, 1) else 0.5
-    shares = np.array([usual, 1.0, at_whole_time])
-    expected, seen = -table.at_risk[last] * np.expm1(-in_whole_tick * shares), table.events[last]
-    if expected[1] < _MISSED_EVENTS:
-        return clock
-    share = shares[np.argmax(seen * np.log(expected + 1e-300) - expected)]  # Poisson's likelihood
-    if share == 1 and usual == 1:
-        return clock
-    start, end = clock.ends(np.array([last - 1, last]))
-    return replace(clock, closing=Closing(last, float(start + share * (end - start))))

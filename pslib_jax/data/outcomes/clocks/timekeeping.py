@@ -1,6 +1,5 @@
 """From a table's times to their clock, with a note on what was assumed or a warning of doubt."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,27 +7,30 @@ import numpy as np
 from pslib_jax._errors import DataError, InferenceWarning, warn
 from pslib_jax._options import ROUNDINGS, TableOptions
 from pslib_jax.data.columns.table import Table
-from pslib_jax.data.messages import counted, listing, show
+from pslib_jax.data.messages import listing, show
+from pslib_jax.data.outcomes.clocks.censoring import with_censoring
 from pslib_jax.data.outcomes.clocks.clock import Clock
-from pslib_jax.data.outcomes.clocks.heaps import Heaps, find_heaps
+from pslib_jax.data.outcomes.clocks.heaps import find_heaps
 from pslib_jax.data.outcomes.clocks.life_table import (
-    LifeTable,
     Recorded,
     event_counts,
-    is_lost,
     life_table,
     number_at_risk,
 )
-from pslib_jax.data.outcomes.clocks.rounding import Verdict, judge_rounding, with_closing
+from pslib_jax.data.outcomes.clocks.rounding import Verdict, judge_rounding
 from pslib_jax.data.outcomes.clocks.ticks import Grid, find_grid, grid_of
+from pslib_jax.data.outcomes.clocks.wording import (
+    describe_clock,
+    describe_steps,
+    doubt_heaps,
+    doubt_rounding,
+)
 from pslib_jax.data.outcomes.roles import Roles
 from pslib_jax.data.outcomes.tallies import tally
 from pslib_jax.data.outcomes.times import given_times
 
 _HEAVY = 0.02  # a hazard per tick below this moves a log hazard ratio by about 1% or less
-_FEW_TIES = 10
-_BETWEEN_VISITS = 0.05  # the share of the censored times that are off the grid, if it is of visits
-_PHRASES = {"down": "rounded down", "nearest": "rounded to the nearest step", "up": "rounded up"}
+_FEW_TIES = 10  # with fewer events that repeat a time, times are exact
 
 
 def learn_clock(
@@ -59,7 +61,7 @@ def learn_clock(
         return Clock(), []
     if exact and tick is None and rounding == "auto":
         warn(
-            f"{_steps(grid, roles)}, with so many ties that taking them as exact, as "
+            f"{describe_steps(grid, roles)}, with so many ties that taking them as exact, as "
             "method='pslib' does, pulls effects towards 0. Use the default method, or "
             "resolution=0 to accept this.",
             InferenceWarning,
@@ -72,14 +74,15 @@ def learn_clock(
         verdict = Verdict("up")
     else:
         verdict = judge_rounding(counts, grid)
-    clock = Clock(grid, verdict.rounding)
-    clock = with_closing(counts, replace(clock, censoring=_censoring(rows, counts, clock)))
+    clock = with_censoring(Clock(grid, verdict.rounding), rows, counts)
     if verdict.rival is not None:
-        _doubt_rounding(clock, verdict, roles)
-    note = _describe(clock, counts, roles)
+        doubt_rounding(clock, verdict, roles)
+    note = describe_clock(clock, counts, roles)
     if rounding == "auto":
         note += " If they were rounded in another way, say so with rounding."
-    return clock, [note + " For exact times, give resolution=0." * (tick is None)]
+    if tick is None and rounding == "auto":
+        note += " For exact times, give resolution=0."
+    return clock, [note]
 
 
 def stated_tick(options: TableOptions, roles: Roles) -> float | None:
@@ -157,78 +160,3 @@ def _grid_for_rounding(rounding: str, rows: Recorded, roles: Roles) -> Grid:
             "lower_col if only some are."
         )
     return grid
-
-
-def _censoring(rows: Recorded, counts: LifeTable, clock: Clock) -> str:
-    """How long censored rows were at risk: one of `CENSORINGS`."""
-    if clock.rounding == "up":
-        lost = rows.weights * is_lost(rows)
-        between = lost @ clock.grid.misses(rows.exit)
-        return "visit" if between > _BETWEEN_VISITS * lost.sum() else "end"
-    # To keep the lost to the end of their tick lowers its hazard by half their share.
-    events, lost, at_risk = counts.events[:-1], counts.lost[:-1], counts.at_risk[:-1]
-    bias = events @ (lost / np.maximum(at_risk, 1e-300)) / 2
-    return "middle" if bias > _HEAVY * events.sum() else "end"
-
-
-def doubt_heaps(heaps: Heaps, grid: Grid, roles: Roles) -> None:
-    """Warn of heaps that a clock on `grid` would take at their word."""
-    warn(
-        f"In {show(roles.duration_col)}, {heaps.share:.0%} of the events fall at or around "
-        f"{listing(heaps.times)}, and few or none just before. If those are visits, each of "
-        "these events happened at some time since the visit before, and the fit puts it too late. "
-        "Give that earlier visit in a lower_col (--lower), with 0 for the first visit and the "
-        "event's own time where that is exact, and censor other rows at their last visit. If the "
-        "events did happen then, give "
-        f"resolution={show(grid.tick)}."
-    )
-
-
-def _doubt_rounding(clock: Clock, verdict: Verdict, roles: Roles) -> None:
-    warn(
-        f"{_steps(clock.grid, roles)}, and the data do not settle how they were rounded. They "
-        f"were taken as {_PHRASES[clock.rounding]}: {_example(clock)}. If they were "
-        f"{_PHRASES[str(verdict.rival)]}, survival is off by up to {verdict.change:.2f}. State "
-        'which with rounding="down" (completed steps), "nearest", or "up" (also for visits); the '
-        "command has --rounding."
-    )
-
-
-def _steps(grid: Grid, roles: Roles) -> str:
-    unit = f" {roles.time_unit}" if roles.time_unit else ""
-    steps = f"The times in {show(roles.duration_col)} are in steps of {grid.tick:.6g}{unit}"
-    if grid.early:
-        return f"{steps}, after a first time of {grid.early:.6g}"
-    return f"{steps}, from {grid.origin:.6g}" if grid.origin else steps
-
-
-def _example(clock: Clock) -> str:
-    """What the grid's first two times stand for."""
-    grid = clock.grid
-    index = np.arange(2) + (clock.first_tick == 0)
-    times = np.where(index == 0, grid.early or grid.origin, grid.origin + index * grid.tick)
-    first, second = (
-        f"at {time:.6g} lies in ({start:.6g}, {end:.6g}]"
-        for time, start, end in zip(times, clock.ends(index - 1), clock.ends(index), strict=True)
-    )
-    return f"an event {first}, and one {second}"
-
-
-def _describe(clock: Clock, counts: LifeTable, roles: Roles) -> str:
-    sentences = [
-        f"{_steps(clock.grid, roles)}, and were taken as {_PHRASES[clock.rounding]}: "
-        f"{_example(clock)}."
-    ]
-    if counts.events[0] and not clock.first_tick:
-        at_zero = counted(round(counts.events[0]), "event")
-        sentences.append(f"The first step also holds the {at_zero} at 0.")
-    if clock.censoring == "middle":
-        sentences.append("A censored row is at risk for half of its last step.")
-    if clock.censoring == "visit":
-        sentences.append(
-            "The steps were taken for visits, so a row that ends between two without the event is "
-            "censored at the earlier one."
-        )
-    if clock.closing is not None:
-        sentences.append(f"Follow-up was taken to end at {clock.closing.time:.6g}.")
-    return " ".join(sentences)

@@ -31,6 +31,7 @@ from pslib_jax.data.outcomes.clocks.wording import doubt_heaps
 from pslib_jax.data.study.study import Study
 
 Events = Mapping[Any, np.ndarray]  # by cause, the rows that it ends
+_MOST = 0.5  # what holds for more than this share of a cause's events holds for the cause
 _ROWS_A_TIME = 2  # with this many events at the average time, a grid is not there by chance
 _UNSEEN = "Its incidence includes those who had it, unseen, before another cause."
 
@@ -55,7 +56,7 @@ def on_their_clocks(
     """Each cause's times. `recorded` has the table's own, and the events of every cause."""
     clocked = _clocked(recorded, events, options, table, exact)
     given = recorded.lower < recorded.exit
-    in_spans = [cause for cause, event in events.items() if given[event].mean() > 0.5]
+    in_spans = [cause for cause, event in events.items() if given[event].mean() > _MOST]
     if len(in_spans) == len(events):  # nothing shows that they are of visits
         in_spans = []
     visited = {
@@ -84,12 +85,14 @@ def _censored_at_visits(study: Study, ended: np.ndarray, lost: np.ndarray) -> St
     spans = study.event & (study.lower < study.exit)
     lower, upper = study.lower[spans], study.exit[spans]
     by_lower, by_upper = np.argsort(lower), np.argsort(upper)
+    # The spans around a row's exit are those that have begun by then, less those that are over.
     begun = np.searchsorted(lower[by_lower], study.exit, side="left")
     over = np.searchsorted(upper[by_upper], study.exit, side="right")
     of_begun, of_over = (np.append(0, lower[order].cumsum()) for order in (by_lower, by_upper))
     visit = (of_begun[begun] - of_over[over]) / np.maximum(begun - over, 1)
     schedule = np.unique(np.stack([lower, upper]), axis=1)
-    if (schedule[0, 1:] >= schedule[1, :-1]).all():
+    keep_one_schedule = (schedule[0, 1:] >= schedule[1, :-1]).all()  # no distinct spans overlap
+    if keep_one_schedule:
         ended, visit = ended | lost, lower[by_lower][np.maximum(begun - 1, 0)]
     moved = ended & is_lost(study) & (begun > over)
     exit = np.where(moved, np.clip(visit, study.entry, study.exit), study.exit)
@@ -197,4 +200,4 @@ def _is_mostly_on(grid: Grid, study: Study) -> bool:
     if not grid.tick:
         return False
     times, counts = event_counts(study)
-    return bool(2 * counts[grid.misses(times)].sum() <= counts.sum())
+    return bool(counts[grid.misses(times)].sum() <= _MOST * counts.sum())

@@ -126,11 +126,10 @@ def _repeats(outcomes: Outcomes, event: np.ndarray, roles: Roles) -> None:
     # Where every row ends at an event, those without one have a single row.
     is_split = ((events == 0) & (rows > 1)).any() and several.sum() >= _ENOUGH
     if all_or_none and (is_split or not is_allowed_for):
+        if_recurrent = "" if is_allowed_for else f" If events do recur, give {remedy}."
         warn(
             f"{who}: {show(roles.event_col)} is the same on all of a subject's rows. If it is the "
-            "final status, keep the event on the last row alone."
-            + f" If events do recur, give {remedy}."
-            * (not is_allowed_for)
+            f"final status, keep the event on the last row alone.{if_recurrent}"
         )
     elif not is_allowed_for:
         warn(f"{who}. They count as independent, so intervals may be too narrow. Give {remedy}.")

@@ -110,9 +110,11 @@ class Clock:
 
         entry, late = np.zeros(len(exit)), rows.entry > 0
         entry[late] = self._moved_to_end(rows.entry[late])
+        # A row that this leaves with no time at risk gets its recorded exit, and then entry, back.
         exit = np.where(exit > entry, exit, np.maximum(exit, rows.exit))
         entry = np.where(exit > entry, entry, rows.entry)
 
+        # Censored rows leave as `censoring` and `closing` say.
         if self.censoring == "middle":
             exit = np.where(is_lost(rows) & ~stray, (start + exit) / 2, exit)
         elif self.censoring == "visit":

@@ -68,7 +68,12 @@ def measure_fit(case: tuple[str, int]) -> dict[str, Any]:
     kind, seed = case
     table, control = follow_up(kind, seed), {"arm": [0]}
     rounding = RECORDINGS[kind].rounding if kind in RECORDINGS else "auto"
-    options = {"static": True, "rounding": rounding, "num_particles": PARTICLES, "seed": seed}
+    options: dict[str, Any] = {
+        "static": True,
+        "rounding": rounding,
+        "num_particles": PARTICLES,
+        "seed": seed,
+    }
     if kind == COMPETING:
         risks = ps.fit_competing(table, "time", "status", formula="arm", **options)
         fit, total = risks.fits[1], RATE + DEATH_RATE

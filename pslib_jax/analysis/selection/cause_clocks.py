@@ -32,7 +32,8 @@ from pslib_jax.data.study.study import Study
 
 Events = Mapping[Any, np.ndarray]  # by cause, the rows that it ends
 _MOST = 0.5  # what holds for more than this share of a cause's events holds for the cause
-_ROWS_A_TIME = 2  # with this many events at the average time, a grid is not there by chance
+# With so many events at the average time, and so many in all, a grid is not there by chance.
+_ROWS_A_TIME, _LEAST_ROWS = 2, 20
 _UNSEEN = "Its incidence includes those who had it, unseen, before another cause."
 
 
@@ -191,7 +192,7 @@ def _timings(recorded: Study, events: Events, options: TableOptions) -> list[Tim
 def _coarse_grid(study: Study, options: TableOptions) -> Grid:
     """The grid of the study's events if it matters, or if they are tied and said to be rounded."""
     times, _ = event_counts(study)
-    is_tied = is_timed(study).sum() >= _ROWS_A_TIME * len(times) > 0
+    is_tied = is_timed(study).sum() >= max(_ROWS_A_TIME * len(times), _LEAST_ROWS)
     grid = grid_that_matters(study)
     return widest_grid(study) if options.rounding != "auto" and is_tied and not grid.tick else grid
 

@@ -30,8 +30,8 @@ def doubt_heaps(heaps: Heaps, grid: Grid, roles: Roles) -> None:
 def doubt_rounding(clock: Clock, verdict: Verdict, roles: Roles) -> None:
     """Warn that the rival of the clock's rounding would give other results."""
     warn(
-        f"{describe_steps(clock.grid, roles)}, and the data do not settle how they were rounded. They "
-        f"were taken as {_PHRASES[clock.rounding]}: {_example(clock)}. If they were "
+        f"{describe_steps(clock.grid, roles)}, and the data do not settle how they were "
+        f"rounded. They were taken as {_PHRASES[clock.rounding]}: {_example(clock)}. If they were "
         f"{_PHRASES[str(verdict.rival)]}, survival is off by up to {verdict.change:.2f}. State "
         'which with rounding="down" (completed steps), "nearest", or "up" (also for visits); the '
         "command has --rounding."

@@ -13,8 +13,8 @@ sampler, whose code serves the joint unknowns:
    (`dependence.py`) and moves the groups' scales (`scales.py`).
 2. `proposal.py` turns that fit into a map from noise to the groups' unknowns, and `trial.py`
    corrects that map with a few draws.
-3. `transport.py` draws the groups' scales, the joint unknowns, the shapes, and last the levels
-   (`levels.py`), and weighs each draw against the true prior and likelihood.
+3. `transport.py` draws the groups' scales, the joint unknowns (`stretches.py`), the shapes, and
+   last the levels (`levels.py`), and weighs each draw against the true prior and likelihood.
 
 The variance of the log-weights adds up over the groups. With thousands of them, each group's
 proposal must be within a chi-square distance of about 1e-4 of its posterior. No Gaussian is that

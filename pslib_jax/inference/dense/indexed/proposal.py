@@ -24,6 +24,7 @@ from pslib_jax.inference.dense.indexed.scales import (
     coordinate,
     scale_maps,
 )
+from pslib_jax.inference.dense.indexed.stretches import Stretch, stretches
 from pslib_jax.inference.dense.indexed.sums import GroupedData
 from pslib_jax.inference.dense.proposal import Proposal, oriented
 from pslib_jax.inference.dense.scale_posterior import shrinkage_under
@@ -39,6 +40,7 @@ class ScaleProposal(NamedTuple):
     maps: ScaleMaps
     evidence: ScaleEvidence
     to_innovations: Array  # (D, C)
+    stretches: tuple[Stretch, ...]
 
 
 class ShapeProposal(NamedTuple):
@@ -101,13 +103,12 @@ def _shape_density(at: Expanded, scaled: Array, level_events: Array, roots: Arra
 
 
 def _shapes(
-    data: GroupedData, blocks: GroupBlocks, fit: GroupFit, level_events: Array, integrate: bool
+    response: Array, blocks: GroupBlocks, fit: GroupFit, level_events: Array, integrate: bool
 ) -> ShapeProposal:
     xp, found = namespace(fit), fit.expanded.found
     variance, axes = for_each_matrix(xp.linalg.eigh, xp.nan_to_num(found.cov[:, 1:, 1:]))
     variance, axes = xp.minimum(variance, 1), axes * oriented(axes)
     mean, size = (found.mean[:, None, 1:] @ axes)[:, 0], variance.size
-    response = responses(data, blocks.profiles, fit.expanded)[1]
     by_scales = None
     if integrate and fit.response is not None:
         # What a scale does through the shapes' own prior is left out, since a particle does that.
@@ -158,13 +159,15 @@ def build_group_proposal(
     """Without `integrate`, the scales keep their mode."""
     xp, found, counted = namespace(fit), fit.expanded.found, fit.expanded.counted
     scaled, scales = blocks.profiles * fit.expanded.scales[None], None
+    response = responses(data, blocks.profiles, fit.expanded)[1]
     if integrate and fit.response is not None:
         evidence, slopes = fit.response.evidence, fit.response.path_slopes
         to_innovations = xp.tensordot(joint.to_path.astype(slopes.dtype), slopes, ((0, 1), (1, 2)))
         # A frailty's variance is drawn on its own.
         to_innovations *= (xp.arange(len(joint.mean)) >= data.joint.num_leading)[:, None]
         maps = scale_maps(evidence, fit.log_scales, joint.tail.astype(slopes.dtype))
-        scales = ScaleProposal(maps, evidence, to_innovations)
+        of_noise = stretches(response, joint, blocks.owners, evidence.shares)
+        scales = ScaleProposal(maps, evidence, to_innovations, of_noise)
     level_sd, spans = scaled[0, 0], counted.spans
     level_factors = xp.exp(level_sd * found.mean[:, 0] + level_sd**2 * found.cov[:, 0, 0] / 2)
     events = counted.counts.events.sum(axis=1) + found.tilt[0] / level_sd
@@ -173,7 +176,7 @@ def build_group_proposal(
         owners=blocks.owners,
         log_modes=fit.log_scales,
         scales=scales,
-        shapes=_shapes(data, blocks, fit, events, integrate) if scaled.shape[1] > 1 else None,
+        shapes=_shapes(response, blocks, fit, events, integrate) if scaled.shape[1] > 1 else None,
         level_events=events,
         level_factors=level_factors,
         level_warps=_level_warps(data, fit.expanded, events, level_factors, level_sd),

@@ -29,6 +29,7 @@ from pslib_jax.inference.dense.indexed.proposal import (
 )
 from pslib_jax.inference.dense.indexed.scales import coordinate, draw_scales
 from pslib_jax.inference.dense.indexed.small import invert_each
+from pslib_jax.inference.dense.indexed.stretches import stretched
 from pslib_jax.inference.dense.indexed.sums import GroupedData
 from pslib_jax.inference.dense.proposal import Proposal
 from pslib_jax.inference.dense.scale_posterior import shrinkage_under
@@ -169,7 +170,7 @@ def weigh_indexed(target: IndexedTarget, noise: Array) -> tuple[Array, Particles
     joint_noise, noise = noise[: joint.noise_size], noise[joint.noise_size :]
 
     log_rhos, y, shift = xp.zeros((len(proposal.owners), draws), noise.dtype), None, None
-    total = xp.zeros(draws, wide)
+    total, of_stretch = xp.zeros(draws, wide), xp.zeros(draws, noise.dtype)
     if (scales := proposal.scales) is not None:
         own, noise = noise[: len(log_rhos)], noise[len(log_rhos) :]
         log_rhos, slopes = draw_scales(scales.maps, own)
@@ -177,11 +178,13 @@ def weigh_indexed(target: IndexedTarget, noise: Array) -> tuple[Array, Particles
         total += (log_prior + xp.log(slopes) + own**2 / 2 + HALF_LOG_2PI).sum(axis=0, dtype=wide)
         y = coordinate(scales.evidence.shares[:, None], log_rhos)
         shift = scales.to_innovations @ y
+        joint_noise, of_stretch = stretched(scales.stretches, joint, joint_noise, y)
     by_component = proposal.owners.T @ log_rhos
 
     particles, log_ratio, under_stand_in = transport(joint, joint_noise, shift)
     deviations, variance = particles.deviations, particles.frailty_variance
-    total += joint.log_det + log_ratio.astype(wide)
+    total += joint.log_det + (log_ratio + of_stretch).astype(wide)
+    under_stand_in = under_stand_in._replace(log_weights=under_stand_in.log_weights + of_stretch)
 
     shapes, profiles = xp.zeros((0, count, draws), noise.dtype), proposal.profiles[:, 1:]
     if proposal.shapes is not None:

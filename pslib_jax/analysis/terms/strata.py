@@ -27,7 +27,7 @@ _COMPONENTS_PER_ROOT_EVENT, _LEAST_COMPONENTS = 3, 2
 MOST_JOINT, _TIMES_AS_MANY, _MANY_ROWS = 40, 3, 20_000
 # Each covariate's mean can stand in for one stratum's level. One by one, the strata are drawn well
 # only while most levels are their own. So that limit also grows with the covariates, up to a point.
-_USUAL_COVARIATES, _MOST_GROWTH = 5, 4
+_USUAL_COVARIATES, _MOST_GROWTH = 10, 4
 _LARGEST_EXPORT = 2**26  # numbers
 _ROUNDING = 1e-9  # sums of fractional weights differ by this much with their order
 

@@ -95,13 +95,18 @@ def _continuing_shares(study: Study) -> np.ndarray:
     """(rows,) for a table with no ids: how much of each row goes on from where another stopped.
 
     Of the rows that enter a stratum at one time, as many are taken to be later periods as were
-    censored there at that time, or had an event that can recur.
+    censored there at that time, or had an event that can recur. Times also meet by chance, so
+    unless the table plainly holds periods, only an exit that no other row shares counts.
     """
     shares, (entry, exit) = np.zeros(len(study)), study.recorded
     late = np.flatnonzero(entry > entry.min())
     if not len(late):
         return shares
-    censored = np.flatnonzero((~study.any_event | shape_of(study).is_recurrent) & (exit > entry))
+    shape, exits = shape_of(study), np.unique_all(exit)
+    may_go_on = (~study.any_event | shape.is_recurrent) & (exit > entry)
+    censored = np.flatnonzero(
+        may_go_on & (shape.lacks_id | (exits.counts == 1)[exits.inverse_indices])
+    )
     times = np.concatenate([entry[late], exit[censored]])
     strata = study.stratum[np.concatenate([late, censored])]
     moments = np.unique(times, return_inverse=True)[1] * len(study.schema.strata) + strata

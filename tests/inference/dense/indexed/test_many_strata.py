@@ -69,8 +69,7 @@ def test_three_strata_have_the_evidence_and_the_levels_of_quadrature(monkeypatch
     ],
 )
 def test_one_by_one_and_jointly_give_one_posterior(features, options, monkeypatch):
-    # `fit` itself takes strata one by one only if there are 8 for each covariate, or more.
-    study, runs = cohort(400, f"strata {features}", strata=45 if "smooth" in features else 25), []
+    study, runs = cohort(400, f"strata {features}", strata=25), []
     for most in (1, 100):
         monkeypatch.setattr(strata, "MOST_JOINT", most)
         fits = [study.fit(seed=seed, **CUTS | options) for seed in range(RUNS)]
@@ -110,6 +109,7 @@ def test_two_thousand_strata_need_no_moves_and_little_memory(tmp_path):
     )
 
 
+@pytest.mark.filterwarnings("ignore:The model misses the data")  # in the long last interval
 def test_strata_whose_hazards_differ_much_in_shape_keep_even_weights():
     study = cohort(3000, "strata", strata=1000)
     powers = np.exp(np.random.default_rng(0).normal(0, 0.5, 1000))

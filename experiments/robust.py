@@ -162,7 +162,7 @@ def public(case: tuple[Any, ...]) -> dict[str, float]:
 
 def main() -> None:
     parser = harness.parser(__doc__)
-    parser.add_argument("--repeats", type=int, default=400, help="studies of each design")
+    parser.add_argument("--repeats", type=int, default=300, help="studies of each design")
     arguments = parser.parse_args()
     run, repeats = harness.Run("robust", arguments), 1 if arguments.quick else arguments.repeats
     with harness.recorded_in_results():

@@ -104,15 +104,17 @@ class Query:
         if _times_are_ours.get() or self._is_whole_curve(times, edges):
             chosen = np.flatnonzero(self.alive != first)
             starts = self.alive[chosen]
-            warn_unfollowed(study, self.rows.at(chosen), Question(starts, starts[:, None], True))
+            at_start = Question(starts, starts[:, None], is_instant=True)
+            warn_unfollowed(study, self.rows.at(chosen), at_start)
             return
-        zero = self.zero if np.unique(self.zero).size > 1 else self.zero[:1]
+        zero = self.zero[:1] if (self.zero == self.zero[:1]).all() else self.zero
         ends = zero[:, None] + times[times > 0]
         if until is not None:
             ends = np.minimum(ends, until[:, None])
         warn_unfollowed(study, self.rows, Question(self.alive, ends, is_instant))
 
     def _is_whole_curve(self, times: np.ndarray, edges: np.ndarray) -> bool:
+        """Whether the times hold every interval end after the answer's start."""
         zero = self.zero.max(initial=0)
         start = snap([max(zero, first_entry(self.fit))], edges)
         later = edges[edges > start]

@@ -4,6 +4,7 @@ A fit keeps encoded columns and not its table, so a row's group is read from tho
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from itertools import product
 from typing import Any, NamedTuple
@@ -16,7 +17,7 @@ from pslib_jax.data.messages import show
 from pslib_jax.data.study.study import Covariates, Study
 
 NO_CELL = -1
-_MOST_CELLS = 100_000
+_MOST_CELLS = 100_000  # a term with more is not checked
 _SAMPLE = 1000  # rows, which show at little cost that a column has many values
 _SAME_KEY = 1e-11  # as a share of the largest key
 
@@ -38,7 +39,8 @@ class Grouping:
         """The cell of each of some (rows, columns) values."""
         known, keys = _keys(self.patterns), _keys(patterns)
         order = np.argsort(known)
-        nearest = order[np.searchsorted((known[order[1:]] + known[order[:-1]]) / 2, keys)]
+        midpoints = (known[order[1:]] + known[order[:-1]]) / 2
+        nearest = order[np.searchsorted(midpoints, keys)]
         is_same = np.abs(known[nearest] - keys) <= _SAME_KEY * np.abs(known).max()
         return np.where(is_same, nearest, NO_CELL)
 
@@ -78,12 +80,24 @@ def cells_among(located: np.ndarray) -> np.ndarray:
     return np.flatnonzero(np.bincount(located - NO_CELL)[1:])
 
 
+def rows_by_cell(located: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+    """Each cell that some rows lie in, and the positions of those rows."""
+    by_cell, starts = _sorted_by_cell(located, located.max(initial=NO_CELL) + 1)
+    for cell in np.flatnonzero(np.diff(starts)).tolist():
+        yield cell, by_cell[starts[cell] : starts[cell + 1]]
+
+
+def _sorted_by_cell(located: np.ndarray, num_cells: int) -> tuple[np.ndarray, np.ndarray]:
+    """`by_cell` and `starts`, as in a `Membership`. The rows of no cell come before the first."""
+    sizes = np.bincount(located - NO_CELL, minlength=num_cells + 1)
+    small = located.astype(np.min_scalar_type(-len(sizes)))  # small integers sort in linear time
+    by_cell = np.argsort(small, kind="stable").astype(np.min_scalar_type(len(located)))
+    return by_cell, sizes.cumsum()
+
+
 def _membership(study: Study, grouping: Grouping) -> Membership:
-    cells = np.where(study.weights > 0, grouping.locate(study), NO_CELL)
-    sizes = np.bincount(cells - NO_CELL, minlength=len(grouping.labels) + 1)
-    small = cells.astype(np.min_scalar_type(-len(sizes)))  # small integers sort in linear time
-    by_cell = np.argsort(small, kind="stable").astype(np.min_scalar_type(len(cells)))
-    return Membership(grouping, by_cell, sizes.cumsum())
+    located = np.where(study.weights > 0, grouping.locate(study), NO_CELL)
+    return Membership(grouping, *_sorted_by_cell(located, len(grouping.labels)))
 
 
 def _groupings(study: Study) -> list[Grouping]:
@@ -111,9 +125,10 @@ def _levels(study: Study, index: int) -> list[_Level]:
     recipe = study.schema.recipe
     if (levels := recipe.factors[index].levels) is not None:
         return [_Level(level, place) for place, level in enumerate(levels)]
-    if ((index, 0),) not in recipe.columns or ((index, 1),) in recipe.columns:
+    first_column, second_column = ((index, 0),), ((index, 1),)  # a spline has a second
+    if first_column not in recipe.columns or second_column in recipe.columns:
         return []
-    values = study.design[:, recipe.columns.index(((index, 0),))]
+    values = study.design[:, recipe.columns.index(first_column)]
     if len(np.unique(values[:_SAMPLE])) > 2:
         return []
     low, high = values.min(), values.max()
@@ -122,8 +137,10 @@ def _levels(study: Study, index: int) -> list[_Level]:
 
 
 def _by_levels(recipe: Recipe, levels: dict[int, list[_Level]]) -> Grouping:
+    """A cell for each combination of the levels, which are given by their factor's position."""
     cells = list(product(*levels.values()))
-    values = dict(zip(levels, np.array([[it.value for it in c] for c in cells]).T, strict=True))
+    by_factor = np.array([[level.value for level in cell] for cell in cells]).T
+    values = dict(zip(levels, by_factor, strict=True))
     columns = [
         place
         for place, column in enumerate(recipe.columns)

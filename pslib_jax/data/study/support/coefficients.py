@@ -8,10 +8,10 @@ from pslib_jax.data.formula.interactions import at_absent_zero
 from pslib_jax.data.messages import listing
 from pslib_jax.data.study.study import Study
 from pslib_jax.data.study.support.cells import memberships
+from pslib_jax.data.study.support.wording import first_few
 
 _SINGULAR = 1e-10  # an eigenvalue of the columns' correlations
 _INVOLVED = 1e-6  # a column's squared share in such eigenvectors
-_MOST_NAMED = 4
 
 
 def known_causes(study: Study, columns: Collection[int]) -> list[str]:
@@ -55,9 +55,7 @@ def _levels_without_events(study: Study, columns: set[int]) -> Iterator[str]:
         if not study.event[members.rows(cell)].any()
     ]
     if labels:
-        more = len(labels) - _MOST_NAMED
-        rest = f" (and {more:,} more)" if more > 0 else ""
         yield (
-            f"There is no event with {', or '.join(labels[:_MOST_NAMED])}{rest}: merge such a "
-            "level with another, or leave out its term."
+            f"There is no event with {first_few(labels, ', or ')}: merge such a level with "
+            "another, or leave out its term."
         )

@@ -1,6 +1,8 @@
 """Values far outside those of a study, and levels or combinations of them that no row has."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -9,13 +11,19 @@ import numpy as np
 from pslib_jax._errors import InferenceWarning, warn
 from pslib_jax.data.formula.design import Recipe
 from pslib_jax.data.study.study import Covariates, Study
-from pslib_jax.data.study.support.cells import NO_CELL, Membership, cells_among, memberships
+from pslib_jax.data.study.support.cells import (
+    NO_CELL,
+    Grouping,
+    cells_among,
+    memberships,
+    rows_by_cell,
+)
+from pslib_jax.data.study.support.wording import first_few
 
 _LEAST_REACH = 2.0  # a far value is over twice as far from the median as any fitted one
 _TAIL_VALUES, _TAIL_SHARE = 20, 0.25  # the outermost values, which show how long a tail is
 _CLEAR_OF_ZERO = 0.1  # a lower limit above this share of the least value rules out 0 too
 _ENOUGH_ROWS = 20  # for the range within a group to mean anything
-_MOST_NAMED = 3
 
 
 class _Range(NamedTuple):
@@ -23,14 +31,52 @@ class _Range(NamedTuple):
     greatest: float
 
 
-class _Far(NamedTuple):
-    """A new value that lies far outside a column's fitted ones."""
+@dataclass(frozen=True, eq=False)
+class _Fitted:
+    """A column's values in some fitted rows. They are read once, and only when first needed."""
 
-    value: float  # the furthest, if there are several
-    fitted: _Range
+    column: np.ndarray
+    rows: np.ndarray | slice
+
+    @cached_property
+    def span(self) -> _Range:
+        values = self.column[self.rows]
+        return _Range(values.min(), values.max())
+
+    @cached_property
+    def limits(self) -> _Range:
+        """Values beyond these are far."""
+        distinct = np.unique(self.column[self.rows])
+        return _Range(-_upper_limit(-distinct[::-1]), _upper_limit(distinct))
+
+    @cached_property
+    def least_by_ratio(self) -> float:
+        """For a positive column, the lower limit on the log scale."""
+        distinct = np.unique(self.column[self.rows])
+        return float(np.exp(-_upper_limit(-np.log(distinct[::-1]))))
+
+    def furthest(self, values: np.ndarray) -> float | None:
+        """Of some new values, the one that lies furthest outside the fitted ones, if any is far."""
+        least, greatest = self.span
+        values = values[(values < least) | (values > greatest)]
+        if len(values) == 0:
+            return None
+        is_far = (values < self.limits.least) | (values > self.limits.greatest)
+        if least > 0:  # a dose in too large a unit is near 0, and far only as a ratio
+            floor = self.least_by_ratio
+            is_far |= (values < floor) & ((values > 0) | (floor > _CLEAR_OF_ZERO * least))
+        if not is_far.any():
+            return None
+        values = values[is_far]
+        return float(values[np.argmax(np.maximum(least - values, values - greatest))])
+
+    def describe(self, name: str, value: float, whose: str) -> str:
+        least, greatest = self.span
+        return f"{name!r} is {value:.6g}, but runs from {least:.6g} to {greatest:.6g} in {whose}"
 
 
-_ranges: WeakKeyDictionary[Study, dict[int, _Range]] = WeakKeyDictionary()
+_Key = int | tuple[int, Grouping, int]  # a column's place, perhaps with one cell of a grouping
+_known: WeakKeyDictionary[Study, dict[_Key, _Fitted]] = WeakKeyDictionary()
 
 
 def warn_unseen(study: Study, rows: Covariates, category: type[Warning] = InferenceWarning) -> None:
@@ -38,27 +84,22 @@ def warn_unseen(study: Study, rows: Covariates, category: type[Warning] = Infere
     far = dict(_far_values(study, rows))
     if far:
         warn(
-            f"{_joined(list(far.values()))}. The fit has no data there, so the answer only extends "
-            "the formula. Check the values, their units and their coding.",
+            f"{first_few(list(far.values()))}. The fit has no data there, so the answer only "
+            "extends the formula. Check the values, their units and their coding.",
             category,
         )
     elif in_groups := list(_far_within_groups(study, rows)):
         warn(
-            f"{_joined(in_groups)}. The interaction has no data there, so the answer only extends "
-            "the formula. Ask for values that the group has.",
+            f"{first_few(in_groups)}. The interaction has no data there, so the answer only "
+            "extends the formula. Ask for values that the group has.",
             category,
         )
     if empty := list(_empty_cells(study, rows)):
         warn(
-            f"No fitted row has {_joined(empty, ', or ')}. The fit has no data there, so the prior "
-            "decides the answer. Ask for levels that occur, or merge levels and fit again.",
+            f"No fitted row has {first_few(empty, ', or ')}. The fit has no data there, so the "
+            "prior decides the answer. Ask for levels that occur, or merge levels and fit again.",
             category,
         )
-
-
-def _joined(texts: list[str], between: str = "; ") -> str:
-    rest = f" (and {len(texts) - _MOST_NAMED:,} more)" if len(texts) > _MOST_NAMED else ""
-    return between.join(texts[:_MOST_NAMED]) + rest
 
 
 def _numeric_columns(recipe: Recipe) -> Iterator[tuple[int, frozenset[int]]]:
@@ -75,63 +116,47 @@ def _numeric_columns(recipe: Recipe) -> Iterator[tuple[int, frozenset[int]]]:
 
 def _far_values(study: Study, rows: Covariates) -> Iterator[tuple[frozenset[int], str]]:
     """A text for each far column, by its factors, so that a spline is named once."""
-    recipe, ranges = study.schema.recipe, _ranges.setdefault(study, {})
-    live = slice(None) if study.weights.all() else study.weights > 0
+    recipe, known = study.schema.recipe, _known.setdefault(study, {})
     for place, factors in _numeric_columns(recipe):
-        fitted, values = study.design[:, place], rows.design[:, place]
-        if place not in ranges:
-            ranges[place] = _Range(fitted[live].min(), fitted[live].max())
-        is_outside = (values < ranges[place].least) | (values > ranges[place].greatest)
-        if is_outside.any() and (far := _far(fitted[live], values[is_outside])):
-            yield factors, _describe(recipe.names[place], far, "the fitted rows")
+        if place not in known:
+            live = slice(None) if study.weights.all() else study.weights > 0
+            known[place] = _Fitted(study.design[:, place], live)
+        if (value := known[place].furthest(rows.design[:, place])) is not None:
+            yield factors, known[place].describe(recipe.names[place], value, "the fitted rows")
 
 
 def _far_within_groups(study: Study, rows: Covariates) -> Iterator[str]:
     """In `arm * age`, each arm has a slope of its own, which only its own ages inform."""
-    recipe = study.schema.recipe
-    alone = {min(it): at for at, it in _numeric_columns(recipe) if len(recipe.columns[at]) == 1}
-    terms = dict.fromkeys(frozenset(index for index, _ in column) for column in recipe.columns)
+    recipe, known = study.schema.recipe, _known.setdefault(study, {})
     for members in memberships(study):
-        factors = members.grouping.factors
-        partners = {index for term in terms if factors and factors < term for index in term}
-        places = [alone[index] for index in sorted(partners - factors) if index in alone]
-        if not places:
+        grouping, sizes = members.grouping, members.sizes
+        if not (places := _with_own_slopes(recipe, grouping.factors)):
             continue
-        located = members.grouping.locate(rows)
-        for cell in cells_among(located):
-            if members.sizes[cell] < _ENOUGH_ROWS:
+        for cell, asked in rows_by_cell(grouping.locate(rows)):
+            if sizes[cell] < _ENOUGH_ROWS:
                 continue
             for place in places:
-                fitted = study.design[members.rows(cell), place]
-                values = rows.design[located == cell, place]
-                if np.ptp(fitted) and (far := _far(fitted, values)):
-                    whose = f"the fitted rows with {members.grouping.labels[cell]}"
-                    yield _describe(recipe.names[place], far, whose)
+                unread = _Fitted(study.design[:, place], members.rows(cell))
+                fitted = known.setdefault((place, grouping, cell), unread)
+                if fitted.span.least == fitted.span.greatest:
+                    continue
+                if (value := fitted.furthest(rows.design[asked, place])) is not None:
+                    whose = f"the fitted rows with {grouping.labels[cell]}"
+                    yield fitted.describe(recipe.names[place], value, whose)
 
 
-def _describe(name: str, far: _Far, whose: str) -> str:
-    return (
-        f"{name!r} is {far.value:.6g}, but runs from {far.fitted.least:.6g} to "
-        f"{far.fitted.greatest:.6g} in {whose}"
-    )
-
-
-def _far(fitted: np.ndarray, values: np.ndarray) -> _Far | None:
-    span = _Range(fitted.min(), fitted.max())
-    values = values[(values < span.least) | (values > span.greatest)]
-    if len(values) == 0:
-        return None
-    distinct = np.unique(fitted)
-    lower, upper = -_upper_limit(-distinct[::-1]), _upper_limit(distinct)
-    is_far = (values < lower) | (values > upper)
-    if span.least > 0:  # a dose in too large a unit is near 0, and far only as a ratio
-        floor = np.exp(-_upper_limit(-np.log(distinct[::-1])))
-        is_far |= (values < floor) & ((values > 0) | (floor > _CLEAR_OF_ZERO * span.least))
-    if not is_far.any():
-        return None
-    values = values[is_far]
-    furthest = np.argmax(np.maximum(span.least - values, values - span.greatest))
-    return _Far(values[furthest], span)
+def _with_own_slopes(recipe: Recipe, factors: frozenset[int]) -> list[int]:
+    """The columns of the numbers that are in an interaction with all of `factors`."""
+    if not factors:  # strata share their slopes
+        return []
+    terms = {frozenset(index for index, _ in column) for column in recipe.columns}
+    partners = {index for term in terms if factors < term for index in term - factors}
+    column_of = {
+        min(numbers): place
+        for place, numbers in _numeric_columns(recipe)
+        if len(recipe.columns[place]) == 1
+    }
+    return [column_of[index] for index in sorted(partners) if index in column_of]
 
 
 def _upper_limit(distinct: np.ndarray) -> float:
@@ -153,10 +178,6 @@ def _empty_cells(study: Study, rows: Covariates) -> Iterator[str]:
         if members.sizes.all():
             continue
         located = np.where(is_named, NO_CELL, members.grouping.locate(rows))
-        is_empty = _is_empty(members, located)
+        is_empty = (located != NO_CELL) & (members.sizes[located] == 0)
         yield from (members.grouping.labels[cell] for cell in cells_among(located[is_empty]))
         is_named |= is_empty & (len(members.grouping.factors) == 1)
-
-
-def _is_empty(members: Membership, located: np.ndarray) -> np.ndarray:
-    return np.asarray((located != NO_CELL) & (members.sizes[located] == 0))

@@ -1,6 +1,9 @@
 """Answers that rest on no data warn and name the cause. Ordinary questions do not."""
 
+import gc
+import tracemalloc
 import warnings
+import weakref
 
 import matplotlib
 import numpy as np
@@ -10,6 +13,7 @@ import pytest
 import pslib_jax as ps
 from pslib_jax._errors import collected
 from pslib_jax.data.study.new_rows import read_covariates
+from pslib_jax.data.study.support.gaps import Question, warn_unfollowed
 from pslib_jax.data.study.support.values import warn_unseen
 from tests.data.samples import load
 
@@ -204,3 +208,26 @@ def test_competing_risks_say_each_thing_once():
     assert "arm = 'C'" in said(predict, PATIENT | {"arm": "C"}, cause=1, times=[8])
     assert "arm = 'C'" in said(risks.standardize, at={"arm": "C"}, cause=1, times=[8])
     assert not said(predict, PATIENT | {"arm": "C"}, cause=1)
+
+
+def test_an_average_over_many_rows_is_checked_without_an_array_of_rows_by_times():
+    study, times = load(trial(20_000), formula="arm"), np.linspace(1, 9, 200)
+    question = Question(np.zeros(len(study)), times[None])
+    tracemalloc.start()
+    try:
+        assert "arm = 'C'" in said(warn_unfollowed, study, study, question)
+        _, peak = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+    assert peak < len(study) * times.nbytes / 10
+
+
+def test_what_is_kept_for_later_checks_does_not_keep_a_study_alive():
+    study = load(trial(), formula="arm * age")
+    rows = read_covariates(study.schema, PATIENT | {"arm": "C", "age": 95})[0]
+    said(warn_unseen, study, rows)
+    assert said(warn_unfollowed, study, rows, Question(np.zeros(1), np.array([[8.0]])))
+    reference = weakref.ref(study)
+    del study
+    gc.collect()
+    assert reference() is None

@@ -18,6 +18,7 @@ from pslib_jax.analysis.prediction.sweeps.at_risk import AtRisk, mean_hazards
 from pslib_jax.analysis.prediction.units import FittedUnits
 from pslib_jax.analysis.record import FitRecord
 from pslib_jax.analysis.reporting.figures.canvas import MAX_CURVES, MAX_DRAWS, fine_grid, finish
+from pslib_jax.analysis.reporting.figures.groupings import grouping_of
 from pslib_jax.analysis.reporting.figures.product_limit import kaplan_meier, nelson_aalen
 from pslib_jax.analysis.reporting.wording import Labels, Wording
 from pslib_jax.data.files.reading import read_table
@@ -58,7 +59,8 @@ def plot_kaplan_meier(
     Args:
         data: a table with the columns that the fit used. Default: the data that was fitted.
         by: a column of `data`, or a list of them, with at most 10 combinations of values, for a
-            pair of curves each. Without `data`, any of `names` or of the strata's columns.
+            pair of curves each. Without `data`, a categorical covariate, any of `names`, or a
+            column of the strata.
         level: the probability inside the pointwise band.
         time_scale, labels, time_unit: as for `plot`.
         ax, at_risk: as for `plot_survival`.
@@ -274,6 +276,8 @@ def _values(fit: FitRecord, study: Study, table: pd.DataFrame | None, name: Any)
     if name in schema.strata_cols:
         place = schema.strata_cols.index(name)
         return pd.Series([it[place] for it in schema.stratification.members]).iloc[study.stratum]
+    if isinstance(name, str) and (found := grouping_of(study, name)):
+        return pd.Series(pd.Categorical.from_codes(found.codes, pd.Index(found.levels)))
     raise DataError(
         f"by={name!r} is not a column of data, nor one of: "
         f"{', '.join((*fit.names, *schema.strata_cols))}. To group by another column, pass the "

@@ -15,14 +15,9 @@ from pslib_jax.analysis.prediction.blocks import with_progress
 from pslib_jax.analysis.prediction.predictor import first_entry
 from pslib_jax.analysis.prediction.queries import read_times
 from pslib_jax.analysis.record import FitRecord
+from pslib_jax.analysis.reporting.figures.groupings import grouping_of
 from pslib_jax.analysis.reporting.figures.incidence import cause_name
-from pslib_jax.analysis.reporting.page.arms import (
-    Arms,
-    arms_of,
-    first_comparison,
-    grouping_of,
-    usual_groupings,
-)
+from pslib_jax.analysis.reporting.page.arms import Arms, arms_of, first_comparison, usual_groupings
 from pslib_jax.analysis.reporting.page.counts import add_counts
 from pslib_jax.analysis.reporting.page.curves import add_curves
 from pslib_jax.analysis.reporting.page.details import add_details

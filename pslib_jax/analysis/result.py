@@ -21,7 +21,7 @@ class Fit(FitRecord):
 
     With J intervals and p coefficients, the hazard of covariates z in interval j, that is in
     (`edges[j]`, `edges[j + 1]`], is `exp(z @ beta[j])`, times the factors of any smooth, offset,
-    stratum and frailty.
+    stratum and frailty. Under robust intervals, `sd` and `paths` have the sandwich's spread.
 
     Attributes:
         names: the p coefficient names, `Intercept` first.
@@ -31,7 +31,7 @@ class Fit(FitRecord):
         paths: (draws, J, p) equally weighted joint draws, in random order.
         prior: the prior that was used. `prior.mean` (p,) and `prior.cov[0]` describe the first
             interval's coefficients, and `prior.cov[j]` the step into interval j + 1.
-        log_evidence: the log marginal likelihood.
+        log_evidence: the log marginal likelihood; NaN under robust intervals.
         diagnostics: effective sample sizes, Monte Carlo error and warnings.
         method: the sampler that ran: "dense", "twisted" or "pslib". A fit that was saved when
             "twisted" named the default has that name, whichever of the first two ran.

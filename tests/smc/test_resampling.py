@@ -50,3 +50,9 @@ def test_copies_of_a_particle_do_not_shrink_the_error():
     points = np.random.default_rng(0).normal(size=(50, 1))
     error = family_error(np.repeat(points, 4, 0), np.full(200, 1 / 200), np.repeat(range(50), 4))
     np.testing.assert_allclose(error, points.std() / np.sqrt(50), rtol=1e-5)
+
+
+@pytest.mark.parametrize("xp", [np, jnp])
+def test_weights_that_are_nan_still_pick_a_particle(xp):
+    picks = multinomial(xp.full(5, xp.nan), xp.linspace(0.1, 0.9, 7))
+    assert ((picks >= 0) & (picks < 5)).all()

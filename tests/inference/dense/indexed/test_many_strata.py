@@ -109,12 +109,12 @@ def test_two_thousand_strata_need_no_moves_and_little_memory(tmp_path):
     )
 
 
-@pytest.mark.filterwarnings("ignore:The model misses the data")  # in the long last interval
 def test_strata_whose_hazards_differ_much_in_shape_keep_even_weights():
     study = cohort(3000, "strata", strata=1000)
     powers = np.exp(np.random.default_rng(0).normal(0, 0.5, 1000))
     study.table["time"] **= powers[study.table["site"]]
-    fit = study.fit(num_particles=500, static=True, breakpoints=[0.1, 0.3, 0.6, 1, 1.5, 2, 4])
+    with pytest.warns(ps.InferenceWarning, match="misses the data"):  # in the long last interval
+        fit = study.fit(num_particles=500, static=True, breakpoints=[0.1, 0.3, 0.6, 1, 1.5, 2, 4])
     assert np.median(fit._hyperparameters["strata drift"]) > 1.5
     assert fit.diagnostics.num_moves == 0 and fit.diagnostics.ess["filter"].min() > 250
 

@@ -55,7 +55,7 @@ def public_studies() -> dict[str, pd.DataFrame]:
 
 def ours(table: pd.DataFrame, **options: Any) -> dict[str, float]:
     """The default fit's log hazard ratio, and its sd."""
-    columns = {"strata": "set", "entry_col": "entry", "id_col": "id"}
+    columns: dict[str, Any] = {"strata": "set", "entry_col": "entry", "id_col": "id"}
     with harness.recorded_in_results():
         fit = ps.fit(table, "time", "event", formula="x", **columns, **options)
     # The average of `hazard_ratios`, without its test of change.

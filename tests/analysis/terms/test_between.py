@@ -104,7 +104,7 @@ def test_the_recorded_baselines_expect_the_events_of_much_and_little_exposed_str
 def test_competing_causes_are_each_compared_within_strata():
     table = Design(300, 2, level_sd=1.5, effect=0.0).table(0)
     table["event"] *= np.random.default_rng(0).integers(1, 3, len(table))
-    both = ps.fit_competing(table, formula="x", static=True, num_particles=400, **COLUMNS)
+    both = ps.fit_competing(table, formula="x", static=True, **COLUMNS)
     for cause, fit in both.fits.items():
         (cox,), (error,) = stratified_cox(table.assign(event=table.event == cause), ["x"])
         assert abs(fit.mean[0, 1] - cox) < FAR * np.sqrt(error**2 - fit.sd[0, 1] ** 2)

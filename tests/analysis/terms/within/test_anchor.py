@@ -22,7 +22,7 @@ R_ROBUST = 0.27275205, 0.0156005
 
 
 def fitted(table, formula="x", **options):
-    return ps.fit(table, formula=formula, id_col="id", num_particles=400, **COLUMNS, **options)
+    return ps.fit(table, formula=formula, id_col="id", num_particles=1000, **COLUMNS, **options)
 
 
 def test_ties_weights_and_clusters_give_the_numbers_of_r():

@@ -74,7 +74,8 @@ def fit(
         time_unit: the unit for dates and timedeltas, days by default; for plain numbers, its name.
         lower_col: for interval and left censoring: an event row's event lies after this time, and
             by `duration_col`.
-        strata: a column, or a list of them, whose levels each get a baseline hazard.
+        strata: a column, or a list of them, whose levels each get a baseline hazard. The effects
+            then come from comparisons within strata.
         frailty: the column of the groups that share a gamma frailty.
         resolution: the tick of a coarse clock: "auto", its width, or 0 for exact times.
         rounding: how times were rounded to that tick: "down", as completed years are, "up", or to

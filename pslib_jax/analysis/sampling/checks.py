@@ -7,11 +7,13 @@ import pandas as pd
 
 from pslib_jax.analysis.sampling.dense_run import HEAVY_TAIL
 from pslib_jax.analysis.terms.effects import EFFECT_SD
+from pslib_jax.data.messages import listing
 from pslib_jax.data.study.study import Study
 from pslib_jax.data.study.support.coefficients import known_causes
 
 _MIN_PATHS = 100
 _MIN_STAGE = 20
+_MOST_NAMED = 8
 _MAX_ERROR = 0.2  # Monte Carlo error, in posterior sds
 # Pareto k is noisy, and nearly even weights often exceed its limit by up to a standard error.
 _EVEN_SHARE, _TAIL_ERROR = 0.9, 0.15
@@ -24,11 +26,6 @@ _USUAL_CAUSES = (
     "determine each other, and too few events. Merge rare levels, drop a term, or give an "
     "initial=Normal(...) that you believe."
 )
-
-
-def _listed(names: np.ndarray) -> str:
-    shown = ", ".join(repr(str(name)) for name in names[:8])
-    return shown if len(names) <= 8 else f"{shown} and {len(names) - 8} more"
 
 
 def sampler_findings(
@@ -100,13 +97,13 @@ def prior_findings(
     if decided.any():
         causes = known_causes(study, [study.schema.names.index(it) for it in names[decided]])
         yield (
-            f"The prior decides {_listed(names[decided])}: another initial distribution would "
-            f"give another answer. {' '.join(causes) or _USUAL_CAUSES}"
+            f"The prior decides {listing(names[decided], _MOST_NAMED)}: another initial "
+            f"distribution would give another answer. {' '.join(causes) or _USUAL_CAUSES}"
         )
     adrift = (sd > EFFECT_SD) & ~decided
     if adrift.any() and not learned:
         yield (
-            f"The prior decides {_listed(names[adrift.any(axis=0)])} in "
+            f"The prior decides {listing(names[adrift.any(axis=0)], _MOST_NAMED)} in "
             f"{adrift.any(axis=1).sum()} of {len(sd)} intervals, first in interval "
             f"{adrift.any(axis=1).argmax() + 1}: the data there say next to nothing, and the "
             "variance grows with every step. Name the term in static, use fewer intervals, or "

@@ -15,21 +15,13 @@ from pslib_jax.analysis.sampling.progress import pace_gaussian
 from pslib_jax.analysis.sampling.scaling import congruent
 from pslib_jax.analysis.terms.effects import BASELINE_SD, EFFECT_SD, drift_name, drift_scales
 from pslib_jax.analysis.terms.term import Blocks
-from pslib_jax.data.outcomes.tallies import time_up_to
-from pslib_jax.data.study.refinement import relative_waits
+from pslib_jax.data.study.sparse_steps import baseline_steps
 from pslib_jax.model import Prior, walk
 from pslib_jax.smc.arrays import to_host
 from pslib_jax.smc.loops import Progress
 
 _MAX_SWING = 1e6
 _PROPOSAL_GAP = 3e-3  # adds about this much to the variance of the log-weights
-# In usual waits between events: a study with a wait beyond the first has a sparse stretch, and
-# then the baseline's steps grow wherever the wait is beyond the second.
-_SPARSE_WAIT, _LONG_WAIT = 5.0, 2.0
-_LARGEST_STEP = 5.0  # in sds of a usual step
-_SMALL_STUDY, _SMALL_STUDY_WITH_PLATEAU = 12, 40  # events, up to which such a step is a usual one
-_ENOUGH_EXPECTED = 5  # events in an interval, at the crude rate
-_FEW_EVENTS = 2.5  # in all the later intervals
 
 PriorAndFit = tuple[Prior, inference.GaussianFit]
 
@@ -77,48 +69,13 @@ def initial_distribution(problem: PosedProblem, given: Normal | None) -> Initial
     return Initial(np.array([math.log(problem.crude_rate)] + [0.0] * rest), np.diag(sd**2))
 
 
-def baseline_steps(problem: PosedProblem) -> np.ndarray:
-    """(J - 1,) the sd of each of the baseline's steps, relative to that of a usual one.
-
-    Intervals of equal events are wide where events are sparse, and a hazard that changes at a
-    steady pace changes more across them. So there a step grows with the time between events.
-    """
-    columns, edges, count = problem.columns, problem.edges, problem.num_intervals
-    if count < 2:
-        return np.empty(0)
-    entry, weights = columns["entry"], columns["weights"]
-    exit = (columns.get("lower", columns["time"]) + columns["time"]) / 2
-    events = np.bincount(np.searchsorted(edges[1:-1], exit), weights * columns["event"], count)
-    waits = relative_waits(np.append(min(entry.min(), edges[1]), edges[1:]), events)
-    if waits.max() <= _SPARSE_WAIT:
-        return np.ones(count - 1)
-    largest = np.full(count - 1, _LARGEST_STEP)
-    if events.sum() < _LARGEST_STEP**2 * _SMALL_STUDY:
-        exposure = np.diff(time_up_to(exit, weights, edges) - time_up_to(entry, weights, edges))
-        largest = _largest_in_small_study(np.diff(edges), events, exposure)
-    return np.asarray(np.clip(waits / _LONG_WAIT, 1.0, largest))
-
-
-def _largest_in_small_study(
-    widths: np.ndarray, events: np.ndarray, exposure: np.ndarray
-) -> np.ndarray:
-    """(J - 1,) limits on the steps, where enough are at risk for the data to show a low hazard.
-
-    A small study's usual step is large already. There a much larger one only gives the posterior a
-    long tail towards a hazard of 0, which needs moves: most of all in a plateau at the end.
-    """
-    total = events.sum()
-    is_observed = exposure * total / exposure.sum() > _ENOUGH_EXPECTED
-    of_wider = np.where(widths[1:] > widths[:-1], is_observed[1:], is_observed[:-1])
-    largest = np.where(of_wider, math.sqrt(total / _SMALL_STUDY), _LARGEST_STEP)
-    is_plateau = events[::-1].cumsum()[::-1][1:] < _FEW_EVENTS
-    largest[is_plateau] = total / _SMALL_STUDY_WITH_PLATEAU
-    return np.asarray(largest.clip(1.0, _LARGEST_STEP))
-
-
 def with_sparse_steps(learned: tuple[Blocks, ...], problem: PosedProblem) -> tuple[Blocks, ...]:
     """The blocks, with `baseline_steps` in the baseline's walk, whose drift keeps its meaning."""
-    steps = baseline_steps(problem)
+    columns = problem.columns
+    exit = (columns.get("lower", columns["time"]) + columns["time"]) / 2  # the middle of a span
+    steps = baseline_steps(
+        problem.edges, columns["entry"], exit, columns["event"], columns["weights"]
+    )
     if not problem.varying[0] or (steps == 1).all():
         return learned
     walks, *others = learned  # the effects come first, and the baseline first among them

@@ -16,7 +16,7 @@ _VISIBLE = 0.002  # an error in survival, over and above the standard error of i
 _LONG = 0.15  # a share of the person-time, or of the time axis
 _FEW_EVENTS = 3
 _CANDIDATES = 1024
-_SPARSE = 2.0  # times the usual wait between events
+_SPARSE = 2.0  # an interval is sparse if its wait between events is so many times the usual
 _STEEP_RATIO, _STEEP_DEVIANCE = 1.5, 4.0  # between the hazards of two neighbouring intervals
 _HALF_EVENT = 0.5  # stands in for no event, to keep a ratio finite
 _SLACK = 1 + 1e-6  # so that rounding decides no comparison
@@ -43,20 +43,6 @@ def refine(cuts: np.ndarray, times: np.ndarray, totals: np.ndarray, study: Study
     return _halve_steep(profile.times[sorted(ends)], profile, times, totals, study)[1:-1]
 
 
-def relative_waits(ends: np.ndarray, events: np.ndarray) -> np.ndarray:
-    """For each two neighbouring intervals, the time between events there, over the usual such time.
-
-    Args:
-        ends: (J + 1,) from the first entry.
-        events: (J,) in each interval.
-    """
-    widths, counts = ends[2:] - ends[:-2], events[1:] + events[:-1]
-    waits = widths / (counts + 2 * _HALF_EVENT)
-    order = np.argsort(waits)
-    median_event = np.searchsorted(counts[order].cumsum(), counts.sum() / 2 / _SLACK)
-    return np.asarray(waits / waits[order[median_event]])
-
-
 def _halve_steep(
     ends: np.ndarray, profile: _Profile, times: np.ndarray, totals: np.ndarray, study: Study
 ) -> np.ndarray:
@@ -78,9 +64,11 @@ def _halve_steep(
         widths, middles = np.diff(ends), _middles(ends, profile, study, has_visits)
         exposure = np.diff(np.interp(ends, profile.times, profile.exposure))
         events = events_in(ends)
-        need = _steepness(events, exposure) * widths * np.sqrt(events) * (events > _HALF_EVENT)
-        need *= (widths > usual_width * _SLACK) & (waits_in(ends) > _SPARSE * usual_wait * _SLACK)
-        need *= (middles > ends[:-1] * (1 + ROUNDING)) & (middles < ends[1:] * (1 - ROUNDING))
+        is_wide = widths > usual_width * _SLACK
+        is_sparse = waits_in(ends) > _SPARSE * usual_wait * _SLACK
+        has_room = (middles > ends[:-1] * (1 + ROUNDING)) & (middles < ends[1:] * (1 - ROUNDING))
+        may_halve = is_wide & is_sparse & has_room & (events > _HALF_EVENT)
+        need = np.where(may_halve, _steepness(events, exposure) * widths * np.sqrt(events), 0.0)
         if not need.any():
             break
         neediest = int(np.argmax(need >= need.max() / _SLACK))
@@ -105,8 +93,8 @@ def _steepness(events: np.ndarray, exposure: np.ndarray) -> np.ndarray:
     at_risk = np.array([exposure[:-1], exposure[1:]])
     expected = np.maximum(seen.sum(axis=0), 1e-300) * at_risk / at_risk.sum(axis=0)
     jumps = np.abs(np.diff(np.log((events + _HALF_EVENT) / exposure)))
-    jumps *= _deviance(seen, expected).sum(axis=0) > _STEEP_DEVIANCE
-    jumps *= jumps > np.log(_STEEP_RATIO) * _SLACK
+    is_beyond_chance = _deviance(seen, expected).sum(axis=0) > _STEEP_DEVIANCE
+    jumps = np.where(is_beyond_chance & (jumps > np.log(_STEEP_RATIO) * _SLACK), jumps, 0.0)
     return np.asarray(np.maximum(np.append(jumps, 0.0), np.append(0.0, jumps)))
 
 

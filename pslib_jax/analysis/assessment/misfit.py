@@ -15,6 +15,7 @@ from pslib_jax.analysis.assessment.plug_in import completed, subsample
 from pslib_jax.analysis.prediction.blocks import split
 from pslib_jax.analysis.record import FitRecord
 from pslib_jax.data.outcomes.tallies import time_up_to
+from pslib_jax.data.outcomes.weights import are_counts
 from pslib_jax.data.study.study import Study
 from pslib_jax.model.curves.intervals import exposure
 
@@ -63,12 +64,11 @@ def misfit_findings(fit: FitRecord) -> Iterator[str]:
     if (runs := _runs(rows, _cell_ends(study, exit, events))) is None:
         return
     seen, due = runs.seen, runs.due
-    excess, fewer = np.abs(seen - due), np.minimum(seen, due)
     deviance = 2 * (xlogy(seen, seen / due) - seen + due) / _dispersion(study, events)
 
-    matters = excess > max(SHARE_THAT_MATTERS * total, NOISE * np.sqrt(total))
-    matters &= excess > (RATIO_THAT_MATTERS - 1) * fewer
-    if (worst := _worst(rows, runs, deviance * matters, BEYOND_CHANCE)) is not None:
+    of_large = deviance * _is_large_miss(runs, total)
+    of_sparse = deviance * _is_sparse_miss(runs, total)
+    if (worst := _worst(rows, runs, of_large, BEYOND_CHANCE)) is not None:
         yield (
             f"The model misses the data: {seen[worst] / total:.0%} of the events lie between times "
             f"{runs.start[worst]:.4g} and {runs.end[worst]:.4g}, where it expects "
@@ -76,13 +76,7 @@ def misfit_findings(fit: FitRecord) -> Iterator[str]:
             "move more freely by leaving breakpoints, evolution and static at their defaults. "
             "plot_kaplan_meier() shows the gap."
         )
-        return
-
-    share_of_time = (runs.end - runs.start) / (runs.end.max() - runs.start.min())
-    matters = (share_of_time > SPARSE * fewer / total) & (share_of_time * NUM_STRETCHES > 1)
-    matters &= excess > (SPARSE_RATIO_THAT_MATTERS - 1) * fewer
-    matters &= np.abs(np.exp(-runs.hazard) - np.exp(-runs.hazard * seen / due)) > RISK_THAT_MATTERS
-    if (worst := _worst(rows, runs, deviance * matters, SPARSE_BEYOND_CHANCE)) is not None:
+    elif (worst := _worst(rows, runs, of_sparse, SPARSE_BEYOND_CHANCE)) is not None:
         yield (
             f"The model misses the data between times {runs.start[worst]:.4g} and "
             f"{runs.end[worst]:.4g}, where events are sparse: they number "
@@ -92,8 +86,29 @@ def misfit_findings(fit: FitRecord) -> Iterator[str]:
         )
 
 
+def _is_large_miss(runs: _Runs, total: float) -> np.ndarray:
+    """Whether each run misses by much of the `total` events, and by much of its own."""
+    excess, fewer = np.abs(runs.seen - runs.due), np.minimum(runs.seen, runs.due)
+    is_much_of_all = excess > max(SHARE_THAT_MATTERS * total, NOISE * np.sqrt(total))
+    return np.asarray(is_much_of_all & (excess > (RATIO_THAT_MATTERS - 1) * fewer))
+
+
+def _is_sparse_miss(runs: _Runs, total: float) -> np.ndarray:
+    """Whether each run is long and has few of the `total` events, yet its miss moves survival."""
+    excess, fewer = np.abs(runs.seen - runs.due), np.minimum(runs.seen, runs.due)
+    share_of_time = (runs.end - runs.start) / (runs.end.max() - runs.start.min())
+    is_long = share_of_time * NUM_STRETCHES > 1
+    is_sparse = share_of_time > SPARSE * fewer / total
+    is_far_off = excess > (SPARSE_RATIO_THAT_MATTERS - 1) * fewer
+    error_in_risk = np.abs(np.exp(-runs.hazard) - np.exp(-runs.hazard * runs.seen / runs.due))
+    return np.asarray(is_long & is_sparse & is_far_off & (error_in_risk > RISK_THAT_MATTERS))
+
+
 def _cell_ends(study: Study, exit: np.ndarray, events: np.ndarray) -> np.ndarray:
-    """The ends of follow-up and event times between them, so that no tie is parted."""
+    """The ends of follow-up and event times between them, so that no tie is parted.
+
+    Those are the times that part the events equally, and the two around each equal step of time.
+    """
     rows = np.flatnonzero(events)
     rows = rows[np.argsort(exit[rows])]
     times, totals, first = exit[rows], events[rows].cumsum(), study.entry.min()
@@ -140,7 +155,7 @@ def _expected(rows: _Rows, times: np.ndarray) -> np.ndarray:
 
 def _dispersion(study: Study, events: np.ndarray) -> float:
     """Whole weights count people, and a robust fit's count independent events. Others add noise."""
-    if study.schema.robust or (events % 1 == 0).all():
+    if study.schema.robust or are_counts(events, robust=False):
         return 1.0
     return max(1.0, float(events @ events / events.sum()))
 
@@ -150,8 +165,11 @@ def _worst(rows: _Rows, runs: _Runs, deviance: np.ndarray, limit: float) -> int 
     worst, study = int(np.argmax(deviance)), rows.study
     if deviance[worst] <= limit**2:
         return None
-    are_copies = not study.schema.robust and (study.weights % 1 == 0).all()
-    return worst if are_copies or _is_widespread(rows, runs, worst) else None
+    return (
+        worst
+        if are_counts(study.weights, study.schema.robust) or _is_widespread(rows, runs, worst)
+        else None
+    )
 
 
 def _is_widespread(rows: _Rows, runs: _Runs, run: int) -> bool:

@@ -24,7 +24,7 @@ from pslib_jax.analysis.assessment.change_prior import (
 )
 from pslib_jax.analysis.prediction.predictor import at_mean
 from pslib_jax.analysis.record import FRAILTY_VARIANCE, FitRecord
-from pslib_jax.analysis.robust.evidence import discounted, score_covariance
+from pslib_jax.analysis.robust.evidence import discounted, noise_of_means, score_covariance
 from pslib_jax.analysis.sampling.gaussian.stages import fit_gaussian, has_many_rows
 from pslib_jax.analysis.sampling.placement import choose_placement
 from pslib_jax.analysis.sampling.prior_blocks import CAUCHY_TAIL, ModelPrior, learned_blocks
@@ -187,13 +187,10 @@ def _rows(fit: FitRecord, problem: PosedProblem, axes: dict[str, Axes]) -> dict[
         at, scale = np.searchsorted(kept, own), scales[own[0]]
         variance, turn = np.linalg.eigh(np.nan_to_num(cov[np.ix_(at, at)]))
         along = np.asarray(mean[at] @ turn)
-        if of_scores is not None:  # the means err by the clusters' scores, and the others' prior
-            errors = (of_scores * np.outer(scales, scales))[np.ix_(kept, kept)]
-            errors += np.diag(~np.isin(kept, own))
-            response = np.nan_to_num(cov[:, at]) @ turn
-            along, variance = discounted(
-                along, variance, (errors @ response * response).sum(axis=0)
-            )
+        if of_scores is not None:
+            whitened = (of_scores * np.outer(scales, scales))[np.ix_(kept, kept)]
+            noise = noise_of_means(whitened, np.nan_to_num(cov[:, at]) @ turn, at)
+            along, variance = discounted(along, variance, noise)
         spectrum = _Spectrum(turn, along, variance, float(scale))
         mode = np.log([scale])
         log_evidence = log_evidence_change(spectrum.mean[None], variance[None], _GRID - mode)

@@ -10,9 +10,10 @@ from pslib_jax.data.messages import counted, listing, show
 from pslib_jax.data.study.study import Study
 
 FEW_CLUSTERS = 15  # of equal weight
+# An effect is doubted if under 4 clusters hold one of its values, though 20 or more subjects do.
 _FEW_FOR_A_VALUE, _MANY_SUBJECTS = 4, 20
 _UPPER_END = 0.975  # the correction is exact for a 95% interval
-_LEAST_FREEDOM = 2.0
+_LEAST_FREEDOM = 2.0  # on fewer degrees of freedom, Student's interval grows without bound
 
 
 def check_clusters(study: Study) -> None:

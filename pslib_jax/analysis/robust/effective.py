@@ -40,22 +40,28 @@ def with_effective_weights(study: Study) -> Study:
 
 
 def _design_effect(study: Study, weights: np.ndarray) -> float:
-    """The mean over the covariates and the changes. With no covariate it is the baseline's."""
+    """The mean over the covariates and the changes. With no covariate it is the baseline's.
+
+    Row i has the weighted residual r_ij in interval j, where those at risk have the mean covariate
+    m_j. Its score for a change c_j in the effect is the sum over j of c_j (x_i - m_j) r_ij. Were
+    the rows independent, the total's variance would be the events' sum of w c_j^2 (x_i - m_j)^2.
+    """
     exit, events = (study.lower + study.exit) / 2, weights * study.event
     edges = _equal_events(exit, events)
     if len(edges) < 3:  # with no change to see, the rows count as they stand
         return 1.0
     interval, covariates = interval_of(exit, edges), _standardised(study.design[:, 1:], weights)
     at_risk = exposure(study.entry, exit, edges) * weights
-    residuals = -_expected_events(study, covariates, at_risk, interval, events)
-    totals = -residuals.sum(axis=1)
+    expected = _expected_events(study, covariates, at_risk, interval, events)
+    totals = expected.sum(axis=1)
     if covariates.shape[1]:
-        centres = -residuals @ covariates / np.maximum(totals, _TINY)[:, None]
+        centres = expected @ covariates / np.maximum(totals, _TINY)[:, None]
     else:
         covariates, centres = np.ones((len(study), 1)), np.zeros((len(totals), 1))
+    residuals = np.negative(expected, out=expected)
     residuals[interval, np.arange(len(study))] += events
 
-    places = (totals.cumsum() - totals / 2) / totals.sum()
+    places = (totals.cumsum() - totals / 2) / totals.sum()  # of the intervals, among the events
     clustered = independent = 0.0
     for frequency in range(1, min(_COSINES, len(totals) - 1) + 1):
         change = np.cos(np.pi * frequency * places)

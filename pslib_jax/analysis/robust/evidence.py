@@ -29,6 +29,21 @@ def score_covariance(problem: PosedProblem, fitted: Fitted) -> np.ndarray:
     return cov
 
 
+def noise_of_means(of_scores: np.ndarray, response: np.ndarray, tested: np.ndarray) -> np.ndarray:
+    """(q,) the variance of each m, were the tested unknowns 0.
+
+    The means err by the clusters' scores, and by the other unknowns, whose prior is N(0, I).
+
+    Args:
+        of_scores: (D, D) the scores' covariance, in the whitened unknowns.
+        response: (D, q) how each m responds to the scores.
+        tested: (q,) the positions of the tested unknowns.
+    """
+    from_scores = (response * (of_scores @ response)).sum(axis=0)
+    from_others = (np.delete(response, tested, axis=0) ** 2).sum(axis=0)
+    return np.asarray(from_scores + from_others)
+
+
 def discounted(
     mean: np.ndarray, variance: np.ndarray, noise: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:

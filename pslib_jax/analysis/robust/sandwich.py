@@ -33,7 +33,8 @@ from pslib_jax.model.curves.intervals import interval_of
 from pslib_jax.model.passes.expectations import Marginals, precise_moments
 from pslib_jax.smc.arrays import to_host
 
-_CLUSTER_SEED, _FOR_PRIOR_NOISE = 1, 2
+_CLUSTER_SEED = 1  # of the e_c
+_FOR_PRIOR_NOISE = 2  # joins the user's seed, for a stream apart from the sampler's
 _DRAWS_A_REGRESSOR = 20  # with fewer, a regression would add more noise than it removes
 # Of the Gaussian fit. In a large study its precision hardly depends on where it is taken.
 _TOLERANCE, _TOLERANCE_IF_MANY_ROWS = 2e-3, 1.0
@@ -56,6 +57,7 @@ def with_sandwich_draws(
     regressors = _regressors(posterior)
 
     def redrawn(draws: np.ndarray, centre: np.ndarray, own: np.ndarray) -> np.ndarray:
+        """`centre`, the noise `own` (values, K), and what `draws` owe to the regressors."""
         own += (draws - centre).reshape(len(draws), -1).T @ regressors @ regressors.T
         own -= own.mean(axis=1, keepdims=True)
         return np.asarray(centre + own.T.reshape(draws.shape))

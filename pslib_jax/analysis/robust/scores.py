@@ -103,6 +103,7 @@ class ClusterScores:
             own, sets = self._rows(rows, draw), self._sets[rows]
             residuals = (self._residuals(rows, own, frailties) * self._weights[rows]).T
             in_profiles[rows] = residuals @ profiles
+            # A sparse (sets x intervals, rows) matrix of residuals sums the columns by set.
             places = (sets - sets[0])[:, None] * count + np.arange(count)
             entries = residuals.ravel(), places.ravel(), np.arange(len(rows) + 1) * count
             by_set = csc_array(entries, shape=(places[-1, -1] + 1, len(rows))) @ own.columns.T

@@ -106,8 +106,7 @@ def rank(scores: Sequence[Any], criterion: str) -> pd.DataFrame:
     loss = np.stack([losses(frame, criterion) for frame in aligned])
     totals = loss @ weights
     best = np.argmin(totals)
-    codes = [pd.factorize(frame["cluster"])[0] for frame in aligned if "cluster" in frame]
-    clusters = min(codes, key=np.max, default=None)
+    clusters = _coarsest_clusters(aligned)
     columns = {
         criterion: totals,
         "se": _standard_error(loss, weights, clusters),
@@ -119,6 +118,12 @@ def rank(scores: Sequence[Any], criterion: str) -> pd.DataFrame:
 
 def _is_scores(model: Any) -> bool:
     return isinstance(model, pd.DataFrame) and {"weight", "log_density", "penalty"} <= set(model)
+
+
+def _coarsest_clusters(scores: Sequence[pd.DataFrame]) -> np.ndarray | None:
+    """Each subject's cluster, by the model that has the fewest, if any model has clusters."""
+    codes = [pd.factorize(frame["cluster"])[0] for frame in scores if "cluster" in frame]
+    return min(codes, key=np.max, default=None)
 
 
 def _has_no_penalty(scores: Any) -> bool:

@@ -99,7 +99,8 @@ def select(
     repeat(notes)
     first = next(iter(studies.values()))
     has_waic = test is not None and not first.schema.robust
-    if (criterion := choose_criterion(criterion, "waic" if has_waic else "deviance")) == "waic":
+    criterion = choose_criterion(criterion, "waic" if has_waic else "deviance")
+    if criterion == "waic":
         require_posterior(first, 'criterion="waic"')
     grid = candidates.combine(studies, evolutions, partitions, model)
     folds = 5 if folds is None else folds

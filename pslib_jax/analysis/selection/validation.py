@@ -19,6 +19,7 @@ from pslib_jax.analysis.assessment.scores import for_scoring, score_subjects, wi
 from pslib_jax.analysis.prediction import caveats
 from pslib_jax.analysis.prediction.units import Units
 from pslib_jax.analysis.result import Fit
+from pslib_jax.data.outcomes.weights import are_counts
 from pslib_jax.data.study.loading import load_study
 from pslib_jax.data.study.study import Study
 from pslib_jax.data.study.subjects.shape import shape_of
@@ -150,9 +151,10 @@ def score_folds(
     for fit, shares in _held_out(study, assigned, model, advance):
         rows = np.flatnonzero(shares[units.of_row])
         test = study.take(rows)
-        part, own = score_subjects(fit, test), np.empty(len(Units(test).labels), int)
-        own[Units(test).of_row] = units.of_row[rows]
-        scores[own] += shares[own, None] * part[SCORES].to_numpy()
+        tested = Units(test)
+        own = np.empty(len(tested.labels), int)  # each tested unit's position among all
+        own[tested.of_row] = units.of_row[rows]
+        scores[own] += shares[own, None] * score_subjects(fit, test)[SCORES].to_numpy()
     frame = pd.DataFrame(scores, units.labels, SCORES)
     frame.insert(0, "weight", units.weights)
     frame.insert(0, "fold", assigned)
@@ -174,11 +176,12 @@ def _held_out(
 def _shares(study: Study, assigned: np.ndarray, seed: int) -> Iterator[np.ndarray]:
     """For each fold, its share of each unit. Copies beyond the first go to folds at random."""
     folds, weights = np.unique(assigned), Units(study).weights
-    are_counts = not study.schema.robust and (weights % 1 == 0).all() and weights.max() > 1
-    if not are_counts or study.schema.cluster_col is not None:
+    has_copies = are_counts(weights, study.schema.robust) and weights.max() > 1
+    if not has_copies or study.schema.cluster_col is not None:
         yield from (1.0 * (assigned == fold) for fold in folds)
         return
     order, random = _canonical_order(study), np.random.default_rng([seed, 1])
+    weights = weights.round()
     left = weights.astype(int) - 1
     for place, fold in enumerate(folds):
         dealt = np.empty_like(left)

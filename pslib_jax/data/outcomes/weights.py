@@ -15,9 +15,11 @@ from pslib_jax.data.outcomes.roles import Roles
 
 _WHOLE = 1e-6  # a weight this near to a whole number, relative to its size, is one
 _WHOLE_AT_MOST = 1e-3  # however large it is
-_ENOUGH_ROWS, _SMALL_COUNT = 50, 20
+_ENOUGH_ROWS = 50  # for a pattern in the weights to mean anything
+_SMALL_COUNT = 20  # frequencies nearly always include one below this
+_ENOUGH_OF_EACH = 20  # events and other rows, to recognise a case-cohort sample
 _MOST = 0.7  # the share of the times, or of the rows, that must follow a pattern
-_ROWS_A_SAMPLING_RATE = 10
+_ROWS_A_SAMPLING_RATE = 10  # a subcohort has at least so many rows for each distinct weight
 
 
 def settle_weights(
@@ -53,9 +55,16 @@ def as_events(weights: np.ndarray, event: np.ndarray) -> np.ndarray:
 
     That is Kish's (sum of w)^2 / sum of w^2: as many events of equal weight would say as much.
     """
-    relative = weights / weights.max() if weights.any() else weights
+    if not weights.any():
+        return weights
+    relative = weights / weights.max()
     of_events = relative[event] if relative[event].any() else relative
-    return relative * (of_events.sum() / (of_events @ of_events)) if weights.any() else weights
+    return np.asarray(relative * (of_events.sum() / (of_events @ of_events)))
+
+
+def are_counts(weights: np.ndarray, robust: bool) -> bool:
+    """Whether each weight stands for a whole number of independent copies."""
+    return not robust and _are_whole(weights)
 
 
 def _are_whole(weights: np.ndarray) -> bool:
@@ -99,7 +108,7 @@ def _is_life_table(exit: np.ndarray) -> bool:
 def _is_case_cohort(weights: np.ndarray, event: np.ndarray) -> bool:
     """Whether every event stands for itself, and the other rows share a few larger weights."""
     others = weights[~event]
-    if min(len(others), event.sum()) < _SMALL_COUNT or (weights[event] != 1).any():
+    if min(len(others), event.sum()) < _ENOUGH_OF_EACH or (weights[event] != 1).any():
         return False
     sampled = others[others > 1]
     has_few_rates = len(np.unique(sampled)) * _ROWS_A_SAMPLING_RATE <= len(sampled)

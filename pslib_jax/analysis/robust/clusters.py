@@ -10,6 +10,7 @@ from pslib_jax.data.messages import counted, listing, show
 from pslib_jax.data.study.study import Study
 
 FEW_CLUSTERS = 15  # of equal weight
+_FEW_WITH_EVENTS = 10  # the clusters with no event add little to a sandwich
 # An effect is doubted if under 4 clusters hold one of its values, though 20 or more subjects do.
 _FEW_FOR_A_VALUE, _MANY_SUBJECTS = 4, 20
 _UPPER_END = 0.975  # the correction is exact for a 95% interval
@@ -68,6 +69,11 @@ def cluster_findings(study: Study) -> Iterator[str]:
         yield (
             f"The robust intervals rest on only {found}. They were widened for that, but are "
             f"rough. {_remedy(study)}"
+        )
+    elif (with_events := len(np.unique(study.cluster[study.event]))) < _FEW_WITH_EVENTS:
+        yield (
+            f"The events lie in only {with_events} of the {found}. Robust intervals rest on those, "
+            "so they may be far too narrow or too wide. Only more events help."
         )
     elif schema.cluster_col is not None and (names := _held_by_few(study)):
         yield (

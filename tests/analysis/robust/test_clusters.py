@@ -29,6 +29,22 @@ def test_an_effect_that_two_clusters_hold_is_named():
         fitted(table.assign(x=1 * (table["cluster"] < 2)), cluster_col="cluster", **QUICK)
 
 
+def test_a_handful_of_events_among_many_rows_is_too_few():
+    table = subjects(300, 3)
+    event_times = np.sort(table.loc[table["event"] == 1, "time"])
+
+    def fit_to_first(count):
+        end = event_times[count - 1]
+        early = table.assign(
+            time=table["time"].clip(upper=end), event=table["event"] * (table["time"] <= end)
+        )
+        return fitted(early, formula="z", weights_col="weight", static=True)
+
+    with pytest.warns(ps.InferenceWarning, match="events lie in only 5 of the 300 rows"):
+        fit_to_first(5)
+    assert not fit_to_first(20).diagnostics.warnings
+
+
 def test_clusters_that_give_no_sandwich_are_refused():
     table = subjects(200, 2, 4)
     with pytest.raises(ps.DataError, match="Every row has the same 'cluster'"):

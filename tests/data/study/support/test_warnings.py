@@ -142,15 +142,11 @@ def test_a_value_that_only_the_other_arm_has_is_named(crossed):
     assert "'age' is 650" in said(crossed.hazard_ratios, at={"age": [60, 650], "dose": 15})
 
 
-def test_a_level_whose_rows_all_have_weight_0_has_no_data():
+def test_a_level_whose_rows_all_have_weight_0_is_refused():
     table = trial().eval("w = 1 * (arm != 'A')")
     fit = fitted(table, "arm", weights_col="w", breakpoints=[])
-    with collected() as found:
-        try:
-            fit.predict_hazard(PATIENT, [1])
-        except ps.DataError as error:
-            found[str(error)] = ps.DataWarning
-    assert "'A'" in " ".join(found)
+    with pytest.raises(ps.DataError, match="'A', which is not among the model's levels"):
+        fit.predict_hazard(PATIENT, [1])
 
 
 @pytest.mark.parametrize("options", [{"formula": "arm"}, {"formula": "age", "strata": "arm"}])

@@ -18,6 +18,7 @@ from pslib_jax.data.study.subjects.counts import count
 from pslib_jax.data.study.subjects.shape import copies_of
 
 _END_ERROR = 2.67  # of a normal's 97.5% quantile from n draws, in sds / sqrt(n)
+_ROBUST_END_ERROR = 1.96 / math.sqrt(2)  # the same for 1.96 sds, as an sd errs by 1 / sqrt(2 n)
 
 
 def facts(fit: FitRecord) -> list[tuple[str, str]]:
@@ -91,12 +92,17 @@ def _is_format_1(fit: FitRecord) -> bool:
 def monte_carlo_errors(fit: FitRecord) -> tuple[float, float, float]:
     """In sds: the largest error of a mean, and the typical and largest of a 95% interval's end.
 
-    The ends in `summary` may have their own estimate. Any other is a quantile of the paths.
+    The ends in `summary` may have their own estimate. Robust ones lie 1.96 sds from the mean, and
+    any other is a quantile of the paths.
     """
     varies, report = fit.sd > 0, fit.diagnostics
     means = float(np.max(report.mc_error[varies] / fit.sd[varies], initial=0))
     ess = float(np.clip(report.ess["paths"].min(), 1, len(fit.paths)))
     ends = np.array([max(_END_ERROR / math.sqrt(ess), means)])
+    if fit._study.schema.robust:
+        # The clusters' scores add an error that is not estimated, so the bound stays a quantile's.
+        typical = math.hypot(means, _ROBUST_END_ERROR / math.sqrt(len(fit.paths)))
+        return means, typical, max(typical, float(ends[0]))
     if fit._pulled is not None and varies.any():
         ends = path_ends(fit, 0.95).errors[:, varies] / fit.sd[varies]
     elif fit._quantile_error is not None and varies.any():

@@ -126,7 +126,8 @@ def test_the_columns_are_named_in_the_samplers_order():
     problem, posterior = sampled("every term")
     assert problem.columns[:5] == ("Intercept", "age", "x", "arm", "s(age)[0]")
     assert problem.columns[-1] == "strata[3]" and len(problem.columns) == posterior.mean.shape[1]
-    for part in ("a smooth, an offset, strata and a frailty", "BlockPrior", "x drift", "float32"):
+    terms = "a smooth, an offset, the strata's mean covariates, strata and a frailty"
+    for part in (terms, "BlockPrior", "x drift", "float32"):
         assert part in repr(problem)
 
 

@@ -49,7 +49,7 @@ class Directions(NamedTuple):
 
 
 class Between(Term):
-    noun = "their mean covariates"
+    noun = "the strata's mean covariates"
 
     @cached_property
     def _strata(self) -> Strata:
@@ -88,10 +88,8 @@ class Between(Term):
         yield Blocks(["between sd"], np.array([sd]), constant, loadings, is_known=True)
         if walk.size and num_changing:
             drift = BETWEEN_DRIFT / math.sqrt(num_changing)
-            slowest, moving = (
-                self._strata.shapes(walk)[:, :MOST_COMPONENTS],
-                loadings[:, :num_changing],
-            )
+            slowest = self._strata.shapes(walk)[:, :MOST_COMPONENTS]
+            moving = loadings[:, :num_changing]
             yield Blocks(["between drift"], np.array([drift]), slowest, moving, is_known=True)
 
     def num_unknowns(self, num_intervals: int) -> int:

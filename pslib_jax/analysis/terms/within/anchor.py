@@ -6,10 +6,11 @@ survived. Nor does the model suit every design, such as sets that were sampled a
 partial likelihood needs nothing of the strata's baselines, so each effect's average over time is
 compared with its estimate, under the same prior.
 
-If the model holds, the two differ by chance, with the difference of their variances. Then the fit
-is kept, since it is the more precise. Otherwise each draw's effects are moved by a constant, so
-that their averages have the partial likelihood's mean and covariance. The baselines move the other
-way, so that as many events as before are expected in each stratum and in each interval.
+If the model holds, the two differ by chance, with the difference of their variances, and by what
+Efron's rule for ties loses. Then the fit is kept, since it is the more precise. Otherwise each
+draw's effects are moved by a constant, so that their averages have the partial likelihood's mean
+and covariance. The baselines move the other way, so that as many events as before are expected in
+each stratum and in each interval.
 """
 
 from dataclasses import replace
@@ -28,13 +29,16 @@ from pslib_jax.smc.gaussian import psd_root
 
 # With G strata and E events, shrinking the levels moves an effect by about sqrt(G^2 / E) standard
 # errors or less. Below these values of G^2 / E, nothing is compared, and nothing is warned of.
-_WORTH_COMPARING, _WORTH_A_WARNING = 0.1, 2.0
+_WORTH_COMPARING = 0.1
+_WORTH_A_WARNING = 2.0
 _FALSE_ALARMS = 0.002  # the chance of leaving a model that holds
-_LEAST_CHANCE = 0.25  # of a difference's variance, as a share of the partial likelihood's
+_LEAST_VARIANCE = 0.25  # of the difference of the two, as a share of the partial likelihood's
 # Where the design gives cause for doubt, the model is kept only if it is within so many standard
 # errors, and has at least this share of the variance.
-_NEAR, _NEARLY_AS_WIDE = 0.5, 0.8
-_MOST_STEPS, _SETTLED = 30, 1e-3  # Newton's, and a step's squared length in standard errors
+_NEAR = 0.5
+_NEARLY_AS_WIDE = 0.8
+_MOST_STEPS = 30  # of Newton's method
+_SETTLED = 1e-3  # a step's squared length, in standard errors
 _NEARLY_ALL = 0.95  # of the strata
 _MOST_TIED = 0.03  # see `PartialLikelihood.tiedness`
 _TINY = 1e-9
@@ -44,14 +48,23 @@ _TIED = (
     "stratum. That draws the hazard ratios towards 1. Give finer times, or use fewer and larger "
     "strata."
 )
+_UNSETTLED = (
+    "In strata this small that can bias the effects, and the partial likelihood that would correct "
+    "them did not settle. Look for extreme covariate values, or use fewer and larger strata."
+)
 
 
 class _Within(NamedTuple):
     """What the partial likelihood says of the q effects: the design's, then the smooths'."""
 
-    shift: np.ndarray  # (q,), from the fit's mean
+    fitted: np.ndarray  # (q,), the fit's own averages over time
+    shift: np.ndarray  # (q,), from those
     root: np.ndarray  # (q, q), of the covariance
     shares: np.ndarray  # (J, q), of the intervals in each effect's average
+
+    @property
+    def variances(self) -> np.ndarray:
+        return np.maximum((self.root**2).sum(axis=1), np.finfo(float).tiny)
 
 
 def anchored(fit: FitRecord, widening: float) -> FitRecord:
@@ -63,19 +76,28 @@ def anchored(fit: FitRecord, widening: float) -> FitRecord:
     if fit._strata is None or len(fit.names) == 1 or _smallness(study) < _WORTH_COMPARING:
         return fit
     doubt = _doubt(study)
+    is_serious = doubt is not None and _smallness(study) > _WORTH_A_WARNING
     if obstacle := _obstacle(study):
-        is_serious = doubt is not None and _smallness(study) > _WORTH_A_WARNING
         return _with_warning(fit, f"{doubt}. {obstacle}") if is_serious else fit
 
     likelihood = _likelihood(fit)
-    is_tied = likelihood.tiedness() > _MOST_TIED
-    if is_tied and doubt is None:  # the model allows for a coarse clock, and Efron's rule does not
+    tiedness = likelihood.tiedness()
+    is_tied = tiedness > _MOST_TIED
+    if is_tied and not is_serious:  # the model allows for a coarse clock, and Efron's rule does not
         return fit
     within = _within(fit, likelihood, widening)
     if within is None:
-        return fit
+        return _with_warning(fit, f"{doubt}. {_UNSETTLED}") if is_serious else fit
     averages = _averages(fit, within.shares)
-    if _agree(within, averages.var(axis=0), is_trusted=doubt is None):
+    gaps = _gaps(within, share_lost=min(tiedness, _MOST_TIED))
+    variances = averages.var(axis=0) / within.variances
+    if doubt is None:
+        agrees = _differ_by_chance(gaps, variances)
+    else:  # a smooth's variances are under two priors: its roughness is known in only one
+        agrees = (gaps <= _NEAR).all() and (
+            variances[: len(fit.names) - 1] >= _NEARLY_AS_WIDE
+        ).all()
+    if agrees:
         return fit
     moved = shifted(fit, within.shift + _with_covariance(averages, within.root) - averages)
     note = (
@@ -99,6 +121,7 @@ def _doubt(study: Study) -> str | None:
             "Covariates may change during follow-up, so the strata's means on entry do not show "
             "how they differ"
         )
+    # A set that was sampled at an event has just one, or else is followed no further.
     events = np.bincount(study.stratum, study.event, count)
     first_exits = np.full(count, np.inf)
     np.minimum.at(first_exits, study.stratum, study.recorded[1])
@@ -132,13 +155,24 @@ def _smallness(study: Study) -> float:
     return float(len(study.schema.strata) ** 2 / (study.weights @ study.event))
 
 
-def _agree(within: _Within, variances: np.ndarray, is_trusted: bool) -> bool:
-    own = (within.root**2).sum(axis=1)
-    if not is_trusted:
-        is_near = within.shift**2 <= _NEAR**2 * own
-        return bool((is_near & (variances >= _NEARLY_AS_WIDE * own)).all())
-    by_chance = np.maximum(own - variances, _LEAST_CHANCE * own)
-    return bool((within.shift**2 <= ndtri(_FALSE_ALARMS / 2 / len(own)) ** 2 * by_chance).all())
+def _gaps(within: _Within, share_lost: float) -> np.ndarray:
+    """(q,): the sizes of the shifts in standard errors, less the part that ties explain.
+
+    Efron's rule draws an effect towards 0 by up to `share_lost` of it. In a large study even a
+    small share is several standard errors.
+    """
+    most = -share_lost * within.fitted
+    explained = np.clip(within.shift, np.minimum(most, 0), np.maximum(most, 0))
+    return np.asarray(np.abs(within.shift - explained) / np.sqrt(within.variances))
+
+
+def _differ_by_chance(gaps: np.ndarray, variances: np.ndarray) -> bool:
+    """A test of each gap, with Bonferroni's correction.
+
+    The fit's `variances` are shares of the partial likelihood's, so a gap has 1 less those.
+    """
+    limit = -ndtri(_FALSE_ALARMS / 2 / len(gaps))
+    return bool((gaps <= limit * np.sqrt(np.maximum(1 - variances, _LEAST_VARIANCE))).all())
 
 
 def _mean_effects(fit: FitRecord) -> np.ndarray:
@@ -156,26 +190,34 @@ def _likelihood(fit: FitRecord) -> PartialLikelihood:
 
 
 def _prior(fit: FitRecord) -> tuple[np.ndarray, np.ndarray]:
-    """The mean (q,) and a root of the covariance: the first interval's, and the smooths'."""
+    """The mean (q,) and a root of the covariance: the first interval's, and the smooths'.
+
+    A smooth's roughness is held at its root mean square. So the curves of which the data say
+    little keep the variance that they have in the fit.
+    """
     from scipy.linalg import block_diag
 
     roots = [psd_root(np.asarray(fit.prior.cov)[0, 1:, 1:])]
     for smooth in fit._study.schema.smooths:
-        roughness = np.median(fit._hyperparameters[f"{smooth.name} roughness"])
+        roughness = np.sqrt(np.mean(fit._hyperparameters[f"{smooth.name} roughness"] ** 2))
         roots.append(roughness * np.eye(smooth.loadings.shape[1]))
-    return np.pad(np.asarray(fit.prior.mean)[1:], (0, fit._study.basis.shape[1])), block_diag(
-        *roots
-    )
+    mean = np.pad(np.asarray(fit.prior.mean)[1:], (0, fit._study.basis.shape[1]))
+    return mean, block_diag(*roots)
 
 
 def _within(fit: FitRecord, likelihood: PartialLikelihood, widening: float) -> _Within | None:
-    """None if Newton's method does not settle."""
-    study, effects, (prior_mean, root) = fit._study, _mean_effects(fit), _prior(fit)
+    """None if Newton's method does not settle.
+
+    In the prior's standard normal noise, let the precision be H = I + the information. The
+    covariance is H^-1, or if robust H^-1 (I + U'U) H^-1, for the clusters' widened scores U.
+    """
+    study = fit._study
+    prior_mean, root = _prior(fit)
     slopes = likelihood.slopes(np.zeros(len(root)))
     shares = slopes.by_interval + _TINY * slopes.by_interval.max(axis=0) + np.finfo(float).tiny
     shares /= shares.sum(axis=0)
-    start = _solve(root, (shares * effects).sum(axis=0) - prior_mean)
-    found = _mode(likelihood, root, start, slopes)
+    fitted = (shares * _mean_effects(fit)).sum(axis=0)
+    found = _mode(likelihood, root, _solve(root, fitted - prior_mean), slopes)
     if found is None:
         return None
     shift, precision = found
@@ -183,7 +225,8 @@ def _within(fit: FitRecord, likelihood: PartialLikelihood, widening: float) -> _
     if study.schema.robust:
         scores = sum_by(study.cluster, likelihood.row_scores(shift), len(study.clusters)) @ root
         middle = np.eye(len(root)) + widening**2 * scores.T @ scores
-    return _Within(shift, root @ np.linalg.solve(precision, np.linalg.cholesky(middle)), shares)
+    of_noise = np.linalg.solve(precision, np.linalg.cholesky(middle))
+    return _Within(fitted, shift, root @ of_noise, shares)
 
 
 def _mode(

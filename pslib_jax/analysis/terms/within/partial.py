@@ -77,10 +77,10 @@ class PartialLikelihood:
         shares = [np.zeros(0)]
         for sets in self._sets:
             size = len(sets.cases) + 1
-            changes = np.bincount(sets.first, minlength=size) - np.bincount(
-                sets.stop, minlength=size
-            )
-            others, tied = changes.cumsum()[:-1] - 1, np.bincount(sets.tie)[sets.tie] - 1
+            entering = np.bincount(sets.first, minlength=size)
+            leaving = np.bincount(sets.stop, minlength=size)
+            others = (entering - leaving).cumsum()[:-1] - 1
+            tied = np.bincount(sets.tie)[sets.tie] - 1
             shares.append(tied[others > 0] / others[others > 0])
         every = np.concatenate(shares)
         return float(every @ every / max(len(every), 1))
@@ -150,17 +150,18 @@ def _while_at_risk(sets: _RiskSets, values: np.ndarray) -> np.ndarray:
 
 
 def _risk_sets(study: Study, edges: np.ndarray) -> Iterator[_RiskSets]:
-    (entry, exit), counts = study.recorded, study.weights > 0
+    (entry, exit), has_weight = study.recorded, study.weights > 0
+    # One whole number orders the moments by stratum and then by time.
     times, ranks = np.unique(np.concatenate([entry, exit]), return_inverse=True)
     enters, leaves = ranks.reshape(2, -1) + study.stratum.astype(np.int64) * len(times)
-    cases = np.flatnonzero(study.event & counts & (exit > entry))
+    cases = np.flatnonzero(study.event & has_weight & (exit > entry))
     cases = cases[np.argsort(leaves[cases], kind="stable")]
     first, stop = (np.searchsorted(leaves[cases], it, "right") for it in (enters, leaves))
     intervals = np.searchsorted(edges[1:-1], exit[cases])
     for interval in np.unique(intervals):
         is_own = intervals == interval
         own, before = cases[is_own], np.append(0, is_own.cumsum()).astype(np.int32)
-        rows = np.flatnonzero(counts & (before[stop] > before[first]))
+        rows = np.flatnonzero(has_weight & (before[stop] > before[first]))
         _, starts, tie, sizes = np.unique_all(leaves[own])
         yield _RiskSets(
             interval=int(interval),

@@ -14,14 +14,9 @@ _INVOLVED = 1e-3  # a column's weight in a combination of length 1
 
 def check_varies_within(study: Study) -> None:
     """Warn of columns, or combinations of them, that are constant within every stratum."""
-    rows = np.flatnonzero(study.weights > 0)
-    for some in (rows[:: max(len(rows) // _SAMPLE, 1)], rows):
-        lacking, is_full_rank = _only_between(study, some)
-        if is_full_rank and not lacking.any():
-            return
-    if not lacking.any():
+    names = constant_within_strata(study)
+    if not names:
         return
-    names = [name for name, lacks in zip(study.schema.names[1:], lacking, strict=True) if lacks]
     subject = listing(names) if len(names) == 1 else f"Each of {listing(names)}, or a sum of them,"
     warn(
         f"{subject} is constant within every stratum of {listing(study.schema.strata_cols)}. "
@@ -30,6 +25,18 @@ def check_varies_within(study: Study) -> None:
         "strata already adjust for it, and its interactions with other covariates can stay. To "
         "estimate it, give frailty= or cluster_col= in place of strata=."
     )
+
+
+def constant_within_strata(study: Study) -> list[str]:
+    """The names of the columns that `check_varies_within` warns of."""
+    if len(study.schema.strata) < 2:
+        return []
+    rows = np.flatnonzero(study.weights > 0)
+    for some in (rows[:: max(len(rows) // _SAMPLE, 1)], rows):
+        lacking, is_full_rank = _only_between(study, some)
+        if is_full_rank and not lacking.any():
+            break
+    return [name for name, lacks in zip(study.schema.names[1:], lacking, strict=True) if lacks]
 
 
 def _only_between(study: Study, rows: np.ndarray) -> tuple[np.ndarray, bool]:

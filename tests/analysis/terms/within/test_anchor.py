@@ -105,3 +105,45 @@ def test_heavy_ties_are_left_to_the_model_which_allows_for_them():
     fit = fitted(table.assign(time=np.ceil(2 * table.time)), static=True, resolution=1)
     assert fit._settings[WITHIN] is True
     assert abs(fit.mean[0, 1] - EFFECT) < stats.norm.isf(1e-3) * fit.sd[0, 1]
+
+
+def yearly_visits(centres, subjects, hazard):
+    """A marker that is measured anew each year, and deaths that are known only to the year."""
+    rng = np.random.default_rng(0)
+    centre, levels = rng.integers(centres, size=subjects), rng.normal(0, 0.3, centres)
+    alive, years = np.arange(subjects), []
+    for year in range(5):
+        x = rng.normal(size=len(alive))
+        dies = rng.exponential(size=len(alive)) < hazard * np.exp(
+            levels[centre[alive]] + EFFECT * x
+        )
+        columns = {"id": alive, "set": centre[alive], "entry": year, "time": year + 1}
+        years.append(pd.DataFrame(columns | {"event": dies, "x": x}))
+        alive = alive[~dies]
+    return pd.concat(years, ignore_index=True)
+
+
+@pytest.mark.parametrize(
+    "size", [(12, 1500, 0.3), (39, 20_000, 0.13)], ids=["heavy ties", "light ties, many events"]
+)
+def test_a_registry_by_years_is_not_moved_by_what_efrons_rule_loses(size):
+    fit = fitted(yearly_visits(*size), static=True, resolution=1)
+    assert anchor._smallness(fit._study) > anchor._WORTH_COMPARING
+    assert fit._settings[WITHIN] is True
+    assert abs(fit.mean[0, 1] - EFFECT) < stats.norm.isf(1e-3) * fit.sd[0, 1]
+
+
+def test_a_partial_likelihood_that_does_not_settle_is_warned_of(monkeypatch):
+    monkeypatch.setattr(anchor, "_MOST_STEPS", 1)
+    with pytest.warns(ps.InferenceWarning, match="did not settle. Look for extreme"):
+        fitted(SWITCHING, static=True)
+
+
+def test_moving_a_smooth_does_not_narrow_the_curves_that_only_its_prior_holds(monkeypatch):
+    table = SWITCHING.assign(z=np.sin(SWITCHING.id))
+    moved = fitted(table, "x + s(z)", static=True)
+    monkeypatch.setattr(anchor, "_WORTH_COMPARING", np.inf)
+    plain = fitted(table, "x + s(z)", static=True)
+    assert moved._settings[WITHIN] == ANCHORED
+    # These draws have heavy tails, so 1,000 of them give a variance to about 12%.
+    assert np.median(moved._curves.var(axis=0) / plain._curves.var(axis=0)) > 0.65

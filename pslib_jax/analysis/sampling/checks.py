@@ -7,6 +7,7 @@ import pandas as pd
 
 from pslib_jax.analysis.sampling.dense_run import HEAVY_TAIL
 from pslib_jax.analysis.terms.effects import EFFECT_SD
+from pslib_jax.analysis.terms.within.screening import constant_within_strata
 from pslib_jax.data.messages import listing
 from pslib_jax.data.study.study import Study
 from pslib_jax.data.study.support.coefficients import known_causes
@@ -94,13 +95,16 @@ def prior_findings(
     decided = judged & ((share > _MAX_PRIOR_SHARE) | (pull > _MAX_PRIOR_PULL) | are_both_fair)
     if learned:  # given steps have a finding of their own for so wide a posterior
         decided |= judged & (sd[0] > EFFECT_SD)
+    adrift = (sd > EFFECT_SD) & ~decided
+    if decided.any() or adrift.any():
+        is_unexplained = ~np.isin(names, constant_within_strata(study))  # those have their warning
+        decided, adrift = decided & is_unexplained, adrift & is_unexplained
     if decided.any():
         causes = known_causes(study, [study.schema.names.index(it) for it in names[decided]])
         yield (
             f"The prior decides {listing(names[decided], _MOST_NAMED)}: another initial "
             f"distribution would give another answer. {' '.join(causes) or _USUAL_CAUSES}"
         )
-    adrift = (sd > EFFECT_SD) & ~decided
     if adrift.any() and not learned:
         yield (
             f"The prior decides {listing(names[adrift.any(axis=0)], _MOST_NAMED)} in "

@@ -26,7 +26,6 @@ def test_the_means_are_over_weighted_subjects_as_they_were_on_entry(id_col):
     np.testing.assert_allclose(stratum_means(study).means[:, 0], wanted - wanted.mean(), atol=1e-12)
 
 
-@pytest.mark.filterwarnings("ignore:The prior decides")
 @pytest.mark.parametrize(
     ("formula", "named"),
     [("x + z", "'z' is constant"), ("x + a + b", "Each of 'a'.* 'b', or a sum")],
@@ -36,8 +35,9 @@ def test_what_is_constant_within_strata_is_named_and_gets_a_wide_interval(formul
     table["z"] = (table.groupby("set").x.transform("mean") > 0.5) * 1.0
     table["a"] = table.id % 2
     table["b"] = table.z - table.a
-    with pytest.warns(ps.DataWarning, match=named):
+    with pytest.warns(ps.DataWarning, match=named) as caught:
         fit = ps.fit(table, formula=formula, static=True, num_particles=400, **COLUMNS)
+    assert len(caught) == 1
     assert fit.sd[0, -1] > 0.8 and fit.sd[0, 1] < 0.4
 
 

@@ -70,9 +70,11 @@ def test_three_strata_have_the_evidence_and_the_levels_of_quadrature(monkeypatch
 )
 def test_one_by_one_and_jointly_give_one_posterior(features, options, monkeypatch):
     study, runs = cohort(400, f"strata {features}", strata=25), []
+    # Many intervals give many more numbers to compare, so the same power takes more runs.
+    seeds = range(RUNS + 6 if "breakpoints" in options else RUNS)
     for most in (1, 100):
         monkeypatch.setattr(strata, "MOST_JOINT", most)
-        fits = [study.fit(seed=seed, **CUTS | options) for seed in range(RUNS)]
+        fits = [study.fit(seed=seed, **CUTS | options) for seed in seeds]
         assert (fits[0]._strata_profiles is None) == (most == 100)
         runs.append([summary(fit) for fit in fits])
     assert_agrees(np.subtract(*runs), 0, 0.2)

@@ -94,9 +94,8 @@ def anchored(fit: FitRecord, widening: float) -> FitRecord:
     if doubt is None:
         agrees = _differ_by_chance(gaps, variances)
     else:  # a smooth's variances are under two priors: its roughness is known in only one
-        agrees = (gaps <= _NEAR).all() and (
-            variances[: len(fit.names) - 1] >= _NEARLY_AS_WIDE
-        ).all()
+        are_wide = variances[: len(fit.names) - 1] >= _NEARLY_AS_WIDE
+        agrees = bool((gaps <= _NEAR).all() and are_wide.all())
     if agrees:
         return fit
     moved = shifted(fit, within.shift + _with_covariance(averages, within.root) - averages)

@@ -5,10 +5,13 @@ Warnings are gathered in context variables, which belong to one thread. The stan
 """
 
 import inspect
+import re
+import threading
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
+from typing import Any
 
 
 class DataError(ValueError):
@@ -74,3 +77,41 @@ def kept() -> Iterator[Warnings]:
         yield found
     finally:
         _kept.reset(keeping)
+
+
+class _ThisThread(threading.local):
+    """A filter's pattern that matches no text, except in a thread that has set its own `match`.
+
+    Matching runs no Python code, so no thread is interrupted halfway through the filters. Copied
+    to another process, as scikit-learn copies filters, it is a plain pattern that matches nothing.
+    """
+
+    pattern = "(?!)"
+    match = re.compile(pattern).match
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return re.compile, (self.pattern,)
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """Ignore other libraries' warnings, in this thread alone. Ours are shown as usual.
+
+    The last resort, for a warning that no argument avoids. The block adds one filter, which is
+    inert in every other thread, and takes out that same filter, so blocks may overlap in any order.
+    """
+    here = _ThisThread()
+    here.match = re.compile("").match
+    entry = ("ignore", here, Warning, None, 0)
+    filters: Any = warnings.filters
+    ours: Warnings = {}
+    filters.insert(0, entry)
+    try:
+        with collected() as ours:
+            yield
+    finally:
+        del here.match
+        for holder in (filters, warnings.filters):  # the host may have swapped in a copy
+            with suppress(ValueError):
+                holder.remove(entry)  # type: ignore[attr-defined]
+        repeat(ours)

@@ -25,6 +25,12 @@ DATE = re.compile(
     rf"|\d\d?[- ]?{_MONTH}[- ]?(\d{{4}}|\d\d)|{_MONTH}\.? \d\d?,? \d{{4}})([ t]\d\d?:\d\d.*)?",
     re.IGNORECASE,
 )
+# The name of a column of identifiers.
+ID_NAME = re.compile(
+    r"(?i:(.*[\W_])?(p|pt|pat|patient|subj|subject|usubj|case|person|record|row|study|sample|uu)?"
+    r"[\W_]?id([\W_].*)?|(pt|pat|patient|subj|subject|case|person|participant|record|row|obs|seq)"
+    r"[\W_]?(no|nr|num|number|names?)?|identifier|index|mrn|unnamed: \d+)|.*[a-z](Id|ID)"
+)
 
 
 def tidy(text: str) -> str:

@@ -2,7 +2,6 @@
 
 import datetime
 import re
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -153,9 +152,9 @@ def _parse_dates(table: Table, column: pd.Series, day_first: bool) -> pd.Series:
     dates = _naive(whole, format="ISO8601", errors="coerce").astype("datetime64[us]")
     short = None
     for i in np.flatnonzero(dates.isna() & whole.notna()):
-        with warnings.catch_warnings(action="ignore"):
-            first = day_first and bool(_DAY_AND_MONTH.match(cells[i]))
-            date = pd.to_datetime(cells[i], dayfirst=first, utc=True, errors="coerce")
+        first = day_first and bool(_DAY_AND_MONTH.match(cells[i]))
+        # With "mixed", pandas guesses no format for the column, and so does not warn of its guess.
+        date = pd.to_datetime(cells[i], format="mixed", dayfirst=first, utc=True, errors="coerce")
         if pd.isna(date) or re.match(r"\d{4}\D(1[3-9]|[2-9]\d)", cells[i]):
             continue
         if not re.search(r"\d{4}", cells[i].partition(":")[0]):

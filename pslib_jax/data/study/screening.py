@@ -1,6 +1,5 @@
 """Columns that cannot be what the user meant: identifiers, constants, copies, misspelt levels."""
 
-import re
 from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
@@ -13,13 +12,8 @@ from pslib_jax.data.formula.design import Inputs, Recipe
 from pslib_jax.data.formula.sources import Term
 from pslib_jax.data.limits import check_design
 from pslib_jax.data.messages import listing, show
-from pslib_jax.data.tokens import loosely
+from pslib_jax.data.tokens import ID_NAME, loosely
 
-_ID_NAME = re.compile(
-    r"(?i:(.*[\W_])?(p|pt|pat|patient|subj|subject|usubj|case|person|record|row|study|sample|uu)?"
-    r"[\W_]?id([\W_].*)?|(pt|pat|patient|subj|subject|case|person|participant|record|row|obs|seq)"
-    r"[\W_]?(no|nr|num|number|names?)?|identifier|index|mrn|unnamed: \d+)|.*[a-z](Id|ID)"
-)
 _Seen = dict[bytes, list[tuple[str, np.ndarray]]]  # columns, by a sample of their values
 _WIDEST_OFFSET = 20
 _FEW_ROWS = 10  # below this, distinct or consecutive values are easily chance
@@ -111,7 +105,7 @@ def _leave_out(name: str, reason: str) -> None:
 
 
 def _is_named_as_id(name: str, column: pd.Series) -> bool:
-    if not _ID_NAME.fullmatch(name):
+    if not ID_NAME.fullmatch(name):
         return False
     if column.dtype.kind == "f" and not (column.dropna() % 1 == 0).all():
         return False

@@ -67,6 +67,19 @@ def convert(names: Sequence[str], columns: list[Any], decimal: str | None, sep: 
     pa.default_memory_pool().release_unused()
 
 
+def with_decimal_mark(frame: pd.DataFrame, decimal: str) -> pd.DataFrame:
+    """A typed table in which text that spells numbers with that mark has become numbers."""
+    frame = frame.copy(deep=False)
+    for i, (_, column) in enumerate(frame.items()):
+        if pd.api.types.infer_dtype(column) != "string":
+            continue
+        text = pa.array(column.to_numpy(object, na_value=None), pa.string())
+        cells = _blank(pc.utf8_trim_whitespace(text), MISSING_NUMBER)
+        if _holds(cells, decimal) and _all_match(cells, _pattern(decimal)):
+            frame.isetitem(i, _numbers(cells, decimal))
+    return frame
+
+
 def _pattern(mark: str) -> str:
     group = f"[{_OTHER[mark]}{_GAPS}]"
     whole = rf"(\d+|[1-9]\d{{0,2}}({group}\d{{3}})+|[1-9]\d?({group}\d\d)+{group}\d{{3}})"

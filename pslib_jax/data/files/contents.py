@@ -11,6 +11,7 @@ from pslib_jax.data.limits import check_file
 from pslib_jax.data.messages import show
 
 _CHUNK = 1 << 24
+_GZIP = b"\x1f\x8b"
 
 
 def read_bytes(name: str) -> bytes:
@@ -21,14 +22,23 @@ def read_bytes(name: str) -> bytes:
         path = Path(name).expanduser()
         check_file(name, path.stat().st_size)
         raw = path.read_bytes() if path.is_file() else _read_pipe(name, path)
-        return _gunzip(name, raw) if raw.startswith(b"\x1f\x8b") else raw
+        if raw == _GZIP[:1]:
+            raise EOFError
+        return _gunzip(name, raw) if raw.startswith(_GZIP) else raw
     except (DataError, MemoryError):
         raise
+    except EOFError:
+        raise cut_short(name, "its gzip stream does not end") from None
     except FileNotFoundError:
         raise DataError(f"There is no file {show(name)}. Check the path.") from None
     except Exception as error:
         reason = getattr(error, "strerror", None) or error
         raise DataError(f"Cannot read {show(name)}: {reason}.") from error
+
+
+def cut_short(name: str, sign: str) -> DataError:
+    """The error for a file that lacks its end, as `sign` shows."""
+    return DataError(f"{name} is cut short or damaged: {sign}. Copy or export it again.")
 
 
 def _read_pipe(name: str, path: Path) -> bytes:

@@ -34,6 +34,7 @@ def read_body(name: str, text: bytes, split: Split, floats: set[int]) -> list[An
         return [pa.array([], pa.string())] * split.width
     if f'{split.sep} "'.encode() in text:  # Arrow sees a quote only at a cell's start
         text, start = b"\n" * split.lines + quotes.unpad(text[start:], split.sep), split.lines
+    quotes.refuse_open_end(name, text, start, split.sep)
     rows = text.count(b"\n", start)
     if split.width > 1:  # a line inside a quoted cell is no row
         rows = min(rows, text.count(split.sep.encode(), start) // (split.width - 1))
@@ -84,7 +85,11 @@ def _skip_notes(name: str, text: bytes, split: Split, ragged: list[Any]) -> None
     tail = [line for line in text[-20_000:].decode(errors="ignore").split("\n") if line.strip()]
     for row in ragged:
         prose = 2 * row.actual_columns <= split.width and re.search(r"[^\W\d]{3}", row.text)
-        if not (row.text.startswith("#") or (prose and row.text in tail[-len(ragged) :])):
+        below = row.text in tail[-len(ragged) :]
+        if prose and below and (row.actual_columns > 1 or text.endswith(row.text.encode())):
+            above = tail[: -len(ragged)]
+            prose = not any(_outline(line).startswith(_outline(row.text)) for line in above)
+        if not (row.text.startswith("#") or (prose and below)):
             _refuse_ragged(name, text, split, row)
     warn(
         f"Skipped {counted(len(ragged), 'line')} of notes in {name}, starting with "
@@ -92,12 +97,20 @@ def _skip_notes(name: str, text: bytes, split: Split, ragged: list[Any]) -> None
     )
 
 
+def _outline(line: str) -> str:
+    """A line with "a" for each word and "9" for each number. A cut row's starts a whole row's."""
+    return re.sub(r"\d+", "9", re.sub(r"[^\W\d]+", "a", line))
+
+
 def _refuse_ragged(name: str, text: bytes, split: Split, row: Any) -> None:
     content = b"\n" + row.text.encode()
     at = text.find(content + b"\n")
     line = text.count(b"\n", 0, at if at >= 0 else text.rfind(content)) + 2
+    is_cut = at < 0 and row.actual_columns < split.width
+    cut = " The file ends within that line, so it may have been cut short." if is_cut else ""
     raise DataError(
         f"Line {line} of {name} has {counted(row.actual_columns, 'cell')} where the other rows "
-        f"have {split.width}: {show(row.text)}. Mend that line (a cell that holds {split.sep!r} "
-        'needs quotes), or name the separator, as in read_table(path, sep=";") or --sep ";".'
+        f"have {split.width}: {show(row.text)}.{cut} Mend that line (a cell that holds "
+        f"{split.sep!r} needs quotes), or name the separator, as in "
+        'read_table(path, sep=";") or --sep ";".'
     )

@@ -7,6 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pslib_jax._errors import DataError, warn
+from pslib_jax.data.files.contents import cut_short
 from pslib_jax.data.messages import show
 from pslib_jax.data.tokens import NUMERAL
 
@@ -40,6 +41,16 @@ def refuse_unclosed(name: str, text: bytes, start: int, sep: str) -> None:
                 f"{show(cell[0][1:200].decode(errors='ignore'))} runs on over other rows. Close or "
                 "remove the quote."
             )
+
+
+def refuse_open_end(name: str, text: bytes, start: int, sep: str) -> None:
+    """Refuse text that ends within a quoted cell, which Arrow would close."""
+    if text.count(b'"', text.rfind(b"\n") + 1) % 2 == 0:
+        return
+    quoted = re.compile(rf'(?<![^{re.escape(sep)}\n]){_OPENED}("?)'.encode())
+    if any(not cell[1] for cell in quoted.finditer(text, start)):
+        refuse_unclosed(name, text, start, sep)
+        raise cut_short(name, "the quote on its last line is not closed")
 
 
 def cells_with_line_breaks(table: Any) -> list[tuple[int, int]]:

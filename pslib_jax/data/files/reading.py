@@ -1,29 +1,40 @@
 """The one reader behind fitting, prediction and the command."""
 
 import os
-from collections.abc import Mapping, Sized
+from collections.abc import Iterable, Mapping, Sized
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pslib_jax._errors import DataError
+from pslib_jax.data.files.arguments import Arguments
 from pslib_jax.data.files.contents import read_bytes
-from pslib_jax.data.messages import listing, show
+from pslib_jax.data.messages import listing
 
 _FOREIGN = {
     *(".xls", ".xlsb", ".ods", ".numbers", ".por", ".sas7bcat", ".rds", ".rda", ".rdata"),
     *(".json", ".jsonl", ".pkl", ".pickle", ".npy", ".npz", ".zip", ".pdf", ".docx", ".html"),
 }
-# Each typed format's first bytes, and its suffixes.
-_TYPED = {
-    "workbook": ((b"PK\x03\x04",), (".xlsx", ".xlsm")),
-    "parquet": ((b"PAR1\x15",), (".parquet", ".pq")),
-    "stata": ((b"<stata_dta>",), (".dta",)),
-    "sav": ((b"$FL2@(#)", b"$FL3@(#)"), (".sav", ".zsav")),
-    "xport": ((b"HEADER RECORD*******LIB",), (".xpt",)),
-    "sas7bdat": ((bytes(12) + b"\xc2\xea\x81\x60",), (".sas7bdat",)),
+
+
+class _Format(NamedTuple):
+    """How to know a kind of file, and which arguments it has a use for. All use `decimal`."""
+
+    starts: tuple[bytes, ...]
+    suffixes: tuple[str, ...]
+    uses: tuple[str, ...]
+
+
+_FORMATS = {
+    "text": _Format((), (), ("sep", "encoding")),
+    "workbook": _Format((b"PK\x03\x04",), (".xlsx", ".xlsm"), ("sheet",)),
+    "parquet": _Format((b"PAR1\x15",), (".parquet", ".pq"), ()),
+    "stata": _Format((b"<stata_dta>",), (".dta",), ("encoding",)),
+    "sav": _Format((b"$FL2@(#)", b"$FL3@(#)"), (".sav", ".zsav"), ("encoding",)),
+    "xport": _Format((b"HEADER RECORD*******LIB",), (".xpt",), ("encoding",)),
+    "sas7bdat": _Format((bytes(12) + b"\xc2\xea\x81\x60",), (".sas7bdat",), ("encoding",)),
 }
 
 
@@ -37,26 +48,73 @@ def read_table(
 ) -> pd.DataFrame:
     """Read a table as `fit` and the command do.
 
+    An argument that the table has no use for is named: `sheet` in an error, and `sep` or
+    `encoding` in a warning.
+
     Args:
         source: A pandas or Polars frame, an Arrow table, a dict of columns, or the path of a
             local file, which may be gzipped: a text table, `.xlsx`, `.parquet`, `.dta` or, with
             the extra `stats`, `.sav`, `.zsav`, `.sas7bdat` or `.xpt`.
         sep: The separator of a text table. Default: a comma, semicolon, tab, bar or spaces,
             whichever fits.
-        decimal: "." or ",". Default: the one that the numbers show; if they do not, an error.
-        encoding: The encoding of a text, SAS or SPSS file. Default: what the file says, or else
-            UTF-8, or else Windows-1252 with a warning.
+        decimal: "." or ",", in numbers that are written as text. Default: in a text table or a
+            workbook, the one that the numbers show; if they do not, an error.
+        encoding: The encoding of a text, Stata, SAS or SPSS file. Default: what the file says, or
+            else UTF-8, or else Windows-1252 with a warning.
         sheet: The name of a workbook's sheet. Default: the largest visible one.
 
     Returns:
-        A pandas frame. One that was passed in comes back as it is.
+        A pandas frame. One that was passed in comes back as it is, unless `decimal` is given.
     """
-    if decimal not in (None, ".", ","):
-        raise DataError(f'decimal (--decimal) must be "." or ",", not {show(decimal)}.')
+    arguments = Arguments(sep, decimal, encoding, sheet)
+    if isinstance(source, str | os.PathLike):
+        return read_path(source, arguments)
+    arguments.check()
+    frame = _from_memory(source)
+    arguments.report_unused("a table in memory", used=())
+    return _with_decimal_mark(frame, decimal)
+
+
+def read_path(
+    path: str | os.PathLike[str],
+    arguments: Arguments,
+    others: Iterable[str | os.PathLike[str]] = (),
+) -> pd.DataFrame:
+    """The table in a file. It may leave an argument to the `others` that are read with the same."""
+    arguments.check()
+    name = os.fspath(path)
+    if (suffix := _suffix(name)) in _FOREIGN:
+        raise DataError(
+            f"Cannot read {suffix} files such as {name}. Save the table as CSV, .xlsx, .parquet "
+            "or .dta."
+        )
+    raw = read_bytes(name)
+    kind = _kind(name, raw)
+    kinds = [kind, *(_kind(os.fspath(other)) for other in others if os.fspath(other) != name)]
+    arguments.report_unused(name, {use for each in kinds for use in _FORMATS[each].uses})
+    if kind != "text":
+        try:
+            return _read_typed(name, raw, kind, arguments)
+        except (DataError, MemoryError, Warning):
+            raise
+        except Exception as error:  # each library has its own many ways to reject a damaged file
+            raise DataError(
+                f"{name} is damaged or cut short, or is not the kind of file that its name says "
+                f"({error}). Save it again, or as CSV."
+            ) from error
+    from pslib_jax.data.files import cells, decoding, delimited
+    from pslib_jax.data.files.header import assemble
+
+    raw = decoding.to_utf8(name, raw, arguments.encoding)
+    header, columns, sep = delimited.split_text(name, raw, arguments.sep, arguments.decimal)
+    del raw  # in a large file the text outweighs the table
+    cells.convert(header, columns, arguments.decimal, sep)
+    return assemble(name, header, columns)
+
+
+def _from_memory(source: Any) -> pd.DataFrame:
     if isinstance(source, pd.DataFrame):
         return source
-    if isinstance(source, str | os.PathLike):
-        return _read_file(os.fspath(source), sep, decimal, encoding, sheet)
     if isinstance(source, Mapping):
         return _from_columns(source)
     if isinstance(source, np.ndarray) and source.dtype.names:
@@ -98,53 +156,40 @@ def with_own_type(column: Any) -> Any:
     return from_column(column)
 
 
-def _read_file(
-    name: str, sep: str | None, decimal: str | None, encoding: str | None, sheet: str | None
-) -> pd.DataFrame:
-    suffix = Path(name.lower().removesuffix(".gz")).suffix
-    if suffix in _FOREIGN:
-        raise DataError(
-            f"Cannot read {suffix} files such as {name}. Save the table as CSV, .xlsx, .parquet "
-            "or .dta."
-        )
-    raw = read_bytes(name)
-    kinds = [kind for kind, (starts, _) in _TYPED.items() if raw.startswith(starts)]
-    kinds += [kind for kind, (_, suffixes) in _TYPED.items() if suffix in suffixes]
-    if kinds:
-        try:
-            return _read_typed(name, raw, kinds[0], decimal, encoding, sheet)
-        except (DataError, MemoryError, Warning):
-            raise
-        except Exception as error:  # each library has its own many ways to reject a damaged file
-            raise DataError(
-                f"{name} is damaged, or is not the kind of file that its name says ({error}). Save "
-                "it again, or as CSV."
-            ) from error
-    from pslib_jax.data.files import cells, decoding, delimited
-    from pslib_jax.data.files.header import assemble
-
-    raw = decoding.to_utf8(name, raw, encoding)
-    header, columns, sep = delimited.split_text(name, raw, sep, decimal)
-    del raw  # in a large file the text outweighs the table
-    cells.convert(header, columns, decimal, sep)
-    return assemble(name, header, columns)
+def _suffix(name: str) -> str:
+    return Path(name.lower().removesuffix(".gz")).suffix
 
 
-def _read_typed(
-    name: str, raw: bytes, kind: str, decimal: str | None, encoding: str | None, sheet: str | None
-) -> pd.DataFrame:
+def _kind(name: str, raw: bytes = b"") -> str:
+    """The format that a file's first bytes show, or else its name."""
+    kinds = [kind for kind, known in _FORMATS.items() if raw.startswith(known.starts)]
+    kinds += [kind for kind, known in _FORMATS.items() if _suffix(name) in known.suffixes]
+    return kinds[0] if kinds else "text"
+
+
+def _read_typed(name: str, raw: bytes, kind: str, arguments: Arguments) -> pd.DataFrame:
     if kind == "workbook":
         from pslib_jax.data.files.workbook import read_workbook
 
-        return read_workbook(name, raw, sheet, decimal)
+        return read_workbook(name, raw, arguments.sheet, arguments.decimal)
     if kind == "parquet":
         from pslib_jax.data.files.arrow import read_parquet
 
-        return read_parquet(name, raw)
-    if kind == "stata":
-        from pslib_jax.data.files.stata import read_stata
+        frame = read_parquet(name, raw)
+    elif kind == "stata":
+        from pslib_jax.data.files.statistical.stata import read_stata
 
-        return read_stata(raw)
-    from pslib_jax.data.files.sas_spss import read_sas_spss
+        frame = read_stata(name, raw, arguments.encoding)
+    else:
+        from pslib_jax.data.files.statistical.sas_spss import read_sas_spss
 
-    return read_sas_spss(name, raw, kind, encoding)
+        frame = read_sas_spss(name, raw, kind, arguments.encoding)
+    return _with_decimal_mark(frame, arguments.decimal)
+
+
+def _with_decimal_mark(frame: pd.DataFrame, decimal: str | None) -> pd.DataFrame:
+    if decimal is None:
+        return frame
+    from pslib_jax.data.files.cells import with_decimal_mark
+
+    return with_decimal_mark(frame, decimal)

@@ -1,7 +1,6 @@
 """The filled cells of a workbook's sheets. Empty ones take no memory, however far they reach."""
 
 import io
-import warnings
 import zipfile
 from contextlib import closing
 from dataclasses import dataclass, field
@@ -10,7 +9,7 @@ from typing import Any
 import openpyxl
 from openpyxl.utils import get_column_letter
 
-from pslib_jax._errors import DataError, warn
+from pslib_jax._errors import DataError, silenced, warn
 from pslib_jax.data import limits
 from pslib_jax.data.messages import listing, show
 
@@ -38,7 +37,7 @@ class Sheet:
 
 def read_sheet(name: str, raw: bytes, title: str | None) -> Sheet:
     """The sheet of that title, or else the visible one with the most filled cells."""
-    with warnings.catch_warnings(action="ignore"), closing(_open(name, raw)) as book:  # of styles
+    with silenced(), closing(_open(name, raw)) as book:  # openpyxl warns of styles that it drops
         pages = {page.title: page for page in book.worksheets}
         if title is not None and title not in pages:
             raise DataError(f"{name} has no sheet {show(title)}, only {listing(pages)}.")

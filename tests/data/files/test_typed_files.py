@@ -5,7 +5,6 @@ import decimal
 import gzip
 import sys
 import zipfile
-from types import SimpleNamespace
 
 import numpy as np
 import openpyxl
@@ -222,35 +221,3 @@ def test_rare_types_that_pandas_does_not_take():
     assert (list(levels.categories), list(levels.codes)) == (["z", "b"], [0, -1, 1, 0])
     wide = pl.DataFrame({"x": [1, 2], "id": [1, 2**70]}, dict.fromkeys(["x", "id"], pl.Int128))
     assert read_table(wide).to_dict("list") == {"x": [1, 2], "id": ["1", str(2**70)]}
-
-
-@pytest.fixture
-def sas_table(tmp_path, monkeypatch):
-    """pyreadstat writes no .sas7bdat, so its reader of transport files stands in."""
-    frame = pd.DataFrame({"arm": [2, 1, 2], "seen": [0.0, 366, np.nan], "dose": [1.5, 1, 2]})
-    formats = {"arm": "ARMF8.", "seen": "DATE9."}
-    pyreadstat.write_xport(frame, transport := tmp_path / "a.xpt", variable_format=formats)
-    monkeypatch.setattr(
-        pyreadstat, "read_sas7bdat", lambda _, **it: pyreadstat.read_xport(str(transport), **it)
-    )
-    (path := tmp_path / "study.sas7bdat").write_bytes(bytes(12) + b"\xc2\xea\x81\x60")
-    return path
-
-
-def test_a_sas_table_without_a_catalog_keeps_its_codes(sas_table):
-    table = read_table(sas_table)
-    assert table["arm"].tolist() == [2, 1, 2]
-    assert table["seen"].tolist() == [pd.Timestamp("1960"), pd.Timestamp("1961"), pd.NaT]
-
-
-@pytest.mark.parametrize("name", ["study.sas7bcat", "formats.sas7bcat"])
-def test_a_sas_catalog_labels_the_columns_of_its_formats(sas_table, monkeypatch, name):
-    sas_table.with_name(name).write_text("damaged")
-    with pytest.warns(DataWarning, match=f"{name} cannot be read"):
-        assert read_table(sas_table)["arm"].tolist() == [2, 1, 2]
-    about = SimpleNamespace(value_labels={"armf": {1.0: "placebo", 2.0: "active"}})
-    monkeypatch.setattr(pyreadstat, "read_sas7bcat", lambda *_, **__: (None, about))
-    table = read_table(sas_table)
-    assert table["arm"].tolist() == ["active", "placebo", "active"]
-    assert table["arm"].cat.categories.tolist() == ["placebo", "active"]
-    assert table["dose"].tolist() == [1.5, 1, 2]

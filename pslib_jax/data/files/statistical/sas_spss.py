@@ -3,15 +3,15 @@
 import io
 import re
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pslib_jax._errors import DataError, warn
+from pslib_jax._errors import DataError
 from pslib_jax.data import limits
-from pslib_jax.data.files.labels import apply_labels, whole_numbers
+from pslib_jax.data.files.statistical import catalogs, encodings, endings
+from pslib_jax.data.files.statistical.labels import apply_labels, whole_numbers
 
 # A date is a number with a display format: (formats, seconds in one unit, time 0 or None for a
 # span). pyreadstat's own conversion knows fewer formats, and wraps a span at 24 hours.
@@ -30,6 +30,8 @@ _SPSS_CLOCKS = (
     ("[DM]?TIME", 1, None),
 )
 
+_ENCODING_ERRORS = re.compile("encoding|character set|byte sequence")  # in ReadStat's messages
+
 
 def read_sas_spss(name: str, raw: bytes, kind: str, encoding: str | None) -> pd.DataFrame:
     """The table in a file of the `kind` "sas7bdat", "xport" or "sav".
@@ -45,33 +47,54 @@ def read_sas_spss(name: str, raw: bytes, kind: str, encoding: str | None) -> pd.
         ) from None
     if kind == "xport" and len(re.findall(rb"HEADER RECORD\*{7}MEMB", raw)) > 1:
         raise DataError(f"{name} holds several data sets. Export the study to a file of its own.")
-    reader = partial(getattr(pyreadstat, f"read_{kind}"), disable_datetime_conversion=True)
-
-    def read(**options: Any) -> tuple[pd.DataFrame, Any]:
-        return reader(io.BytesIO(raw), encoding=encoding, **options)
-
+    if kind == "sas7bdat":
+        endings.check_sas_pages(name, raw)
     try:
-        _check_size(name, read, kind)
-        frame, about = read()
+        frame, about = _read(name, raw, kind, encoding)
     except UnicodeDecodeError:
         if encoding is not None:
-            raise
-        warn(
-            f"{name} is not UTF-8, and was read as Windows-1252. If its text is garbled, name its "
-            'encoding, as in read_table(path, encoding="cp1250") or --encoding cp1250.'
-        )
-        return read_sas_spss(name, raw, kind, "cp1252")
-    catalog = _catalog(name, encoding) if kind == "sas7bdat" else {}
-    for i, label in enumerate(frame.columns):
-        shown = (about.original_variable_types.get(label) or "").upper().rstrip("0123456789.")
-        column = _typed(frame.iloc[:, i], shown, _SPSS_CLOCKS if kind == "sav" else _SAS_CLOCKS)
-        labels = about.variable_value_labels.get(label) or catalog.get(shown, {})
-        frame.isetitem(i, apply_labels(column, labels).array)
+            raise encodings.wrong_encoding(name, encoding) from None
+        encodings.report_fallback(name)
+        return read_sas_spss(name, raw, kind, encodings.FALLBACK)
+    except pyreadstat.ReadstatError as error:
+        if _ENCODING_ERRORS.search(str(error)):
+            raise encodings.wrong_encoding(name, encoding) from error
+        raise
+    formats = {
+        title: catalogs.format_name(about.original_variable_types.get(title)) for title in frame
+    }
+    clocks = _SPSS_CLOCKS if kind == "sav" else _SAS_CLOCKS
+    for i, title in enumerate(frame.columns):
+        frame.isetitem(i, _typed(frame.iloc[:, i], formats[title], clocks).array)
+    labels = about.variable_value_labels
+    if kind == "sas7bdat":
+        undated = {title: formats[title] for title in frame if frame[title].dtype.kind not in "mM"}
+        labels = catalogs.read_labels(name, undated, encoding)
+    for i, title in enumerate(frame.columns):
+        frame.isetitem(i, apply_labels(frame.iloc[:, i], labels.get(title, {})).array)
     return frame
 
 
-def _check_size(name: str, read: Any, kind: str) -> None:
-    about = read(metadataonly=True)[1]
+def _read(name: str, raw: bytes, kind: str, encoding: str | None) -> tuple[pd.DataFrame, Any]:
+    """pyreadstat's frame and description of a file that is whole, and within the size limit."""
+    import pyreadstat
+
+    reader = partial(getattr(pyreadstat, f"read_{kind}"), disable_datetime_conversion=True)
+
+    def read(**options: Any) -> tuple[pd.DataFrame, Any]:
+        return reader(io.BytesIO(raw), encoding=encodings.iconv_name(encoding), **options)
+
+    header = read(metadataonly=True)[1]
+    if kind == "xport":
+        endings.check_xport(name, raw, sum(header.variable_storage_width.values()))
+    _check_size(name, header, read, kind)
+    frame, about = read()
+    if kind == "sav":
+        endings.check_rows(name, len(frame), header.number_rows or 0)
+    return frame, about
+
+
+def _check_size(name: str, about: Any, read: Any, kind: str) -> None:
     widths = about.variable_storage_width
     row_bytes = max(sum(max(width, 8) for width in widths.values()), 8)
     rows = about.number_rows or 0
@@ -90,19 +113,3 @@ def _typed(column: pd.Series, shown: str, clocks: Any) -> pd.Series:
             spans = np.round(column.to_numpy(float) * seconds * 1e6).astype("timedelta64[us]")
             return pd.Series(spans if origin is None else np.datetime64(origin, "us") + spans)
     return whole_numbers(column)
-
-
-def _catalog(name: str, encoding: str | None) -> dict[str, Any]:
-    """SAS keeps value labels in a catalog beside the table: the labels of each format in it."""
-    import pyreadstat
-
-    table = Path(name).expanduser()
-    for path in (table.with_suffix(".sas7bcat"), table.with_name("formats.sas7bcat")):
-        if path.is_file():
-            try:
-                sets = pyreadstat.read_sas7bcat(str(path), encoding=encoding)[1].value_labels
-            except (pyreadstat.ReadstatError, UnicodeDecodeError) as error:
-                warn(f"The labels in {path} cannot be read ({error}), so {name} keeps its codes.")
-                return {}
-            return {title.upper(): labels for title, labels in sets.items()}
-    return {}

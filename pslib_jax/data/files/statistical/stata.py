@@ -1,0 +1,78 @@
+"""Stata files, which pandas reads without an extra.
+
+pandas has no public way to choose the encoding, and no public record of a column's stored type,
+of which labels it uses, or of where the rows end.
+"""
+
+import io
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.io.stata import StataReader
+
+from pslib_jax.data.files.arguments import codec_name, report_unicode
+from pslib_jax.data.files.statistical import encodings, endings
+from pslib_jax.data.files.statistical.labels import apply_labels, whole_numbers
+
+_BYTES = "latin-1"  # one character for each byte, so that text can be decoded later
+_SIZED_LABELS = range(110, 117)  # the versions that `check_stata_labels` describes
+_FIRST_UNICODE = 118
+
+
+class _Reader(StataReader):
+    def _set_encoding(self) -> None:
+        self._encoding = _BYTES
+
+
+def read_stata(name: str, raw: bytes, encoding: str | None) -> pd.DataFrame:
+    """The table, with its dates and value labels. `.` and `.a` to `.z` are missing values."""
+    endings.check_stata_tags(name, raw)
+    reader: Any = _Reader(io.BytesIO(raw), convert_categoricals=False)
+    with reader:
+        reader.variable_labels()  # reads the header
+        if reader._format_version in _SIZED_LABELS:
+            rows_end = reader._data_location + reader._nobs * reader._setup_dtype().itemsize
+            endings.check_stata_labels(name, raw, rows_end, reader._byteorder)
+        frame: pd.DataFrame = reader.read()
+        sets = reader.value_labels()
+    labels = [sets.get(title, {}) for title in reader._lbllist]
+    texts = {*frame.columns, *(label for own in labels for label in own.values())}
+    texts.update(*(column.unique() for _, column in frame.items() if column.dtype.kind == "O"))
+    decoded = _decode(name, texts, encoding, reader._format_version >= _FIRST_UNICODE)
+    for i, (stored, own) in enumerate(zip(reader._dtyplist, labels, strict=True)):
+        column = frame.iloc[:, i]
+        if column.dtype.kind == "f" and isinstance(stored, np.dtype) and stored.kind == "i":
+            column = whole_numbers(column)
+        elif column.dtype.kind == "O":
+            column = column.map(lambda cell: decoded.get(cell, cell)) if decoded else column
+            column = column.mask(column == "")
+        own = {code: decoded.get(label, label) for code, label in own.items()}
+        frame.isetitem(i, apply_labels(column, own).array)
+    return frame.rename(columns=decoded)
+
+
+def _decode(name: str, texts: set[Any], encoding: str | None, unicode: bool) -> dict[str, str]:
+    """What each text that is not ASCII stands for.
+
+    A file of Stata 14 or later should be `unicode`, but one that was saved from an older file
+    keeps that file's bytes.
+    """
+    accented = [text for text in texts if isinstance(text, str) and not text.isascii()]
+
+    def attempt(codec: str) -> dict[str, str] | None:
+        try:
+            return {text: text.encode(_BYTES).decode(codec) for text in accented}
+        except UnicodeDecodeError:
+            return None
+
+    codec = encodings.FALLBACK if encoding is None else codec_name(encoding)
+    if (unicode or encoding is None) and (decoded := attempt("utf-8")) is not None:
+        if decoded and encoding is not None:
+            report_unicode(name, encoding)
+        return decoded
+    if (decoded := attempt(codec)) is None:
+        raise encodings.wrong_encoding(name, encoding or "UTF-8 or Windows-1252")
+    if encoding is None:
+        encodings.report_fallback(name)
+    return decoded

@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 
 from pslib_jax._errors import DataError, warn
 from pslib_jax.data.messages import show
-from pslib_jax.data.tokens import MISSING, MISSING_NUMBER, TRUTH, tidy
+from pslib_jax.data.tokens import ID_NAME, MISSING, MISSING_NUMBER, TRUTH, tidy
 
 _OTHER = {".": ",", ",": "."}
 _GAPS = " '\u00a0\u202f\u2009\u2019"  # these only ever separate thousands
@@ -38,7 +38,8 @@ def convert(names: Sequence[str], columns: list[Any], decimal: str | None, sep: 
         text = pc.utf8_trim_whitespace(column)
         cells = _blank(text, MISSING_NUMBER)
         marks = [mark for mark in decimal or ".," if _all_match(cells, _pattern(mark))]
-        if not marks or (cells.null_count == len(cells) and _has_words(text)):
+        only_words = cells.null_count == len(cells) and _has_words(text)
+        if not marks or only_words or _are_padded_identifiers(names[i], cells):
             columns[i] = words(text)
         elif not pc.any(pc.match_substring_regex(cells, "[.,]")).as_py():
             columns[i] = _numbers(cells, ".")
@@ -95,6 +96,13 @@ def _all_match(cells: Any, pattern: str) -> bool:
 
 def _holds(cells: Any, mark: str) -> bool:
     return bool(pc.any(pc.match_substring(cells, mark)).as_py())
+
+
+def _are_padded_identifiers(name: str, cells: Any) -> bool:
+    """Whether these are row names or identifiers, such as 007, whose zeros a number would lose."""
+    if tidy(name) and not ID_NAME.fullmatch(tidy(name)):
+        return False
+    return _all_match(cells, r"^\d+$") and not _all_match(cells, r"^(0$|[1-9])")
 
 
 def _has_words(text: Any) -> bool:

@@ -4,11 +4,12 @@ import csv
 import io
 import re
 from collections import Counter
+from collections.abc import Collection
 from itertools import islice
 from typing import Any
 
 from pslib_jax._errors import DataError, warn
-from pslib_jax.data.files import quotes
+from pslib_jax.data.files import quotes, stored
 from pslib_jax.data.files.csv_rows import Split, read_body
 from pslib_jax.data.files.header import SAMPLE_ROWS, check_header, filled, find_header
 from pslib_jax.data.limits import MAX_FILE_COLUMNS
@@ -22,9 +23,12 @@ _SAMPLE_LINES = 100 * SAMPLE_ROWS  # a row can take many lines
 
 
 def split_text(
-    name: str, text: bytes, sep: str | None, decimal: str | None
+    name: str, text: bytes, sep: str | None, decimal: str | None, as_text: Collection[str]
 ) -> tuple[list[str], list[Any], str]:
-    """The header, Arrow columns and separator of `text`, which is UTF-8 with "\\n" line ends."""
+    """The header, Arrow columns and separator of `text`, which is UTF-8 with "\\n" line ends.
+
+    The columns `as_text` are text, whatever they hold.
+    """
     if hint := re.match(rb'"?sep=([ -~\t])"?\n', text):
         sep, text = sep or hint[1].decode(), text[hint.end() - 1 :]
     split = _choose_split(name, text, sep)
@@ -43,6 +47,7 @@ def split_text(
         header = _complete_header(name, header, body)
     # Columns that plainly hold decimals go straight to floats, which saves most of the memory.
     floats = {i for i in range(split.width) if decimal != "," and _decimals([r[i] for r in body])}
+    floats -= set(stored.positions(header, as_text))
     return header, read_body(name, text, split, floats), split.sep
 
 

@@ -4,9 +4,11 @@ from collections.abc import Sequence
 from statistics import median
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from pslib_jax._errors import DataError, warn
+from pslib_jax.data.files.stored import Contents
 from pslib_jax.data.messages import counted, show
 from pslib_jax.data.tokens import NUMERAL, tidy
 
@@ -65,8 +67,13 @@ def check_header(name: str, rows: Sequence[Row], header: int) -> None:
         )
 
 
-def assemble(name: str, header: Row, columns: Sequence[Any]) -> pd.DataFrame:
-    """The frame of a file's typed columns, less empty margins, with row names as its index."""
+def assemble(
+    name: str, header: Row, columns: Sequence[Any], stored: dict[int, np.ndarray]
+) -> Contents:
+    """The frame of a file's typed columns, less empty margins, with row names as its index.
+
+    `stored` has the cells of some columns, by position, and loses the same rows.
+    """
     frame = pd.DataFrame(dict(enumerate(columns)), copy=False)
     labels = [" ".join(tidy(cell).splitlines()) for cell in header]
     present = frame.notna()
@@ -75,6 +82,7 @@ def assemble(name: str, header: Row, columns: Sequence[Any]) -> pd.DataFrame:
     # In a lone column, a row that says "NA" is a missing value and not an empty row.
     if len(kept) > 1 and not occupied.all():
         frame = frame[occupied].reset_index(drop=True)
+        stored = {i: cells[occupied.to_numpy()] for i, cells in stored.items()}
     if len(kept) < len(labels):
         frame = frame[kept]
     if len(kept) > 1 and len(frame) > 1:
@@ -84,7 +92,8 @@ def assemble(name: str, header: Row, columns: Sequence[Any]) -> pd.DataFrame:
         if first.dtype.kind != "f" or (first % 1 == 0).all():
             frame = frame.set_index(kept.pop(0)).rename_axis(None)
     frame.columns = pd.Index([labels[i] or f"column {i + 1}" for i in kept])
-    return frame
+    named = zip(kept, frame.columns, strict=True)
+    return Contents(frame, {title: stored[i] for i, title in named if i in stored})
 
 
 def _numerals(row: Row) -> int:

@@ -1,7 +1,7 @@
 """The one reader behind fitting, prediction and the command."""
 
 import os
-from collections.abc import Iterable, Mapping, Sized
+from collections.abc import Collection, Iterable, Mapping, Sized
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,6 +11,7 @@ import pandas as pd
 from pslib_jax._errors import DataError
 from pslib_jax.data.files.arguments import Arguments
 from pslib_jax.data.files.contents import read_bytes
+from pslib_jax.data.files.stored import Contents, as_text, positions
 from pslib_jax.data.messages import listing
 
 _FOREIGN = {
@@ -66,23 +67,35 @@ def read_table(
     Returns:
         A pandas frame. One that was passed in comes back as it is, unless `decimal` is given.
     """
-    arguments = Arguments(sep, decimal, encoding, sheet)
-    if isinstance(source, str | os.PathLike):
-        return read_path(source, arguments)
+    return read_with_cells(
+        source, (), sep=sep, decimal=decimal, encoding=encoding, sheet=sheet
+    ).frame
+
+
+def read_with_cells(
+    source: Any,
+    names: Collection[str],
+    others: Iterable[str | os.PathLike[str]] = (),
+    **options: str | None,
+) -> Contents:
+    """The frame of `read_table`, and the columns `names` as a file stores them.
+
+    Those are the text in a text table or a workbook, and the codes under value labels. Any other
+    column is stored as the frame has it, and gets no entry. `others` are files that are read with
+    the same `options`, so an option may be meant for one of them.
+    """
+    arguments = Arguments(**options)
     arguments.check()
+    if isinstance(source, str | os.PathLike):
+        return _read_file(os.fspath(source), arguments, names, [*map(os.fspath, others)])
     frame = _from_memory(source)
     arguments.report_unused("a table in memory", used=())
-    return _with_decimal_mark(frame, decimal)
+    return Contents(_with_decimal_mark(frame, arguments.decimal), {})
 
 
-def read_path(
-    path: str | os.PathLike[str],
-    arguments: Arguments,
-    others: Iterable[str | os.PathLike[str]] = (),
-) -> pd.DataFrame:
-    """The table in a file. It may leave an argument to the `others` that are read with the same."""
-    arguments.check()
-    name = os.fspath(path)
+def _read_file(
+    name: str, arguments: Arguments, names: Collection[str], others: list[str]
+) -> Contents:
     if (suffix := _suffix(name)) in _FOREIGN:
         raise DataError(
             f"Cannot read {suffix} files such as {name}. Save the table as CSV, .xlsx, .parquet "
@@ -90,11 +103,11 @@ def read_path(
         )
     raw = read_bytes(name)
     kind = _kind(name, raw)
-    kinds = [kind, *(_kind(os.fspath(other)) for other in others if os.fspath(other) != name)]
+    kinds = [kind, *(_kind(other) for other in others if other != name)]
     arguments.report_unused(name, {use for each in kinds for use in _FORMATS[each].uses})
     if kind != "text":
         try:
-            return _read_typed(name, raw, kind, arguments)
+            return _read_typed(name, raw, kind, arguments, names)
         except (DataError, MemoryError, Warning):
             raise
         except Exception as error:  # each library has its own many ways to reject a damaged file
@@ -106,10 +119,11 @@ def read_path(
     from pslib_jax.data.files.header import assemble
 
     raw = decoding.to_utf8(name, raw, arguments.encoding)
-    header, columns, sep = delimited.split_text(name, raw, arguments.sep, arguments.decimal)
+    header, columns, sep = delimited.split_text(name, raw, arguments.sep, arguments.decimal, names)
     del raw  # in a large file the text outweighs the table
+    stored = {i: as_text(columns[i].to_pylist()) for i in positions(header, names)}
     cells.convert(header, columns, arguments.decimal, sep)
-    return assemble(name, header, columns)
+    return assemble(name, header, columns, stored)
 
 
 def _from_memory(source: Any) -> pd.DataFrame:
@@ -167,11 +181,14 @@ def _kind(name: str, raw: bytes = b"") -> str:
     return kinds[0] if kinds else "text"
 
 
-def _read_typed(name: str, raw: bytes, kind: str, arguments: Arguments) -> pd.DataFrame:
+def _read_typed(
+    name: str, raw: bytes, kind: str, arguments: Arguments, names: Collection[str]
+) -> Contents:
     if kind == "workbook":
         from pslib_jax.data.files.workbook import read_workbook
 
-        return read_workbook(name, raw, arguments.sheet, arguments.decimal)
+        return read_workbook(name, raw, arguments.sheet, arguments.decimal, names)
+    codes: dict[str, np.ndarray] = {}
     if kind == "parquet":
         from pslib_jax.data.files.arrow import read_parquet
 
@@ -179,12 +196,12 @@ def _read_typed(name: str, raw: bytes, kind: str, arguments: Arguments) -> pd.Da
     elif kind == "stata":
         from pslib_jax.data.files.statistical.stata import read_stata
 
-        frame = read_stata(name, raw, arguments.encoding)
+        frame, codes = read_stata(name, raw, arguments.encoding, names)
     else:
         from pslib_jax.data.files.statistical.sas_spss import read_sas_spss
 
-        frame = read_sas_spss(name, raw, kind, arguments.encoding)
-    return _with_decimal_mark(frame, arguments.decimal)
+        frame, codes = read_sas_spss(name, raw, kind, arguments.encoding, names)
+    return Contents(_with_decimal_mark(frame, arguments.decimal), codes)
 
 
 def _with_decimal_mark(frame: pd.DataFrame, decimal: str | None) -> pd.DataFrame:

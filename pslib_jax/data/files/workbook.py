@@ -1,6 +1,7 @@
 """The table in an Excel workbook. Only text cells are guessed at; the others keep their values."""
 
 import datetime
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import pandas as pd
 import pyarrow as pa
 
 from pslib_jax._errors import DataError
-from pslib_jax.data.files import cells
+from pslib_jax.data.files import cells, stored
 from pslib_jax.data.files.header import SAMPLE_ROWS, assemble, check_header, find_header
 from pslib_jax.data.files.sheets import read_sheet
 from pslib_jax.data.tokens import MISSING_NUMBER
@@ -16,7 +17,9 @@ from pslib_jax.data.tokens import MISSING_NUMBER
 Cells = dict[int, Any]  # by row
 
 
-def read_workbook(name: str, raw: bytes, title: str | None, decimal: str | None) -> pd.DataFrame:
+def read_workbook(
+    name: str, raw: bytes, title: str | None, decimal: str | None, names: Collection[str]
+) -> stored.Contents:
     """The table on the named sheet, or else on the visible one with the most cells."""
     sheet = read_sheet(name, raw, title)
     grid = [sheet.columns.get(i, {}) for i in range(max(sheet.columns) + 1)]
@@ -32,7 +35,11 @@ def read_workbook(name: str, raw: bytes, title: str | None, decimal: str | None)
     guessed = [pa.array(list(text.values()), pa.string()) for text in texts]
     cells.convert(rows[at], guessed, decimal, None)
     columns = [_column(*parts, height) for parts in zip(body, texts, guessed, strict=True)]
-    return assemble(name, rows[at], columns)
+    kept = {
+        i: stored.as_text(map(body[i].get, range(height)))
+        for i in stored.positions(rows[at], names)
+    }
+    return assemble(name, rows[at], columns, kept)
 
 
 def _texts(column: Cells) -> Cells:

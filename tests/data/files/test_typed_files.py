@@ -4,7 +4,6 @@ import datetime
 import decimal
 import gzip
 import sys
-import zipfile
 
 import numpy as np
 import openpyxl
@@ -19,6 +18,7 @@ from pslib_jax import DataError, DataWarning
 from pslib_jax.data.columns.table import Table
 from pslib_jax.data.columns.values import as_covariate
 from pslib_jax.data.files.reading import read_table
+from tests.data.files.writers import rewrite_workbook
 
 
 def covariate(source, name="x"):
@@ -87,13 +87,8 @@ def test_a_hidden_sheet_is_read_only_by_name(tmp_path):
     ids=["wrong dimensions", "strict"],
 )
 def test_workbooks_as_other_programs_write_them(tmp_path, changes):
-    workbook([4, 5, 6]).save(first := tmp_path / "first.xlsx")
-    with zipfile.ZipFile(first) as old, zipfile.ZipFile(path := tmp_path / "a.xlsx", "w") as new:
-        for member in old.namelist():
-            content = old.read(member)
-            for before, after in changes.items():
-                content = content.replace(before, after)
-            new.writestr(member, content)
+    workbook([4, 5, 6]).save(path := tmp_path / "a.xlsx")
+    rewrite_workbook(path, changes)
     assert read_table(path)["x"].tolist() == [4, 5, 6]
 
 

@@ -2,12 +2,13 @@
 
 import re
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pslib_jax.data.files.stored import Contents, positions
 from pslib_jax.data.tokens import tidy
 
 _NO_ANSWER = re.compile(
@@ -18,7 +19,21 @@ _NO_ANSWER = re.compile(
 _NINES = re.compile(r"-?9+[6-9]|-?9")
 
 
-def apply_labels(column: pd.Series, labels: Mapping[Any, str]) -> pd.Series:
+def with_labels(
+    frame: pd.DataFrame, labels: Sequence[Mapping[Any, str]], names: Collection[str]
+) -> Contents:
+    """Give each column its labels. The codes are kept of the columns `names` that change."""
+    wanted, codes = positions(frame.columns, names), {}
+    for i, own in enumerate(labels):
+        column = frame.iloc[:, i]
+        if (labelled := _apply_labels(column, own)) is not column:
+            if i in wanted:
+                codes[frame.columns[i]] = column.to_numpy(object, na_value=None)
+            frame.isetitem(i, labelled.array)
+    return Contents(frame, codes)
+
+
+def _apply_labels(column: pd.Series, labels: Mapping[Any, str]) -> pd.Series:
     """A factor in the order of its codes if each has a label, and otherwise the codes.
 
     Among numbers, a code that stands for no answer, such as 999 "refused", becomes its label, so

@@ -2,6 +2,7 @@
 
 import io
 import re
+from collections.abc import Collection
 from functools import partial
 from typing import Any
 
@@ -11,7 +12,8 @@ import pandas as pd
 from pslib_jax._errors import DataError
 from pslib_jax.data import limits
 from pslib_jax.data.files.statistical import catalogs, encodings, endings
-from pslib_jax.data.files.statistical.labels import apply_labels, whole_numbers
+from pslib_jax.data.files.statistical.labels import whole_numbers, with_labels
+from pslib_jax.data.files.stored import Contents
 
 # A date is a number with a display format: (formats, seconds in one unit, time 0 or None for a
 # span). pyreadstat's own conversion knows fewer formats, and wraps a span at 24 hours.
@@ -33,7 +35,9 @@ _SPSS_CLOCKS = (
 _ENCODING_ERRORS = re.compile("encoding|character set|byte sequence")  # in ReadStat's messages
 
 
-def read_sas_spss(name: str, raw: bytes, kind: str, encoding: str | None) -> pd.DataFrame:
+def read_sas_spss(
+    name: str, raw: bytes, kind: str, encoding: str | None, names: Collection[str]
+) -> Contents:
     """The table in a file of the `kind` "sas7bdat", "xport" or "sav".
 
     SAS's special missing values and SPSS's declared ones are missing values.
@@ -55,7 +59,7 @@ def read_sas_spss(name: str, raw: bytes, kind: str, encoding: str | None) -> pd.
         if encoding is not None:
             raise encodings.wrong_encoding(name, encoding) from None
         encodings.report_fallback(name)
-        return read_sas_spss(name, raw, kind, encodings.FALLBACK)
+        return read_sas_spss(name, raw, kind, encodings.FALLBACK, names)
     except pyreadstat.ReadstatError as error:
         if _ENCODING_ERRORS.search(str(error)):
             raise encodings.wrong_encoding(name, encoding) from error
@@ -70,9 +74,7 @@ def read_sas_spss(name: str, raw: bytes, kind: str, encoding: str | None) -> pd.
     if kind == "sas7bdat":
         undated = {title: formats[title] for title in frame if frame[title].dtype.kind not in "mM"}
         labels = catalogs.read_labels(name, undated, encoding)
-    for i, title in enumerate(frame.columns):
-        frame.isetitem(i, apply_labels(frame.iloc[:, i], labels.get(title, {})).array)
-    return frame
+    return with_labels(frame, [labels.get(title, {}) for title in frame], names)
 
 
 def _read(name: str, raw: bytes, kind: str, encoding: str | None) -> tuple[pd.DataFrame, Any]:

@@ -5,6 +5,7 @@ of which labels it uses, or of where the rows end.
 """
 
 import io
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,8 @@ from pandas.io.stata import StataReader
 
 from pslib_jax.data.files.arguments import codec_name, report_unicode
 from pslib_jax.data.files.statistical import encodings, endings
-from pslib_jax.data.files.statistical.labels import apply_labels, whole_numbers
+from pslib_jax.data.files.statistical.labels import whole_numbers, with_labels
+from pslib_jax.data.files.stored import Contents
 
 _BYTES = "latin-1"  # one character for each byte, so that text can be decoded later
 _SIZED_LABELS = range(110, 117)  # the versions that `check_stata_labels` describes
@@ -25,7 +27,7 @@ class _Reader(StataReader):
         self._encoding = _BYTES
 
 
-def read_stata(name: str, raw: bytes, encoding: str | None) -> pd.DataFrame:
+def read_stata(name: str, raw: bytes, encoding: str | None, names: Collection[str]) -> Contents:
     """The table, with its dates and value labels. `.` and `.a` to `.z` are missing values."""
     endings.check_stata_tags(name, raw)
     reader: Any = _Reader(io.BytesIO(raw), convert_categoricals=False)
@@ -40,16 +42,16 @@ def read_stata(name: str, raw: bytes, encoding: str | None) -> pd.DataFrame:
     texts = {*frame.columns, *(label for own in labels for label in own.values())}
     texts.update(*(column.unique() for _, column in frame.items() if column.dtype.kind == "O"))
     decoded = _decode(name, texts, encoding, reader._format_version >= _FIRST_UNICODE)
-    for i, (stored, own) in enumerate(zip(reader._dtyplist, labels, strict=True)):
+    for i, stored in enumerate(reader._dtyplist):
         column = frame.iloc[:, i]
         if column.dtype.kind == "f" and isinstance(stored, np.dtype) and stored.kind == "i":
             column = whole_numbers(column)
         elif column.dtype.kind == "O":
             column = column.map(lambda cell: decoded.get(cell, cell)) if decoded else column
             column = column.mask(column == "")
-        own = {code: decoded.get(label, label) for code, label in own.items()}
-        frame.isetitem(i, apply_labels(column, own).array)
-    return frame.rename(columns=decoded)
+        frame.isetitem(i, column.array)
+    labels = [{code: decoded.get(label, label) for code, label in own.items()} for own in labels]
+    return with_labels(frame.rename(columns=decoded), labels, names)
 
 
 def _decode(name: str, texts: set[Any], encoding: str | None, unicode: bool) -> dict[str, str]:

@@ -8,9 +8,10 @@ import inspect
 import re
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
+from functools import cache
 from typing import Any
 
 
@@ -31,6 +32,7 @@ Warnings = dict[str, type[Warning]]
 
 _collected: ContextVar[Warnings | None] = ContextVar("collected", default=None)
 _kept: ContextVar[Warnings | None] = ContextVar("kept", default=None)
+_show: ContextVar[Callable[[str], None] | None] = ContextVar("show", default=None)
 
 
 def warn(message: str, category: type[Warning] = DataWarning) -> None:
@@ -39,6 +41,9 @@ def warn(message: str, category: type[Warning] = DataWarning) -> None:
         record[message] = category
     if (held_back := _collected.get()) is not None:
         held_back[message] = category
+        return
+    if (show := _show.get()) is not None:
+        show(message)
         return
     frame, depth = inspect.currentframe(), 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith("pslib_jax."):
@@ -77,6 +82,16 @@ def kept() -> Iterator[Warnings]:
         yield found
     finally:
         _kept.reset(keeping)
+
+
+@contextmanager
+def shown_by(show: Callable[[str], None]) -> Iterator[None]:
+    """Hand the text of each of the block's warnings to `show`, once, whatever the filters say."""
+    token = _show.set(cache(show))
+    try:
+        yield
+    finally:
+        _show.reset(token)
 
 
 class _ThisThread(threading.local):

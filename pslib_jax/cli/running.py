@@ -2,11 +2,9 @@
 
 import argparse
 import sys
-import warnings
 from collections.abc import Sequence
-from typing import Any
 
-from pslib_jax._errors import DataError, DataWarning, InferenceWarning, kept
+from pslib_jax._errors import DataError, kept, shown_by
 from pslib_jax._version import __version__
 from pslib_jax.cli import fit, options, predict, report, select, simulate, streams
 from pslib_jax.cli.interrupts import exit_on_interrupt
@@ -51,10 +49,7 @@ def _run(argv: Sequence[str] | None) -> None:
     streams.decode_arguments(args)
     if sys.stdout is None and args.out is None:
         raise DataError("The standard output is closed. Name a folder for the results with --out.")
-    with exit_on_interrupt(), warnings.catch_warnings(), kept():
-        warnings.showwarning = _show_warning
-        for category in (DataWarning, InferenceWarning):
-            warnings.simplefilter("default", category)
+    with exit_on_interrupt(), shown_by(show_warning), kept():
         args.run(args)
 
 
@@ -80,5 +75,5 @@ def _fail(message: str) -> int:
     return FAILED
 
 
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+def show_warning(message: str) -> None:
     print(f"pslib: warning: {message}", file=sys.stderr)

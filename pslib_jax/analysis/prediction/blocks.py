@@ -8,13 +8,14 @@ interrupted.
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, nullcontext
-from functools import cache
-from typing import Any, TypeVar
+from contextlib import nullcontext
+from contextvars import copy_context
+from typing import TypeVar
 
 import numpy as np
 
 from pslib_jax.analysis.sampling.progress import stage_bar
+from pslib_jax.smc.blas import one_blas_thread
 from pslib_jax.smc.threads import num_cores
 
 Item = TypeVar("Item")
@@ -59,25 +60,18 @@ def map_with_progress(
     def run(task: slice) -> list[Result]:
         return [function(block) for block in blocks[task]]
 
-    # BLAS's own threads would crowd out these.
-    with ThreadPoolExecutor(max(threads, 1)) as pool, _one_blas_thread(threads > 1):
+    def run_for_caller(task: slice) -> list[Result]:
+        return context.copy().run(run, task)
+
+    # The caller's context gathers its warnings. BLAS's own threads would crowd out these.
+    context = copy_context()
+    blas = one_blas_thread(of_scipy=False) if threads > 1 else nullcontext()
+    with blas, ThreadPoolExecutor(max(threads, 1)) as pool:
         try:
-            parts = (pool.map if threads > 1 else map)(run, tasks)
+            parts = pool.map(run_for_caller, tasks) if threads > 1 else map(run, tasks)
             return [it for part in with_progress(parts, len(tasks), label) for it in part]
         finally:
             pool.shutdown(cancel_futures=True)
-
-
-def _one_blas_thread(wanted: bool) -> AbstractContextManager[object]:
-    return _libraries().limit(limits=1, user_api="blas") if wanted else nullcontext()
-
-
-@cache
-def _libraries() -> Any:
-    """Those that are loaded. Only NumPy's matters here, so SciPy's need not be imported."""
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController()
 
 
 def sum_blocks(

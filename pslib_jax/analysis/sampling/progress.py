@@ -7,6 +7,7 @@ from functools import cache
 from typing import Any
 
 from pslib_jax.analysis.sampling.problem import PosedProblem
+from pslib_jax.smc.blas import one_blas_thread
 from pslib_jax.smc.loops import Progress
 
 # Work is counted in likelihood terms, about a nanosecond each. A stage with more than `_LONG` is
@@ -42,15 +43,20 @@ def blas_threads(size: int) -> AbstractContextManager[Any]:
 
     On small ones its threads mostly wait, and they would crowd out the sampler's own.
     """
-    return _libraries().limit(limits=1, user_api="blas") if size < _LARGE_MATRIX else nullcontext()
+    return one_blas_thread(of_scipy=True) if size < _LARGE_MATRIX else nullcontext()
 
 
 @cache
-def _libraries() -> Any:
-    import scipy.linalg  # noqa: F401  it brings a BLAS of its own
-    from threadpoolctl import ThreadpoolController
+def bar_class() -> Any:
+    """tqdm, without the thread that it leaves running and without its lock between processes,
+    which would settle the start method of the host's `multiprocessing`."""
+    from tqdm.std import TqdmDefaultWriteLock, tqdm
 
-    return ThreadpoolController()
+    class Bar(tqdm):
+        monitor_interval = 0
+
+    Bar.set_lock(TqdmDefaultWriteLock.th_lock)  # type: ignore[attr-defined]
+    return Bar
 
 
 @contextmanager
@@ -64,11 +70,9 @@ def stage_bar(show: bool | None) -> Iterator[Progress]:
         if not visible:
             return
         if bar is None or bar.desc != stage or done < bar.n:
-            from tqdm import tqdm
-
             if bar is not None:
                 bar.close()
-            bar = tqdm(desc=stage, total=total, unit="step", leave=False)
+            bar = bar_class()(desc=stage, total=total, unit="step", leave=False)
         bar.update(done - bar.n)
 
     try:

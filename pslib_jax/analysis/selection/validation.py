@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from tqdm import tqdm
 
 from pslib_jax._errors import DataError, collected, repeat
 from pslib_jax._options import ModelOptions, TableOptions, split_options
@@ -19,6 +18,7 @@ from pslib_jax.analysis.assessment.scores import for_scoring, score_subjects, wi
 from pslib_jax.analysis.prediction import caveats
 from pslib_jax.analysis.prediction.units import Units
 from pslib_jax.analysis.result import Fit
+from pslib_jax.analysis.sampling.progress import bar_class
 from pslib_jax.data.outcomes.weights import are_counts
 from pslib_jax.data.study.loading import load_study
 from pslib_jax.data.study.study import Study
@@ -194,6 +194,6 @@ def quiet_fit(study: Study, model: ModelOptions) -> Fit:
     return fitting.fit_study(study, model, progress=False)
 
 
-def progress_bar(num_fits: int, progress: bool | None) -> tqdm:
+def progress_bar(num_fits: int, progress: bool | None) -> Any:
     hidden = None if progress is None else not progress
-    return tqdm(total=num_fits, desc="fitting", unit="fit", leave=False, disable=hidden)
+    return bar_class()(total=num_fits, desc="fitting", unit="fit", leave=False, disable=hidden)

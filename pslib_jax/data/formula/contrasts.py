@@ -53,13 +53,18 @@ def _blocks(terms: list[tuple[int, ...]], factors: Sequence[Evaluated]) -> list[
         return [[[(i, spans[i]) for i in term]] for term in terms]
     # Which factors of an interaction keep all their levels depends on the other terms, but not on
     # the data. So formulaic decides it on a stand-in of two rows, whatever the real size.
-    from formulaic import Formula
+    from formulaic import Formula, ModelSpec
+    from formulaic.parser.types import Factor
 
     check_design(0, len(terms) + 1)
     check_design(0, 2 ** max(sum(spans[i] for i in term) for term in terms))
     stand_in = {f"f{i}": pd.Categorical([0, 1]) if s else [0.0, 1.0] for i, s in enumerate(spans)}
     texts = ["1", *(":".join(f"f{i}" for i in term) for term in terms)]
-    matrix: Any = Formula(texts, _ordering="none").get_model_matrix(pd.DataFrame(stand_in))
+    # Left to find the levels, pandas would for a moment ignore every thread's `UserWarning`.
+    levels = Factor.Kind.CATEGORICAL, {"categories": [0, 1]}
+    known = {f"f{i}": levels for i, s in enumerate(spans) if s}
+    spec = ModelSpec(Formula(texts, _ordering="none"), encoder_state=known)  # type: ignore[arg-type]
+    matrix: Any = spec.get_model_matrix(pd.DataFrame(stand_in))
     return [
         [[(int(f.factor.expr[1:]), f.reduced) for f in part.factors] for part in term.scoped_terms]
         for term in matrix.model_spec.structure[1:]

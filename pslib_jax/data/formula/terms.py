@@ -2,11 +2,10 @@
 
 import difflib
 import re
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from pslib_jax._errors import DataError, warn
+from pslib_jax._errors import DataError, silenced, warn
 from pslib_jax.data.columns.table import Table
 from pslib_jax.data.formula.dialects import advice_on_signs, refuse_foreign_calls
 from pslib_jax.data.formula.sources import Source, column_term, is_bare, quote, read_source
@@ -90,7 +89,7 @@ def _formulaic_terms(
     from pslib_jax.data.formula.algebra import expand
 
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with silenced():  # Python's parser warns of a stray backslash in a string
             parsed, absent = expand(hidden, available)
     except DataError:
         raise

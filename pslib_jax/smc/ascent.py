@@ -18,6 +18,9 @@ from pslib_jax.smc.loops import Progress
 _AFTER_SUCCESS, _AFTER_OVERSHOOT, _AFTER_FAILURE = 1.5, 0.8, 0.4
 _SMALLEST_STEP = 1e-9
 _LEAST_WITH_SLACK = 0.1  # the step size after a success, where the objective is not exact
+# An objective with slack lets two steps undo each other for ever. So after this many iterations,
+# each step that widens the gap just after one has narrowed it lowers the largest step size.
+_PATIENCE, _AFTER_SETBACK = 20, 0.8
 _ROUNDING = 16  # of the objective, in units of its last digit
 
 
@@ -32,6 +35,8 @@ class Ascent(NamedTuple):
     position: Any
     evaluation: Evaluation
     step_size: Array
+    largest_step: Array
+    came_nearer: Array  # whether the last trial narrowed the gap
     iteration: Array
     converged: Array
     done: Array
@@ -53,16 +58,19 @@ def _step(task: _Task, state: Ascent, evaluate: Callable[[Any, Any], Evaluation]
     holds = result.value >= best.value - rounding - task.slack * xp.where(nearer, 1, step_size)
     # The first evaluation is kept even if it failed, so that the failure is what is returned.
     accept = (xp.isfinite(result.value + result.gap) & holds) | (state.iteration == 0)
+    is_setback = accept & ~nearer & state.came_nearer
+    lowered = xp.maximum(state.largest_step * _AFTER_SETBACK, _LEAST_WITH_SLACK)
+    largest = xp.where(is_setback & (state.iteration >= _PATIENCE), lowered, state.largest_step)
     position, best = select(accept, (trial, result), (state.position, best))
 
     change = xp.where(accept, xp.where(nearer, _AFTER_SUCCESS, _AFTER_OVERSHOOT), _AFTER_FAILURE)
     least = xp.where(accept & (task.slack > 0), _LEAST_WITH_SLACK, 0.0)
-    step_size = xp.clip(step_size * change, least, 1)
+    step_size = xp.clip(step_size * change, least, largest)
     iteration = state.iteration + 1
     converged = best.gap < task.tolerance
     stuck = (step_size < _SMALLEST_STEP) | ~xp.isfinite(best.value)
     done = converged | stuck | (iteration >= task.max_iterations)
-    return Ascent(position, best, step_size, iteration, converged, done)
+    return Ascent(position, best, step_size, largest, nearer, iteration, converged, done)
 
 
 def ascend(
@@ -85,7 +93,7 @@ def ascend(
     # A made-up evaluation sends the first step to the start, so `evaluate` is compiled only once.
     output = placeholder(lambda *arguments: evaluate(*arguments).output, problem, start)
     before = Evaluation(xp.zeros((), dtype), start, xp.full((), xp.inf, dtype), output)
-    no = xp.zeros((), bool)
-    state = Ascent(start, before, xp.ones((), dtype), xp.zeros((), xp.int32), no, no)
+    no, whole = xp.zeros((), bool), xp.ones((), dtype)
+    state = Ascent(start, before, whole, whole, no, xp.zeros((), xp.int32), no, no)
     task = _Task(problem, tolerance, max_iterations, slack)
     return repeat_until_done(_step, task, state, stage=stage, progress=progress, evaluate=evaluate)

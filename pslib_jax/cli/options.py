@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import argparse
 import os
+from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from pslib_jax._errors import DataError
 from pslib_jax._options import FIELDS
 
 if TYPE_CHECKING:
+    import numpy as np
     import pandas as pd
 
 
@@ -21,6 +23,13 @@ def probability(text: str) -> float:
 
 
 def add_file_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument_group("choosing rows").add_argument(
+        "--where",
+        nargs="+",
+        action="append",
+        metavar=("COL", "VALUE"),
+        help="use only the rows that have one of these values; repeat to require several columns",
+    )
     add = parser.add_argument_group("reading the file (default: detected)").add_argument
     add("--sep", metavar="CHAR", help="the field separator; 'tab' for a tab")
     add("--decimal", metavar="CHAR", help="the decimal mark")
@@ -28,11 +37,49 @@ def add_file_options(parser: argparse.ArgumentParser) -> None:
     add("--sheet", metavar="NAME", help="the sheet of a workbook")
 
 
-def read_file(path: Path, args: argparse.Namespace) -> pd.DataFrame:
-    from pslib_jax.data.files.reading import read_table
+class Rows(NamedTuple):
+    """The rows of a file that --where selects."""
 
-    sep = "\t" if args.sep in ("tab", r"\t") else args.sep
-    return read_table(path, sep=sep, decimal=args.decimal, encoding=args.encoding, sheet=args.sheet)
+    frame: pd.DataFrame
+    positions: np.ndarray  # in the file, from 0
+    cells: dict[str, np.ndarray]  # of some columns, the file's own text
+
+
+def read_rows(
+    path: Path, args: argparse.Namespace, labels: Sequence[str], also: Sequence[str] = ()
+) -> Rows:
+    """Read a file. The columns `labels` keep their spelling, and those in `also` get `cells`."""
+    import numpy as np
+
+    from pslib_jax.data.columns.selection import select_rows
+    from pslib_jax.data.columns.table import with_labels
+    from pslib_jax.data.files.reading import read_with_cells
+
+    conditions = [(name, values) for name, *values in args.where or ()]
+    if not all(values for _, values in conditions):
+        args.parser.error("--where takes a column and its values, such as --where PARAMCD OS")
+    frame, cells = read_with_cells(
+        path,
+        [*labels, *also, *(name for name, _ in conditions)],
+        [file for file in (args.file, getattr(args, "test", None)) if file is not None],
+        sep="\t" if args.sep in ("tab", r"\t") else args.sep,
+        decimal=args.decimal,
+        encoding=args.encoding,
+        sheet=args.sheet,
+    )
+    frame = with_labels(frame, cells, labels)
+    if not conditions:
+        return Rows(frame, np.arange(len(frame)), cells)
+    frame, positions = select_rows(frame, conditions, cells)
+    return Rows(frame, positions, {name: own[positions] for name, own in cells.items()})
+
+
+def read_file(path: Path, args: argparse.Namespace) -> pd.DataFrame:
+    """The table that a fit with these options is given."""
+    from pslib_jax.data.study.loading import label_columns
+
+    has_causes = getattr(args, "competing", False) or getattr(args, "censored", None) is not None
+    return read_rows(path, args, [*label_columns(args), *[args.event_col] * has_causes]).frame
 
 
 def add_column_options(parser: argparse.ArgumentParser, or_saved: bool = False) -> None:
@@ -98,7 +145,7 @@ def settle(args: argparse.Namespace, several: bool) -> None:
     """What argparse cannot: find a FILE that follows a list, and see what implies --learned."""
     if args.file is None:
         names = ["static", "strata", "censored", *["formula"] * several]
-        lists = [getattr(args, name, None) or [] for name in names]
+        lists = [getattr(args, name, None) or [] for name in names] + (args.where or [])
         found = [(own, item) for own in lists for item in own if os.path.isfile(item)]
         if len(found) != 1:
             args.parser.error("FILE is missing or not found; put it before the options")

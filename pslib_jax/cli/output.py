@@ -63,8 +63,12 @@ def as_text(value: Any) -> Any:
 
 def write_csv(table: pd.DataFrame, path: Path | None) -> None:
     """Write a table, without its index, to a UTF-8 file or else to stdout."""
-    texts = [name for name in table.columns if table[name].dtype.kind not in "biufmM"]
-    safe = table.assign(**{name: table[name].map(as_text) for name in texts})
+    import pandas as pd
+
+    safe = table.copy(deep=False)
+    for name in table.columns:
+        if table[name].dtype.kind not in "biufmM":  # as objects, integers do not become floats
+            safe[name] = pd.Series([as_text(it) for it in table[name]], table.index, object)
     if path is None:
         safe.to_csv(sys.stdout, index=False, lineterminator="\n")
     else:

@@ -68,11 +68,12 @@ def run(args: argparse.Namespace) -> None:
     import pandas as pd
 
     from pslib_jax.analysis.competing import load
-    from pslib_jax.data.columns.table import Table
 
     if args.quantity == "median" and args.times:
         raise DataError("--times does not apply to --quantity median.")
-    fit, table = load(args.fit), options.read_file(args.file, args)
+    fit = load(args.fit)
+    schema = next(iter(output.fits_of(fit).values()))._study.schema
+    rows = options.read_rows(args.file, args, schema.label_columns(), [args.id] if args.id else [])
     competing = None not in output.fits_of(fit)
     args.quantity = args.quantity or (INCIDENCE if competing else "survival")
     if args.quantity not in ("survival", INCIDENCE) and competing:
@@ -81,8 +82,8 @@ def run(args: argparse.Namespace) -> None:
         raise DataError(f"--quantity {INCIDENCE} needs the result of pslib fit --competing.")
     if args.cause is not None and args.quantity != INCIDENCE:
         raise DataError(f"--cause applies only to --quantity {INCIDENCE}.")
-    labels = Table(table).column(args.id, "--id") if args.id else range(1, len(table) + 1)
-    table = table.set_axis(pd.Index(labels, name="subject"))
+    table = rows.frame.set_axis(pd.Index(_subjects(rows, args.id), name="subject"))
+    table.attrs = {}  # its index no longer counts the file's rows from 0
     output.prepare_folder(args.out, [TABLE, PLOT], [args.fit, args.file])
     if args.quantity == INCIDENCE:
         causes = fit.fits if args.cause is None else [args.cause]
@@ -92,6 +93,21 @@ def run(args: argparse.Namespace) -> None:
     output.write_csv(result, args.out and args.out / TABLE)
     if args.out is not None:
         output.write_plot(lambda: _plot(fit, table, args), args.out / PLOT)
+
+
+def _subjects(rows: options.Rows, name: str | None) -> Any:
+    """Each row's number in the file, or its identifier as the file has it."""
+    import pandas as pd
+
+    from pslib_jax.data.columns.table import Table
+
+    if not name:
+        return rows.positions + 1
+    table = Table(rows.frame)
+    column = table.column(name, "--id")
+    cells = rows.cells.get(table.require(name, "--id"))
+    is_text = cells is not None and pd.api.types.infer_dtype(cells) == "string"
+    return cells if is_text else column
 
 
 def _predict(

@@ -3,9 +3,10 @@
 import gc
 import os
 import sys
+import warnings
 from importlib.metadata import version
 
-from pslib_jax.cli.running import main
+from pslib_jax.cli.running import main, show_warning
 from pslib_jax.cli.streams import occupy_closed_descriptors
 
 _OLDER_EMITTERS = "xla_cpu_use_fusion_emitters"
@@ -30,6 +31,7 @@ def run() -> None:
     os.environ["XLA_FLAGS"] = xla_flags(os.environ.get("XLA_FLAGS", ""), version("jaxlib"))
     # Importing and tracing make many objects and little garbage.
     gc.set_threshold(200_000)
+    warnings.showwarning = lambda message, *_, **__: show_warning(str(message))
     status = main()
     gc.freeze()  # or Python searches them all for cycles on its way out
     sys.exit(status)

@@ -25,11 +25,18 @@ DATE = re.compile(
     rf"|\d\d?[- ]?{_MONTH}[- ]?(\d{{4}}|\d\d)|{_MONTH}\.? \d\d?,? \d{{4}})([ t]\d\d?:\d\d.*)?",
     re.IGNORECASE,
 )
+_LONG_INTEGER = re.compile(r"[+-]?[0-9]{16,100}")
+_LARGEST_EXACT = 2**53  # above this, neighbouring integers are one float
 # The name of a column of identifiers.
 ID_NAME = re.compile(
     r"(?i:(.*[\W_])?(p|pt|pat|patient|subj|subject|usubj|case|person|record|row|study|sample|uu)?"
     r"[\W_]?id([\W_].*)?|(pt|pat|patient|subj|subject|case|person|participant|record|row|obs|seq)"
     r"[\W_]?(no|nr|num|number|names?)?|identifier|index|mrn|unnamed: \d+)|.*[a-z](Id|ID)"
+)
+# The name of a column of labels: identifiers, or the codes of groups.
+LABEL_NAME = re.compile(
+    rf"{ID_NAME.pattern}|(?i:(.*[\W_])?(site|cent(er|re)|clinic|hospital|inst(itution)?|family"
+    r"|household|litter|pair|set|cluster|strat(um|a)|region|zip)[\W_]?(id|no|num|number|code)?)"
 )
 
 
@@ -58,8 +65,10 @@ def plain(value: Any) -> str | int | float | bool:
 def meaning(value: Any) -> str | float:
     """A key shared by the spellings of one value: 1, 1.0, "1" and "TRUE"; "Dead" and "dead"."""
     value = plain(value)
+    if isinstance(value, str) and _LONG_INTEGER.fullmatch(value):
+        value = int(value)
     if not isinstance(value, str):
-        return float(value)
+        return value if abs(value) > _LARGEST_EXACT else float(value)
     text = value.casefold()
     if text in TRUTH:
         return float(TRUTH[text])

@@ -55,7 +55,8 @@ def predict_survival_along(
     Returns:
         A frame of times x subjects, laid out as that of `predict_survival_function`.
     """
-    schema, table = fit._study.schema, Table(history)
+    schema = fit._study.schema
+    table = Table(history, [*schema.label_columns(), *([str(id_col)] if id_col else [])])
     outcomes = _read_starts(schema, table, start_col, id_col or schema.id_col)
     query, _ = read_query(fit, table.frame, None, frailty, num_draws)
     grid, num_draws = query.times(times), query.num_draws

@@ -173,7 +173,8 @@ def fitted_groups(fit: FitRecord, approximate_groups: bool) -> FittedUnits:
 def _find_groups(X: Any, column: str, groups: pd.Index) -> np.ndarray:
     if isinstance(X, pd.Series | Mapping) and pd.api.types.is_scalar(X.get(column)):
         X = pd.DataFrame([dict(X)])  # one row
-    values = as_levels(Table(X).column(column, "the frailty's groups")).remove_unused_categories()
+    values = as_levels(Table(X, [column]).column(column, "the frailty's groups"))
+    values = values.remove_unused_categories()
     try:
         codes = match_levels(values, [plain(label) for label in groups], column).codes
         if (codes < 0).any():

@@ -13,6 +13,7 @@ from pslib_jax.analysis.prediction.units import FittedUnits, Units
 from pslib_jax.analysis.record import FitRecord
 from pslib_jax.analysis.robust.wording import require_posterior, robust_note
 from pslib_jax.analysis.terms.kinds import terms_of
+from pslib_jax.data.columns.labels import exact_array
 
 MAX_LOG_LIKELIHOOD_BYTES = 2 * 10**9
 LARGEST_GOOD_K = 0.7
@@ -51,7 +52,7 @@ def to_arviz(fit: FitRecord, *, log_likelihood: bool | None = None) -> Any:
     unit = _unit(fit)
     posterior = {}
     coords: dict[str, Any] = {"interval": np.arange(1, len(fit.edges))}
-    coords[unit] = units.labels.to_numpy()
+    coords[unit] = exact_array(units.labels)
     dims = {"start": ["interval"], "end": ["interval"]}
     dims["survival"] = [unit]
     for term in terms_of(fit._study):
@@ -114,7 +115,7 @@ def loo(fit: FitRecord) -> Any:
             f"{_unit(fit)}s, so their estimates are unreliable. Use cross_validate.",
             InferenceWarning,
         )
-    coords = [(_unit(fit), units.labels.to_numpy())]
+    coords = [(_unit(fit), exact_array(units.labels))]
     entries = {
         "elpd_loo": left_out.sum(),
         "se": np.sqrt(len(left_out)) * left_out.std(),

@@ -70,7 +70,7 @@ def given_population(study: Study, data: Any, given: Collection[str] = ()) -> Po
 
     `given` are the columns that will be set.
     """
-    table, schema = Table(data), study.schema
+    table, schema = Table(data, study.schema.label_columns()), study.schema
     weights = np.ones(len(table))
     has = {role: name for role, name in schema.columns().items() if table.find(name) is not None}
     if "weights_col" in has:

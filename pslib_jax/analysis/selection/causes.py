@@ -19,11 +19,13 @@ from pslib_jax.analysis.result import Fit
 from pslib_jax.analysis.sampling.settings import checked
 from pslib_jax.analysis.selection import validation
 from pslib_jax.analysis.selection.cause_clocks import on_their_clocks
+from pslib_jax.data.columns.labels import check_spellings
 from pslib_jax.data.columns.table import Table
 from pslib_jax.data.columns.values import distinct
 from pslib_jax.data.messages import listing, show
 from pslib_jax.data.outcomes.clocks.clock import Times
 from pslib_jax.data.outcomes.events import EventCoding, read_events
+from pslib_jax.data.study.loading import label_columns
 from pslib_jax.data.study.study import Study
 from pslib_jax.data.tokens import meaning, plain
 from pslib_jax.model.curves.intervals import exposure, to_rates
@@ -76,7 +78,7 @@ def fit_competing(
         )
     model = checked(model)
     with kept():
-        table = Table(data)
+        table = Table(data, [str(event_col), *label_columns(reading)])
         column = table.column(str(event_col), "event_col")
         labels = _causes(column, censored)
         as_recorded = replace(reading, event_value=labels, resolution=0, rounding="auto")
@@ -120,7 +122,7 @@ def _causes(column: pd.Series, censored: Any) -> list[Any]:
             "censored=[] if every row has one."
         )
     causes = [
-        int(key) if isinstance(key, float) and key.is_integer() else known[key]
+        _label(key, known[key])
         for key in sorted(known.keys() - none, key=lambda key: (isinstance(key, str), key))
     ]
     if not 0 < len(causes) <= MAX_CAUSES:
@@ -128,6 +130,8 @@ def _causes(column: pd.Series, censored: Any) -> list[Any]:
             f"Column {show(column.name)} holds {len(causes)} causes, and there must be 1 to "
             f"{MAX_CAUSES}. Check the column, or merge rare causes."
         )
+    check_spellings(column.name, list(known.values()))
+    _check_merged(column, [plain(values[code]) for code in sorted(present)], none)
     if not none <= known.keys():
         warn(
             f"Column {show(column.name)} never holds {listing(given)}, the value of censored, so "
@@ -141,6 +145,25 @@ def _causes(column: pd.Series, censored: Any) -> list[Any]:
             "event. If so, add it to censored= (--censored). If it is a cause, rename it."
         )
     return causes
+
+
+def _label(key: Any, cell: Any) -> Any:
+    """A whole number as an integer, unless it is a code with leading zeros."""
+    is_padded = isinstance(cell, str) and re.fullmatch(r"0\d+", cell)
+    return int(key) if isinstance(key, float) and key.is_integer() and not is_padded else cell
+
+
+def _check_merged(column: pd.Series, cells: list[Any], censored: set[Any]) -> None:
+    """Warn of codes such as "01" and "1", which count as one cause."""
+    codes: dict[Any, set[str]] = {}
+    for cell in cells:
+        if isinstance(cell, str) and cell.isdigit() and meaning(cell) not in censored:
+            codes.setdefault(meaning(cell), set()).add(cell)
+    if merged := [sorted(own) for own in codes.values() if len(own) > 1]:
+        warn(
+            f"In {show(column.name)}, {listing(merged[0])} count as one cause. If they are one, "
+            "spell them alike; if not, give them names."
+        )
 
 
 def _flags(column: pd.Series, values: list[Any]) -> np.ndarray:

@@ -13,7 +13,7 @@ from pslib_jax._errors import DataError
 from pslib_jax.analysis.assessment.scores import losses, score_subjects, study_of
 from pslib_jax.analysis.result import Fit
 from pslib_jax.analysis.robust.wording import require_posterior
-from pslib_jax.data.files.reading import read_table
+from pslib_jax.data.columns.table import Table
 from pslib_jax.data.study.study import Study
 
 CRITERIA = ("waic", "deviance")
@@ -65,7 +65,8 @@ def compare(
     if len({fit._study.schema.time_unit for fit in fits} - {None}) > 1:
         raise DataError("The fits count time in different units. Refit with one time_unit.")
     if fits and data is not None:
-        data = read_table(data)
+        labels = [name for fit in fits for name in fit._study.schema.label_columns()]
+        data = Table(data, labels).frame
     table = rank(scores or _score(fits, data), criterion)
     names = list(models)
     return table.set_axis(pd.Index([names[place] for place in table.index], name="model"))

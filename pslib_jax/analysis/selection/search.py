@@ -25,7 +25,8 @@ from pslib_jax.analysis.result import Fit
 from pslib_jax.analysis.robust.wording import require_posterior
 from pslib_jax.analysis.selection import candidates, validation
 from pslib_jax.analysis.selection.comparison import choose_criterion, rank
-from pslib_jax.data.files.reading import read_table
+from pslib_jax.data.columns.table import Table
+from pslib_jax.data.study.loading import label_columns
 from pslib_jax.data.study.new_rows import read_study
 from pslib_jax.data.study.study import Study
 
@@ -94,8 +95,9 @@ def select(
     evolutions = candidates.alternatives(evolutions, "evolutions", model.evolution, "evolution")
     partitions = candidates.alternatives(partitions, "partitions", model.breakpoints, "breakpoints")
     with collected() as notes, kept():
-        studies = _load(read_table(data), formulas, subsets, reading, model)
-        tests = None if test is None else _load_tests(read_table(test), studies)
+        labels = label_columns(reading)
+        studies = _load(Table(data, labels).frame, formulas, subsets, reading, model)
+        tests = None if test is None else _load_tests(Table(test, labels).frame, studies)
     repeat(notes)
     first = next(iter(studies.values()))
     has_waic = test is not None and not first.schema.robust

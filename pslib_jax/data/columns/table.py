@@ -1,22 +1,49 @@
 """A frame whose columns are found by name and whose rows can be named in messages."""
 
 import difflib
-from typing import Any
+from collections.abc import Collection, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pslib_jax._errors import DataError, warn
-from pslib_jax.data.files.reading import read_table, with_own_type
+from pslib_jax.data.columns.labels import as_written
+from pslib_jax.data.files.reading import read_with_cells, with_own_type
 from pslib_jax.data.messages import listing, show
 from pslib_jax.data.tokens import tidy
 
+SELECTION = "pslib_jax.selection"  # the key, in a frame's `attrs`, of its `Selection`
+
+
+class Selection(NamedTuple):
+    """How a frame's rows were chosen from a file's."""
+
+    note: str
+    columns: tuple[str, ...]
+    is_numbered: bool  # whether the index counts the file's rows, from 0
+
+
+def with_labels(
+    frame: pd.DataFrame, cells: Mapping[str, np.ndarray], labels: Collection[str]
+) -> pd.DataFrame:
+    """A frame that was just read from a file, with the columns `labels` as the file has them."""
+    wanted = {tidy(name).casefold() for name in labels}
+    for name, own in cells.items():
+        if tidy(name).casefold() in wanted and list(frame.columns).count(name) == 1:
+            frame[name] = as_written(frame[name], own)
+    return frame
+
 
 class Table:
-    """Anything that `read_table` takes, with at least one row."""
+    """Anything that `read_table` takes, with at least one row.
 
-    def __init__(self, source: Any) -> None:
-        self.frame = read_table(source)
+    In a file, the columns `labels` keep their spelling where they look like numbers.
+    """
+
+    def __init__(self, source: Any, labels: Collection[str] = ()) -> None:
+        self.frame = with_labels(*read_with_cells(source, labels), labels)
+        self.selection: Selection | None = self.frame.attrs.get(SELECTION)
         if isinstance(self.frame.columns, pd.MultiIndex):
             raise DataError("The table has several levels of column names. Flatten them into one.")
         if len(self.frame) == 0:
@@ -29,6 +56,11 @@ class Table:
 
     def __len__(self) -> int:
         return len(self.frame)
+
+    @property
+    def notes(self) -> list[str]:
+        """What a fit should say of where the rows came from."""
+        return [] if self.selection is None else [self.selection.note]
 
     def find(self, name: str) -> str | None:
         """The table's spelling of `name`, which may differ in padding or, failing that, in case."""
@@ -87,4 +119,7 @@ class Table:
         text = f"row {text}" if len(positions) == 1 else f"rows {text}"
         if not index.is_unique:
             return f"{text} (at positions {listing(positions[:5])}, counting from 0)"
-        return f"{text} (counting from 0)" if index.equals(pd.RangeIndex(len(index))) else text
+        is_numbered = index.equals(pd.RangeIndex(len(index)))
+        if is_numbered or (self.selection is not None and self.selection.is_numbered):
+            return f"{text} (counting from 0)"
+        return text

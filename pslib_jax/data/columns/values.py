@@ -30,6 +30,10 @@ _QUANTITY = re.compile(r"[-(]?[$\u20ac\u00a3\u00a5]?\s*-?[\d.,]*\d\)?\s*[^\d]{0,
 def distinct(column: pd.Series) -> tuple[np.ndarray, list[Any]]:
     """Codes (-1 for missing) into the column's distinct values."""
     try:
+        # Given a Series, pandas would change the process's warning filters for a moment.
+        if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuO":
+            codes, cells = pd.factorize(column.to_numpy())
+            return codes, cells.tolist()
         codes, values = pd.factorize(column)
     except (TypeError, NotImplementedError):
         raise DataError(
@@ -50,6 +54,14 @@ def is_temporal(column: pd.Series) -> bool:
     if kind == "string" and len(sample):
         return all(DATE.fullmatch(cell.strip()) for cell in sample)
     return kind in ("date", "datetime", "datetime64", "timedelta", "timedelta64")
+
+
+def has_fractions(column: pd.Series) -> bool:
+    """Whether the column holds floats that are not whole numbers."""
+    if column.dtype.kind != "f":
+        return False
+    numbers = column.dropna().to_numpy(np.float64)
+    return bool((numbers != np.round(numbers)).any())
 
 
 def as_numbers(table: Table, column: pd.Series, remedy: str = "") -> np.ndarray:
@@ -102,7 +114,7 @@ def _recoded(codes: np.ndarray, positions: Sequence[Any], levels: Sequence[Any])
 
 def categorical(codes: np.ndarray, levels: Sequence[Any]) -> pd.Categorical:
     """Levels from their codes. The levels keep their Python types."""
-    return pd.Categorical.from_codes(codes, pd.Index(list(levels), dtype=object))
+    return pd.Categorical.from_codes(codes, pd.Index(list(levels), dtype=np.dtype(object)))
 
 
 def as_covariate(table: Table, column: pd.Series) -> Values:
@@ -138,7 +150,16 @@ def match_levels(values: pd.Categorical, levels: Sequence[Any], name: str) -> pd
     alike: dict[Any, int | None] = {}
     for i, level in enumerate(levels):
         alike[meaning(level)] = None if meaning(level) in alike else i
-    found = [exact.get(value, alike.get(meaning(value))) for value in values.categories]
+
+    def find(value: Any) -> int | None:
+        if (position := exact.get(value, exact.get(str(value)))) is not None:
+            return position
+        position = alike.get(meaning(value))
+        pair = () if position is None else (value, levels[position])
+        are_codes = all(isinstance(it, str) and it.isdigit() for it in pair)
+        return None if are_codes else position  # as text, "01" is not "1"
+
+    found = [find(value) for value in values.categories]
     unseen = [value for value, i in zip(values.categories, found, strict=True) if i is None]
     if unseen:
         raise DataError(

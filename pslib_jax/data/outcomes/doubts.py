@@ -21,8 +21,15 @@ _START = re.compile(r"(t|time |age )?(start|entry|enter)( time| age)?|t(ime)? ?0
 _ENOUGH = 10
 
 
-def doubt(table: Table, outcomes: Outcomes, roles: Roles, named: Collection[str]) -> None:
-    """Warn of each likely mistake. `named` are the columns that the user's formula asks for."""
+def doubt(
+    table: Table, outcomes: Outcomes, roles: Roles, named: Collection[str], is_pooled: bool
+) -> None:
+    """Warn of each likely mistake.
+
+    Args:
+        named: the columns that the user's formula asks for.
+        is_pooled: whether a warning has already said why subjects have several rows.
+    """
     spare = [n for n in table.names if n not in {*named, *roles.columns().values()}]
     spare = [n for n in spare if table.names.count(n) == 1] if len(spare) < 2000 else []
     event = outcomes.event == 1
@@ -31,7 +38,7 @@ def doubt(table: Table, outcomes: Outcomes, roles: Roles, named: Collection[str]
     starts_at_zero = roles.entry_col is None and roles.origin_col is None
     if starts_at_zero and (roles.id_col is None or allows_spells(roles)):  # else overlap is named
         _entry(table, roles, spare)
-    if roles.id_col is not None and len(outcomes.subjects) < len(table):
+    if roles.id_col is not None and len(outcomes.subjects) < len(table) and not is_pooled:
         _repeats(outcomes, event, roles)
 
 
@@ -40,7 +47,8 @@ def allows_spells(roles: Roles) -> bool:
     return roles.frailty == roles.id_col or roles.cluster_col is not None
 
 
-def _words(name: object) -> str:
+def words(name: object) -> str:
+    """A name's words, in lower case and joined by spaces."""
     return " ".join(re.findall(r"[A-Z]?[a-z]+\d*|[A-Z]+\d*(?![a-z])|\d+", str(name))).lower()
 
 
@@ -48,7 +56,7 @@ def _coding(table: Table, roles: Roles, spare: list[str]) -> bool:
     """Warn, and say so, if names suggest that the event is inverted or left out."""
     name, coding = show(roles.event_col), roles.coding
     if roles.event_col is None:
-        alike = [n for n in spare if _EVENT.fullmatch(_words(n)) or _NO_EVENT.search(_words(n))]
+        alike = [n for n in spare if _EVENT.fullmatch(words(n)) or _NO_EVENT.search(words(n))]
         flags = [n for n in alike if 2 <= table.column(n).astype(str).nunique() <= 4]
         if not flags or roles.lower_col is not None:
             return False
@@ -56,13 +64,13 @@ def _coding(table: Table, roles: Roles, spare: list[str]) -> bool:
             f"Every row counts as an event, since there is no event_col. If {show(flags[0])} says "
             "which rows are events, name it with event_col (--event)."
         )
-    elif coding is None and _NO_EVENT.search(_words(roles.event_col)):
+    elif coding is None and _NO_EVENT.search(words(roles.event_col)):
         warn(
             f"Column {name} is named as if it marked the censored rows, but 1 (or true, or yes) "
             "was read as the event. If 1 means censored, give event_value=0 (--event-value 0); "
             "if not, event_value=1 says so."
         )
-    elif coding and (inverted := [key for key in coding.events if _NO_EVENT.match(_words(key))]):
+    elif coding and (inverted := [key for key in coding.events if _NO_EVENT.match(words(key))]):
         warn(
             f"The rows where {name} is {listing(inverted)} were read as the events. event_value "
             f"names the event, not censoring: the other values are {listing(coding.censored)}."
@@ -95,17 +103,23 @@ def _pile_up(outcomes: Outcomes, event: np.ndarray, roles: Roles) -> None:
         warn(f"Column {time} holds only 0 and 1. Check that it is the time, and not the event.")
 
 
-def _entry(table: Table, roles: Roles, spare: list[str]) -> None:
+def start_column(table: Table, roles: Roles, spare: list[str]) -> str | None:
+    """The first of the `spare` columns that looks like the time at which each row starts."""
     exit = table.column(roles.duration_col)
-    for name in (name for name in spare if _START.fullmatch(_words(name))):
+    for name in (name for name in spare if _START.fullmatch(words(name))):
         start = table.column(name)
         numeric = {start.dtype.kind, exit.dtype.kind}.issubset("iuf")
         if numeric and (start > 0).any() and not (start > exit).any():
-            warn(
-                f"Every row is at risk from time 0, since there is no entry_col. If {show(name)} "
-                "is when each row starts, name it with entry_col (--entry)."
-            )
-            return
+            return name
+    return None
+
+
+def _entry(table: Table, roles: Roles, spare: list[str]) -> None:
+    if (name := start_column(table, roles, spare)) is not None:
+        warn(
+            f"Every row is at risk from time 0, since there is no entry_col. If {show(name)} "
+            "is when each row starts, name it with entry_col (--entry)."
+        )
 
 
 def _repeats(outcomes: Outcomes, event: np.ndarray, roles: Roles) -> None:

@@ -1,12 +1,13 @@
 """Each row's entry, exit, event, weight and subject, read and checked."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pslib_jax._errors import DataError, warn
+from pslib_jax.data.columns.labels import check_labels, exact_index, tidy_labels
 from pslib_jax.data.columns.table import Table
 from pslib_jax.data.columns.values import as_numbers, distinct
 from pslib_jax.data.limits import MAX_WEIGHT
@@ -16,7 +17,6 @@ from pslib_jax.data.outcomes.placeholders import check_times
 from pslib_jax.data.outcomes.roles import Roles
 from pslib_jax.data.outcomes.spans import close_open_ends, lower_ends
 from pslib_jax.data.outcomes.times import ROUNDING, in_unit, read_times
-from pslib_jax.data.tokens import tidy
 
 _SWAPPED = " Check that the two columns are not swapped."
 _TIMES = ("duration_col", "entry_col", "origin_col", "lower_col")
@@ -120,8 +120,9 @@ def read_outcomes(
 
 def _subjects(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
     codes, values = distinct(column)
-    labels: list[Any] = [(tidy(v) or None) if isinstance(v, str) else v for v in values]
-    merged, subjects = pd.factorize(pd.Index(labels, tupleize_cols=False))
+    labels = values if column.dtype.kind in "biuf" else tidy_labels(values)
+    merged, subjects = pd.factorize(exact_index(labels))
+    check_labels(column, subjects)
     return np.append(merged, -1)[codes], pd.Index(subjects, name=column.name)
 
 

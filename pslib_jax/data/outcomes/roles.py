@@ -29,6 +29,11 @@ class Roles:
     missing: str
     robust: bool  # whether intervals are robust, and weights are sampling weights
 
+    def label_columns(self) -> list[str]:
+        """The columns that name subjects, groups and strata."""
+        names = (self.id_col, self.frailty, self.cluster_col, *self.strata_cols)
+        return [name for name in names if name is not None]
+
     def columns(self) -> dict[str, str]:
         """The column in each role that has one, other than the strata."""
         return {role: name for role in ROLES if (name := getattr(self, role)) is not None}

@@ -28,7 +28,8 @@ from pslib_jax.data.study import screening
 from pslib_jax.data.study.schema import Schema
 from pslib_jax.data.study.strata import learn_strata, read_strata
 from pslib_jax.data.study.study import Covariates, Study, assemble
-from pslib_jax.data.study.usable import describe_left_out, usable_rows
+from pslib_jax.data.study.subjects.endpoints import warn_of_repeats
+from pslib_jax.data.study.usable import check_overlap, describe_left_out, usable_rows
 
 _MAY_SHARE = (
     {"entry_col", "origin_col"},
@@ -52,7 +53,7 @@ def _load(data: Any, options: TableOptions, exact: bool) -> Study:
     if not isinstance(missing, str) or missing not in ("error", "drop"):
         raise DataError(f'missing must be "error" or "drop", not {show(missing)}.')
     unit = None if options.time_unit is None else unit_name(options.time_unit)
-    table = Table(data)
+    table = Table(data, label_columns(options))
     columns = _role_columns(table, options)
     coding = None
     if options.event_value is not None:
@@ -66,13 +67,18 @@ def _load(data: Any, options: TableOptions, exact: bool) -> Study:
     inputs = {**inputs, **read_strata(table, roles.strata_cols)}
     rows = usable_rows(table, outcomes, inputs, roles, fitting=True)
     left_out = describe_left_out(rows, outcomes, inputs)
-    outcomes = outcomes.at(rows)
+    every_row, outcomes = outcomes, outcomes.at(rows)
+    named = () if formula is None else list(dict.fromkeys(name for name, _ in inputs))
+    is_pooled = warn_of_repeats(table, rows, outcomes, roles, named)
+    if not is_pooled:
+        check_overlap(table, every_row, roles, rows)
+    del every_row
     _check_informative(outcomes, roles)
     robust, outcomes, of_weights = settle_weights(options.robust, outcomes, roles)
     roles = replace(roles, robust=robust)
     if len(rows) < len(table):
         inputs = {key: _subset(values, rows) for key, values in inputs.items()}
-    doubt(table, outcomes, roles, () if formula is None else {name for name, _ in inputs})
+    doubt(table, outcomes, roles, named, is_pooled)
     if formula is None:
         known = {roles.duration_col: outcomes.exit}
         if roles.event_col is not None:
@@ -91,9 +97,16 @@ def _load(data: Any, options: TableOptions, exact: bool) -> Study:
         recipe=recipe,
         stratification=strata,
         clock=clock,
-        notes=(*left_out, *outcomes.notes, *of_weights, *notes),
+        notes=(*table.notes, *left_out, *outcomes.notes, *of_weights, *notes),
     )
     return assemble(Covariates(*encoded, stratum), outcomes, rows, schema)
+
+
+def label_columns(options: Any) -> list[str]:
+    """The columns of labels that `TableOptions`, or the command's arguments, name."""
+    strata = options.strata if isinstance(options.strata, list | tuple) else [options.strata]
+    names = (options.id_col, options.frailty, options.cluster_col, *strata)
+    return [name for name in names if isinstance(name, str)]
 
 
 def _role_columns(table: Table, options: TableOptions) -> dict[str, Any]:

@@ -15,7 +15,7 @@ from pslib_jax.data.outcomes.follow_up import read_outcomes
 from pslib_jax.data.study.schema import Schema
 from pslib_jax.data.study.strata import read_strata
 from pslib_jax.data.study.study import Covariates, Study, assemble
-from pslib_jax.data.study.usable import describe_gaps, find_gaps, usable_rows
+from pslib_jax.data.study.usable import check_overlap, describe_gaps, find_gaps, usable_rows
 
 
 def read_covariates(schema: Schema, X: Any) -> tuple[Covariates, pd.Index]:
@@ -27,7 +27,7 @@ def read_covariates(schema: Schema, X: Any) -> tuple[Covariates, pd.Index]:
         X = _one_column_or_row(schema, X)
     elif isinstance(X, Mapping) and all(map(pd.api.types.is_scalar, X.values())):
         X = pd.DataFrame(dict(X), index=pd.RangeIndex(1))
-    table = Table(X)
+    table = Table(X, schema.label_columns())
     inputs = _read(schema, table)
     if report := describe_gaps(table, find_gaps(inputs)):
         raise DataError(f"{report} Fill them in, or leave those rows out.")
@@ -36,7 +36,7 @@ def read_covariates(schema: Schema, X: Any) -> tuple[Covariates, pd.Index]:
 
 def read_study(schema: Schema, data: Any) -> Study:
     """New rows with their outcomes, such as a test set, read as the fit's were."""
-    table, roles = Table(data), schema
+    table, roles = Table(data, schema.label_columns()), schema
     if schema.weights_col is not None and table.find(schema.weights_col) is None:
         warn(f"There is no column {show(schema.weights_col)}, so every row has weight 1.")
         roles = replace(schema, weights_col=None)
@@ -48,6 +48,7 @@ def read_study(schema: Schema, data: Any) -> Study:
     outcomes, _ = read_outcomes(table, roles, fitting=False, whole=True)
     inputs = _read(schema, table)
     rows = usable_rows(table, outcomes, inputs, roles, fitting=False)
+    check_overlap(table, outcomes, roles, rows)
     covariates = _encode(schema, {key: v[rows] for key, v in inputs.items()}, table, rows)
     outcomes = outcomes.at(rows)
     if schema.resolution and (strays := schema.clock.strays(outcomes)).any():

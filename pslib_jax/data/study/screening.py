@@ -6,13 +6,14 @@ import numpy as np
 import pandas as pd
 
 from pslib_jax._errors import DataError, warn
+from pslib_jax.data.columns.labels import check_spellings
 from pslib_jax.data.columns.table import Table
-from pslib_jax.data.columns.values import Values, as_covariate, is_temporal
+from pslib_jax.data.columns.values import Values, as_covariate, has_fractions, is_temporal
 from pslib_jax.data.formula.design import Inputs, Recipe
 from pslib_jax.data.formula.sources import Term
 from pslib_jax.data.limits import check_design
 from pslib_jax.data.messages import listing, show
-from pslib_jax.data.tokens import ID_NAME, loosely
+from pslib_jax.data.tokens import ID_NAME
 
 _Seen = dict[bytes, list[tuple[str, np.ndarray]]]  # columns, by a sample of their values
 _WIDEST_OFFSET = 20
@@ -29,6 +30,8 @@ def default_covariates(table: Table, taken: Collection[str]) -> dict[str, Values
     chosen = {}
     for name in names:
         column = table.column(name)
+        if table.selection and name in table.selection.columns and column.nunique() <= 1:
+            continue  # the user made it constant
         if column.isna().all():
             _leave_out(name, "is empty")
         elif is_temporal(column):
@@ -76,15 +79,8 @@ def check_columns(recipe: Recipe, design: np.ndarray) -> None:
                 "effects. Remove one of them from the formula."
             )
     for name, levels in dict.fromkeys(pair for f in recipe.factors for pair in f.inputs):
-        spellings: dict[str, list[object]] = {}
-        for level in levels or ():
-            spellings.setdefault(loosely(str(level)), []).append(level)
-        if alike := [level for group in spellings.values() if len(group) > 1 for level in group]:
-            warn(
-                f"Column {show(name)} has levels that differ only in case, spacing, character "
-                f"width or a final stop: {listing(alike, 8)}. They count as different levels; if "
-                "they are not, spell them alike."
-            )
+        if levels:
+            check_spellings(name, levels)
 
 
 def check_offset(recipe: Recipe, offset: np.ndarray) -> None:
@@ -107,7 +103,7 @@ def _leave_out(name: str, reason: str) -> None:
 def _is_named_as_id(name: str, column: pd.Series) -> bool:
     if not ID_NAME.fullmatch(name):
         return False
-    if column.dtype.kind == "f" and not (column.dropna() % 1 == 0).all():
+    if has_fractions(column):
         return False
     count = column.nunique()
     return count > 2 and (count > 20 or 4 * count > len(column))

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pslib_jax._errors import DataError
+from pslib_jax.data.columns.labels import check_labels, missing_labels
 from pslib_jax.data.columns.table import Table
 from pslib_jax.data.columns.values import as_levels, match_levels
 from pslib_jax.data.formula.design import Inputs
@@ -47,7 +48,17 @@ class Strata:
 
 def read_strata(table: Table, columns: Sequence[str]) -> Inputs:
     """The columns as levels."""
-    return {(name, True): as_levels(table.column(name, "strata")) for name in columns}
+    return {(name, True): _levels(table.column(name, "strata")) for name in columns}
+
+
+def _levels(column: pd.Series) -> pd.Categorical:
+    levels = as_levels(column)
+    if column.dtype == object or pd.api.types.is_string_dtype(column.dtype):
+        unknown = set(missing_labels(list(levels.categories)))
+        if tokens := [level for level in levels.categories if level in unknown]:
+            levels = levels.remove_categories(tokens)
+    check_labels(column, levels.categories)
+    return levels
 
 
 def learn_strata(columns: Sequence[str], inputs: Inputs, count: int) -> tuple[Strata, np.ndarray]:
@@ -72,4 +83,11 @@ def _combinations(columns: Sequence[pd.Categorical]) -> tuple[np.ndarray, list[L
 
 
 def _label(member: Levels) -> str:
-    return ", ".join(level if isinstance(level, str) else show(level) for level in member)
+    return ", ".join(map(_level_text, member))
+
+
+def _level_text(level: object) -> str:
+    if isinstance(level, str):
+        return level
+    # `show` rounds to 12 digits, which a long number that is held as a float would not survive.
+    return str(int(level)) if isinstance(level, float) and level.is_integer() else show(level)

@@ -42,7 +42,6 @@ def usable_rows(
     rows = np.flatnonzero(_drop_instants(table, outcomes, roles, keep))
     if len(rows) == 0:
         raise DataError("No rows are left: each has weight 0 or no time at risk.")
-    _check_overlap(table, outcomes, roles, rows)
     _check_groups(table, outcomes, roles, rows)
     return rows
 
@@ -80,7 +79,7 @@ def _drop_instants(table: Table, outcomes: Outcomes, roles: Roles, keep: np.ndar
     return keep & ~instant
 
 
-def _check_overlap(table: Table, outcomes: Outcomes, roles: Roles, rows: np.ndarray) -> None:
+def check_overlap(table: Table, outcomes: Outcomes, roles: Roles, rows: np.ndarray) -> None:
     """Warn of subjects who are at risk twice at the same time."""
     if roles.id_col is None or len(outcomes.subjects) == len(table):
         return

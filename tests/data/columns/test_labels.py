@@ -1,0 +1,69 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from pslib_jax import DataError, DataWarning
+from pslib_jax.data.columns.values import as_levels, match_levels
+from tests.data.samples import load, make_table
+
+ROLES = ["frailty", "cluster_col", "strata"]
+LONG = 2**53
+
+
+def labels_of(study, role):
+    return list(study.schema.strata if role == "strata" else study.clusters)
+
+
+def labelled(labels):
+    table = make_table(60)
+    return table.assign(unit=pd.Series(np.resize(np.array(labels, object), 60), dtype=object))
+
+
+@pytest.mark.parametrize("role", ROLES)
+@pytest.mark.parametrize(
+    "labels",
+    [["01", "1", "001"], ["1.1", "1.10", "2"], ["1e3", "1000"], ["2020-01-02", "2020-1-2"]],
+    ids=str,
+)
+def test_a_files_labels_keep_their_spelling(labels, role, tmp_path):
+    labelled(labels).to_csv(tmp_path / "study.csv", index=False)
+    assert sorted(labels_of(load(tmp_path / "study.csv", **{role: "unit"}), role)) == sorted(labels)
+
+
+def test_plain_numbers_stay_numbers_and_long_ones_stay_apart(tmp_path):
+    labels = [7, LONG, LONG + 1]
+    labelled(labels).to_csv(tmp_path / "study.csv", index=False)
+    assert load(tmp_path / "study.csv", frailty="unit").groups.tolist() == labels
+
+
+def test_a_subject_may_be_called_na(tmp_path):
+    names = ["NA", *(f"N{i}" for i in range(59))]
+    labelled(names).to_csv(tmp_path / "study.csv", index=False)
+    assert load(tmp_path / "study.csv", id_col="unit").subjects.tolist() == names
+
+
+@pytest.mark.parametrize("role", [*ROLES, "id_col"])
+def test_a_token_among_numbers_is_missing(role, tmp_path):
+    table = labelled(["01", "02", "03", "."])
+    table.to_csv(tmp_path / "study.csv", index=False)
+    for source in (table, tmp_path / "study.csv"):
+        with pytest.raises(DataError, match="missing values: 'unit' has 15"):
+            load(source, **{role: "unit"})
+
+
+@pytest.mark.parametrize("role", ROLES)
+def test_variants_of_a_label_are_named(role):
+    with pytest.warns(DataWarning, match="'unit' has levels that differ only in case.*'St Mary'"):
+        load(labelled(["St Mary", "st  mary", "Leeds"]), **{role: "unit"})
+
+
+def test_long_labels_that_became_floats_are_doubted():
+    table = make_table(60).assign(unit=2.0**60 + 1024 * (np.arange(60) % 6))
+    with pytest.warns(DataWarning, match="may have been rounded"):
+        load(table, frailty="unit")
+
+
+@pytest.mark.parametrize(("new", "known"), [("1", "01"), (LONG + 1, LONG)])
+def test_a_new_label_is_not_taken_for_its_neighbour(new, known):
+    with pytest.raises(DataError, match="not among the model's levels"):
+        match_levels(as_levels(pd.Series([new])), [known, "other"], "unit")

@@ -131,6 +131,14 @@ def _numbers(cells: Any, mark: str) -> np.ndarray:
     return np.array(pc.cast(digits, pa.int64()))
 
 
+def whole_numbers(column: pd.Series) -> pd.Series:
+    """Floats as integers, with gaps if need be, if every one is whole."""
+    known = column.dropna()
+    if known.empty or not ((known.abs() <= 2**53) & (known == known.round())).all():
+        return column
+    return column.astype("int64" if len(known) == len(column) else "Int64")
+
+
 def words(text: Any) -> Any:
     """A column of text, or of truth values if it holds nothing else."""
     cells = _blank(pc.utf8_trim_whitespace(text), MISSING)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pslib_jax._errors import DataError, warn
+from pslib_jax.data.files.cells import whole_numbers
 from pslib_jax.data.files.stored import Contents
 from pslib_jax.data.messages import counted, show
 from pslib_jax.data.tokens import NUMERAL, tidy
@@ -82,6 +83,7 @@ def assemble(
     # In a lone column, a row that says "NA" is a missing value and not an empty row.
     if len(kept) > 1 and not occupied.all():
         frame = frame[occupied].reset_index(drop=True)
+        frame = pd.DataFrame({i: _without_gaps(column) for i, column in frame.items()}, copy=False)
         stored = {i: cells[occupied.to_numpy()] for i, cells in stored.items()}
     if len(kept) < len(labels):
         frame = frame[kept]
@@ -94,6 +96,16 @@ def assemble(
     frame.columns = pd.Index([labels[i] or f"column {i + 1}" for i in kept])
     named = zip(kept, frame.columns, strict=True)
     return Contents(frame, {title: stored[i] for i, title in named if i in stored})
+
+
+def _without_gaps(column: pd.Series) -> pd.Series:
+    """Whole numbers or truth values in the type that they have when no row is empty."""
+    if column.dtype.kind not in "bif" or column.hasnans:
+        return column
+    if column.dtype.kind == "b":
+        return column.astype(bool)
+    column = whole_numbers(column)
+    return column.astype("int64") if column.dtype.kind == "i" else column
 
 
 def _numerals(row: Row) -> int:

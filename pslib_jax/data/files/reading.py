@@ -87,7 +87,7 @@ def read_with_cells(
     arguments = Arguments(**options)
     arguments.check()
     if isinstance(source, str | os.PathLike):
-        return _read_file(os.fspath(source), arguments, names, [*map(os.fspath, others)])
+        return _read_file(os.fspath(source), arguments, names, [os.fspath(it) for it in others])
     frame = _from_memory(source)
     arguments.report_unused("a table in memory", used=())
     return Contents(_with_decimal_mark(frame, arguments.decimal), {})

@@ -98,3 +98,11 @@ def test_workbooks_in_threads_neither_warn_of_styles_nor_change_the_filters(tmp_
     with ThreadPoolExecutor(4) as pool:
         assert [len(table) for table in pool.map(read_table, [path] * 12)] == [300] * 12
     assert warnings.filters == before
+
+
+def test_one_old_cell_in_a_new_stata_file_garbles_no_other(tmp_path):
+    path = written(pd.DataFrame({"city": ["Łódź", "Malm?"]}), tmp_path / "118.dta")
+    path.write_bytes(path.read_bytes().replace(b"Malm?", b"Malm\xf6"))
+    with pytest.warns(DataWarning, match="Windows-1252"):
+        assert read_table(path)["city"].tolist() == ["Łódź", "Malmö"]
+    assert read_table(path, encoding="cp1252")["city"].tolist() == ["Łódź", "Malmö"]

@@ -38,3 +38,9 @@ def test_codes_are_kept_beside_their_labels(tmp_path, save):
     frame, cells = read_with_cells(path, ["arm", "t"])
     assert frame["arm"].tolist() == ["active", "placebo"]
     assert {name: list(own) for name, own in cells.items()} == {"arm": [2, 1]}
+
+
+def test_an_empty_row_changes_no_type(write):
+    columns = {"site": [1, 2], "dead": [True, False], "t": [0.5, 1.0]}
+    spaced = {name: pd.array([a, None, b], object) for name, (a, b) in columns.items()}
+    pd.testing.assert_frame_equal(read_table(write(spaced)), pd.DataFrame(columns))

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from pslib_jax._errors import DataError, warn
+from pslib_jax._errors import warn
 from pslib_jax.data.files.contents import read_bytes
 from pslib_jax.data.files.statistical.encodings import iconv_name
 from pslib_jax.data.files.statistical.endings import check_sas_pages
@@ -40,7 +40,7 @@ def read_labels(name: str, formats: Mapping[str, str], encoding: str | None) -> 
             break
         try:
             defined = _read_catalog(path, encoding) | defined
-        except (DataError, pyreadstat.ReadstatError, UnicodeDecodeError) as error:
+        except (ValueError, pyreadstat.ReadstatError, pyreadstat.PyreadstatError) as error:
             warn(f"The labels in {path} cannot be read, so {name} keeps their codes. {error}")
             paths = []  # which formats are lacking is then unknown
     lacking = [f"{column} ({shown}.)" for column, shown in wanted.items() if shown not in defined]

@@ -13,6 +13,7 @@ _SAS_WIDE_AT, _SAS_PADDED_AT, _SAS_ORDER_AT, _SAS_SIZES_AT = 32, 35, 37, 196
 _SAS_YES = 0x33
 
 _STATA_LABELS_HEADER = 40  # a length, a name of 33 bytes, and padding
+_PADDING = b"\0\x1a\r\n"  # that copying can leave after a file's end
 
 
 def check_xport(name: str, raw: bytes, row_bytes: int) -> None:
@@ -51,7 +52,7 @@ def check_sas_pages(name: str, raw: bytes) -> None:
 
 def check_stata_tags(name: str, raw: bytes) -> None:
     """From Stata 13 on, a file closes the tag that it opens with."""
-    if raw.startswith(b"<stata_dta>") and not raw.rstrip(b"\0\r\n ").endswith(b"</stata_dta>"):
+    if raw.startswith(b"<stata_dta>") and not raw.rstrip(_PADDING).endswith(b"</stata_dta>"):
         raise cut_short(name, "its closing tag is missing")
 
 
@@ -60,5 +61,5 @@ def check_stata_labels(name: str, raw: bytes, start: int, order: str) -> None:
     end = start
     while end + _STATA_LABELS_HEADER <= len(raw):
         end += _STATA_LABELS_HEADER + struct.unpack_from(f"{order}I", raw, end)[0]
-    if end != len(raw):
+    if end > len(raw) or raw[end:].strip(_PADDING):
         raise cut_short(name, f"it ends within its {'rows' if start > len(raw) else 'labels'}")

@@ -60,14 +60,6 @@ def _apply_labels(column: pd.Series, labels: Mapping[Any, str]) -> pd.Series:
     return pd.Series(cells, column.index)
 
 
-def whole_numbers(column: pd.Series) -> pd.Series:
-    """Floats as integers, with gaps if need be, if every one is whole."""
-    known = column.dropna()
-    if known.empty or not ((known.abs() <= 2**53) & (known == known.round())).all():
-        return column
-    return column.astype("int64" if len(known) == len(column) else "Int64")
-
-
 def _is_no_answer(code: float, label: str, measured: list[float]) -> bool:
     if _NO_ANSWER.search(label):
         return True

@@ -11,8 +11,9 @@ import pandas as pd
 
 from pslib_jax._errors import DataError
 from pslib_jax.data import limits
+from pslib_jax.data.files.cells import whole_numbers
 from pslib_jax.data.files.statistical import catalogs, encodings, endings
-from pslib_jax.data.files.statistical.labels import whole_numbers, with_labels
+from pslib_jax.data.files.statistical.labels import with_labels
 from pslib_jax.data.files.stored import Contents
 
 # A date is a number with a display format: (formats, seconds in one unit, time 0 or None for a

@@ -6,6 +6,7 @@ of which labels it uses, or of where the rows end.
 
 import io
 from collections.abc import Collection
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,9 @@ import pandas as pd
 from pandas.io.stata import StataReader
 
 from pslib_jax.data.files.arguments import codec_name, report_unicode
+from pslib_jax.data.files.cells import whole_numbers
 from pslib_jax.data.files.statistical import encodings, endings
-from pslib_jax.data.files.statistical.labels import whole_numbers, with_labels
+from pslib_jax.data.files.statistical.labels import with_labels
 from pslib_jax.data.files.stored import Contents
 
 _BYTES = "latin-1"  # one character for each byte, so that text can be decoded later
@@ -57,24 +59,23 @@ def read_stata(name: str, raw: bytes, encoding: str | None, names: Collection[st
 def _decode(name: str, texts: set[Any], encoding: str | None, unicode: bool) -> dict[str, str]:
     """What each text that is not ASCII stands for.
 
-    A file of Stata 14 or later should be `unicode`, but one that was saved from an older file
-    keeps that file's bytes.
+    A file of Stata 14 or later should be `unicode`, but cells that came from an older file keep
+    that file's bytes. So each text is judged alone.
     """
-    accented = [text for text in texts if isinstance(text, str) and not text.isascii()]
-
-    def attempt(codec: str) -> dict[str, str] | None:
-        try:
-            return {text: text.encode(_BYTES).decode(codec) for text in accented}
-        except UnicodeDecodeError:
-            return None
-
     codec = encodings.FALLBACK if encoding is None else codec_name(encoding)
-    if (unicode or encoding is None) and (decoded := attempt("utf-8")) is not None:
-        if decoded and encoding is not None:
-            report_unicode(name, encoding)
-        return decoded
-    if (decoded := attempt(codec)) is None:
-        raise encodings.wrong_encoding(name, encoding or "UTF-8 or Windows-1252")
-    if encoding is None:
+    accented = {t: t.encode(_BYTES) for t in texts if isinstance(t, str) and not t.isascii()}
+    decoded = {}
+    if unicode or encoding is None:
+        for text, stored in accented.items():
+            with suppress(UnicodeDecodeError):
+                decoded[text] = stored.decode()
+    rest = accented.keys() - decoded.keys()
+    if encoding is None and rest:
         encodings.report_fallback(name)
-    return decoded
+    if encoding is not None and decoded and not rest:
+        report_unicode(name, encoding)
+    errors = "replace" if encoding is None else "strict"
+    try:
+        return decoded | {text: accented[text].decode(codec, errors) for text in rest}
+    except UnicodeDecodeError:
+        raise encodings.wrong_encoding(name, encoding) from None

@@ -48,7 +48,8 @@ def _about_ratios(fit: FitRecord, has_interaction: bool) -> Iterator[str]:
     if has_interaction:
         yield (
             "A term in an interaction is shown at the values named, and the row of a product "
-            "is a ratio of hazard ratios."
+            "is a ratio of hazard ratios. The probability that such a term varies is the larger "
+            "of its own and the product's."
         )
     if schema.smooths:
         yield "A linear part is only the slope of a smooth, whose whole curve is drawn below."

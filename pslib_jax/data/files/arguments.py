@@ -22,16 +22,9 @@ class Arguments(NamedTuple):
             raise DataError(f'decimal (--decimal) must be "." or ",", not {show(self.decimal)}.')
 
     def report_unused(self, name: str, used: Collection[str]) -> None:
-        """Name each given argument that is not among `used`.
-
-        A sheet says which table is wanted, so there is no right answer without it. The other
-        arguments only describe a table, which is read rightly all the same.
-        """
+        """Warn of each given argument that is not among `used`."""
         if self.sheet is not None and "sheet" not in used:
-            raise DataError(
-                f"sheet (--sheet) is {show(self.sheet)}, but {name} is not a workbook and has no "
-                "sheets. Leave it out."
-            )
+            warn(f"sheet (--sheet) was not used, because {name} is not a workbook. Leave it out.")
         if self.sep is not None and "sep" not in used:
             warn(f"sep (--sep) was not used, because {name} is not a text file. Leave it out.")
         if self.encoding is not None and "encoding" not in used:

@@ -49,8 +49,7 @@ def read_table(
 ) -> pd.DataFrame:
     """Read a table as `fit` and the command do.
 
-    An argument that the table has no use for is named: `sheet` in an error, and `sep` or
-    `encoding` in a warning.
+    An argument that the table has no use for is named in a warning.
 
     Args:
         source: A pandas or Polars frame, an Arrow table, a dict of columns, or the path of a
@@ -61,7 +60,7 @@ def read_table(
         decimal: "." or ",", in numbers that are written as text. Default: in a text table or a
             workbook, the one that the numbers show; if they do not, an error.
         encoding: The encoding of a text, Stata, SAS or SPSS file. Default: what the file says, or
-            else UTF-8, or else Windows-1252 with a warning.
+            else UTF-8, or else Windows-1252, with a warning unless the file is an old Stata one.
         sheet: The name of a workbook's sheet. Default: the largest visible one.
 
     Returns:

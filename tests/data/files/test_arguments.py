@@ -36,8 +36,8 @@ def test_a_sheet_needs_a_workbook(kind, source):
     if kind == "a.xlsx":
         assert len(read_table(source, sheet="Sheet1")) == 2
     else:
-        with pytest.raises(DataError, match=r"sheet \(--sheet\).*not a workbook"):
-            read_table(source, sheet="Sheet1")
+        with pytest.warns(DataWarning, match=r"sheet \(--sheet\).*not a workbook"):
+            assert len(read_table(source, sheet="Sheet1")) == 2
 
 
 def test_a_separator_needs_text(kind, source):
@@ -74,8 +74,7 @@ def test_stata_decodes_names_and_labels_too(tmp_path):
     path.write_bytes(raw.replace(b"Wxyz", "Öl".encode() + b"a").replace(b"Ab\0", "é\0".encode()))
     assert read_table(path).to_dict("list") == {"é": ["Öla", "Oslo"]}
     path.write_bytes(raw.replace(b"Wxyz", "Šiba".encode("cp1252")))
-    with pytest.warns(DataWarning, match="Windows-1252"):
-        assert read_table(path)["Ab"][0] == "Šiba"
+    assert read_table(path)["Ab"][0] == "Šiba"
 
 
 def test_an_argument_may_be_meant_for_another_file_of_a_command(tmp_path):
@@ -83,7 +82,7 @@ def test_an_argument_may_be_meant_for_another_file_of_a_command(tmp_path):
     options = {"sep": ";", "encoding": "cp1250", "sheet": "Sheet1", "decimal": ","}
     for path in (book, text):
         assert read_with_cells(path, (), [book, text], **options).frame.shape == (2, 3)
-    with pytest.raises(DataError, match="not a workbook"):
+    with pytest.warns(DataWarning, match="not a workbook"):
         read_with_cells(text, (), [text, tmp_path / "b.csv"], **options)
 
 

@@ -60,7 +60,8 @@ def _decode(name: str, texts: set[Any], encoding: str | None, unicode: bool) -> 
     """What each text that is not ASCII stands for.
 
     A file of Stata 14 or later should be `unicode`, but cells that came from an older file keep
-    that file's bytes. So each text is judged alone.
+    that file's bytes. So each text is judged alone. Older files state no encoding, and are
+    usually in Windows-1252.
     """
     codec = encodings.FALLBACK if encoding is None else codec_name(encoding)
     accented = {t: t.encode(_BYTES) for t in texts if isinstance(t, str) and not t.isascii()}
@@ -70,7 +71,7 @@ def _decode(name: str, texts: set[Any], encoding: str | None, unicode: bool) -> 
             with suppress(UnicodeDecodeError):
                 decoded[text] = stored.decode()
     rest = accented.keys() - decoded.keys()
-    if encoding is None and rest:
+    if unicode and encoding is None and rest:
         encodings.report_fallback(name)
     if encoding is not None and decoded and not rest:
         report_unicode(name, encoding)

@@ -113,3 +113,8 @@ def test_the_manuals_commands_fit_the_rows_that_they_name(pslib):
     note = f"Selected {len(overall)} of the file's 800 rows: those where PARAMCD is 'OS' and ITTFL"
     assert note in " ".join(str(fit).split())
     assert f"Selected {len(overall)} of the file" in Path("os/report.html").read_text("utf-8")
+
+
+def test_several_censoring_codes_get_the_advice_that_suits_them(pslib, table):
+    table.assign(CNSR=table.index % 3).to_csv("codes.csv", index=False)
+    assert "(--event-value 0)" in pslib("fit codes.csv --duration time --event CNSR")[2]

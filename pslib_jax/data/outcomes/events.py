@@ -82,6 +82,12 @@ def _known(values: list[Any]) -> list[Any]:
 
 
 def _how_to_name_the_event(column: pd.Series, values: list[Any]) -> str:
+    if str(column.name).upper() == "CNSR" and 0 in map(meaning, values):
+        return (
+            f"Column {show(column.name)} holds {listing(values, 12)}. In a CDISC table, 0 is the "
+            "event and every other code a reason for censoring: give event_value=0 "
+            "(--event-value 0)."
+        )
     example = show(values[-1])
     return (
         f"Column {show(column.name)} holds {listing(values, 12)}, so it is not clear which rows "

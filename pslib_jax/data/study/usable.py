@@ -99,7 +99,8 @@ def check_overlap(table: Table, outcomes: Outcomes, roles: Roles, rows: np.ndarr
     if could_be_spells:
         remedy += (
             ". If each has a clock of its own, as two eyes or the times between events do, give "
-            f"cluster_col={name} or frailty={name}"
+            f"cluster_col={name} or frailty={name}. If they are different endpoints, select the "
+            "rows of one (--where)"
         )
     warn(
         f"Rows of the same subject overlap in time, for {name} = {listing(who)}: "

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from pslib_jax import DataError, DataWarning
+from pslib_jax import DataError, DataWarning, fit_competing
 from pslib_jax.data.columns.values import as_levels, match_levels
 from tests.data.samples import load, make_table
 
@@ -55,6 +55,15 @@ def test_a_token_among_numbers_is_missing(role, tmp_path):
 def test_variants_of_a_label_are_named(role):
     with pytest.warns(DataWarning, match="'unit' has levels that differ only in case.*'St Mary'"):
         load(labelled(["St Mary", "st  mary", "Leeds"]), **{role: "unit"})
+
+
+@pytest.mark.parametrize(
+    ("cells", "message"),
+    [(["0", "01", "1"], "'01', '1' count as one cause"), (["0", "a b", "ab"], "differ only in")],
+)
+def test_variants_of_a_cause_are_named(cells, message):
+    with pytest.warns(DataWarning, match=message):
+        fit_competing(labelled(cells), "time", "unit", formula="1", num_particles=200)
 
 
 def test_long_labels_that_became_floats_are_doubted():

@@ -56,7 +56,7 @@ class _Repeats(NamedTuple):
 
     name: str
     subject: np.ndarray  # (rows,) codes
-    count: int  # of subjects
+    num_subjects: int
     earlier: np.ndarray
     later: np.ndarray
 
@@ -249,7 +249,7 @@ class _Search:
         choice = f", as in {self._choice(kinds[0])}" if kinds else ""
         return (
             f"Column {name} looks like the subject, but the {len(self.rows):,} rows have only "
-            f"{repeats.count:,} of its values{by}. Each row counts as another subject, so "
+            f"{repeats.num_subjects:,} of its values{by}. Each row counts as another subject, so "
             "intervals may be too narrow. If the rows are different endpoints, select one"
             f"{choice}. If they belong together, as two eyes or recurrent events do, give "
             f"cluster_col={name} (--cluster) or frailty={name} (--frailty)."
@@ -267,14 +267,16 @@ class _Search:
         for name in roles.strata_cols:
             is_subject = self._agreement(repeats, name)[0] >= _MOST
             count = self._codes(name, self.sample).max() + 1
-            if count > _MANY_STRATA or (is_subject and count >= repeats.count):
+            if count > _MANY_STRATA or (is_subject and count >= repeats.num_subjects):
                 return True
         return roles.entry_col is None and start_column(self.table, roles, self.spare) is not None
 
     def _is_crossed(self, repeats: _Repeats, name: str) -> bool:
         """Whether nearly every subject has a row for each value of a column."""
         count = int(self._codes(name, self.sample).max()) + 1
-        return _MOST * count * repeats.count <= len(self.rows) <= count * repeats.count
+        return (
+            _MOST * count * repeats.num_subjects <= len(self.rows) <= count * repeats.num_subjects
+        )
 
     def _values(self, name: str) -> list[str | float]:
         column = self.table.column(name).iloc[self.rows[np.sort(self.sample)]]
@@ -292,8 +294,8 @@ class _Search:
         whose, together = "", ""
         if repeats is not None:
             whose = (
-                f", so the {len(self.rows):,} rows are those of only {repeats.count:,} subjects in "
-                f"{show(repeats.name)}"
+                f", so the {len(self.rows):,} rows are those of only "
+                f"{repeats.num_subjects:,} subjects in {show(repeats.name)}"
             )
             is_given = repeats.name in (self.roles.frailty, self.roles.cluster_col)
             cluster = "" if is_given else f" and cluster_col={show(repeats.name)} (--cluster)"

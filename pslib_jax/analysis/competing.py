@@ -1,8 +1,8 @@
 """Competing risks: a hazard for each cause, and the incidences that follow from them all."""
 
+import io
 import os
 import tempfile
-import zipfile
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -12,7 +12,6 @@ import numpy as np
 import pandas as pd
 
 from pslib_jax._errors import DataError
-from pslib_jax.analysis import result
 from pslib_jax.analysis.prediction.caveats import check_survival
 from pslib_jax.analysis.prediction.evaluation import curve_frame, evaluate, noting_start
 from pslib_jax.analysis.prediction.incidence import joint_edges, plan_causes
@@ -24,7 +23,18 @@ from pslib_jax.analysis.reporting.figures.aalen_johansen import plot_aalen_johan
 from pslib_jax.analysis.reporting.figures.incidence import plot_cumulative_incidence
 from pslib_jax.analysis.reporting.page.report import report
 from pslib_jax.analysis.result import Fit
-from pslib_jax.analysis.storage.archive import damage_reported, read_archive, write_archive
+from pslib_jax.analysis.storage.archive import (
+    Contents,
+    damage_reported,
+    read_archive,
+    read_contents,
+    write_archive,
+)
+from pslib_jax.analysis.storage.header import CAUSES
+from pslib_jax.analysis.storage.packing import Source
+from pslib_jax.analysis.storage.saving import read_record
+from pslib_jax.data import limits
+from pslib_jax.data.layouts import Damage, check, require
 from pslib_jax.data.messages import listing, show
 from pslib_jax.data.tokens import meaning
 
@@ -182,28 +192,33 @@ def _among(fit: Fit, causes: list[Fit]) -> Fit:
 def load(path: str | os.PathLike[str]) -> Any:
     """Read the `Fit` or `CompetingRisks` that `save` or `pslib fit --out` wrote.
 
-    Nothing in the file is run as code.
+    Nothing in the file is run as code. It may have been zipped again, or compressed.
 
     Raises:
-        DataError: if the file is missing, cut short, not a saved fit, or of a newer format.
+        DataError: if the file is missing, cut short, not a saved fit, or of a newer format, or if
+            a member or a field is not as `save` writes it.
     """
     path = Path(path).expanduser()
-    if not _holds_causes(path):
-        return result.load(path)
-    header, members = read_archive(path)
+    contents = read_archive(path)
+    if "cause_0" not in contents.arrays and "causes" not in contents.header:
+        return Fit(**vars(read_record(contents, str(path))))
+    with damage_reported(str(path)):
+        return CompetingRisks(_read_causes(contents, str(path)))
+
+
+def _read_causes(contents: Contents, name: str) -> dict[Any, Fit]:
+    """Each cause's array holds the bytes of a saved fit."""
+    header, arrays = contents
+    check(header, CAUSES)
+    causes = header["causes"]
+    is_distinct = 0 < len(causes) == len(set(causes)) == len(set(map(meaning, causes)))
+    require(is_distinct, "causes", "is empty, or repeats a cause")
+    require(f"cause_{len(causes)}" not in arrays, "causes", "names fewer causes than were saved")
     fits = {}
-    with damage_reported(path), tempfile.TemporaryDirectory() as folder:
-        for place, cause in enumerate(header["causes"]):
-            members[f"cause_{place}"].tofile(Path(folder, path.name))
-            fits[cause] = result.load(Path(folder, path.name))
-        if len({(fit.names, len(fit.paths)) for fit in fits.values()}) != 1:
-            raise ValueError("the causes' fits do not belong together")
-    return CompetingRisks(fits)
-
-
-def _holds_causes(path: Path) -> bool:
-    try:
-        with zipfile.ZipFile(path) as archive:
-            return "cause_0.npy" in archive.namelist()
-    except Exception:  # the reader of single fits says what is wrong with the file
-        return False
+    for place, cause in enumerate(causes):
+        file = io.BytesIO(arrays[f"cause_{place}"].tobytes())
+        source = Source(file, f"{name} (cause {show(cause)})", limits.MAX_FILE_BYTES // len(causes))
+        fits[cause] = Fit(**vars(read_record(read_contents(source), source.name)))
+    if len({(fit.names, len(fit.paths)) for fit in fits.values()}) != 1:
+        raise Damage("the fits of its causes differ in their names or in their number of draws")
+    return fits

@@ -1,6 +1,5 @@
 """The result of a fit. Each method is a function of the module that does that job."""
 
-import os
 from dataclasses import dataclass
 
 from pslib_jax.analysis.assessment import forecasts, residuals, scores, variation
@@ -75,12 +74,3 @@ class Fit(FitRecord):
 
     save = saving.save
     to_arviz = inference_data.to_arviz
-
-
-def load(path: str | os.PathLike[str]) -> Fit:
-    """Read a fit that `Fit.save` or `pslib fit --out` wrote. Nothing in the file is run as code.
-
-    Raises:
-        DataError: if the file is missing, cut short, not a saved fit, or of a newer format.
-    """
-    return Fit(**vars(saving.read_record(path)))

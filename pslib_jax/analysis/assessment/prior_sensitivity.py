@@ -96,13 +96,13 @@ def has_sparse_steps(fit: FitRecord) -> bool:
 def settings_of(fit: FitRecord) -> ModelOptions:
     """Options that give the fit's prior on its intervals, with the default choice of sampler."""
     saved = fit._settings
-    evolution = _read_prior(saved.get("evolution"))
+    evolution = read_prior(saved.get("evolution"))
     if isinstance(evolution, Learned) and (fit.method == "pslib" or _kept_no_drifts(fit)):
         evolution = replace(evolution, integrate=False)
     options = ModelOptions(
         breakpoints=None if has_sparse_steps(fit) else fit.edges[1:-1],
         evolution=evolution,
-        initial=_read_prior(saved["initial"]) if saved.get("initial") else None,
+        initial=read_prior(saved["initial"]) if saved.get("initial") else None,
         static=saved.get("static", ()),
         num_particles=max(len(fit.paths), _LEAST_DRAWS),
         seed=saved.get("seed") or 0,
@@ -110,7 +110,7 @@ def settings_of(fit: FitRecord) -> ModelOptions:
     return checked(options)
 
 
-def _read_prior(text: Any) -> Any:
+def read_prior(text: Any) -> Any:
     """The object whose `repr` a fit keeps. A saved file is a stranger's, so nothing is run."""
     try:
         call: Any = ast.parse(text, mode="eval").body

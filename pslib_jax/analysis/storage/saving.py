@@ -6,7 +6,7 @@ from pathlib import Path
 
 from pslib_jax.analysis.record import OPTIONAL, FitRecord
 from pslib_jax.analysis.storage import version_1, version_3
-from pslib_jax.analysis.storage.archive import damage_reported, read_archive, write_archive
+from pslib_jax.analysis.storage.archive import Contents, damage_reported, write_archive
 from pslib_jax.analysis.storage.labels import pack_labels, plain
 
 _READERS = {1: version_1.read, 2: version_3.read, 3: version_3.read}
@@ -56,9 +56,7 @@ def save(fit: FitRecord, path: str | os.PathLike[str]) -> None:
     write_archive(Path(path).expanduser(), header, arrays)
 
 
-def read_record(path: str | os.PathLike[str]) -> FitRecord:
+def read_record(contents: Contents, name: str) -> FitRecord:
     """The record in a file that `save` wrote, in this release or an earlier one."""
-    path = Path(path).expanduser()
-    header, arrays = read_archive(path)
-    with damage_reported(path):
-        return _READERS[header["version"]](header, arrays)
+    with damage_reported(name):
+        return _READERS[contents.header["version"]](*contents)

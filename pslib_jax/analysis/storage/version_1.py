@@ -7,6 +7,9 @@ import numpy as np
 
 from pslib_jax.analysis.record import FitRecord
 from pslib_jax.analysis.storage import version_3
+from pslib_jax.analysis.storage.archive import Arrays
+from pslib_jax.analysis.storage.header import FORMAT_1
+from pslib_jax.data.layouts import check, require
 from pslib_jax.data.study.study import Covariates
 
 _SCHEMA: dict[str, Any] = {
@@ -16,8 +19,10 @@ _SCHEMA: dict[str, Any] = {
 }
 
 
-def read(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> FitRecord:
+def read(header: dict[str, Any], arrays: Arrays) -> FitRecord:
     """The record, with what later formats added at the values that leave the model as it was."""
+    check(header, FORMAT_1)
+    require("lower" not in arrays, "version", "is 1, but the members are those of a later format")
     added = {
         "schema": header["schema"] | _SCHEMA,
         "diagnostics": header["diagnostics"] | {"pareto_k": math.nan, "notes": []},
@@ -26,4 +31,5 @@ def read(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> FitRecord:
         "hyperparameters": [],
     }
     rows = {"lower": arrays["exit"], "group": np.zeros_like(arrays["rows"])}
-    return version_3.read(header | added, arrays | rows | vars(Covariates.plain(arrays["design"])))
+    rows |= vars(Covariates.plain(np.atleast_2d(arrays["design"])))
+    return version_3.read(header | added, Arrays(arrays | rows))

@@ -1,6 +1,7 @@
 """A schema as JSON values, and back. What comes back is checked as a stranger's file would be."""
 
 import math
+from collections import Counter
 from dataclasses import replace
 from typing import Any
 
@@ -12,6 +13,25 @@ from pslib_jax.data.formula.design import Recipe
 from pslib_jax.data.formula.factors import Factor, Levels
 from pslib_jax.data.formula.interpreter import outside_language
 from pslib_jax.data.formula.smooths import Smooth
+from pslib_jax.data.layouts import (
+    COUNT,
+    FLAG,
+    LEVEL,
+    NOT_NEGATIVE,
+    NUMBER,
+    POSITIVE,
+    TEXT,
+    WHOLE,
+    Damage,
+    Kind,
+    MayLack,
+    OrNull,
+    check,
+    is_finite,
+    naming,
+    one_of,
+    require,
+)
 from pslib_jax.data.limits import MAX_COEFFICIENTS
 from pslib_jax.data.messages import show
 from pslib_jax.data.outcomes.clocks.clock import CENSORINGS, READINGS, Clock, Closing
@@ -27,6 +47,55 @@ _WHERE_ABSENT: dict[str, Any] = {
     "robust": False,
     "warnings": [],
     "usual_values": [],
+}
+_LEVELS = OrNull([LEVEL])
+_PICK = Kind(
+    "a position, or a number for each level",
+    lambda it: all(map(is_finite, it)) if isinstance(it, list) else COUNT.admits(it),
+)
+_LAYOUT = {
+    **{role: OrNull(TEXT) for role in ROLES},
+    "duration_col": TEXT,
+    "strata_cols": [TEXT],
+    "time_unit": OrNull(one_of(SECONDS)),
+    "missing": one_of(["error", "drop"]),
+    "robust": FLAG,
+    "coding": OrNull({"events": [LEVEL], "censored": [LEVEL]}),
+    "formula": TEXT,
+    "notes": [TEXT],
+    "warnings": [TEXT],
+    "strata": [[LEVEL]],
+    "clock": {
+        "tick": NOT_NEGATIVE,
+        "slack": NOT_NEGATIVE,
+        "origin": MayLack(NOT_NEGATIVE),
+        "early": MayLack(NOT_NEGATIVE),
+        "rounded_down": MayLack(FLAG),
+        "rounding": MayLack(one_of(READINGS)),
+        "censoring": MayLack(one_of(CENSORINGS)),
+        "closing": MayLack(OrNull((WHOLE, POSITIVE))),
+    },
+    "names": [TEXT],
+    "terms": [(TEXT, TEXT, [COUNT])],
+    "columns": [[(COUNT, _PICK)]],
+    "factors": [
+        {"name": TEXT, "code": TEXT, "inputs": [(TEXT, _LEVELS)], "state": {}, "levels": _LEVELS}
+    ],
+    "offsets": [(TEXT, COUNT)],
+    "usual_values": [(TEXT, [NUMBER])],
+    "smooths": [
+        {
+            "name": TEXT,
+            "text": TEXT,
+            "variables": [TEXT],
+            "linear": [COUNT],
+            "start": COUNT,
+            "bounds": ([NUMBER], [NUMBER]),
+            "scale": [POSITIVE],
+            "knots": [[NUMBER]],
+            "loadings": [[NUMBER]],
+        }
+    ],
 }
 
 
@@ -58,22 +127,22 @@ def dump(
 def restore(saved: Any) -> dict[str, Any]:
     """The inverse of `dump`."""
     try:
+        check(saved, {}, "schema")
         saved = _WHERE_ABSENT | saved
+        check(saved, _LAYOUT, "schema")
         return {
             **_roles(saved),
-            "formula": _typed(saved["formula"], str),
+            "formula": saved["formula"],
             "recipe": _with_specials(_recipe(saved), saved),
             "stratification": _strata(saved),
             "clock": _clock(saved["clock"]),
-            "notes": _texts(saved["notes"]),
-            "warnings": _texts(saved["warnings"]),
+            "notes": tuple(saved["notes"]),
+            "warnings": tuple(saved["warnings"]),
         }
-    except DataError:
-        raise
-    except (LookupError, TypeError, ValueError, ArithmeticError, RecursionError) as error:
+    except Damage as error:
         raise DataError(
-            f"The saved description of the table is damaged ({type(error).__name__}: {error}). "
-            "Fit and save the model again."
+            f"The saved fit is damaged or was edited: {error}. Copy it again, or fit and save the "
+            "model again."
         ) from error
 
 
@@ -109,57 +178,38 @@ def _state(value: Any) -> Any:
     if isinstance(value, dict) and "array" in value:
         return np.array(_state(value["array"]), dtype=np.float64)
     if isinstance(value, dict):
-        return {_typed(key, str, int): _state(item) for key, item in value["items"]}
+        return {key: _state(item) for key, item in value["items"]}
     if isinstance(value, list):
         return [_state(item) for item in value]
-    return _typed(value, str, int, float, bool, type(None))
-
-
-def _typed(value: Any, *types: type) -> Any:
-    _require(type(value) in types, f"unexpected value {show(value)}")
-    _require(not isinstance(value, int | float) or math.isfinite(value), "a number is not finite")
+    if value is not None and not LEVEL.admits(value):
+        raise ValueError("a number is not finite")
     return value
 
 
-def _require(condition: bool, fault: str) -> None:
-    if not condition:
-        raise ValueError(fault)
+def _require(condition: Any, field: str, fault: str) -> None:
+    require(condition, f"schema.{field}", fault)
 
 
-def _levels(saved: Any) -> Levels | None:
+def _levels(saved: list[Any] | None, field: str) -> Levels | None:
     if saved is None:
         return None
-    levels = tuple(_typed(level, str, int, float, bool) for level in _typed(saved, list))
-    _require(0 < len(levels) == len(set(levels)), "levels are missing or repeated")
-    return levels
+    _require(0 < len(saved) == len(set(saved)), field, "has no levels, or repeats one")
+    return tuple(saved)
 
 
 def _roles(saved: Any) -> dict[str, Any]:
-    columns = {role: _typed(saved[role], str, type(None)) for role in ROLES}
-    _typed(columns["duration_col"], str)
-    _require(saved["time_unit"] in (None, *SECONDS), "unknown unit of time")
-    _require(saved["missing"] in ("error", "drop"), "unknown rule for missing values")
-    coding = saved["coding"]
-    if coding is not None:
-        groups = (_typed(coding[group], list) for group in ("events", "censored"))
-        coding = EventCoding(*(tuple(_typed(k, str, float, int) for k in g) for g in groups))
-    rules = {name: saved[name] for name in ("time_unit", "missing")}
-    rules["robust"] = _typed(saved["robust"], bool)
-    return {**columns, **rules, "coding": coding, "strata_cols": _texts(saved["strata_cols"])}
-
-
-def _texts(saved: Any) -> tuple[str, ...]:
-    return tuple(_typed(text, str) for text in _typed(saved, list))
+    coding = saved["coding"] and EventCoding(
+        tuple(saved["coding"]["events"]), tuple(saved["coding"]["censored"])
+    )
+    plain = {name: saved[name] for name in (*ROLES, "time_unit", "missing", "robust")}
+    return {**plain, "coding": coding, "strata_cols": tuple(saved["strata_cols"])}
 
 
 def _strata(saved: Any) -> Strata:
-    members = tuple(
-        tuple(_typed(level, str, int, float, bool) for level in _typed(member, list))
-        for member in _typed(saved["strata"], list)
-    )
-    width = len(saved["strata_cols"])
-    _require({len(m) for m in members} == ({width} if width else set()), "strata lack columns")
-    _require(len(set(members)) == len(members), "strata are repeated")
+    members, width = tuple(map(tuple, saved["strata"])), len(saved["strata_cols"])
+    is_full = {len(member) for member in members} == ({width} if width else set())
+    _require(is_full, "strata", "must have a level for each of schema.strata_cols")
+    _require(len(set(members)) == len(members), "strata", "repeats a stratum")
     return Strata(members)
 
 
@@ -175,90 +225,118 @@ def _dump_clock(clock: Clock) -> dict[str, Any]:
 def _clock(saved: Any) -> Clock:
     """Formats 1 and 2 have only the tick, its slack, and whether times were rounded down."""
     saved = {"origin": 0.0, "early": 0.0, "censoring": "end", "closing": None} | saved
-    grid = Grid(*(float(_typed(saved[name], int, float)) for name in Grid._fields))
-    in_range = all(0 <= part <= grid.tick < np.inf for part in grid)
-    _require(in_range, "the clock's tick is out of range")
+    grid = Grid(*(float(saved[name]) for name in Grid._fields))
+    for name, part in grid._asdict().items():
+        _require(part <= grid.tick, f"clock.{name}", "exceeds schema.clock.tick")
     if "rounding" not in saved:
-        saved["rounding"] = "down" if _typed(saved["rounded_down"], bool) else "up"
-    is_known = saved["rounding"] in READINGS and saved["censoring"] in CENSORINGS
-    _require(is_known, "the clock is of an unknown kind")
-    closing = None
-    if saved["closing"] is not None:
-        place, time = _typed(saved["closing"], list)
-        closing = Closing(_typed(place, int), float(_typed(time, int, float)))
-        _require(0 < closing.time < np.inf, "the end of follow-up is out of range")
+        _require("rounded_down" in saved, "clock.rounding", "is missing, and so is rounded_down")
+        saved["rounding"] = "down" if saved["rounded_down"] else "up"
+    closing = saved["closing"] and Closing(saved["closing"][0], float(saved["closing"][1]))
     return Clock(grid, saved["rounding"], saved["censoring"], closing)
 
 
-def _factor(saved: Any) -> Factor:
-    name, code = _typed(saved["name"], str), _typed(saved["code"], str)
-    inputs = tuple((_typed(column, str), _levels(levels)) for column, levels in saved["inputs"])
-    _require(len(inputs) > 0, "a term has no columns")
+def _factor(saved: Any, field: str) -> Factor:
+    name, code = saved["name"], saved["code"]
+    inputs = tuple((column, _levels(its, f"{field}.inputs")) for column, its in saved["inputs"])
+    _require(inputs, f"{field}.inputs", "is empty")
     if (fault := outside_language(code, len(inputs))) is not None:
         raise DataError(
             f"The saved term {show(name)} holds {show(fault)}, which a saved fit may not. It was "
-            "not run. The file has been altered: fit and save the model again."
+            f"not run. The field schema.{field} has been altered: fit and save the model again."
         )
-    state = _typed(_state(saved["state"]), dict)
-    return Factor(name, code, inputs, state, _levels(saved["levels"]))
+    with naming(f"schema.{field}.state"):
+        state = dict(_state(saved["state"]).items())
+    levels = _levels(saved["levels"], f"{field}.levels")
+    if code == "x0":
+        is_same = set(levels or ()) == set(inputs[0][1] or ())
+        _require(is_same, f"{field}.levels", "differs from the levels in its inputs")
+    return Factor(name, code, inputs, state, levels)
 
 
-def _column(saved: Any, factors: tuple[Factor, ...]) -> Column:
+def _column(saved: Any, factors: tuple[Factor, ...], field: str) -> Column:
     parts = []
-    for i, pick in _typed(saved, list):
-        _require(0 <= _typed(i, int) < len(factors), "a column uses an unknown factor")
-        levels = factors[i].levels
-        if levels is None:
-            _require(_typed(pick, int) >= 0, "a column has a negative position")
+    for i, pick in saved:
+        _require(i < len(factors), field, "uses a factor that is not in schema.factors")
+        if (levels := factors[i].levels) is None:
+            is_matched = isinstance(pick, int)
         else:
-            pick = tuple(float(_typed(value, int, float)) for value in _typed(pick, list))
-            _require(len(pick) == len(levels), "contrasts do not match their levels")
-        parts.append((i, pick))
+            is_matched = isinstance(pick, list) and len(pick) == len(levels)
+        _require(is_matched, field, f"does not match schema.factors[{i}].levels")
+        parts.append((i, pick if levels is None else tuple(map(float, pick))))
     return tuple(parts)
 
 
 def _recipe(saved: Any) -> Recipe:
-    names = tuple(_typed(name, str) for name in _typed(saved["names"], list))
-    _require(len(set(names)) == len(names) <= MAX_COEFFICIENTS, "repeated or too many names")
-    factors = tuple(_factor(factor) for factor in _typed(saved["factors"], list))
-    columns = tuple(_column(column, factors) for column in saved["columns"])
-    _require(len(columns) == len(names), "the columns do not match their names")
-    _require(names[0] == "Intercept" and columns[0] == (), "there is no intercept")
-    terms = {_typed(t, str): tuple(_typed(i, int) for i in at) for t, _, at in saved["terms"]}
+    names = tuple(saved["names"])
+    is_distinct = len(set(names)) == len(names) <= MAX_COEFFICIENTS
+    _require(is_distinct, "names", "repeats a name, or has too many")
+    _require(names[:1] == ("Intercept",), "names", 'must start with "Intercept"')
+    factors = tuple(_factor(it, f"factors[{i}]") for i, it in enumerate(saved["factors"]))
+    columns = tuple(_column(it, factors, f"columns[{i}]") for i, it in enumerate(saved["columns"]))
+    is_matched = len(columns) == len(names) and columns[0] == () and all(columns[1:])
+    _require(is_matched, "columns", "does not match schema.names")
+    _check_positions(columns, names)
+    terms = {term: tuple(at) for term, _, at in saved["terms"]}
     covered = [i for positions in terms.values() for i in positions]
-    _require(covered == list(range(len(names))), "the terms do not match the columns")
-    texts = {term: _typed(text, str) for term, text, _ in saved["terms"]}
+    _require(covered == list(range(len(names))), "terms", "does not match schema.names")
+    texts = {term: text for term, text, _ in saved["terms"]}
     return Recipe(names, columns, factors, terms, texts)
 
 
+def _check_positions(columns: tuple[Column, ...], names: tuple[str, ...]) -> None:
+    """Only a basis has several columns. It names them in brackets, and drops at most one."""
+    used = {part for column in columns for part in column}
+    widths = Counter(factor for factor, _ in used)
+    for place, column in enumerate(columns):
+        for factor, pick in column:
+            if isinstance(pick, int):
+                last = widths[factor] if "[" in names[place] else 0
+                _require(pick <= last, f"columns[{place}]", "uses a column that its factor lacks")
+
+
 def _with_specials(recipe: Recipe, saved: Any) -> Recipe:
-    offsets = {_typed(text, str): _typed(i, int) for text, i in saved["offsets"]}
+    offsets = dict(saved["offsets"])
     numeric = {i for i, factor in enumerate(recipe.factors) if factor.levels is None}
-    _require(numeric.issuperset(offsets.values()), "an offset is not a numeric factor")
-    for smooth in _typed(saved["smooths"], list):
-        recipe = replace(recipe, smooths=(*recipe.smooths, _smooth(smooth, recipe)))
-    _require(recipe.basis_width <= MAX_COEFFICIENTS, "the smooths have too many columns")
-    usual_values = {
-        _typed(name, str): tuple(float(_typed(value, int, float)) for value in values)
-        for name, values in saved["usual_values"]
-    }
-    _require(all(usual_values.values()), "a column has no usual value")
+    _require(numeric.issuperset(offsets.values()), "offsets", "must use numeric schema.factors")
+    used = {factor for column in recipe.columns for factor, _ in column}.union(offsets.values())
+    _require(numeric <= used, "offsets", "and schema.columns leave one of schema.factors unused")
+    for i, smooth in enumerate(saved["smooths"]):
+        smooths = (*recipe.smooths, _smooth(smooth, recipe, f"smooths[{i}]"))
+        recipe = replace(recipe, smooths=smooths)
+    _require(recipe.basis_width <= MAX_COEFFICIENTS, "smooths", "has too many columns")
+    usual_values = {name: tuple(map(float, values)) for name, values in saved["usual_values"]}
+    _require(all(usual_values.values()), "usual_values", "has a column with no value")
     return replace(recipe, offsets=offsets, usual_values=usual_values)
 
 
-def _smooth(saved: Any, before: Recipe) -> Smooth:
-    arrays = [np.array(saved[k], np.float64) for k in ("bounds", "scale", "knots", "loadings")]
-    bounds, scale, knots, loadings = arrays
-    variables, linear = _texts(saved["variables"]), tuple(_typed(i, int) for i in saved["linear"])
+def _smooth(saved: Any, before: Recipe, field: str) -> Smooth:
+    variables, linear = tuple(saved["variables"]), tuple(saved["linear"])
     d = len(variables)
-    _require(d in (1, 2) and len(linear) == d, "a smooth has the wrong number of arguments")
-    _require(all(0 < i < len(before.names) for i in linear), "a smooth uses an unknown column")
-    _require(_typed(saved["start"], int) == before.basis_width, "the smooths' columns overlap")
-    functions = len(knots) + (0 if d == 1 else 3)
-    shapes = [(2, d), (d,), (len(knots), d), (functions, max(loadings.shape[-1], 1))]
-    _require([array.shape for array in arrays] == shapes, "a smooth has the wrong shape")
-    _require(all(np.isfinite(array).all() for array in arrays), "a smooth is not finite")
-    in_order = d == 2 or (np.diff(knots[:, 0]) > 0).all()
-    _require(bool(in_order and (scale > 0).all()), "a smooth's knots are out of order")
-    name, text = _typed(saved["name"], str), _typed(saved["text"], str)
-    return Smooth(name, text, variables, linear, saved["start"], bounds, scale, knots, loadings)
+    _require(d in (1, 2), f"{field}.variables", "must name one or two")
+    is_known = len(set(linear)) == len(linear) == d and 0 < min(linear) <= max(linear) < len(
+        before.names
+    )
+    _require(is_known, f"{field}.linear", "must give a column for each of its variables")
+    is_next = saved["start"] == before.basis_width
+    _require(is_next, f"{field}.start", "is not where the loadings before it end")
+    num_knots, width = len(saved["knots"]), max([1, *map(len, saved["loadings"])])
+    functions = num_knots + (0 if d == 1 else 3)
+    shapes = {
+        "bounds": (2, d),
+        "scale": (d,),
+        "knots": (num_knots, d),
+        "loadings": (functions, width),
+    }
+    arrays = {}
+    for name, shape in shapes.items():
+        with naming(f"schema.{field}.{name}"):
+            arrays[name] = np.array(saved[name], np.float64)
+        _require(
+            arrays[name].shape == shape,
+            f"{field}.{name}",
+            "does not match the knots or the variables",
+        )
+    in_order = d == 2 or (np.diff(arrays["knots"][:, 0]) > 0).all()
+    _require(in_order, f"{field}.knots", "is out of order")
+    _require(np.less(*arrays["bounds"]).all(), f"{field}.bounds", "is out of order")
+    return Smooth(saved["name"], saved["text"], variables, linear, saved["start"], **arrays)

@@ -109,8 +109,9 @@ def naming(field: str) -> Iterator[None]:
     """Blame the field for whatever goes wrong in putting it to use."""
     try:
         yield
-    except (LookupError, TypeError, ValueError, ArithmeticError, RecursionError) as error:
-        raise Damage(f"the field {field} cannot be used: {str(error).rstrip('.')}") from error
+    except Exception as error:  # a library that is handed a wrong value can fail in any way
+        cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error).rstrip(".")
+        raise Damage(f"the field {field} cannot be used: {cause}") from error
 
 
 def _expect(condition: bool, value: Any, wanted: str, field: str) -> None:

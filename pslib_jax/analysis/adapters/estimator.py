@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from copy import copy
 from functools import partial
 from inspect import Parameter, Signature
 from typing import Any
@@ -11,6 +14,7 @@ import pandas as pd
 
 from pslib_jax._errors import DataError
 from pslib_jax._options import FIELDS, OUTCOME_OPTIONS
+from pslib_jax.analysis.adapters.devices import by_address, from_addresses
 from pslib_jax.analysis.adapters.functions import FrameOfFunctions, functions
 from pslib_jax.analysis.assessment.concordance import concordance
 from pslib_jax.analysis.prediction.queries import default_times
@@ -50,6 +54,8 @@ class SurvivalEstimator(BaseEstimator):
         unique_times_: the distinct times of the training data.
     """
 
+    devices: Any
+
     def __init__(self, **options: Any) -> None:
         given = _SIGNATURE.bind(self, **options)
         given.apply_defaults()
@@ -70,14 +76,15 @@ class SurvivalEstimator(BaseEstimator):
             outcome[WEIGHT] = weights
         if taken := [name for name in outcome if name in table.columns]:
             raise DataError(f"X has a column {taken[0]!r}, a name kept for the outcome. Rename it.")
-        self.fit_ = fit(
-            table.assign(**outcome),
-            TIME,
-            EVENT,
-            weights_col=None if sample_weight is None else WEIGHT,
-            progress=False,
-            **self.get_params(deep=False),
-        )
+        with _advice_on_gaps():
+            self.fit_ = fit(
+                table.assign(**outcome),
+                TIME,
+                EVENT,
+                weights_col=None if sample_weight is None else WEIGHT,
+                progress=False,
+                **self.get_params(deep=False),
+            )
         self.unique_times_ = np.unique(time[weights > 0])
         self._event_quantiles = np.quantile(
             time[event], _QUANTILES, weights=weights[event], method="inverted_cdf"
@@ -92,7 +99,7 @@ class SurvivalEstimator(BaseEstimator):
         """
         check_is_fitted(self, "fit_")
         table = self._table(X, reset=False)
-        with default_times():
+        with default_times(), _advice_on_gaps():
             survival = self.fit_.predict_survival_function(table, self._event_quantiles)
         return 1 - survival.to_numpy().mean(axis=0)
 
@@ -102,8 +109,9 @@ class SurvivalEstimator(BaseEstimator):
         """A frame of times x subjects, as from `Fit`; or with `return_array`, subjects x times.
 
         Without `times`, the frame is also scikit-survival's sequence of functions: its length is
-        the number of subjects, and iterating gives a function of time for each. The array is then
-        at `unique_times_`.
+        the number of subjects, iterating gives a function of time for each, and a position, a slice
+        or a mask picks subjects. `curves[:]` is the plain array of functions. With `return_array`
+        the times are then `unique_times_`.
         """
         if isinstance(times, bool):  # scikit-survival's second argument
             times, return_array = None, times
@@ -135,6 +143,20 @@ class SurvivalEstimator(BaseEstimator):
         table = self._table(X, reset=False).copy()  # the functions are evaluated later
         return partial(getattr(self.fit_, method), table), len(table)
 
+    def __sklearn_clone__(self) -> SurvivalEstimator:
+        """A device cannot be copied, so the clone shares the devices."""
+        without = copy(self)
+        without.devices = None
+        cloned: SurvivalEstimator = BaseEstimator.__sklearn_clone__(without)
+        cloned.devices = from_addresses(by_address(self.devices))
+        return cloned
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "devices": by_address(self.devices)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state | {"devices": from_addresses(state.get("devices"))})
+
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.target_tags.required = True
@@ -156,7 +178,24 @@ class SurvivalEstimator(BaseEstimator):
         return pd.DataFrame(dense, columns=list(names)).infer_objects()
 
 
+@contextmanager
+def _advice_on_gaps() -> Iterator[None]:
+    """`fit` advises `missing="drop"`, but an estimator must answer for every row."""
+    try:
+        yield
+    except DataError as error:
+        gaps, advice, _ = str(error).partition(" Fill them in")
+        if not advice:
+            raise
+        raise DataError(
+            f"{gaps} The estimator takes no NaN: leave those rows out, or put an imputer before it "
+            "in a Pipeline."
+        ) from error
+
+
 def _outcome(y: Any, count: int) -> tuple[np.ndarray, np.ndarray]:
+    if y is None:
+        raise DataError("SurvivalEstimator requires y to be passed, but the target y is None.")
     fields: Any = getattr(getattr(y, "dtype", None), "names", None) or ()
     if len(fields) != 2 or y[fields[0]].dtype != bool or y[fields[1]].dtype.kind not in "iuf":
         raise DataError(
@@ -182,4 +221,6 @@ def _weights(sample_weight: Any, count: int) -> np.ndarray:
         raise DataError(f"sample_weight must hold one weight for each of {count} rows.")
     if not (np.isfinite(weights) & (weights >= 0)).all():
         raise DataError("sample_weight must be finite and at least 0.")
+    if not weights.any():
+        raise DataError("Every sample_weight is zero. Give some rows a positive weight.")
     return np.broadcast_to(weights, count).copy()

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pslib_jax._errors import DataError
 from pslib_jax.analysis.assessment.prior_sensitivity import read_prior
 from pslib_jax.analysis.record import (
     FRAILTY_VARIANCE,
@@ -22,6 +23,7 @@ from pslib_jax.analysis.sampling.priors import Evolution, Normal
 from pslib_jax.analysis.storage.archive import Arrays
 from pslib_jax.analysis.storage.header import FORMAT_3
 from pslib_jax.analysis.storage.labels import unpack_labels
+from pslib_jax.analysis.storage.trial import try_transforms
 from pslib_jax.analysis.terms.effects import varying_columns
 from pslib_jax.data.formula.interactions import with_usual_values
 from pslib_jax.data.layouts import Damage, check, naming, require
@@ -47,6 +49,7 @@ def read(header: dict[str, Any], arrays: Arrays) -> FitRecord:
     check(header, FORMAT_3)
     schema = Schema.from_dict(header["schema"])
     require(tuple(header["names"]) == schema.names, "names", "does not match schema.names")
+    try_transforms(schema.recipe)
     subjects, groups = (_read_labels(header, key, arrays) for key in ("subjects", "groups"))
     drawn = _hyperparameter_members(header["hyperparameters"], schema, arrays)
     for name in header["optional"]:
@@ -115,8 +118,13 @@ def _hyperparameter_members(names: list[str], schema: Schema, arrays: Arrays) ->
 
 
 def _check_settings(settings: dict[str, Any], study: Study) -> None:
-    with naming("settings.static"):
+    try:
         varying_columns(study, settings.get("static", ()))
+    except DataError as error:
+        raise Damage(
+            "the field settings.static names what is not in schema.names, schema.terms or "
+            "schema.smooths"
+        ) from error
     for name, kind in (("evolution", Evolution), ("initial", Normal)):
         if (text := settings.get(name)) is not None:
             try:
@@ -215,7 +223,8 @@ def _check_array(name: str, array: np.ndarray, shape: tuple[int, ...], kind: str
 
 
 def _read_pulled(arrays: dict[str, np.ndarray]) -> PulledDraws:
-    found = {name: arrays[f"pulled_{name}"] for name in PulledDraws._fields}
+    with naming("pulled"):
+        found = {name: arrays[f"pulled_{name}"] for name in PulledDraws._fields}
     if found["pulls"].ndim != 2:
         raise Damage("the member pulled_pulls.npy has the wrong shape or type")
     (intervals, terms), (unknowns, draws) = arrays["mean"].shape, found["pulls"].shape

@@ -1,7 +1,6 @@
 """A schema as JSON values, and back. What comes back is checked as a stranger's file would be."""
 
 import math
-from collections import Counter
 from dataclasses import replace
 from typing import Any
 
@@ -275,23 +274,11 @@ def _recipe(saved: Any) -> Recipe:
     columns = tuple(_column(it, factors, f"columns[{i}]") for i, it in enumerate(saved["columns"]))
     is_matched = len(columns) == len(names) and columns[0] == () and all(columns[1:])
     _require(is_matched, "columns", "does not match schema.names")
-    _check_positions(columns, names)
     terms = {term: tuple(at) for term, _, at in saved["terms"]}
     covered = [i for positions in terms.values() for i in positions]
     _require(covered == list(range(len(names))), "terms", "does not match schema.names")
     texts = {term: text for term, text, _ in saved["terms"]}
     return Recipe(names, columns, factors, terms, texts)
-
-
-def _check_positions(columns: tuple[Column, ...], names: tuple[str, ...]) -> None:
-    """Only a basis has several columns. It names them in brackets, and drops at most one."""
-    used = {part for column in columns for part in column}
-    widths = Counter(factor for factor, _ in used)
-    for place, column in enumerate(columns):
-        for factor, pick in column:
-            if isinstance(pick, int):
-                last = widths[factor] if "[" in names[place] else 0
-                _require(pick <= last, f"columns[{place}]", "uses a column that its factor lacks")
 
 
 def _with_specials(recipe: Recipe, saved: Any) -> Recipe:

@@ -77,13 +77,11 @@ def places(value, path=()):
 
 
 def edited(header, path, value):
-    if not path:
-        return value
     changed = copy.copy(header)
     if len(path) == 1 and value is ABSENT:
         del changed[path[0]]
     else:
-        changed[path[0]] = edited(header[path[0]], path[1:], value)
+        changed[path[0]] = edited(header[path[0]], path[1:], value) if path[1:] else value
     return changed
 
 

@@ -32,7 +32,13 @@ _ERROR = OrNull(Kind("a number of at least 0", lambda it: is_number(it) and not 
 _SEED = Kind("a whole number of at least 0", lambda it: type(it) is int and it >= 0)
 _WITHIN = Kind(f'true, false or "{ANCHORED}"', lambda it: FLAG.admits(it) or it == ANCHORED)
 _LABEL = Kind("text, a number or a list of these", _is_label)
-_LABELS = [{"name": _LABEL, "values": MayLack([_LABEL])}]
+_LABELS = [
+    {
+        "name": _LABEL,
+        "values": MayLack([_LABEL]),
+        **dict.fromkeys(("period", "zone", "kind"), MayLack(TEXT)),
+    }
+]
 
 STAMP = {"version": COUNT, "written_by": MayLack(TEXT), "arrays": MayLack([TEXT])}
 CAUSES = {"causes": [LEVEL]}

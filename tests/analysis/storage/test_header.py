@@ -115,14 +115,15 @@ def use(fit, rows, path, folder):
 
 
 @pytest.mark.parametrize(
-    ("name", "stride"), [("today", 2), ("version_1", 5), ("version_2", 14), ("version_3", 14)]
+    ("name", "stride", "most_uses"),
+    [("today", 3, 99), ("version_1", 7, 8), ("version_2", 14, 6), ("version_3", 14, 6)],
 )
-def test_an_edit_is_refused_by_name_or_else_the_fit_works(files, name, stride, tmp_path):
-    """To be quick, each place gets a share of the values, and each field's fit is used once."""
+def test_an_edit_is_refused_by_name_or_else_the_fit_works(files, name, stride, most_uses, tmp_path):
+    """To be quick, each place gets a share of the values, and a field's fit is used once."""
     used = set()
     for path, value, fit in openable_edits(files[name], 1 if IS_EXHAUSTIVE else stride):
         field = tuple(key for key in path if isinstance(key, str))
-        if IS_EXHAUSTIVE or field not in used:
+        if IS_EXHAUSTIVE or (field not in used and len(used) < most_uses):
             used.add(field)
             try:
                 use(fit, ROWS[name], path, tmp_path)

@@ -42,6 +42,7 @@ _ENDPOINT = re.compile(
 _MOST_ENDPOINTS = 50
 _FEWEST_REPEATED = 5  # subjects with several rows, and
 _LEAST_SHARE = 0.1  # their share of all subjects; fewer are faulty records, and no design
+_FEWEST_UNNAMED = 15  # subjects, before a pattern alone shows them; among fewer it may be chance
 _MOST = 0.95  # of the pairs of rows, which leaves room for a few faulty records
 _LIKELY = 0.85  # a column that agrees so often by chance shows nothing by agreeing
 _MANY_STRATA = 50  # more are matched sets, and a control may serve in several
@@ -187,7 +188,7 @@ class _Search:
         if some.dtype.kind in "bmMc" or has_fractions(some):
             return False
         count = int(self._codes(name, self.sample).max()) + 1
-        if count < max(_FEWEST_REPEATED, len(self.sample) / (2 * max(sizes))):
+        if count < max(_FEWEST_UNNAMED, len(self.sample) / (2 * max(sizes))):
             return False
         is_probed = column.isin(some.dropna().iloc[:_PROBES].tolist()).to_numpy(bool)
         counts = np.bincount(pd.factorize(column[is_probed])[0])

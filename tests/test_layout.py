@@ -77,6 +77,16 @@ def test_low_layers_load_no_library_of_the_higher_ones():
         assert not tops & BANNED.get(module.partition(".")[0], set()), module
 
 
+def test_the_library_changes_no_setting_of_the_whole_process():
+    """`_errors.silenced`, `smc/blas.py` and `np.errstate` are safe in threads; these are not."""
+    unsafe = {"catch_warnings", "simplefilter", "filterwarnings", "resetwarnings", "seterr"}
+    unsafe |= {"threadpool_limits", "set_option", "option_context", "rc_context", "setlocale"}
+    for module, path in SOURCES.items():
+        nodes = ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        used = {getattr(node, field, None) for node in nodes for field in ("attr", "name")}
+        assert not used & unsafe, module
+
+
 def test_a_folder_holds_one_subject_and_the_tests_mirror_it():
     tests = Path(__file__).parent
     for folder in {path.parent for path in SOURCES.values()}:

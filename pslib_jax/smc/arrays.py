@@ -22,7 +22,7 @@ from jax import lax
 from jax.typing import DTypeLike
 
 from pslib_jax.smc import threefry
-from pslib_jax.smc.loops import Progress, compiled, repeat_steps
+from pslib_jax.smc.loops import ROWS, Progress, compiled, repeat_steps
 from pslib_jax.smc.threads import in_threads
 
 Array = jax.Array | np.ndarray
@@ -120,6 +120,21 @@ def to_host(array: Any) -> np.ndarray:
         mesh = array.sharding.mesh  # type: ignore[attr-defined]
         array = jax.device_put(array, jax.NamedSharding(mesh, jax.sharding.PartitionSpec()))
     return np.asarray(jax.block_until_ready(array))
+
+
+def on_every_device(array: Array) -> Array:
+    """All of an array on each device that shares its rows, for work that runs along them.
+
+    A running sum over shared rows takes time in the square of their number.
+    """
+    if isinstance(array, np.ndarray):
+        return array
+    mesh = jax.typeof(array).sharding.mesh
+    if mesh.axis_names != (ROWS,) or mesh.size == 1:
+        return array
+    return lax.with_sharding_constraint(
+        array, jax.NamedSharding(mesh, jax.sharding.PartitionSpec())
+    )
 
 
 # Loops
@@ -312,7 +327,7 @@ def in_tiles(matrix: Array, places: Array) -> Array:
 def true_places(mask: Array, size: int) -> Array:
     """The flat positions of at most `size` true entries, filled up to that size with -1."""
     if not isinstance(mask, np.ndarray):
-        return jnp.flatnonzero(mask, size=size, fill_value=-1)
+        return jnp.flatnonzero(on_every_device(mask), size=size, fill_value=-1)
     places = np.flatnonzero(mask)
     return np.pad(places, (0, size - len(places)), constant_values=-1)
 

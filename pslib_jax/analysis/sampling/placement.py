@@ -14,6 +14,7 @@ from pslib_jax.model.passes.expectations import quick_precision
 from pslib_jax.model.passes.sparse import with_sparse_products
 from pslib_jax.model.survival import Spans
 from pslib_jax.smc.arrays import Array, Key, Tree
+from pslib_jax.smc.loops import ROWS
 
 _WORTH_COMPILING = 2e9  # likelihood terms; the host does fewer before a device's code is ready
 _LEAST_TILE, _ACCELERATOR_TILE = 128, 2**14
@@ -44,7 +45,7 @@ class Placement:
         return count * (1 << (max(each, _LEAST_TILE) - 1).bit_length())
 
     def _put(self, array: Array, *axes: str | None) -> jax.Array:
-        sharding = NamedSharding(Mesh(np.array(self.devices), ("rows",)), PartitionSpec(*axes))
+        sharding = NamedSharding(Mesh(np.array(self.devices), (ROWS,)), PartitionSpec(*axes))
         array = np.asarray(array)
         return jax.make_array_from_callback(array.shape, sharding, lambda index: array[index])
 
@@ -65,7 +66,7 @@ class Placement:
         """Each device gets a part of every tile."""
         if self.accelerated and tiles.dtype == np.float64:
             tiles = tiles.astype(np.float32)
-        return self._put(tiles, *[None] * (tiles.ndim - 1), "rows" if tiles.size else None)
+        return self._put(tiles, *[None] * (tiles.ndim - 1), ROWS if tiles.size else None)
 
     def _sets(self, sets: RiskSets) -> RiskSets:
         return RiskSets(jax.tree.map(self._shared_out, sets.rows), *self.copied(sets[1:]))

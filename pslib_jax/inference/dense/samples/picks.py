@@ -6,7 +6,7 @@ import jax
 
 from pslib_jax.model.passes.expectations import Marginals, Moments
 from pslib_jax.model.risk import RiskSets, Rows
-from pslib_jax.smc.arrays import Array, in_place, namespace
+from pslib_jax.smc.arrays import Array, in_place, namespace, on_every_device
 
 TILE = 256  # rows of a sample that meet a batch of particles at once
 _TINY = 1e-20
@@ -44,8 +44,8 @@ def chances(density: Array, rates: Array, half_variances: Array) -> Array:
 
 def systematic(chance: Array, starts: Array) -> Array:
     """Which are picked along the last axis: where the running sum passes a whole number."""
-    xp = namespace(chance)
-    passed = xp.cumsum(chance, axis=-1)
+    xp, chance = namespace(chance), on_every_device(chance)
+    passed = on_every_device(xp.cumsum(chance, axis=-1))
     passed += starts.astype(chance.dtype)[..., None]
     passed = in_place("floor", passed)
     rises = xp.concatenate([passed[..., :1] > 0, passed[..., 1:] > passed[..., :-1]], axis=-1)

@@ -115,10 +115,11 @@ def silenced() -> Iterator[None]:
     The last resort, for a warning that no argument avoids. The block adds one filter, which is
     inert in every other thread, and takes out that same filter, so blocks may overlap in any order.
     """
-    here = _ThisThread()
+    here: Any = _ThisThread()
     here.match = re.compile("").match
     entry = ("ignore", here, Warning, None, 0)
-    filters: Any = warnings.filters
+    module: Any = warnings  # its filters are declared read-only
+    filters = module.filters
     ours: Warnings = {}
     filters.insert(0, entry)
     try:
@@ -126,7 +127,7 @@ def silenced() -> Iterator[None]:
             yield
     finally:
         del here.match
-        for holder in (filters, warnings.filters):  # the host may have swapped in a copy
+        for holder in (filters, module.filters):  # the host may have swapped in a copy
             with suppress(ValueError):
-                holder.remove(entry)  # type: ignore[attr-defined]
+                holder.remove(entry)
         repeat(ours)

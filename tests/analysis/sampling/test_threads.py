@@ -15,6 +15,8 @@ from threadpoolctl import ThreadpoolController, threadpool_info, threadpool_limi
 from experiments.support.cohorts import cohort
 from pslib_jax import _errors
 from pslib_jax.analysis.prediction import blocks
+from pslib_jax.analysis.reporting.figures.axes import off_screen, one_axes
+from pslib_jax.analysis.reporting.page import images
 from pslib_jax.analysis.sampling import dense_run
 from pslib_jax.cli.running import main
 from pslib_jax.data.formula import algebra
@@ -149,3 +151,16 @@ def test_the_command_runs_in_a_thread(tmp_path, capsys):
     with ThreadPoolExecutor(1) as pool:
         assert pool.submit(main, [*line, "--missing", "drop"]).result() == 0
     assert capsys.readouterr().err.count("pslib: warning: Dropped 1 of 150") == 1
+
+
+def test_overlapping_drawings_are_the_serial_one(monkeypatch):
+    def draw():
+        with off_screen():
+            axes = one_axes(None)
+        axes.scatter(range(9), range(9), marker="s")
+        return images.as_svg(axes.figure)
+
+    alone = draw()
+    with overlapping(monkeypatch, images, "as_svg", draw, draw) as drawings:
+        pass
+    assert drawings == [alone, alone]

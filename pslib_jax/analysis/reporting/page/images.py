@@ -15,7 +15,9 @@ from matplotlib.text import Text
 
 POINTS_AN_INCH = 72
 _WIDE_LETTER = "W"  # about as wide as a Chinese or Japanese character
-_DEFINITION = re.compile(r'(id="|href="#|url\(#)([a-z][0-9a-f]{10})(?=[")])')
+_DEFINITION = re.compile(
+    r'(id="|href="#|url\(#)((?:[a-z]|C[0-9a-f]+_[0-9a-f]+_)[0-9a-f]{10})(?=[")])'
+)
 _ANCHORS = {"left": ("start", 0.0), "center": ("middle", 0.5), "right": ("end", 1.0)}
 """By matplotlib's alignment: SVG's name for it, and the share of the text's width before it."""
 

@@ -83,13 +83,16 @@ def _parse(
 def _skip_notes(name: str, text: bytes, split: Split, ragged: list[Any]) -> None:
     """Skip comments, and lines of prose under the table. Any other ragged row is an error."""
     tail = [line for line in text[-20_000:].decode(errors="ignore").split("\n") if line.strip()]
+    above, below = tail[: -len(ragged)], tail[-len(ragged) :]
     for row in ragged:
         prose = 2 * row.actual_columns <= split.width and re.search(r"[^\W\d]{3}", row.text)
-        below = row.text in tail[-len(ragged) :]
-        if prose and below and (row.actual_columns > 1 or text.endswith(row.text.encode())):
-            above = tail[: -len(ragged)]
-            prose = not any(_outline(line).startswith(_outline(row.text)) for line in above)
-        if not (row.text.startswith("#") or (prose and below)):
+        has_line_end = not text.endswith(row.text.encode())
+        is_note = row.text.startswith("#") or (
+            prose
+            and row.text in below
+            and not _is_start_of_row(row.text, has_line_end, above, split.sep)
+        )
+        if not is_note:
             _refuse_ragged(name, text, split, row)
     warn(
         f"Skipped {counted(len(ragged), 'line')} of notes in {name}, starting with "
@@ -97,8 +100,21 @@ def _skip_notes(name: str, text: bytes, split: Split, ragged: list[Any]) -> None
     )
 
 
+def _is_start_of_row(line: str, has_line_end: bool, above: list[str], sep: str) -> bool:
+    """Whether a short line under the table begins as the rows `above` it do."""
+    cells, outline = line.split(sep), _outline(line)
+    alike = [row.split(sep) for row in above if _outline(row).startswith(outline)]
+    if not alike or (len(cells) == 1 and has_line_end):
+        return False
+    if "9" in outline or (len(cells) > 1 and not has_line_end):
+        return True
+    # A note such as "END" has the outline of any word, so it must also share a cell's text.
+    pairs = (pair for row in alike for pair in zip(cells, row, strict=False))
+    return any(cell and whole.startswith(cell) for cell, whole in pairs)
+
+
 def _outline(line: str) -> str:
-    """A line with "a" for each word and "9" for each number. A cut row's starts a whole row's."""
+    """A line with "a" for each word and "9" for each number."""
     return re.sub(r"\d+", "9", re.sub(r"[^\W\d]+", "a", line))
 
 

@@ -64,3 +64,17 @@ def test_a_short_last_row_is_no_note_and_a_note_needs_no_line_end(tmp_path):
     path.write_text(above + "Source: the registry, 2020")
     with pytest.warns(DataWarning, match="1 line of notes"):
         assert len(read_table(path)) == 2
+
+
+@pytest.mark.parametrize("note", ["END", "\nConfidential", "Source,registry\n"])
+def test_a_note_of_single_words_is_no_cut_row(tmp_path, note):
+    (path := tmp_path / "a.csv").write_text("id,city,t,e\nAnn,Oslo,1.5,1\nBo,Bern,2.5,0\n" + note)
+    with pytest.warns(DataWarning, match="1 line of notes"):
+        assert len(read_table(path)) == 2
+
+
+@pytest.mark.parametrize("last", ["Ann", "Carl,Pa", "Carl,Oslo\n"])
+def test_a_cut_row_of_single_words_is_no_note(tmp_path, last):
+    (path := tmp_path / "a.csv").write_text("id,city,t,e\nAnna,Oslo,1.5,1\nBo,Bern,2.5,0\n" + last)
+    with pytest.raises(DataError, match="Line 4 "):
+        read_table(path)

@@ -78,3 +78,10 @@ def test_a_cut_row_of_single_words_is_no_note(tmp_path, last):
     (path := tmp_path / "a.csv").write_text("id,city,t,e\nAnna,Oslo,1.5,1\nBo,Bern,2.5,0\n" + last)
     with pytest.raises(DataError, match="Line 4 "):
         read_table(path)
+
+
+@pytest.mark.parametrize("ending", [b"\n", b"\r\n", b"\x1a"])
+def test_a_transport_file_may_end_as_text_does(tmp_path, ending):
+    whole = read_table(path := written(TABLE, tmp_path / "5.xpt"))
+    path.write_bytes(path.read_bytes() + ending)
+    pd.testing.assert_frame_equal(read_table(path), whole)

@@ -16,6 +16,12 @@ _STATA_LABELS_HEADER = 40  # a length, a name of 33 bytes, and padding
 _PADDING = b"\0\x1a\r\n"  # that copying can leave after a file's end
 
 
+def without_text_ending(raw: bytes) -> bytes:
+    """A transport file less the line end or Ctrl-Z that copying it as text can add."""
+    extra = len(raw) % _XPORT_RECORD
+    return raw[:-extra] if extra and raw[-extra:] in (b"\n", b"\r\n", b"\x1a") else raw
+
+
 def check_xport(name: str, raw: bytes, row_bytes: int) -> None:
     """A transport file is whole records, and blanks fill the last one after the last row.
 

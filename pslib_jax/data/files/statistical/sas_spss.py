@@ -52,6 +52,8 @@ def read_sas_spss(
         ) from None
     if kind == "xport" and len(re.findall(rb"HEADER RECORD\*{7}MEMB", raw)) > 1:
         raise DataError(f"{name} holds several data sets. Export the study to a file of its own.")
+    if kind == "xport":
+        raw = endings.without_text_ending(raw)
     if kind == "sas7bdat":
         endings.check_sas_pages(name, raw)
     try:

@@ -1,6 +1,6 @@
 """From a file's columns of text to numbers, truth values and text."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pslib_jax._errors import DataError, warn
+from pslib_jax.data.files.stored import Contents, as_text, positions
 from pslib_jax.data.messages import show
 from pslib_jax.data.tokens import LABEL_NAME, MISSING, MISSING_NUMBER, TRUTH, tidy
 
@@ -68,9 +69,13 @@ def convert(names: Sequence[str], columns: list[Any], decimal: str | None, sep: 
     pa.default_memory_pool().release_unused()
 
 
-def with_decimal_mark(frame: pd.DataFrame, decimal: str) -> pd.DataFrame:
-    """A typed table in which text that spells numbers with that mark has become numbers."""
-    frame = frame.copy(deep=False)
+def with_decimal_mark(table: Contents, decimal: str, names: Collection[str]) -> Contents:
+    """A typed table in which text that spells numbers with that mark has become numbers.
+
+    The text is kept of the columns `names` that change.
+    """
+    frame, stored = table.frame.copy(deep=False), dict(table.cells)
+    wanted = positions(frame.columns, names)
     for i, (_, column) in enumerate(frame.items()):
         if pd.api.types.infer_dtype(column) != "string":
             continue
@@ -78,7 +83,9 @@ def with_decimal_mark(frame: pd.DataFrame, decimal: str) -> pd.DataFrame:
         cells = _blank(pc.utf8_trim_whitespace(text), MISSING_NUMBER)
         if _holds(cells, decimal) and _all_match(cells, _pattern(decimal)):
             frame.isetitem(i, _numbers(cells, decimal))
-    return frame
+            if i in wanted:
+                stored[frame.columns[i]] = as_text(text.to_pylist())
+    return Contents(frame, stored)
 
 
 def _pattern(mark: str) -> str:

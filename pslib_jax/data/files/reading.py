@@ -79,9 +79,10 @@ def read_with_cells(
 ) -> Contents:
     """The frame of `read_table`, and the columns `names` as a file stores them.
 
-    Those are the text in a text table or a workbook, and the codes under value labels. Any other
-    column is stored as the frame has it, and gets no entry. `others` are files that are read with
-    the same `options`, so an option may be meant for one of them.
+    Those are the text in a text table or a workbook, the text that `decimal` made numbers of, and
+    the codes under value labels. Any other column is stored as the frame has it, and gets no
+    entry. `others` are files that are read with the same `options`, so an option may be meant for
+    one of them.
     """
     arguments = Arguments(**options)
     arguments.check()
@@ -89,7 +90,7 @@ def read_with_cells(
         return _read_file(os.fspath(source), arguments, names, [os.fspath(it) for it in others])
     frame = _from_memory(source)
     arguments.report_unused("a table in memory", used=())
-    return Contents(_with_decimal_mark(frame, arguments.decimal), {})
+    return _with_decimal_mark(Contents(frame, {}), arguments.decimal, names)
 
 
 def _read_file(
@@ -200,12 +201,12 @@ def _read_typed(
         from pslib_jax.data.files.statistical.sas_spss import read_sas_spss
 
         frame, codes = read_sas_spss(name, raw, kind, arguments.encoding, names)
-    return Contents(_with_decimal_mark(frame, arguments.decimal), codes)
+    return _with_decimal_mark(Contents(frame, codes), arguments.decimal, names)
 
 
-def _with_decimal_mark(frame: pd.DataFrame, decimal: str | None) -> pd.DataFrame:
+def _with_decimal_mark(table: Contents, decimal: str | None, names: Collection[str]) -> Contents:
     if decimal is None:
-        return frame
+        return table
     from pslib_jax.data.files.cells import with_decimal_mark
 
-    return with_decimal_mark(frame, decimal)
+    return with_decimal_mark(table, decimal, names)

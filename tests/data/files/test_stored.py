@@ -44,3 +44,11 @@ def test_an_empty_row_changes_no_type(write):
     columns = {"site": [1, 2], "dead": [True, False], "t": [0.5, 1.0]}
     spaced = {name: pd.array([a, None, b], object) for name, (a, b) in columns.items()}
     pd.testing.assert_frame_equal(read_table(write(spaced)), pd.DataFrame(columns))
+
+
+def test_text_is_kept_beside_the_numbers_that_a_decimal_mark_makes_of_it(tmp_path):
+    table = pd.DataFrame({"id": ["1.1", "1.10"], "dose": ["0.5", "2"]})
+    table.to_parquet(path := tmp_path / "a.parquet")
+    frame, cells = read_with_cells(path, ["id"], decimal=".")
+    assert frame["dose"].tolist() == [0.5, 2]
+    assert {name: list(own) for name, own in cells.items()} == {"id": ["1.1", "1.10"]}

@@ -7,6 +7,10 @@ from typing import NamedTuple
 from pslib_jax._errors import DataError, warn
 from pslib_jax.data.messages import show
 
+ENCODING_REMEDY = (
+    'name its encoding, as in read_table(path, encoding="cp1250") or --encoding cp1250'
+)
+
 
 class Arguments(NamedTuple):
     """How to read a table. None leaves the choice to the reader."""

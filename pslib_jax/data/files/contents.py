@@ -22,7 +22,7 @@ def read_bytes(name: str) -> bytes:
         path = Path(name).expanduser()
         check_file(name, path.stat().st_size)
         raw = path.read_bytes() if path.is_file() else _read_pipe(name, path)
-        if raw == _GZIP[:1]:
+        if raw == _GZIP[:1]:  # cut within the two bytes that mark the format
             raise EOFError
         return _gunzip(name, raw) if raw.startswith(_GZIP) else raw
     except (DataError, MemoryError):

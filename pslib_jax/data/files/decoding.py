@@ -3,6 +3,7 @@
 import codecs
 
 from pslib_jax._errors import DataError, warn
+from pslib_jax.data.files.arguments import ENCODING_REMEDY
 from pslib_jax.data.messages import show
 
 _MARKS = (
@@ -13,7 +14,6 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8"),
 )
 _PADDING = b"\x1a\0"
-_REMEDY = 'name its encoding, as in read_table(path, encoding="cp1250") or --encoding cp1250'
 
 
 def to_utf8(name: str, raw: bytes, encoding: str | None) -> bytes:
@@ -30,13 +30,13 @@ def to_utf8(name: str, raw: bytes, encoding: str | None) -> bytes:
             if len(raw) - len(lenient) > lenient.count("\ufffd"):  # more good accents than bad
                 raise DataError(
                     f"{name} is mostly UTF-8, but line {line} is not. Retype the damaged text, or "
-                    f"{_REMEDY}."
+                    f"{ENCODING_REMEDY}."
                 ) from None
             text = _decode(name, raw, "cp1252")
             nearby = text[max(error.start - 10, 0) : error.start + 10]
             warn(
                 f"{name} is not UTF-8, and was read as Windows-1252: line {line} has "
-                f"{show(nearby)}. If that is garbled, {_REMEDY}."
+                f"{show(nearby)}. If that is garbled, {ENCODING_REMEDY}."
             )
             raw = text.encode()
     raw = raw.removeprefix(codecs.BOM_UTF8).rstrip(_PADDING)
@@ -44,7 +44,7 @@ def to_utf8(name: str, raw: bytes, encoding: str | None) -> bytes:
         line = raw.count(b"\n", 0, raw.index(b"\0")) + 1
         raise DataError(
             f"{name} is not a text table: line {line} holds a zero byte. Save it as CSV, .xlsx, "
-            f".parquet or .dta or, if it is text, {_REMEDY}."
+            f".parquet or .dta or, if it is text, {ENCODING_REMEDY}."
         )
     return raw.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in raw else raw
 
@@ -70,5 +70,5 @@ def _decode(name: str, raw: bytes, encoding: str) -> str:
         line = raw.count(b"\n", 0, error.start) + 1
         raise DataError(
             f"Line {line} of {name} cannot be read as {encoding}. Save the file as UTF-8, or "
-            f"{_REMEDY}."
+            f"{ENCODING_REMEDY}."
         ) from None

@@ -49,7 +49,7 @@ def test_a_separator_needs_text(kind, source):
 
 
 def test_an_encoding_that_does_not_exist_is_named(source):
-    with pytest.raises(DataError, match=r"encoding"):
+    with pytest.raises(DataError, match="klingon"):
         read_table(source, encoding="klingon")
 
 

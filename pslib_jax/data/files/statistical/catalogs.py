@@ -35,6 +35,7 @@ def read_labels(name: str, formats: Mapping[str, str], encoding: str | None) -> 
     wanted = {column: shown for column, shown in formats.items() if not _BUILT_IN.fullmatch(shown)}
     paths = _catalogs_beside(name)
     defined: dict[str, Labels] = {}
+    all_read = True
     for path in paths:
         if defined.keys() >= set(wanted.values()):
             break
@@ -42,9 +43,9 @@ def read_labels(name: str, formats: Mapping[str, str], encoding: str | None) -> 
             defined = _read_catalog(path, encoding) | defined
         except (ValueError, pyreadstat.ReadstatError, pyreadstat.PyreadstatError) as error:
             warn(f"The labels in {path} cannot be read, so {name} keeps their codes. {error}")
-            paths = []  # which formats are lacking is then unknown
+            all_read = False
     lacking = [f"{column} ({shown}.)" for column, shown in wanted.items() if shown not in defined]
-    if paths and lacking:
+    if paths and all_read and lacking:
         warn(
             f"{listing([path.name for path in paths])} has no labels for {listing(lacking)}, so "
             f"{name} keeps their codes, and a model takes numeric codes for amounts. Put the "

@@ -6,11 +6,17 @@ import struct
 from pslib_jax.data.files.contents import cut_short
 
 _XPORT_RECORD = 80
-_XPORT_ROWS = re.compile(rb"HEADER RECORD\*{7}OBS(?:V8|  ) {3}HEADER RECORD!{7}(.{32})", re.DOTALL)
+_XPORT_ROWS = re.compile(  # the record before the first row
+    rb"HEADER RECORD\*{7}OBS(?P<version>V8|  ) {3}HEADER RECORD!{7}(?P<count>.{15}).{17}", re.DOTALL
+)
 
 _SAS_SMALLEST_HEADER = 1024
-_SAS_WIDE_AT, _SAS_PADDED_AT, _SAS_ORDER_AT, _SAS_SIZES_AT = 32, 35, 37, 196
 _SAS_YES = 0x33
+# Where things are in the header of a SAS table or catalog, in bytes from its start.
+_SAS_WIDE_AT = 32  # yes, if the count of pages takes 8 bytes and not 4
+_SAS_PADDED_AT = 35  # yes, if the sizes come 4 bytes later
+_SAS_ORDER_AT = 37  # 1 for little-endian numbers, 0 for big-endian
+_SAS_SIZES_AT = 196  # the header's size, a page's size, and the count of pages
 
 _STATA_LABELS_HEADER = 40  # a length, a name of 33 bytes, and padding
 _PADDING = b"\0\x1a\r\n"  # that copying can leave after a file's end
@@ -34,7 +40,7 @@ def check_xport(name: str, raw: bytes, row_bytes: int) -> None:
     rows, rest = divmod(len(raw) - header.end(), row_bytes)
     if rest >= _XPORT_RECORD or raw[len(raw) - rest :].strip(b" "):
         raise cut_short(name, "it ends within a row")
-    if b"OBSV8" in header[0] and (stated := header[1][:15].strip()).isdigit():
+    if header["version"] == b"V8" and (stated := header["count"].strip()).isdigit():
         check_rows(name, rows, int(stated))
 
 

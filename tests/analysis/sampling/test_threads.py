@@ -157,7 +157,7 @@ def test_overlapping_drawings_are_the_serial_one(monkeypatch):
     def draw():
         with off_screen():
             axes = one_axes(None)
-        axes.scatter(range(9), range(9), marker="s")
+        axes.scatter(range(9), range(9), c=range(9))
         return images.as_svg(axes.figure)
 
     alone = draw()

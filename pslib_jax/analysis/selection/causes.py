@@ -27,7 +27,7 @@ from pslib_jax.data.outcomes.clocks.clock import Times
 from pslib_jax.data.outcomes.events import EventCoding, read_events
 from pslib_jax.data.study.loading import label_columns
 from pslib_jax.data.study.study import Study
-from pslib_jax.data.tokens import meaning, plain
+from pslib_jax.data.tokens import NUMBER, meaning, plain
 from pslib_jax.model.curves.intervals import exposure, to_rates
 from pslib_jax.model.follow_up import span_score
 
@@ -122,7 +122,7 @@ def _causes(column: pd.Series, censored: Any) -> list[Any]:
             "censored=[] if every row has one."
         )
     causes = [
-        _label(key, known[key])
+        int(key) if isinstance(key, float) and key.is_integer() else known[key]
         for key in sorted(known.keys() - none, key=lambda key: (isinstance(key, str), key))
     ]
     if not 0 < len(causes) <= MAX_CAUSES:
@@ -147,17 +147,11 @@ def _causes(column: pd.Series, censored: Any) -> list[Any]:
     return causes
 
 
-def _label(key: Any, cell: Any) -> Any:
-    """A whole number as an integer, unless it is a code with leading zeros."""
-    is_padded = isinstance(cell, str) and re.fullmatch(r"0\d+", cell)
-    return int(key) if isinstance(key, float) and key.is_integer() and not is_padded else cell
-
-
 def _check_merged(column: pd.Series, cells: list[Any], censored: set[Any]) -> None:
-    """Warn of codes such as "01" and "1", which count as one cause."""
+    """Warn of codes such as "01" and "1", or "1.1" and "1.10", which count as one cause."""
     codes: dict[Any, set[str]] = {}
     for cell in cells:
-        if isinstance(cell, str) and cell.isdigit() and meaning(cell) not in censored:
+        if isinstance(cell, str) and NUMBER.fullmatch(cell) and meaning(cell) not in censored:
             codes.setdefault(meaning(cell), set()).add(cell)
     if merged := [sorted(own) for own in codes.values() if len(own) > 1]:
         warn(

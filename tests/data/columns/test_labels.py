@@ -59,7 +59,11 @@ def test_variants_of_a_label_are_named(role):
 
 @pytest.mark.parametrize(
     ("cells", "message"),
-    [(["0", "01", "1"], "'01', '1' count as one cause"), (["0", "a b", "ab"], "differ only in")],
+    [
+        (["0", "01", "1"], "'01', '1' count as one cause"),
+        (["0", "1.1", "1.10"], "'1.1', '1.10' count as one cause"),
+        (["0", "a b", "ab"], "differ only in"),
+    ],
 )
 def test_variants_of_a_cause_are_named(cells, message):
     with pytest.warns(DataWarning, match=message):
@@ -76,3 +80,9 @@ def test_long_labels_that_became_floats_are_doubted():
 def test_a_new_label_is_not_taken_for_its_neighbour(new, known):
     with pytest.raises(DataError, match="not among the model's levels"):
         match_levels(as_levels(pd.Series([new])), [known, "other"], "unit")
+
+
+def test_numbered_causes_are_integers_however_they_are_spelled(tmp_path):
+    labelled(["00", "01", "02"]).to_csv(tmp_path / "study.csv", index=False)
+    risks = fit_competing(tmp_path / "study.csv", "time", "unit", formula="1", num_particles=200)
+    assert list(risks.fits) == [1, 2]

@@ -33,8 +33,9 @@ def as_written(column: pd.Series, cells: np.ndarray) -> pd.Series:
     if all(map(_PLAIN_INTEGER.fullmatch, known)) and column.dtype.kind != "O":
         has_gaps = column.dtype.kind == "f"
         return column.astype("Int64") if has_gaps else column
-    if all(map(NUMBER.fullmatch, known)):
-        if column.dtype.kind == "f" and _print_alike(known):
+    with_points = [text.replace(",", ".") for text in known]  # the file may have decimal commas
+    if all(map(NUMBER.fullmatch, with_points)):
+        if column.dtype.kind == "f" and _print_alike(with_points):
             return column
         unknown = _UNKNOWN_NUMBER
     elif column.dtype.kind != "O" and not any(re.search(r"\d", text) for text in known):
@@ -57,13 +58,14 @@ def _print_alike(texts: list[str]) -> bool:
 
 def missing_labels(labels: Sequence[Any]) -> list[Any]:
     """Those that stand for no label: blank text, and among numbers a token such as "NA" or "."."""
-    words = (it for it in labels if isinstance(it, str) and not NUMBER.fullmatch(it))
     tokens = []
-    for word in words:
-        if word.lower() not in _UNKNOWN_NUMBER:
-            return [""]
-        tokens.append(word)
-    return tokens if len(tokens) < len(labels) else [""]
+    for label in labels:
+        if isinstance(label, str) and not NUMBER.fullmatch(label):
+            if label.lower() not in _UNKNOWN_NUMBER:
+                return [""]  # among words, "NA" may be a name
+            tokens.append(label)
+    has_numbers = len(tokens) < len(labels)
+    return tokens if has_numbers else [""]
 
 
 def check_labels(column: pd.Series, labels: pd.Index) -> None:

@@ -2,8 +2,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from pslib_jax import DataError, DataWarning, fit_competing
+from pslib_jax import DataError, DataWarning, fit_competing, read_table
 from pslib_jax.data.columns.values import as_levels, match_levels
+from pslib_jax.data.study.new_rows import read_covariates
 from tests.data.samples import load, make_table
 
 ROLES = ["frailty", "cluster_col", "strata"]
@@ -86,3 +87,18 @@ def test_numbered_causes_are_integers_however_they_are_spelled(tmp_path):
     labelled(["00", "01", "02"]).to_csv(tmp_path / "study.csv", index=False)
     risks = fit_competing(tmp_path / "study.csv", "time", "unit", formula="1", num_particles=200)
     assert list(risks.fits) == [1, 2]
+
+
+@pytest.mark.parametrize(
+    ("cells", "numbers"), [(["01", "02"], [1, 2]), (["0,5", "1,5"], [0.5, 1.5])], ids=str
+)
+def test_strata_that_were_fitted_as_numbers_are_found_in_a_file(cells, numbers, tmp_path):
+    study = load(labelled(numbers).infer_objects(), strata="unit")
+    labelled(cells).to_csv(tmp_path / "study.csv", sep=";", decimal=",", index=False)
+    covariates, _ = read_covariates(study.schema, tmp_path / "study.csv")
+    assert covariates.stratum.tolist() == [0, 1] * 30
+
+
+def test_padded_codes_are_text_for_a_group_and_numbers_for_a_covariate(tmp_path):
+    (tmp_path / "study.csv").write_text("centre,study_site,region,tumour_site\n01,01,01,01\n")
+    assert read_table(tmp_path / "study.csv").iloc[0].tolist() == ["01", "01", 1, 1]

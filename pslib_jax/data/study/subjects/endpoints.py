@@ -26,17 +26,18 @@ from pslib_jax.data.tokens import plain
 # Matched against a name's words, in lower case and joined by spaces.
 _SUBJECT = re.compile(
     r"(unique )?(u?subj(ect)?|p|pt|pat(ient)?|person|participant|indiv(idual)?|animal|mouse)"
-    r" ?(id|identifier|no|nr|num|number|code)|id|u?subj(ect)?|pat(ient)?|pt|person|participant"
-    r"|individual|mrn"
+    r" ?(id|identifier|no|nr|num|number|code)|id|u?subj(ect)?|pat(ient)?|person|participant"
+    r"|individual|mrn"  # "pt" alone is as often a prothrombin time, or a tumour's stage
 )
 _GROUP = re.compile(
     r".*(site|cent(er|re)|clinic|hosp|inst|invid|study|trial|country|region|ward|school|fam|house"
-    r"|litter|pair|twin|match|set\b|strat|block|batch|cluster|group).*"
+    r"|litter|pair|twin|match|set\b|strat|block|batch|cluster|group|subclass).*"
 )
 _CDISC_ENDPOINT = "paramcd"  # the ADaM standard gives it no other meaning
+_CDISC_SUBJECT = "usubjid"  # unique in a study, whereas SUBJID may start again at each site
 _ENDPOINT = re.compile(
     r"param(eter|cd|n)?( code| cd)?|e ?type|(end ?point|outcome)s?( ?(type|name|code|id))?"
-    r"|(event|evt|ev|failure) ?type"
+    r"|(event|evt|ev|failure) ?type|parqual"
 )
 
 _MOST_ENDPOINTS = 50
@@ -163,7 +164,7 @@ class _Search:
     def _unused(self, endpoints: list[str]) -> Iterator[_Repeats]:
         """The repeats in unused columns that are named as subjects, or else could be them."""
         named = [name for name in self.spare if _SUBJECT.fullmatch(words(name))]
-        named.sort(key=lambda name: name.lower() != "usubjid")  # SUBJID may restart at each site
+        named = [name for name in named if name.lower() == _CDISC_SUBJECT] or named
         if not named and (endpoints or self.roles.id_col is None):
             others = [it for it in self.spare[:_MOST_COLUMNS] if not _GROUP.fullmatch(words(it))]
             kinds = endpoints or [name for name in others if self._is_balanced(name)]
@@ -236,7 +237,8 @@ class _Search:
             it for it, (seen, chance) in agreements.items() if seen >= _MOST and chance < _LIKELY
         ]
         parting = [name for name in others if self._parts(repeats, name)]
-        if any(_GROUP.fullmatch(words(name)) for name in parting):
+        may_restart = repeats.name.lower() != _CDISC_SUBJECT
+        if may_restart and any(_GROUP.fullmatch(words(name)) for name in parting):
             return None  # the numbering starts again in each site
         kinds = [it for it in parting if it in self.spare and self._is_crossed(repeats, it)]
         if _SUBJECT.fullmatch(words(repeats.name)):

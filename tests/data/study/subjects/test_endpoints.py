@@ -78,3 +78,20 @@ def test_ordinary_designs_draw_no_warning():
     assert warnings_of(table.assign(weight=row // 2 % 45, outcome=row % 31)) == ()
     periods = split_rows(table, np.random.default_rng(0))
     assert warnings_of(periods.assign(etype=periods.index // 120), entry_col="start") == ()
+
+
+def test_one_endpoint_that_is_assessed_twice_is_found():
+    (text,) = warnings_of(stacked(endpoint="ANALYSIS_SET", values=("ITT", "PP")))
+    assert "--where ANALYSIS_SET ITT" in text
+    table = stacked(endpoint="PARQUAL", values=("CENTRAL", "LOCAL"))
+    (text,) = warnings_of(table.assign(SITEID=table["USUBJID"] // 4), cluster_col="SITEID")
+    assert "--where PARQUAL CENTRAL" in text
+
+
+def test_columns_that_only_resemble_repeated_subjects_draw_no_warning():
+    table, row = make_table(120), np.arange(120)
+    prothrombin_time = 10 + row % 40 / 10
+    assert warnings_of(table.assign(pt=prothrombin_time, inr=prothrombin_time / 12)) == ()
+    assert warnings_of(table.assign(USUBJID=row, SUBJID=row % 60, SUBJIDN=row % 60)) == ()
+    matched = table[["time", "dead"]].assign(subclass=row // 2, arm=row % 2, sex=row // 2 % 2)
+    assert warnings_of(matched, formula=None) == ()

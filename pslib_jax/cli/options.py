@@ -79,7 +79,8 @@ def read_file(path: Path, args: argparse.Namespace) -> pd.DataFrame:
     from pslib_jax.data.study.loading import label_columns
 
     has_causes = getattr(args, "competing", False) or getattr(args, "censored", None) is not None
-    return read_rows(path, args, [*label_columns(args), *[args.event_col] * has_causes]).frame
+    causes = [args.event_col] if has_causes else []
+    return read_rows(path, args, [*label_columns(args), *causes]).frame
 
 
 def add_column_options(parser: argparse.ArgumentParser, or_saved: bool = False) -> None:

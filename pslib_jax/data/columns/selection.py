@@ -12,7 +12,7 @@ from pslib_jax.data.columns.values import distinct
 from pslib_jax.data.messages import listing, show
 from pslib_jax.data.tokens import meaning, plain, tidy
 
-_LISTED = 20
+_LISTED = 20  # values that an error names
 
 
 def select_rows(

@@ -155,8 +155,9 @@ def match_levels(values: pd.Categorical, levels: Sequence[Any], name: str) -> pd
         if (position := exact.get(value, exact.get(str(value)))) is not None:
             return position
         position = alike.get(meaning(value))
-        pair = () if position is None else (value, levels[position])
-        are_codes = all(isinstance(it, str) and it.isdigit() for it in pair)
+        if position is None:
+            return None
+        are_codes = all(isinstance(it, str) and it.isdigit() for it in (value, levels[position]))
         return None if are_codes else position  # as text, "01" is not "1"
 
     found = [find(value) for value in values.categories]

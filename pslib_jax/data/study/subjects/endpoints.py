@@ -3,6 +3,10 @@
 A trial's table has a row for each subject and endpoint, as CDISC's ADTTE and R's `colon` do. Taken
 whole, it pools the endpoints, and seems to have several times the subjects. Periods, whose rows
 follow each other, are no such table.
+
+The search takes a column that may hold the subjects, and pairs those of a subject's rows that
+overlap in time. Every other column is then judged by the pairs. One that differs within them
+"parts" the rows, as an endpoint does. One that agrees within them is a "trait", as age is.
 """
 
 import re
@@ -50,7 +54,8 @@ _MANY_STRATA = 50  # more are matched sets, and a control may serve in several
 _SAMPLE = 2000  # rows, or pairs of rows, from which a column is judged
 _WIDEST_SPREAD = 8  # standard deviations between a sample's counts of equally common values
 _PROBES = 10  # values whose rows are counted, before a whole column is
-_MOST_COLUMNS, _MOST_GUESSES = 200, 5
+_MOST_COLUMNS = 200  # unused columns that are judged by their values
+_MOST_GUESSES = 5  # columns that are tried as the subjects
 
 
 class _Repeats(NamedTuple):
@@ -78,6 +83,11 @@ def warn_of_repeats(
     return bool(message)
 
 
+def _counts(codes: np.ndarray) -> np.ndarray:
+    """How many rows have each code, leaving out the missing values' -1."""
+    return np.bincount(codes + 1)[1:]
+
+
 def _determines(codes: np.ndarray, values: np.ndarray) -> bool:
     """Whether the rows with one code all have one value."""
     return len(set(zip(codes, values, strict=True))) == len(set(codes))
@@ -100,15 +110,18 @@ class _Search:
         in_index = [name for name in table.frame.index.names if isinstance(name, str)]
         names = pd.Index([*table.names, *(it for it in in_index if it not in table.names)])
         self.spare = [name for name in names.drop_duplicates(keep=False) if name not in taken]
-        self.sample = np.random.default_rng(0).choice(len(rows), min(len(rows), _SAMPLE), False)
+        size = min(len(rows), _SAMPLE)
+        self.sample = np.random.default_rng(0).choice(len(rows), size, replace=False)
 
     def finding(self) -> str | None:
+        """The warning's text, if there is cause for one."""
         endpoints = [name for name in self.spare if _ENDPOINT.fullmatch(words(name))]
         endpoints.sort(key=lambda name: name.lower() != _CDISC_ENDPOINT)
         endpoints = [name for name in endpoints if self._is_pooled(name)]
-        for repeats in self._given() if endpoints else ():
-            if endpoint := self._endpoint_of(repeats, endpoints):
-                return self._of_endpoints(endpoint, repeats)
+        if endpoints:
+            for repeats in self._given():
+                if endpoint := self._endpoint_of(repeats, endpoints):
+                    return self._of_endpoints(endpoint, repeats)
         for repeats in self._unused(endpoints):
             if endpoint := self._endpoint_of(repeats, endpoints):
                 return self._of_endpoints(endpoint, repeats)
@@ -118,7 +131,10 @@ class _Search:
         return self._of_endpoints(standard[0], None) if standard else None
 
     def _endpoint_of(self, repeats: _Repeats, endpoints: list[str]) -> str | None:
-        """The first of `endpoints` that parts a subject's rows. Unnamed subjects need them all."""
+        """The first of `endpoints` that parts a subject's rows.
+
+        A column that is not named as the subjects must also have a row for every endpoint.
+        """
         is_named = _SUBJECT.fullmatch(words(repeats.name)) or repeats.name == self.roles.id_col
         for name in endpoints:
             if self._parts(repeats, name) and (is_named or self._is_crossed(repeats, name)):
@@ -134,6 +150,10 @@ class _Search:
             return np.asarray(pd.factorize(column)[0])
         except (TypeError, NotImplementedError):  # lists or other objects
             return np.full(len(column), -1)
+
+    def _num_values(self, name: str) -> int:
+        """How many values a column has in the sample."""
+        return int(self._codes(name, self.sample).max()) + 1
 
     def _is_pooled(self, name: str) -> bool:
         """Whether a column has a few values, which no column of the model tells apart."""
@@ -168,7 +188,7 @@ class _Search:
         if not named and (endpoints or self.roles.id_col is None):
             others = [it for it in self.spare[:_MOST_COLUMNS] if not _GROUP.fullmatch(words(it))]
             kinds = endpoints or [name for name in others if self._is_balanced(name)]
-            sizes = {int(self._codes(name, self.sample).max()) + 1 for name in kinds}
+            sizes = {self._num_values(name) for name in kinds}
             named = [name for name in others if sizes and self._could_identify(name, sizes)]
         for name in named[:_MOST_GUESSES]:
             if repeats := self._repeats(name, self._codes(name)):
@@ -176,20 +196,21 @@ class _Search:
 
     def _is_balanced(self, name: str) -> bool:
         """Whether a column has a few values, each in exactly as many rows."""
-        counts = np.bincount(self._codes(name, self.sample) + 1)[1:]
+        counts = _counts(self._codes(name, self.sample))
         if not 1 < len(counts) <= _MOST_ENDPOINTS or len(self.rows) % len(counts):
             return False
-        spread = _WIDEST_SPREAD * np.sqrt(counts.mean())
-        return np.ptp(counts) <= spread and np.ptp(np.bincount(self._codes(name) + 1)[1:]) == 0
+        if np.ptp(counts) > _WIDEST_SPREAD * np.sqrt(counts.mean()):
+            return False
+        return bool(np.ptp(_counts(self._codes(name))) == 0)
 
     def _could_identify(self, name: str, sizes: set[int]) -> bool:
-        """Whether a column has many values, and a few of them come in one of these many rows."""
+        """Whether a column has many values, and most of those probed have one of `sizes` rows."""
         column = self.table.column(name)
         some = column.iloc[self.rows[self.sample]]
         if some.dtype.kind in "bmMc" or has_fractions(some):
             return False
-        count = int(self._codes(name, self.sample).max()) + 1
-        if count < max(_FEWEST_UNNAMED, len(self.sample) / (2 * max(sizes))):
+        fewest_subjects = len(self.sample) / max(sizes)
+        if self._num_values(name) < max(_FEWEST_UNNAMED, fewest_subjects / 2):
             return False
         is_probed = column.isin(some.dropna().iloc[:_PROBES].tolist()).to_numpy(bool)
         counts = np.bincount(pd.factorize(column[is_probed])[0])
@@ -197,7 +218,7 @@ class _Search:
 
     def _repeats(self, name: str, subject: np.ndarray) -> _Repeats | None:
         """The pairs of rows, if enough subjects have a few rows that are at risk together."""
-        sizes = np.bincount(subject + 1)[1:]
+        sizes = _counts(subject)
         count, repeated = int(np.sum(sizes > 0)), int(np.sum(sizes > 1))
         if repeated < max(_FEWEST_REPEATED, _LEAST_SHARE * count) or sizes.max() > _MOST_ENDPOINTS:
             return None
@@ -224,8 +245,8 @@ class _Search:
 
     def _parts(self, repeats: _Repeats, name: str) -> bool:
         """Whether a column has a few values, and another in each of a subject's rows."""
-        has_few = self._codes(name, self.sample).max() < _MOST_ENDPOINTS
-        return bool(has_few) and self._agreement(repeats, name)[0] <= 1 - _MOST
+        has_few = self._num_values(name) <= _MOST_ENDPOINTS
+        return has_few and self._agreement(repeats, name)[0] <= 1 - _MOST
 
     def _of_overlooked(self, repeats: _Repeats) -> str | None:
         """The finding where no column is named as the endpoint, so the pattern must show it."""
@@ -269,17 +290,15 @@ class _Search:
             return True
         for name in roles.strata_cols:
             is_subject = self._agreement(repeats, name)[0] >= _MOST
-            count = self._codes(name, self.sample).max() + 1
+            count = self._num_values(name)
             if count > _MANY_STRATA or (is_subject and count >= repeats.num_subjects):
                 return True
         return roles.entry_col is None and start_column(self.table, roles, self.spare) is not None
 
     def _is_crossed(self, repeats: _Repeats, name: str) -> bool:
         """Whether nearly every subject has a row for each value of a column."""
-        count = int(self._codes(name, self.sample).max()) + 1
-        return (
-            _MOST * count * repeats.num_subjects <= len(self.rows) <= count * repeats.num_subjects
-        )
+        complete = self._num_values(name) * repeats.num_subjects
+        return _MOST * complete <= len(self.rows) <= complete
 
     def _values(self, name: str) -> list[str | float]:
         column = self.table.column(name).iloc[self.rows[np.sort(self.sample)]]

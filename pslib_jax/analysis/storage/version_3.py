@@ -62,7 +62,11 @@ def read(header: dict[str, Any], arrays: Arrays) -> FitRecord:
     if "usual_values" not in header["schema"]:
         schema = _with_usual_values(schema, arrays)
     rows: dict[str, Any] = {name: arrays[name] for name in ROWS}
-    if schema.cluster_col is not None:
+    if schema.cluster_col is None:
+        require(
+            "cluster" not in arrays, "schema.cluster_col", "is not set, but clusters were saved"
+        )
+    else:
         require("clusters" in header, "schema.cluster_col", "is set, but clusters is missing")
         _check_array("cluster", arrays["cluster"], arrays["rows"].shape, "i")
         rows["given_cluster"] = arrays["cluster"]

@@ -162,6 +162,7 @@ def test_a_wrong_stamp_is_named(files, tmp_path, field):
         (("diagnostics", "subsample_error"), "unknown"),
         (("diagnostics", "data_warnings"), "Beware."),
         (("schema", "robust"), 1),
+        (("schema", "cluster_col"), None),
         (("schema", "clock", "rounding"), "sideways"),
         (("schema", "factors", 1, "inputs", 0, 1), ["a"]),
         (("schema", "factors", 1, "state"), {"items": []}),  # it would learn from the new rows

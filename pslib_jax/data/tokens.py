@@ -33,13 +33,6 @@ ID_NAME = re.compile(
     r"[\W_]?id([\W_].*)?|(pt|pat|patient|subj|subject|case|person|participant|record|row|obs|seq)"
     r"[\W_]?(no|nr|num|number|names?)?|identifier|index|mrn|unnamed: \d+)|.*[a-z](Id|ID)"
 )
-# The name of a column of labels: identifiers, or the codes of groups. Names that are as often a
-# covariate's, such as region or tumour_site, are left out: a formula may compare them to numbers.
-LABEL_NAME = re.compile(
-    rf"{ID_NAME.pattern}|(?i:((study|trial|matched)[\W_])?(site|cent(er|re)|clinic|hospital"
-    r"|inst(itution)?|family|household|litter|pair|set|cluster|strat(um|a))"
-    r"[\W_]?(id|no|num|number|code)?)"
-)
 
 
 def tidy(text: str) -> str:

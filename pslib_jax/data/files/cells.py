@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from pslib_jax._errors import DataError, warn
 from pslib_jax.data.files.stored import Contents, as_text, positions
 from pslib_jax.data.messages import show
-from pslib_jax.data.tokens import LABEL_NAME, MISSING, MISSING_NUMBER, TRUTH, tidy
+from pslib_jax.data.tokens import ID_NAME, MISSING, MISSING_NUMBER, TRUTH, tidy
 
 _OTHER = {".": ",", ",": "."}
 _GAPS = " '\u00a0\u202f\u2009\u2019"  # these only ever separate thousands
@@ -107,7 +107,7 @@ def _holds(cells: Any, mark: str) -> bool:
 
 def _are_padded_identifiers(name: str, cells: Any) -> bool:
     """Whether these are row names or identifiers, such as 007, whose zeros a number would lose."""
-    if tidy(name) and not LABEL_NAME.fullmatch(tidy(name)):
+    if tidy(name) and not ID_NAME.fullmatch(tidy(name)):
         return False
     return _all_match(cells, r"^\d+$") and not _all_match(cells, r"^(0$|[1-9])")
 

@@ -99,6 +99,6 @@ def test_strata_that_were_fitted_as_numbers_are_found_in_a_file(cells, numbers, 
     assert covariates.stratum.tolist() == [0, 1] * 30
 
 
-def test_padded_codes_are_text_for_a_group_and_numbers_for_a_covariate(tmp_path):
-    (tmp_path / "study.csv").write_text("centre,study_site,region,tumour_site\n01,01,01,01\n")
+def test_padded_codes_are_text_for_an_identifier_and_numbers_for_a_covariate(tmp_path):
+    (tmp_path / "study.csv").write_text("id,site_id,centre,region\n01,01,01,01\n")
     assert read_table(tmp_path / "study.csv").iloc[0].tolist() == ["01", "01", 1, 1]

@@ -110,8 +110,8 @@ class SurvivalEstimator(BaseEstimator):
 
         Without `times`, the frame is also scikit-survival's sequence of functions: its length is
         the number of subjects, iterating gives a function of time for each, and a position, a slice
-        or a mask picks subjects. `curves[:]` is the plain array of functions. With `return_array`
-        the times are then `unique_times_`.
+        or a mask picks subjects. `np.asarray(curves, object)` is the plain array of functions. With
+        `return_array` the times are then `unique_times_`.
         """
         if isinstance(times, bool):  # scikit-survival's second argument
             times, return_array = None, times

@@ -9,14 +9,9 @@ import numpy as np
 import pandas as pd
 
 _OWN_ATTRIBUTES = ("_parts", "__class__", "__reduce_ex__", "__deepcopy__", "__array__")
-_ARRAY_ATTRIBUTES = (
-    "tolist",
-    "ravel",
-    "flatten",
-    "reshape",
-    "repeat",
-    "item",
-)  # no frame has these
+# No frame has these. Nor has it reshape or repeat, but NumPy's functions of those names would call
+# them, and so give functions for numbers.
+_ARRAY_ATTRIBUTES = ("tolist", "ravel", "flatten", "item")
 
 
 class Function:
@@ -150,7 +145,9 @@ def _is_mask_of_times(key: Any, frame: pd.DataFrame) -> bool:
 
 def _part_of(frame: pd.DataFrame, key: Any) -> Any:
     """The columns that a position is also the label of, or the times that a mask also fits."""
-    if not (isinstance(key, Integral | list | range | np.ndarray | pd.Index | pd.Series)):
+    if isinstance(key, slice):
+        return frame[key] if key == slice(None) else None  # pandas joins a frame by way of [:]
+    if not isinstance(key, Integral | list | range | np.ndarray | pd.Index | pd.Series):
         return None
     if isinstance(key, pd.Series) and key.dtype == bool:
         return None  # its index is not the times'

@@ -141,7 +141,7 @@ def test_keys_pick_what_they_pick_of_step_functions(handmade, method, labels):
             np.testing.assert_allclose(one(times[[9, 2, 9]]), other(times[[9, 2, 9]]))
 
     for key in (
-        *(slice(3), slice(-2, None), slice(None, None, -2), slice(0), ..., range(2)),
+        *(slice(3), slice(-2, None), slice(None, None, -2), slice(0), slice(None), ..., range(2)),
         *([1, 0], [-1, 2, 2], np.array([4, 1]), [], np.where(mask), pd.Series([2, 0])),
         *(mask, list(mask), pd.Series(mask, new.index)),
     ):
@@ -152,7 +152,7 @@ def test_keys_pick_what_they_pick_of_step_functions(handmade, method, labels):
     for whole in (np.asarray(ours, object), ours.tolist(), copy.copy(ours), copy.deepcopy(ours)):
         assert_same(whole, theirs)
     assert_same([pickle.loads(pickle.dumps(ours[1]))], theirs[1:2])
-    assert ours[:][0] == predict(new)[:][0] != ours[:][1]
+    assert ours[:2][0] == predict(new)[:2][0] != ours[:2][1]
     with pytest.raises(IndexError):
         ours[5]
 
@@ -169,6 +169,10 @@ def test_the_curves_are_still_a_frame(handmade, labels):
         lambda it: it[0.5:3.0],
         lambda it: it.iloc[:2],
         lambda it: pd.DataFrame(np.asarray(it)),
+        lambda it: frame.join(it, rsuffix=" again"),
+        lambda it: pd.merge(it, frame.iloc[2:], left_index=True, right_index=True),
+        lambda it: pd.DataFrame(np.reshape(it, -1)),
+        lambda it: pd.DataFrame(np.repeat(it, 2, axis=0)),
         np.sqrt,
     ):
         pd.testing.assert_frame_equal(use(curves), use(frame))

@@ -4,8 +4,9 @@ Format 2 differs only in that it has fewer optional arrays, so this reads it too
 """
 
 import math
+import re
 from dataclasses import replace
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 import pandas as pd
@@ -131,11 +132,18 @@ def _check_settings(settings: dict[str, Any], study: Study) -> None:
         ) from error
     for name, kind in (("evolution", Evolution), ("initial", Normal)):
         if (text := settings.get(name)) is not None:
-            try:
-                is_prior = isinstance(read_prior(text), kind)
-            except ValueError:
-                is_prior = False
-            require(is_prior, f"settings.{name}", "does not describe such a prior")
+            require(_describes(text, kind), f"settings.{name}", "does not describe such a prior")
+
+
+def _describes(text: str, kind: Any) -> bool:
+    """Whether it is the `repr` of such a prior. That of a user's own subclass cannot be checked."""
+    call = re.fullmatch(r"(?P<name>[\w.<>]+)\(.*\)", text, re.DOTALL)
+    if call and call["name"] not in {it.__name__ for it in get_args(Evolution | Normal)}:
+        return True
+    try:
+        return isinstance(read_prior(text), kind)
+    except ValueError:
+        return False
 
 
 def _read_diagnostics(header: dict[str, Any], arrays: Arrays) -> Diagnostics:

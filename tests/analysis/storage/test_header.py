@@ -158,6 +158,8 @@ def test_a_wrong_stamp_is_named(files, tmp_path, field):
         (("settings", "static"), None),
         (("settings", "static"), ["weight"]),
         (("settings", "evolution"), "Discount(factor=2)"),
+        (("settings", "evolution"), "Normal(mean=0, cov=1)"),
+        (("settings", "initial"), "vague"),
         (("settings", "within_strata"), "yes"),
         (("diagnostics", "subsample_error"), "unknown"),
         (("diagnostics", "data_warnings"), "Beware."),
@@ -188,6 +190,18 @@ def test_no_transform_is_wrongly_refused(tmp_path, formula):
     fit.save(tmp_path / "fit")
     rows = handmade.make_table()[:3]
     np.testing.assert_array_equal(ps.load(tmp_path / "fit").design(rows), fit.design(rows))
+
+
+def test_a_fit_whose_priors_are_of_the_users_own_classes_opens(tmp_path):
+    class Slow(ps.RandomWalk):
+        pass
+
+    class Vague(ps.Normal):
+        pass
+
+    fit, priors = handmade.make_fit(), {"evolution": repr(Slow(0.1)), "initial": repr(Vague(0, 9))}
+    replace(fit, _settings=fit._settings | priors).save(tmp_path / "fit")
+    assert ps.load(tmp_path / "fit")._settings.items() >= priors.items()
 
 
 @pytest.mark.filterwarnings("ignore::pslib_jax.InferenceWarning")

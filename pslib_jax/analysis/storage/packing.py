@@ -32,8 +32,9 @@ _OTHER_ARCHIVES = {
     "RAR": (0, b"Rar!\x1a\x07"),
     "Zstandard": (0, b"\x28\xb5\x2f\xfd"),
 }
-_START_BYTES, _CHUNK_BYTES = 512, 2**20
-_MOST_LAYERS = 4
+_START_BYTES = 512  # enough to hold any of the marks above
+_CHUNK_BYTES = 2**20
+_MOST_LAYERS = 4  # counting the fit's own zip
 _JSON_GROWTH = 8  # about how many bytes Python's objects take for each byte of JSON
 _ENCRYPTED = 0x1  # among a member's flags
 _READABLE = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED, zipfile.ZIP_BZIP2, zipfile.ZIP_LZMA)
@@ -111,7 +112,8 @@ def unpacked(source: Source) -> Iterator[Members]:
                 if HEADER in members.entries:
                     yield members
                     return
-                inner = stack.enter_context(members.open(*members.entries))
+                (wrapped_fit,) = members.entries
+                inner = stack.enter_context(members.open(wrapped_fit))
             file = stack.enter_context(tempfile.TemporaryFile())
             _copy(inner, file, source)
         raise source.foreign(f", or is packed more than {_MOST_LAYERS - 1} times over")

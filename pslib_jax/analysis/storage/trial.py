@@ -26,7 +26,8 @@ def try_transforms(recipe: Recipe) -> None:
         tree = ast.parse(factor.code, mode="eval")
         require(_uses_columns(tree), f"{field}.code", "uses no column")
         levelled = {f"x{i}" for i, (_, levels) in enumerate(factor.inputs) if levels is not None}
-        require(not levelled & _numbers(tree), f"{field}.inputs", "has levels where numbers belong")
+        misused = levelled & _arithmetic_operands(tree)
+        require(not misused, f"{field}.inputs", "has levels where numbers belong")
         calls = [it for it in ast.walk(tree) if isinstance(it, ast.Call)]
         with naming(f"{field}.state"):
             found = [_width(it, factor) for it in calls if ast.unparse(it.func) in STATEFUL]
@@ -45,7 +46,7 @@ def _uses_columns(tree: ast.AST) -> bool:
     return any(isinstance(it, ast.Name) and it.id.startswith("x") for it in ast.walk(tree))
 
 
-def _numbers(tree: ast.AST) -> set[str]:
+def _arithmetic_operands(tree: ast.AST) -> set[str]:
     """The columns that the code does arithmetic on."""
     operands: list[ast.AST] = []
     for node in ast.walk(tree):
@@ -63,9 +64,9 @@ def _width(call: ast.Call, factor: Factor) -> float:
         return math.inf
     code = ast.unparse(ast.Call(call.func, [ast.Name("x0"), *call.args[1:]], call.keywords))
     state = {code: copy.deepcopy(dict(saved.items()))}
-    inside = (saved.get("lower_bound", 0.0) + saved.get("upper_bound", 0.0)) / 2
+    mid_range = (saved.get("lower_bound", 0.0) + saved.get("upper_bound", 0.0)) / 2
     with np.errstate(all="ignore"):
-        result: Any = interpret(code, {"x0": np.array([inside], float)}, state)
+        result: Any = interpret(code, {"x0": np.array([mid_range], float)}, state)
     if repr(state[code]) != repr(saved):
         raise ValueError(f"it lacks some of what {factor.name} learned from the table")
     result = getattr(result, "__wrapped__", result)

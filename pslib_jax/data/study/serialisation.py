@@ -300,14 +300,18 @@ def _smooth(saved: Any, before: Recipe, field: str) -> Smooth:
     variables, linear = tuple(saved["variables"]), tuple(saved["linear"])
     d = len(variables)
     _require(d in (1, 2), f"{field}.variables", "must name one or two")
-    is_known = len(set(linear)) == len(linear) == d and 0 < min(linear) <= max(linear) < len(
-        before.names
+    is_one_each = len(set(linear)) == len(linear) == d
+    are_effects = all(0 < column < len(before.names) for column in linear)
+    _require(
+        is_one_each and are_effects,
+        f"{field}.linear",
+        "must give a column for each of its variables",
     )
-    _require(is_known, f"{field}.linear", "must give a column for each of its variables")
     is_next = saved["start"] == before.basis_width
     _require(is_next, f"{field}.start", "is not where the loadings before it end")
     num_knots, width = len(saved["knots"]), max([1, *map(len, saved["loadings"])])
-    functions = num_knots + (0 if d == 1 else 3)
+    # 1 and the arguments; then a function for each inner knot of a curve, or each of a surface.
+    functions = 1 + d + (num_knots - 2 if d == 1 else num_knots)
     shapes = {
         "bounds": (2, d),
         "scale": (d,),

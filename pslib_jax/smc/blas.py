@@ -7,7 +7,6 @@ only if it was changed here, and a shared one only when the last block ends.
 
 import threading
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cache
@@ -76,6 +75,10 @@ def _set(library: Any, count: int, insist: bool = False) -> bool:
 def _reaches_all_threads(library: Any) -> bool:
     """Whether another thread sees the count of 1 that was just set. Under OpenMP it does not."""
     if library not in _is_shared:
-        with ThreadPoolExecutor(1) as other:
-            _is_shared[library] = other.submit(library.get_num_threads).result() == 1
+        # Not a pool, which refuses work from a thread that has outlived the main one.
+        seen: list[int] = []
+        other = threading.Thread(target=lambda: seen.append(library.get_num_threads()))
+        other.start()
+        other.join()
+        _is_shared[library] = seen == [1]
     return _is_shared[library]

@@ -20,6 +20,7 @@ from pslib_jax.analysis.reporting.page import images
 from pslib_jax.analysis.sampling import dense_run
 from pslib_jax.cli.running import main
 from pslib_jax.data.formula import algebra
+from pslib_jax.smc import blas
 
 HOST_THREADS, PATIENCE = 3, 60  # the latter in seconds
 
@@ -124,6 +125,15 @@ def test_the_host_can_limit_blas_after_a_fit_in_a_thread_that_lives_on(host_blas
         with ThreadPoolExecutor(1) as other:
             other.submit(threadpool_limits, 2, "blas").result()
         assert blas_counts() == {2}
+
+
+def test_blas_is_held_for_a_thread_that_outlives_the_main_one(host_blas, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(blas, "_is_shared", {})
+        patch.setattr("concurrent.futures.thread._shutdown", True)  # as when the main thread ends
+        with blas.one_blas_thread(of_scipy=True):
+            assert blas_counts() == {1}
+    assert blas_counts() == {HOST_THREADS}
 
 
 def test_silence_covers_other_libraries_in_one_thread():

@@ -52,7 +52,7 @@ DISCOUNTS = (0.5, 0.9)
 def compare(fit: ps.Fit, evolution: Any, num_draws: int) -> dict[str, Any]:
     """Under `Learned`, NUTS samples the variances and any frailties too."""
     if isinstance(evolution, ps.Learned):
-        reference = joint_nuts.reference(fit, evolution, num_draws)
+        reference = joint_nuts.reference(fit, evolution, num_draws, default_cuts=True)
     else:
         reference = joint_nuts.quantities({"paths": nuts.reference(fit, num_draws).paths})
     ours, paths = joint_nuts.draws_of(fit), reference["paths"]

@@ -1,7 +1,8 @@
 """NumPyro's NUTS on the joint posterior of a default fit: paths, variances and frailties.
 
 The density follows docs/model.md and shares no code with the samplers. It takes from a fit only
-the encoded rows and the cut points, and it samples the frailties where the package integrates.
+the encoded rows and the cut points, and it samples the frailties where the package integrates. For
+default cut points it also takes the package's rule for the sizes of the baseline's steps.
 """
 
 from collections.abc import Callable
@@ -15,6 +16,7 @@ import numpyro.distributions as dist
 from numpyro.infer import MCMC, NUTS, init_to_median
 
 import pslib_jax as ps
+from pslib_jax.data.study.sparse_steps import baseline_steps
 
 
 def _overlap(start: np.ndarray, stop: np.ndarray, edges: np.ndarray) -> np.ndarray:
@@ -35,6 +37,15 @@ def _walk_cov(edges: np.ndarray, entry: float, evolution: ps.Learned) -> np.ndar
     return (np.outer(places, places) + bends / bends[-1, -1]) / 2
 
 
+def _sparse_walk_cov(fit: ps.Fit) -> np.ndarray:
+    """The same for the baseline under the defaults, whose steps grow where events are sparse."""
+    rows = fit._study
+    middle = (rows.lower + rows.exit) / 2
+    variances = baseline_steps(fit.edges, rows.entry, middle, rows.event, rows.weights) ** 2
+    places = np.append(0, np.cumsum(variances)) / variances.sum()
+    return np.minimum.outer(places, places)
+
+
 def _root(cov: np.ndarray, rank: int) -> np.ndarray:
     values, vectors = np.linalg.eigh(cov)
     return (vectors * np.sqrt(np.maximum(values, 0)))[:, ::-1][:, :rank]
@@ -48,7 +59,9 @@ def _white(name: str, *shape: int) -> Any:
     return numpyro.sample(f"_{name}", dist.Normal().expand(shape))
 
 
-def effects_prior(fit: ps.Fit, evolution: ps.Learned) -> tuple[np.ndarray, Callable[[], Any]]:
+def effects_prior(
+    fit: ps.Fit, evolution: ps.Learned, default_cuts: bool = False
+) -> tuple[np.ndarray, Callable[[], Any]]:
     """The standardised design, and a model of its coefficients' path (J, p) with their drifts.
 
     NUTS moves each walk's principal components over its drift. Without that division it is
@@ -67,12 +80,16 @@ def effects_prior(fit: ps.Fit, evolution: ps.Learned) -> tuple[np.ndarray, Calla
     drift_scale = np.where(moving == 0, 2, effect_drift)
     start = np.append(np.log(events.sum() / (time @ np.exp(rows.offset))), np.zeros(size - 1))
     components = _root(_walk_cov(fit.edges, rows.entry.min(), evolution), count - 1)
+    of_baseline = components
+    if default_cuts and evolution == ps.Learned():
+        of_baseline = _root(_sparse_walk_cov(fit), count - 1)
 
     def model() -> Any:
         drifts = jnp.stack(
             [_scale(f"{fit.names[c]} drift", s) for c, s in zip(moving, drift_scale, strict=True)]
         )
-        walks = components @ _white("steps", count - 1, len(moving)) * drifts
+        steps = _white("steps", count - 1, len(moving))
+        walks = jnp.where(moving == 0, of_baseline @ steps, components @ steps) * drifts
         walks = jnp.zeros((count, size)).at[:, moving].set(walks)
         # The data fix a path's average better than its start, so that is what NUTS moves.
         level = numpyro.sample("_level", dist.Normal().expand([size]).mask(False))
@@ -116,9 +133,11 @@ def _between_strata(fit: ps.Fit) -> tuple[np.ndarray, np.ndarray]:
     return np.sqrt(len(every)) * every.T, np.sqrt(len(every)) * changing.T
 
 
-def joint_model(fit: ps.Fit, evolution: ps.Learned) -> Callable[[], None]:
+def joint_model(
+    fit: ps.Fit, evolution: ps.Learned, default_cuts: bool = False
+) -> Callable[[], None]:
     rows, edges, count = fit._study, fit.edges, len(fit.mean)
-    design, effects = effects_prior(fit, evolution)
+    design, effects = effects_prior(fit, evolution, default_cuts)
     cov, centring = _walk_cov(edges, rows.entry.min(), evolution), np.eye(count) - 1 / count
     survived, span = _overlap(rows.entry, rows.lower, edges), _overlap(rows.lower, rows.exit, edges)
     vague = np.flatnonzero(rows.lower < rows.exit)
@@ -172,8 +191,15 @@ def joint_model(fit: ps.Fit, evolution: ps.Learned) -> Callable[[], None]:
     return model
 
 
-def sampler(fit: ps.Fit, evolution: ps.Learned, num_draws: int, warmup: int = 500) -> MCMC:
-    kernel = NUTS(joint_model(fit, evolution), target_accept_prob=0.9, init_strategy=init_to_median)
+def sampler(
+    fit: ps.Fit,
+    evolution: ps.Learned,
+    num_draws: int,
+    warmup: int = 500,
+    default_cuts: bool = False,
+) -> MCMC:
+    model = joint_model(fit, evolution, default_cuts)
+    kernel = NUTS(model, target_accept_prob=0.9, init_strategy=init_to_median)
     return MCMC(kernel, num_warmup=warmup, num_samples=num_draws, progress_bar=False)
 
 
@@ -197,9 +223,11 @@ def draws_of(fit: ps.Fit) -> dict[str, np.ndarray]:
     )
 
 
-def reference(fit: ps.Fit, evolution: ps.Learned, num_draws: int) -> dict[str, np.ndarray]:
+def reference(
+    fit: ps.Fit, evolution: ps.Learned, num_draws: int, default_cuts: bool = False
+) -> dict[str, np.ndarray]:
     """The `quantities` of a float64 run."""
     with jax.enable_x64(True):
-        mcmc = sampler(fit, evolution, num_draws)
+        mcmc = sampler(fit, evolution, num_draws, default_cuts=default_cuts)
         mcmc.run(jax.random.key(0))
         return quantities(mcmc.get_samples())

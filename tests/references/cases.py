@@ -5,6 +5,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 import pslib_jax as ps
 from experiments.support import joint_nuts, nuts, studies
@@ -35,7 +36,8 @@ class Case(NamedTuple):
 
     Attributes:
         study: makes the `studies.Study`.
-        options: for `ps.fit`. No default may decide the cut points, the clock or the evolution.
+        options: for `ps.fit`. No default may decide the cut points, the clock or the evolution,
+            except where the case is about that default.
         draws: from a fit to the named draws (N, ...) of one long chain. It runs only when the
             reference is made.
         pins: from a fit to named arrays that settle the posterior, whatever the seed. Where the
@@ -69,7 +71,7 @@ def joint(study, cuts, evolution, num_draws=8000, **options):
     """With the variances and any frailties among the unknowns."""
 
     def draws(fit):
-        return joint_nuts.reference(fit, evolution, num_draws)
+        return joint_nuts.reference(fit, evolution, num_draws, default_cuts=cuts is None)
 
     def pins(fit):
         scales = [effects._TOTAL_DRIFT, prior_blocks.TAIL, smooths.ROUGHNESS]
@@ -90,8 +92,18 @@ def simulated(features, evolution=None, size=200, groups=30, strata=4, **options
     )
 
 
+def slow_start():
+    """A hazard that rises from 0 as the fourth power of time, so the first events are sparse."""
+    rng, size = np.random.default_rng(0), 400
+    x, end = rng.normal(size=size), rng.uniform(0.5, 2, size)
+    time = (rng.exponential(size=size) * np.exp(-0.3 * x)) ** (1 / 5)
+    table = pd.DataFrame({"time": np.minimum(time, end), "event": time <= end, "x": x})
+    return studies.Study(table, {"duration_col": "time", "event_col": "event"})
+
+
 JOINT = {
     "heart_joint": joint(partial(studies.survset, "heart"), [5, 16, 51, 96, 343], ps.Learned()),
+    "sparse_events": joint(slow_start, None, ps.Learned()),
     "order_2": simulated("entry", ps.Learned(order=2, widths=True)),
     "visits": simulated("visits entry weights"),
     "ticks": simulated("ticks offset", resolution=1),

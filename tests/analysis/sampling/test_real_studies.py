@@ -162,6 +162,14 @@ def test_static_effects_agree_with_cox():
     assert result["distance_worst"] < 1 and 0.9 < result["sd_ratio_median"] < 1.1
 
 
+def test_a_stage_whose_start_nearly_overflows_begins_again():
+    """With seven smooths, one of these folds gives its second stage a bound of about -1e155."""
+    study = studies.complete(studies.survset("whas500"))
+    with harness.recorded_in_results():
+        smooths, cox = brier.cross_validated_brier(study, seed=0, models=("smooths", "cox"))
+    assert smooths < 1.05 * cox
+
+
 def test_a_small_study_predicts_no_worse_than_cox():
     with harness.recorded_in_results():
         ours, cox = brier.cross_validated_brier(studies.survset("ovarian"), seed=0)

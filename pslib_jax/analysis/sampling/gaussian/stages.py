@@ -16,7 +16,13 @@ from pslib_jax.analysis.sampling.problem import PosedProblem
 from pslib_jax.analysis.sampling.progress import blas_threads
 from pslib_jax.analysis.sampling.settings import check_algebra_size
 from pslib_jax.inference.dense.fine import FineBlocks, FineGaussian, fine_gaussian
-from pslib_jax.inference.dense.gaussian import TOLERANCE, DenseGaussian, Start, dense_gaussian
+from pslib_jax.inference.dense.gaussian import (
+    MAX_ITERATIONS,
+    TOLERANCE,
+    DenseGaussian,
+    Start,
+    dense_gaussian,
+)
 from pslib_jax.inference.dense.indexed.gaussian import GroupFit, indexed_gaussian
 from pslib_jax.inference.dense.indexed.sums import GroupedData, grouped
 from pslib_jax.inference.dense.proposal import LOG_RATIOS, log_evidence_of_scales
@@ -141,7 +147,7 @@ class _Stages(NamedTuple):
                 both = (start, last.fit.as_start()) if start and last else None
                 gaussian, fit = indexed_gaussian(by_group, prior, start=both, **options)
                 groups = FittedGroups(by_group, self.of_groups, fit)
-        if start is not None and _failed_at_once(gaussian):
+        if start is not None and _is_stuck(gaussian):
             return self.run(data, _Plan(tiers, None, None), tolerance)
         with blas_threads(size):
             fine_gaussians = tuple(fine_gaussian(part, gaussian) for part in fine)
@@ -149,8 +155,9 @@ class _Stages(NamedTuple):
         return Fitted(joint, tiers, blocks, gaussian, fine_gaussians, groups)
 
 
-def _failed_at_once(gaussian: DenseGaussian) -> bool:
-    return bool(to_host(~gaussian.converged & (gaussian.num_iterations <= 1)))
+def _is_stuck(gaussian: DenseGaussian) -> bool:
+    """Whether the fit ended because no step would do. A start can be so, and yet be finite."""
+    return bool(to_host(~gaussian.converged & (gaussian.num_iterations < MAX_ITERATIONS)))
 
 
 def _after(last: Fitted) -> _Plan:

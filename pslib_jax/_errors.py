@@ -12,7 +12,9 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from functools import cache
-from typing import Any
+from typing import Any, TypeVar
+
+Value = TypeVar("Value")
 
 
 class DataError(ValueError):
@@ -52,15 +54,21 @@ def warn(message: str, category: type[Warning] = DataWarning) -> None:
 
 
 @contextmanager
+def holding(variable: ContextVar[Value], value: Value) -> Iterator[None]:
+    """Give a context variable this value for the block."""
+    token = variable.set(value)
+    try:
+        yield
+    finally:
+        variable.reset(token)
+
+
+@contextmanager
 def collected() -> Iterator[Warnings]:
     """Gather the block's warnings in place of showing them. `repeat` shows them later."""
     found: Warnings = {}
-    collecting, keeping = _collected.set(found), _kept.set(None)
-    try:
+    with holding(_collected, found), holding(_kept, None):
         yield found
-    finally:
-        _collected.reset(collecting)
-        _kept.reset(keeping)
 
 
 def repeat(found: Warnings, prefix: str = "") -> None:
@@ -77,21 +85,15 @@ def kept() -> Iterator[Warnings]:
     the warnings about a file that its caller read.
     """
     found = dict(_kept.get() or {})
-    keeping = _kept.set(found)
-    try:
+    with holding(_kept, found):
         yield found
-    finally:
-        _kept.reset(keeping)
 
 
 @contextmanager
 def shown_by(show: Callable[[str], None]) -> Iterator[None]:
     """Hand the text of each of the block's warnings to `show`, once, whatever the filters say."""
-    token = _show.set(cache(show))
-    try:
+    with holding(_show, cache(show)):
         yield
-    finally:
-        _show.reset(token)
 
 
 class _ThisThread(threading.local):

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pslib_jax._errors import DataError, InferenceWarning, collected, repeat, warn
+from pslib_jax._errors import DataError, InferenceWarning, collected, holding, repeat, warn
 from pslib_jax.analysis.prediction.predictor import ALL, first_entry, frailty_precision, log_hazard
 from pslib_jax.analysis.prediction.units import FittedUnits
 from pslib_jax.analysis.record import FitRecord
@@ -229,11 +229,8 @@ def warn_beyond(
 @contextmanager
 def default_times() -> Iterator[None]:
     """For predictions at times that the user did not choose, and so need not be warned about."""
-    token = _times_are_ours.set(True)
-    try:
+    with holding(_times_are_ours, True):
         yield
-    finally:
-        _times_are_ours.reset(token)
 
 
 @contextmanager

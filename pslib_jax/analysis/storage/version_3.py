@@ -175,7 +175,7 @@ def _with_usual_values(schema: Schema, arrays: dict[str, np.ndarray]) -> Schema:
     inputs = {
         (factor.inputs[0][0], False): arrays["design"][:, recipe.columns.index(((index, 0),))]
         for index, factor in enumerate(recipe.factors)
-        if factor.code == "x0" and ((index, 0),) in recipe.columns
+        if factor.is_column and ((index, 0),) in recipe.columns
     }
     return replace(schema, recipe=with_usual_values(recipe, inputs, arrays["weights"]))
 

@@ -11,7 +11,7 @@ from matplotlib import rcParams, ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from pslib_jax._errors import DataError
+from pslib_jax._errors import DataError, holding
 from pslib_jax.analysis.record import FitRecord
 from pslib_jax.analysis.reporting.wording import Wording
 
@@ -30,11 +30,8 @@ _is_off_screen = ContextVar("is_off_screen", default=False)
 @contextmanager
 def off_screen() -> Iterator[None]:
     """Keep this thread's new figures from pyplot, whose state the whole process shares."""
-    token = _is_off_screen.set(True)
-    try:
+    with holding(_is_off_screen, True):
         yield
-    finally:
-        _is_off_screen.reset(token)
 
 
 def _new_figure(size: tuple[float, float], layout: Any = "constrained") -> Figure:

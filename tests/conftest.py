@@ -1,3 +1,4 @@
+import sys
 from pathlib import Path
 
 import jax
@@ -47,3 +48,11 @@ def precision(request):
 def float64():
     with jax.enable_x64(True):
         yield
+
+
+@pytest.fixture(autouse=True)
+def no_figure_left_open():
+    """Some tests check that a call opens no figure, so none may be left from an earlier test."""
+    yield
+    if (pyplot := sys.modules.get("matplotlib.pyplot")) is not None:
+        pyplot.close("all")

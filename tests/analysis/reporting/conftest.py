@@ -5,5 +5,3 @@ import pytest
 @pytest.fixture(autouse=True)
 def headless():
     plt.switch_backend("agg")
-    yield
-    plt.close("all")

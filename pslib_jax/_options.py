@@ -57,6 +57,9 @@ class TableOptions:
         "--time-unit", "the unit to count dates in, or that plain times are in", metavar="UNIT"
     )
     lower_col: str | None = _column("--lower", "an event lies between this time and --duration")
+    expected_col: str | None = _column(
+        "--expected", "the population's death rate at each exit, to fit the excess hazard"
+    )
     strata: Any = _column("--strata", "a baseline for each level, or combination", nargs="+")
     frailty: str | None = _column("--frailty", "the groups that share a gamma frailty")
     resolution: Any = _column(

@@ -36,6 +36,7 @@ def fit(
     origin_col: str | None = None,
     time_unit: str | None = None,
     lower_col: str | None = None,
+    expected_col: str | None = None,
     strata: str | Sequence[str] | None = None,
     frailty: str | None = None,
     resolution: Any = "auto",
@@ -74,6 +75,8 @@ def fit(
         time_unit: the unit for dates and timedeltas, days by default; for plain numbers, its name.
         lower_col: for interval and left censoring: an event row's event lies after this time, and
             by `duration_col`.
+        expected_col: the general population's death rate at each row's exit, per unit of the fit's
+            time. The model is then of the excess hazard, and predictions are of net survival.
         strata: a column, or a list of them, whose levels each get a baseline hazard. The effects
             then come from comparisons within strata.
         frailty: the column of the groups that share a gamma frailty.

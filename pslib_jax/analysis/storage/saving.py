@@ -37,8 +37,9 @@ def save(fit: FitRecord, path: str | os.PathLike[str]) -> None:
     for name, working in (("recorded_entry", study.entry), ("recorded_exit", study.exit)):
         if (times := getattr(study, name)) is not None and (times != working).any():
             arrays[name] = times
-    if study.other_cause is not None:
-        arrays["other_cause"] = study.other_cause
+    for name in ("other_cause", "expected"):
+        if (values := getattr(study, name)) is not None:
+            arrays[name] = values
     if study.given_cluster is not None:
         arrays["cluster"], labels["clusters"] = study.given_cluster, study.clusters
     header = {

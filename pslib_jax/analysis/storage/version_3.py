@@ -39,6 +39,7 @@ ROWS = ("design", "basis", "offset", "entry", "exit", "lower", "event", "weights
 _WEIGHTS = ("weights", "surrogate_weights")
 _NEVER_NEGATIVE = (
     *("edges", "sd", "mc_error", "quantile_error", "weights", "rows", "entry", "recorded_entry"),
+    "expected",
     *(f"pulled_{name}" for name in ("units", "variances", *_WEIGHTS)),
 )
 _SUM_TOLERANCE = 1e-4  # the weights may have been normalised in single precision
@@ -266,6 +267,8 @@ def _check_rows(study: Study) -> None:
         require(is_matched, f"{name}s", f"does not match the member {name}.npy")
     schema = study.schema
     require((schema.frailty is None) == study.groups.empty, "schema.frailty", "and groups disagree")
+    has_rates = study.expected is not None
+    require(has_rates == bool(schema.expected_col), "schema.expected_col", "and rates disagree")
     is_known = 0 <= study.stratum.min() <= study.stratum.max() < max(len(schema.strata), 1)
     require(is_known, "schema.strata", "does not match the member stratum.npy")
     if ((study.lower > study.exit) | (study.lower < study.entry)).any():

@@ -38,6 +38,7 @@ class Outcomes(NamedTuple):
     clusters: pd.Index
     missing: dict[str, np.ndarray]  # by column, the rows that lack a value
     notes: list[str]
+    expected: np.ndarray | None = None  # the population's rate at the exit
 
     def at(self, rows: np.ndarray) -> "Outcomes":
         """The outcomes of some rows, given as increasing positions."""
@@ -55,9 +56,12 @@ def read_outcomes(
 ) -> tuple[Outcomes, Roles]:
     """The outcomes, and `roles` with the unit of time settled.
 
-    The events' lower ends, the frailty's groups and the clusters are read only if `whole`.
+    The events' lower ends, the population's rates, the frailty's groups and the clusters are read
+    only if `whole`.
     """
-    wanted = roles if whole else replace(roles, lower_col=None, frailty=None, cluster_col=None)
+    wanted = roles
+    if not whole:
+        wanted = replace(roles, lower_col=None, expected_col=None, frailty=None, cluster_col=None)
     columns = {role: table.column(name, role) for role, name in wanted.columns().items()}
     read: dict[str, np.ndarray] = {}
     subject, subjects = np.arange(len(table)), table.frame.index
@@ -87,6 +91,12 @@ def read_outcomes(
                 f"Column {show(roles.weights_col)} has a weight above {MAX_WEIGHT:.0e} in "
                 f"{table.where(heavy)}. A weight is the number of times that a row occurs."
             )
+    if "expected_col" in columns:
+        rates = as_numbers(table, columns["expected_col"])
+        _check_range(table, rates, f"Column {show(roles.expected_col)}", "rate")
+        # Only an event's rate enters the likelihood, so a censored row needs none.
+        is_needless = np.isnan(rates) & (read.get("event_col", 1) == 0)
+        read["expected_col"] = np.where(is_needless, 0.0, rates)
     _match_kinds(read, roles)
     notes = close_open_ends(table, read, roles) if "lower_col" in read else []
     needed = {role: name for role, name in wanted.columns().items() if role != "lower_col"}
@@ -115,7 +125,8 @@ def read_outcomes(
     if "lower_col" in times:
         lower = lower_ends(table, times["lower_col"], entry, exit, event, roles)
     arrays = entry, exit, lower, event, weights, subject, group, cluster
-    return Outcomes(*arrays, subjects, groups, clusters, missing, notes), roles
+    labels = subjects, groups, clusters
+    return Outcomes(*arrays, *labels, missing, notes, read.get("expected_col")), roles
 
 
 def _subjects(column: pd.Series) -> tuple[np.ndarray, pd.Index]:

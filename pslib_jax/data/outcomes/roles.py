@@ -6,7 +6,7 @@ from pslib_jax.data.outcomes.events import EventCoding
 
 ROLES = (
     *("duration_col", "event_col", "entry_col", "origin_col", "id_col", "weights_col"),
-    *("lower_col", "cluster_col", "frailty"),
+    *("lower_col", "expected_col", "cluster_col", "frailty"),
 )
 
 
@@ -21,6 +21,7 @@ class Roles:
     id_col: str | None
     weights_col: str | None
     lower_col: str | None
+    expected_col: str | None
     frailty: str | None
     cluster_col: str | None
     strata_cols: tuple[str, ...]

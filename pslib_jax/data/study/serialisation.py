@@ -43,6 +43,7 @@ from pslib_jax.data.study.strata import Strata
 # What formats 1 and 2 lack, at the values that leave their fits as they were.
 _WHERE_ABSENT: dict[str, Any] = {
     "cluster_col": None,
+    "expected_col": None,
     "robust": False,
     "warnings": [],
     "usual_values": [],

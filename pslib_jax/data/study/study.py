@@ -10,7 +10,8 @@ from pslib_jax.data.outcomes.follow_up import Outcomes
 from pslib_jax.data.study.schema import Schema
 
 _TIMES = ("entry", "exit", "lower")
-AS_RECORDED = ("recorded_entry", "recorded_exit", "other_cause")  # the optional arrays of a study
+# The optional arrays of a study.
+AS_RECORDED = ("recorded_entry", "recorded_exit", "other_cause", "expected")
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +62,7 @@ class Study(Covariates):
     recorded_entry: np.ndarray | None = None
     recorded_exit: np.ndarray | None = None
     other_cause: np.ndarray | None = None  # for one of competing causes, the rows that others end
+    expected: np.ndarray | None = None  # for an excess hazard, the population's rate at the exit
 
     @property
     def recorded(self) -> tuple[np.ndarray, np.ndarray]:
@@ -111,6 +113,7 @@ def assemble(covariates: Covariates, recorded: Outcomes, rows: np.ndarray, schem
         event=outcomes.event == 1,
         recorded_entry=recorded.entry,
         recorded_exit=recorded.exit,
+        expected=outcomes.expected,
         rows=rows,
         schema=schema,
     )

@@ -14,7 +14,7 @@ PACKAGE = Path(pslib_jax.__file__).parent
 LAYERS = [
     "cli",
     *("analysis.adapters", "analysis.selection", "analysis.preparation", "analysis.fitting"),
-    "analysis.competing",
+    *("analysis.competing", "analysis.multistate", "analysis.transitions"),
     *("analysis.result", "analysis.storage", "analysis.reporting", "analysis.assessment"),
     *("analysis.prediction", "analysis.sampling.assembly", "analysis.sampling.run"),
     *("analysis.robust", "analysis.sampling", "analysis.terms", "analysis"),

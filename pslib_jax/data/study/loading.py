@@ -41,14 +41,20 @@ _MAY_SHARE = (
 )
 
 
-def load_study(data: Any, options: TableOptions, exact: bool = False) -> Study:
-    """Read, check and encode a table. If `exact`, coarse times get a warning and no clock."""
+def load_study(
+    data: Any, options: TableOptions, exact: bool = False, has_histories: bool = False
+) -> Study:
+    """Read, check and encode a table.
+
+    If `exact`, coarse times get a warning and no clock. With `has_histories`, the caller has
+    checked how each subject's rows follow one another, and repeats are expected.
+    """
     with kept() as raised:
-        study = _load(data, options, exact)
+        study = _load(data, options, exact, has_histories)
     return replace(study, schema=replace(study.schema, warnings=tuple(raised)))
 
 
-def _load(data: Any, options: TableOptions, exact: bool) -> Study:
+def _load(data: Any, options: TableOptions, exact: bool, has_histories: bool) -> Study:
     formula, missing = options.formula, options.missing
     if not isinstance(missing, str) or missing not in ("error", "drop"):
         raise DataError(f'missing must be "error" or "drop", not {show(missing)}.')
@@ -69,7 +75,7 @@ def _load(data: Any, options: TableOptions, exact: bool) -> Study:
     left_out = describe_left_out(rows, outcomes, inputs)
     every_row, outcomes = outcomes, outcomes.at(rows)
     named = () if formula is None else list(dict.fromkeys(name for name, _ in inputs))
-    is_pooled = warn_of_repeats(table, rows, outcomes, roles, named)
+    is_pooled = has_histories or warn_of_repeats(table, rows, outcomes, roles, named)
     if not is_pooled:
         check_overlap(table, every_row, roles, rows)
     del every_row

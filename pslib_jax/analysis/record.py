@@ -15,6 +15,7 @@ from pslib_jax.model import Prior
 FRAILTY_VARIANCE = "frailty variance"
 NORMAL_SCORES = np.linspace(-2.6, 2.6, 27)
 TERM_DRAWS = ("_curves", "_strata")  # the fields that terms fill, with the draws on the first axis
+NAMED_DRAWS = ("_hyperparameters", "_term_draws")  # the fields that hold such arrays by name
 OPTIONAL = (*TERM_DRAWS, "_strata_profiles", "_quantiles", "_quantile_error")
 
 
@@ -69,6 +70,7 @@ class FitRecord:
     _curves: np.ndarray | None = None  # (draws, q), the coefficients of the study's `basis`
     _strata: np.ndarray | None = None  # (draws, J, strata), added to the log baseline hazard
     _hyperparameters: dict[str, np.ndarray] = field(default_factory=dict)  # each (draws,)
+    _term_draws: dict[str, np.ndarray] = field(default_factory=dict)  # any others, (draws, ...)
     # (J, R). With these, `_strata` is (draws, R, strata), and their product is what is added.
     _strata_profiles: np.ndarray | None = None
     # The weighted draws from which `paths` were taken. They give the ends of intervals.
@@ -87,7 +89,7 @@ class FitRecord:
             "_settings": deepcopy(self._settings),
             **{name: _frozen(getattr(self, name)) for name in ("edges", "mean", "sd", "paths")},
             **{name: _frozen(it) for name in OPTIONAL if (it := getattr(self, name)) is not None},
-            "_hyperparameters": {name: _frozen(it) for name, it in self._hyperparameters.items()},
+            **{name: _each_frozen(getattr(self, name)) for name in NAMED_DRAWS},
         }
         for array in self._pulled or ():
             np.asarray(array).flags.writeable = False
@@ -98,8 +100,18 @@ class FitRecord:
         return {it.name: getattr(self, it.name) for it in fields(self)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state)
+        self.__dict__.update({"_term_draws": {}} | state)
         self.__post_init__()  # pickle forgets that an array was read-only
+
+
+def as_fields(draws: dict[str, Any]) -> dict[str, Any]:
+    """Keywords of `FitRecord` from the terms' draws, which have a field's name or their own."""
+    own = {name: it for name, it in draws.items() if name not in OPTIONAL}
+    return {name: it for name, it in draws.items() if name in OPTIONAL} | {"_term_draws": own}
+
+
+def _each_frozen(draws: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    return {name: _frozen(values) for name, values in draws.items()}
 
 
 def _frozen(values: Any) -> Any:

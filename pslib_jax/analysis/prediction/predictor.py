@@ -7,7 +7,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from pslib_jax.analysis.record import FRAILTY_VARIANCE, TERM_DRAWS, FitRecord
+from pslib_jax.analysis.record import FRAILTY_VARIANCE, NAMED_DRAWS, TERM_DRAWS, FitRecord
 from pslib_jax.analysis.terms.kinds import coefficients_of, columns_of, terms_of
 from pslib_jax.analysis.terms.term import Term
 from pslib_jax.data.study.study import Covariates
@@ -126,8 +126,9 @@ def thinned(fit: FitRecord, pick: Callable[[np.ndarray], np.ndarray]) -> FitReco
     """The record with `pick` applied to every array of draws, and without the pulled draws."""
     arrays = {name: getattr(fit, name) for name in ("paths", *TERM_DRAWS)}
     picked: dict[str, Any] = {name: pick(it) for name, it in arrays.items() if it is not None}
-    variances = {name: pick(it) for name, it in fit._hyperparameters.items()}
-    return replace(fit, **picked, _hyperparameters=variances, _pulled=None)
+    for field in NAMED_DRAWS:
+        picked[field] = {name: pick(it) for name, it in getattr(fit, field).items()}
+    return replace(fit, **picked, _pulled=None)
 
 
 def at_mean(fit: FitRecord) -> FitRecord:

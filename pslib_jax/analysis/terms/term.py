@@ -1,7 +1,8 @@
 """What a kind of term gives to the sampler, to the record, to predictions and to the report.
 
 To add a kind, subclass `Term` in a file of its own, override what applies, and list it in
-`kinds.py`. Draws of its coefficients need a field in `record.py`, and a shape in the saved format.
+`kinds.py`. Its draws go in the record's `_term_draws`, under names of its own. They are then
+thinned, pooled and saved with the rest, and `draw_shapes` checks them on reading.
 
 Shapes: n rows, J intervals, K draws, and `width` for the term's own columns of the path.
 """
@@ -53,6 +54,17 @@ class Blocks(NamedTuple):
 
     def basis(self) -> np.ndarray:
         return np.asarray(block(self.profiles, self.units[:, None, None] * self.directions))
+
+
+class GroupEffects(NamedTuple):
+    """Independent effects u_g ~ N(0, sd^2), constant in time. A row adds weight * u[its group]."""
+
+    name: str  # of the sd, among the hyperparameters
+    label: str  # as messages name the effects
+    unit: float  # the scale of the sd's prior, in the units of u
+    count: int  # type: ignore[assignment]  # of groups; one with no rows has the prior
+    groups: np.ndarray  # (n,) positions; negative for a new row whose group was not fitted
+    weights: np.ndarray | None  # (n,), or None for ones
 
 
 class Exported(NamedTuple):
@@ -116,6 +128,10 @@ class Term:
         """Its covariates. Indexed ones count from 0 among the term's own coefficients."""
         return ByKind()
 
+    def group_effects(self, rows: Covariates) -> list[GroupEffects]:
+        """Its effects by group, which bring their own prior. They need no columns or blocks."""
+        return []
+
     def likelihood_columns(self) -> dict[str, np.ndarray]:
         """Other values (n,) of the study's rows, by the keywords of `survival_data`."""
         return {}
@@ -141,7 +157,22 @@ class Term:
     # The draws
 
     def to_record(self, paths: np.ndarray) -> dict[str, np.ndarray]:
-        """Fields of `FitRecord`, from its columns (K, J, width) of the sampler's paths."""
+        """Draws by name, from its columns (K, J, width) of the sampler's paths.
+
+        A name that is no field of `FitRecord` goes in its `_term_draws`.
+        """
+        return {}
+
+    def group_draws_to_record(self, draws: list[np.ndarray]) -> dict[str, np.ndarray]:
+        """The same from draws (K, count) for each of its `group_effects`."""
+        return {}
+
+    def group_draws(self, fit: FitRecord) -> list[np.ndarray]:
+        """Those draws, back from the record."""
+        return []
+
+    def draw_shapes(self) -> dict[str, tuple[int, ...]]:
+        """The shape of one draw of each of its `_term_draws`."""
         return {}
 
     def groups_to_record(self, draws: np.ndarray, profiles: np.ndarray) -> dict[str, np.ndarray]:

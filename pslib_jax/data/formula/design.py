@@ -14,7 +14,9 @@ from pslib_jax.data.columns.values import Values, as_levels, as_numbers, match_l
 from pslib_jax.data.formula.contrasts import Column, code_terms
 from pslib_jax.data.formula.factors import Evaluated, Factor, apply_factor, learn_factor
 from pslib_jax.data.formula.meaning import settle
-from pslib_jax.data.formula.smooths import Smooth, learn_smooth
+from pslib_jax.data.formula.smooths.basis import Smooth, learn_smooth
+from pslib_jax.data.formula.smooths.by import centred, learn_by
+from pslib_jax.data.formula.smooths.parsing import Curve, with_one_spelling
 from pslib_jax.data.formula.sources import Source, Term
 from pslib_jax.data.formula.specials import Parsed
 from pslib_jax.data.limits import check_design
@@ -61,8 +63,13 @@ class Recipe:
             apply_factor(f, [inputs[name, levels is not None] for name, levels in f.inputs])
             for f in self.factors
         ]
-        design = self.multiply(values, table, rows)
+        design = self.centre(self.multiply(values, table, rows))
         return design, self.basis(design), self.offset(values, len(rows))
+
+    def centre(self, design: np.ndarray, sign: int = 1) -> np.ndarray:
+        """Centre the products x * g of each `s(x, by=g)`, in place. A `sign` of -1 undoes it."""
+        products = {it.column: it for s in self.smooths if s.by for it in s.by.products}
+        return centred(design, products.values(), sign)
 
     @property
     def basis_width(self) -> int:
@@ -73,7 +80,7 @@ class Recipe:
         """The penalised columns of the rows of a design."""
         basis = np.empty((len(design), self.basis_width))
         for smooth in self.smooths:
-            basis[:, smooth.columns] = smooth.evaluate(design[:, list(smooth.linear)])
+            basis[:, smooth.columns] = smooth.in_rows(design)
         return basis
 
     def offset(self, values: Sequence[Values], count: int) -> np.ndarray:
@@ -81,7 +88,7 @@ class Recipe:
         return sum((np.asarray(values[i])[:, 0] for i in self.offsets.values()), np.zeros(count))
 
     def multiply(self, values: Sequence[Values], table: Table, rows: np.ndarray) -> np.ndarray:
-        """The design from the values of the factors."""
+        """The design from the values of the factors, before `centre`."""
         for factor, value in zip(self.factors, values, strict=True):
             levelled = isinstance(value, pd.Categorical)
             bad = np.asarray(pd.isna(value)) if levelled else ~np.isfinite(value).all(axis=1)
@@ -129,7 +136,9 @@ def learn_design(
     parsed: Parsed, inputs: Inputs, table: Table, rows: np.ndarray, weights: np.ndarray
 ) -> tuple[Recipe, Encoded]:
     """The recipe and the encoding of `rows` of the table, whose values are `inputs`."""
-    terms, sources = parsed.terms, parsed.sources()
+    terms, curves = with_one_spelling(parsed.terms, parsed.curves, inputs)
+    parsed = parsed._replace(terms=terms, curves=curves)
+    sources = parsed.sources()
     check_design(len(rows), len(terms) + 1)
     learned = [
         learn_factor(s._replace(code=settle(s, table)), [inputs[column] for column in s.columns])
@@ -160,11 +169,27 @@ def learn_design(
     check_design(len(rows), len(names) + sum(curve.size for curve in parsed.curves))
     values = [factor.values for factor in evaluated]
     design = recipe.multiply(values, table, rows)
-    for name, text, arguments, size in parsed.curves:
-        linear = {source.name: spans[_term_name((source,))][0] for source in arguments}
-        smooth = learn_smooth(name, text, linear, size, recipe.basis_width, design, weights)
-        recipe = replace(recipe, smooths=(*recipe.smooths, smooth))
+    for curve in curves:
+        recipe = _with_curve(recipe, curve, sources, design, weights)
+    design = recipe.centre(design)
     return recipe, (design, recipe.basis(design), recipe.offset(values, len(rows)))
+
+
+def _with_curve(
+    recipe: Recipe, curve: Curve, sources: Sequence[Source], design: np.ndarray, weights: np.ndarray
+) -> Recipe:
+    linear = {source.name: recipe.terms[_term_name((source,))][0] for source in curve.arguments}
+    start = recipe.basis_width
+    smooth = learn_smooth(curve.name, curve.text, linear, curve.size, start, design, weights)
+    if curve.by is None:
+        return replace(recipe, smooths=(*recipe.smooths, smooth))
+    index = sources.index(curve.by)
+    factor = recipe.factors[index]
+    levels = learn_by(curve.name, factor, index, smooth.linear, recipe.columns, design, weights)
+    recipe = replace(recipe, smooths=(*recipe.smooths, *smooth.for_each(levels)))
+    blame = f"The term {show(curve.name)} has {len(levels):,} curves."
+    check_design(len(design), len(recipe.names) + recipe.basis_width, blame)
+    return recipe
 
 
 def _check_numeric(parsed: Parsed, evaluated: Mapping[Source, Evaluated]) -> None:

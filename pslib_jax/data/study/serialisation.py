@@ -11,7 +11,7 @@ from pslib_jax.data.formula.contrasts import Column
 from pslib_jax.data.formula.design import Recipe
 from pslib_jax.data.formula.factors import Factor, Levels
 from pslib_jax.data.formula.interpreter import outside_language
-from pslib_jax.data.formula.smooths import Smooth
+from pslib_jax.data.formula.smooths.saving import SMOOTH_LAYOUT, dump_smooth, restore_smooth
 from pslib_jax.data.layouts import (
     COUNT,
     FLAG,
@@ -83,19 +83,7 @@ _LAYOUT = {
     ],
     "offsets": [(TEXT, COUNT)],
     "usual_values": [(TEXT, [NUMBER])],
-    "smooths": [
-        {
-            "name": TEXT,
-            "text": TEXT,
-            "variables": [TEXT],
-            "linear": [COUNT],
-            "start": COUNT,
-            "bounds": ([NUMBER], [NUMBER]),
-            "scale": [POSITIVE],
-            "knots": [[NUMBER]],
-            "loadings": [[NUMBER]],
-        }
-    ],
+    "smooths": [SMOOTH_LAYOUT],
 }
 
 
@@ -108,10 +96,7 @@ def dump(
         "coding": coding and {"events": list(coding.events), "censored": list(coding.censored)},
         "strata": [list(member) for member in stratification.members],
         "clock": _dump_clock(clock),
-        "smooths": [
-            {name: np.asarray(it).tolist() for name, it in vars(smooth).items()}
-            for smooth in recipe.smooths
-        ],
+        "smooths": [dump_smooth(smooth) for smooth in recipe.smooths],
         "offsets": [[text, factor] for text, factor in recipe.offsets.items()],
         "usual_values": [[name, list(values)] for name, values in recipe.usual_values.items()],
         "names": list(recipe.names),
@@ -289,46 +274,11 @@ def _with_specials(recipe: Recipe, saved: Any) -> Recipe:
     used = {factor for column in recipe.columns for factor, _ in column}.union(offsets.values())
     _require(numeric <= used, "offsets", "and schema.columns leave one of schema.factors unused")
     for i, smooth in enumerate(saved["smooths"]):
-        smooths = (*recipe.smooths, _smooth(smooth, recipe, f"smooths[{i}]"))
-        recipe = replace(recipe, smooths=smooths)
+        restored = restore_smooth(
+            smooth, recipe.columns, recipe.basis_width, f"schema.smooths[{i}]"
+        )
+        recipe = replace(recipe, smooths=(*recipe.smooths, restored))
     _require(recipe.basis_width <= MAX_COEFFICIENTS, "smooths", "has too many columns")
     usual_values = {name: tuple(map(float, values)) for name, values in saved["usual_values"]}
     _require(all(usual_values.values()), "usual_values", "has a column with no value")
     return replace(recipe, offsets=offsets, usual_values=usual_values)
-
-
-def _smooth(saved: Any, before: Recipe, field: str) -> Smooth:
-    variables, linear = tuple(saved["variables"]), tuple(saved["linear"])
-    d = len(variables)
-    _require(d in (1, 2), f"{field}.variables", "must name one or two")
-    is_one_each = len(set(linear)) == len(linear) == d
-    are_effects = all(0 < column < len(before.names) for column in linear)
-    _require(
-        is_one_each and are_effects,
-        f"{field}.linear",
-        "must give a column for each of its variables",
-    )
-    is_next = saved["start"] == before.basis_width
-    _require(is_next, f"{field}.start", "is not where the loadings before it end")
-    num_knots, width = len(saved["knots"]), max([1, *map(len, saved["loadings"])])
-    # 1 and the arguments; then a function for each inner knot of a curve, or each of a surface.
-    functions = 1 + d + (num_knots - 2 if d == 1 else num_knots)
-    shapes = {
-        "bounds": (2, d),
-        "scale": (d,),
-        "knots": (num_knots, d),
-        "loadings": (functions, width),
-    }
-    arrays = {}
-    for name, shape in shapes.items():
-        with naming(f"schema.{field}.{name}"):
-            arrays[name] = np.array(saved[name], np.float64)
-        _require(
-            arrays[name].shape == shape,
-            f"{field}.{name}",
-            "does not match the knots or the variables",
-        )
-    in_order = d == 2 or (np.diff(arrays["knots"][:, 0]) > 0).all()
-    _require(in_order, f"{field}.knots", "is out of order")
-    _require(np.less(*arrays["bounds"]).all(), f"{field}.bounds", "is out of order")
-    return Smooth(saved["name"], saved["text"], variables, linear, saved["start"], **arrays)

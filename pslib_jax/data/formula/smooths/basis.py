@@ -5,12 +5,13 @@ Over the fitted rows its columns are orthogonal to each other, to 1 and to the a
 from the smoothest to the roughest, and a row's squared length is 1 on average.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pslib_jax._errors import DataError
+from pslib_jax.data.formula.smooths.by import By
 from pslib_jax.data.messages import show
 
 DEFAULT_SIZES = {1: 10, 2: 43}  # by number of arguments; as mgcv's k, they count the linear part
@@ -20,7 +21,7 @@ _CANDIDATES = 4000  # points among which a surface's knots are chosen
 
 @dataclass(frozen=True, eq=False)
 class Smooth:
-    """A frozen basis, as a function of some columns of the design."""
+    """A frozen basis, as a function of some columns of the design. `s(x, by=g)` is one a level."""
 
     name: str
     text: str  # as it is written in a formula
@@ -31,6 +32,18 @@ class Smooth:
     scale: np.ndarray  # (d,), the arguments' standard deviations
     knots: np.ndarray  # (knots, d)
     loadings: np.ndarray  # (1 + d + raw functions, width)
+    by: By | None = None
+
+    @property
+    def term(self) -> str:
+        """The name of the formula's term that it is, or is one level of."""
+        return self.name if self.by is None else self.by.term
+
+    @property
+    def slopes(self) -> tuple[int, ...]:
+        """The design's columns that make up its linear part."""
+        products = () if self.by is None else self.by.products
+        return (*self.linear, *(product.column for product in products))
 
     @property
     def columns(self) -> slice:
@@ -44,6 +57,17 @@ class Smooth:
         for rows, functions in self._functions(points):
             basis[rows] = functions.T @ self.loadings
         return basis
+
+    def in_rows(self, design: np.ndarray) -> np.ndarray:
+        """Its (m, width) columns in (m, p) rows of the design."""
+        basis = self.evaluate(design[:, list(self.linear)])
+        return basis if self.by is None else basis * self.by.multiplier(design)[:, None]
+
+    def for_each(self, multipliers: Sequence[By]) -> Iterator["Smooth"]:
+        """A copy for each level, with their columns side by side."""
+        for place, by in enumerate(multipliers):
+            name = self.name if by.level is None else f"{self.name}[{by.level}]"
+            yield replace(self, name=name, start=self.start + place * self.loadings.shape[1], by=by)
 
     def _standard(self, points: np.ndarray) -> np.ndarray:
         return np.asarray((points - self.bounds.mean(axis=0)) / self.scale)

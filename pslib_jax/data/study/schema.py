@@ -44,14 +44,14 @@ class Schema(Roles):
         """Each term's positions among the coefficients. A smooth has its linear columns."""
         terms = {}
         for term, at in self.recipe.terms.items():
-            smooths = {s.name: s.linear for s in self.smooths if set(at) & set(s.linear)}
+            smooths = {s.term: s.slopes for s in self.smooths if set(at) & set(s.slopes)}
             terms.update(smooths or {term: at})
         return terms
 
     @property
     def term_formulas(self) -> dict[str, str]:
         """Each term as text that " + " joins into a formula. The intercept's is "1"."""
-        texts = self.recipe.term_formulas | {smooth.name: smooth.text for smooth in self.smooths}
+        texts = self.recipe.term_formulas | {smooth.term: smooth.text for smooth in self.smooths}
         return {term: texts[term] for term in self.terms}
 
     @property

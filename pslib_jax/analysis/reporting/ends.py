@@ -74,7 +74,7 @@ def combination_ends(fit: FitRecord, level: float, weights: np.ndarray) -> np.nd
     """(2, N) for N sums over the intervals and the coefficients, given their weights (N, J, p)."""
     check_probability(level, "level")
     if (pulled := fit._pulled) is None:
-        return _from_draws(fit, np.tensordot(weights, fit.paths, ((1, 2), (1, 2))), level)
+        return drawn_ends(fit, np.tensordot(weights, fit.paths, ((1, 2), (1, 2))), level)
     in_units = weights.mT * np.asarray(pulled.units)[:, None]  # (N, p, J)
     units = np.abs(in_units).sum(axis=(1, 2))
     shares = (in_units / units[:, None, None]).astype(pulled.deviations.dtype)
@@ -99,7 +99,7 @@ def _ends(fit: FitRecord, level: float, columns: range, shares: np.ndarray | Non
         units = np.asarray(pulled.units)[columns, None]
         return Ends(centre[places] + units * ends[:, places], units * errors[:, places])
 
-    ends = _from_draws(fit, quantities.gather(fit.paths.T), level)[:, places]
+    ends = drawn_ends(fit, quantities.gather(fit.paths.T), level)[:, places]
     if fit._quantiles is not None and score <= NORMAL_SCORES[-1]:
         tabulated = _tabulated(quantities.gather(fit._quantiles.T), score)[:, places]
         is_tabulated = quantities.is_constant | (shares is None)
@@ -107,7 +107,7 @@ def _ends(fit: FitRecord, level: float, columns: range, shares: np.ndarray | Non
     return Ends(ends, np.full_like(ends, np.nan))
 
 
-def _from_draws(fit: FitRecord, draws: np.ndarray, level: float) -> np.ndarray:
+def drawn_ends(fit: FitRecord, draws: np.ndarray, level: float) -> np.ndarray:
     """(2, N) from (N, K). Robust draws are Gaussian, so their sd gives steadier ends."""
     if not fit._study.schema.robust:
         return credible_interval(draws, level)

@@ -93,19 +93,35 @@ def averaged_table(
     num_draws: int | None,
 ) -> pd.DataFrame:
     """The frame of `standardize`, from one fit or from those of competing causes."""
+    settings = checked_settings([fits[0]._study.schema], at, contrast, level)
+    found = averages(fits, measure, data, settings, times, num_draws)
+    return as_table(found, settings, contrast, level)
+
+
+def checked_settings(
+    schemas: Sequence[Schema], at: Mapping[str, Any] | None, contrast: str | None, level: float
+) -> list[dict[str, Any]]:
+    """The settings of `at`, once the arguments that shape the table are known to be right."""
     check_probability(level, "level")
-    settings = read_settings(fits[0]._study.schema, at)
+    settings = read_settings(schemas[0], at, *schemas[1:])
     if contrast not in (None, *CONTRASTS):
         raise DataError(f'contrast must be None, "difference" or "ratio"; got {show(contrast)}.')
     if contrast and len(settings) < 2:
         raise DataError("A contrast needs two values or more in at, as in at={'arm': [0, 1]}.")
-    grid, values, query, over = averages(fits, measure, data, settings, times, num_draws)
+    return settings
+
+
+def as_table(
+    found: Averages, settings: list[dict[str, Any]], contrast: str | None, level: float
+) -> pd.DataFrame:
+    """The estimates and intervals of the curves, or of their contrasts with the first."""
+    grid, values, query, over = found
     if contrast:
         with np.errstate(divide="ignore", invalid="ignore"):  # a risk is 0 at the start
             values, settings = CONTRASTS[contrast](values[1:], values[0]), settings[1:]
     rows = [(*it.values(), time) for it in settings for time in grid]
     labels = pd.DataFrame(rows, columns=[*settings[0], "time"])
-    index = pd.MultiIndex.from_frame(labels) if at else pd.Index(grid, name="time")
+    index = pd.MultiIndex.from_frame(labels) if settings[0] else pd.Index(grid, name="time")
     table = summarise(values, level, median=contrast == "ratio").reshape(-1, len(BAND_NAMES))
     frame = pd.DataFrame(table, index, list(BAND_NAMES))
     frame.attrs["over"] = over
@@ -146,11 +162,14 @@ def averages(
     return Averages(grid, values, query, over)
 
 
-def read_settings(schema: Schema, at: Mapping[str, Any] | None) -> list[dict[str, Any]]:
-    """Every combination of the values in `at`."""
+def read_settings(
+    schema: Schema, at: Mapping[str, Any] | None, *other_schemas: Schema
+) -> list[dict[str, Any]]:
+    """Every combination of the values in `at`, whose columns any of the schemas may use."""
     if not isinstance(at, Mapping | None):
         raise DataError(f"at must be a dict, as in at={{'arm': [0, 1]}}; got {show(at)}.")
-    known, choices = dict.fromkeys((*schema.variables, *schema.strata_cols)), {}
+    used = (name for it in (schema, *other_schemas) for name in (*it.variables, *it.strata_cols))
+    known, choices = dict.fromkeys(used), {}
     for name, given in (at or {}).items():
         if str(name) not in known:
             raise DataError(

@@ -1,0 +1,99 @@
+"""A pooled fit, table by table.
+
+Whatever uses the fitted rows must pair each draw with the table that it was fitted to. An ordinary
+fit counts here as the fit of one table, so callers need no special case.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any, TypeVar
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from pslib_jax._errors import DataError
+from pslib_jax.analysis.record import TERM_DRAWS, FitRecord
+from pslib_jax.data.study.study import Study
+
+Value = TypeVar("Value")
+COEFFICIENT_DRAWS = ("paths", *TERM_DRAWS)
+
+_kept: WeakKeyDictionary[FitRecord, list[FitRecord]] = WeakKeyDictionary()
+
+
+def studies_of(fit: FitRecord) -> tuple[Study, ...]:
+    """The fitted rows, as each table has them."""
+    return (fit._study,) if fit._imputations is None else fit._imputations.studies
+
+
+def is_pooled(fit: FitRecord) -> bool:
+    """Whether the fit is of several tables that differ."""
+    return len(studies_of(fit)) > 1
+
+
+def refuse_pooled(fit: FitRecord, what: str, remedy: str) -> None:
+    if is_pooled(fit):
+        raise DataError(
+            f"{what} needs one table of fitted rows, and this fit pools {len(studies_of(fit))} "
+            f"imputed tables. {remedy}"
+        )
+
+
+def widening(num_tables: int) -> float:
+    """The factor on the distance of a table's draws from the pooled mean. See pooling.py."""
+    return math.sqrt((num_tables + 1) / (num_tables - 1))
+
+
+def seeds_of_tables(seed: int, num_tables: int) -> list[int]:
+    """Independent seeds, from the user's one."""
+    return [int(it) for it in np.random.SeedSequence(seed).generate_state(num_tables)]
+
+
+def shares_of_tables(fit: FitRecord) -> Iterator[tuple[np.ndarray, FitRecord]]:
+    """For each table, the places of its draws among the fit's, and a record of it with those.
+
+    The draws are as the fit has them, so results from all the tables make up the fit's posterior.
+    """
+    if fit._imputations is None or not is_pooled(fit):
+        yield np.arange(len(fit.paths)), fit
+        return
+    for table, study in enumerate(fit._imputations.studies):
+        places = np.flatnonzero(fit._imputations.of_draw == table)
+        scales = {name: draws[places] for name, draws in fit._hyperparameters.items()}
+        own: dict[str, Any] = {
+            name: draws[places] for name, draws in coefficient_draws(fit).items()
+        }
+        yield places, replace(fit, **own, _hyperparameters=scales, _study=study, _imputations=None)
+
+
+def each_table(fit: FitRecord) -> list[FitRecord]:
+    """Each table's own posterior: its share of the draws, as they were before the widening."""
+    if not is_pooled(fit):
+        return [fit]
+    if fit not in _kept:
+        count = len(studies_of(fit))
+        centres = {name: draws.mean(axis=0) for name, draws in coefficient_draws(fit).items()}
+        seeds, records = seeds_of_tables(fit._settings.get("seed") or 0, count), []
+        for seed, (_, share) in zip(seeds, shares_of_tables(fit), strict=True):
+            own: dict[str, Any] = {
+                name: draws - (1 - 1 / widening(count)) * (draws.mean(axis=0) - centres[name])
+                for name, draws in coefficient_draws(share).items()
+            }
+            own |= {"mean": own["paths"].mean(axis=0), "sd": own["paths"].std(axis=0)}
+            records.append(replace(share, **own, _settings=fit._settings | {"seed": seed}))
+        _kept[fit] = records
+    return _kept[fit]
+
+
+def mean_over_tables(fit: FitRecord, compute: Callable[[FitRecord], Value]) -> Value:
+    """The mean of a number, an array or a series that is computed from each table's posterior."""
+    results: list[Any] = [compute(record) for record in each_table(fit)]
+    if len(results) == 1:
+        return results[0]  # type: ignore[no-any-return]
+    return sum(results[1:], results[0]) / len(results)  # type: ignore[no-any-return]
+
+
+def coefficient_draws(fit: FitRecord) -> dict[str, np.ndarray]:
+    """By field of the record, the draws (draws, ...) of all that is linear in the log hazard."""
+    return {name: it for name in COEFFICIENT_DRAWS if (it := getattr(fit, name)) is not None}

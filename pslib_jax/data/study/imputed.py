@@ -1,0 +1,209 @@
+"""Several completed tables of one study, read with one coding.
+
+Each table is first read by itself, so that it passes every check of a plain fit. The covariates of
+all are then encoded together, as one long table. Levels, centres, knots and bases are therefore
+those of all the tables, and a coefficient means the same in each.
+"""
+
+import os
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import fields, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pslib_jax._errors import DataError, Warnings, collected
+from pslib_jax._options import TableOptions
+from pslib_jax.data.columns.table import Table
+from pslib_jax.data.messages import counted, listing, show
+from pslib_jax.data.outcomes.roles import Roles
+from pslib_jax.data.study.loading import label_columns, load_study
+from pslib_jax.data.study.study import Covariates, Study
+
+# The arrays of a study that may differ between its tables. Weights are often estimated in each
+# table, and a population's rate follows an imputed age.
+IMPUTABLE = (*(field.name for field in fields(Covariates)), "weights", "expected")
+_SAME_ROWS = "Each table must hold the same rows in the same order. Sort them alike."
+
+
+class Imputations(NamedTuple):
+    """The tables behind a pooled fit. They share one schema, and the first is the fit's `_study`.
+
+    Of tables that are all alike, only one is kept.
+    """
+
+    studies: tuple[Study, ...]
+    of_draw: np.ndarray  # (draws,) the table that each draw was fitted to, counted from 0
+
+
+class Completed(NamedTuple):
+    """What `load_tables` read."""
+
+    studies: list[Study]
+    warnings: list[Warnings]  # of reading each table, which have not been raised
+
+
+def load_tables(tables: Any, options: TableOptions, exact: bool = False) -> Completed:
+    """Read, check and encode completed tables. The arguments are those of `load_study`."""
+    read, alone, raised = [], [], []
+    for number, source in enumerate(_listed(tables), 1):
+        with collected() as found, naming_table(number):
+            read.append(Table(source, label_columns(options)))
+            _check_same_shape(read[0], read[-1])
+            alone.append(load_study(read[-1].frame, options, exact))
+            _check_same_outcomes(read[0], alone[0], read[-1], alone[-1])
+        raised.append(found)
+
+    first = alone[0]
+    together = replace(options, formula=first.schema.formula, resolution=0, rounding="auto")
+    with collected():  # the long table repeats every subject, and the rest has been said
+        long = load_study(_end_to_end(read, first.rows), together)
+    of_outcomes = [field.name for field in fields(Roles)] + ["clock", "notes"]
+    schema = replace(long.schema, **{name: getattr(first.schema, name) for name in of_outcomes})
+    schema = replace(schema, robust=any(study.schema.robust for study in alone))
+    studies = []
+    for place, own in enumerate(alone):
+        covariates = long.at(np.arange(len(first)) + place * len(first))
+        arrays = vars(covariates) | {"weights": own.weights, "expected": own.expected}
+        studies.append(replace(first, schema=schema, **arrays))
+    return Completed(studies, raised)
+
+
+def differing_rows(values: list[np.ndarray]) -> np.ndarray:
+    """(rows,) whether an array (rows, ...) of the first table differs in any of the others."""
+    differs = np.zeros(len(values[0]), bool)
+    for other in values[1:]:
+        differs |= (other != values[0]).any(axis=tuple(range(1, other.ndim)))
+    return differs
+
+
+def imputed_rows(studies: Iterable[Study], names: Iterable[str] = IMPUTABLE) -> np.ndarray:
+    """(rows,) whether the tables differ in any of these arrays."""
+    each = [[getattr(study, name) for name in names] for study in studies]
+    present = (list(values) for values in zip(*each, strict=True) if values[0] is not None)
+    return np.asarray(np.any([differing_rows(values) for values in present], axis=0))
+
+
+@contextmanager
+def naming_table(number: int) -> Iterator[None]:
+    """Say which table an error is about."""
+    try:
+        yield
+    except DataError as error:
+        raise DataError(f"In table {number}: {error}") from None
+
+
+def _listed(tables: Any) -> list[Any]:
+    """The tables of a list, of any other iterable, or of a dict of frames or paths."""
+    is_one = isinstance(tables, str | bytes | os.PathLike | np.ndarray | pd.Series)
+    if isinstance(tables, Mapping):
+        is_one = not all(map(_is_table, tables.values()))
+        tables = tables.values()
+    if is_one or _is_table(tables) or not np.iterable(tables):
+        raise DataError(
+            f"fit_imputed takes a list of completed tables, not one {type(tables).__name__}. If "
+            "they are stacked in one frame, as mice and SAS write them, give "
+            '[table for _, table in stacked.groupby(".imp")], without the incomplete original. '
+            "For one table, use fit."
+        )
+    listed = list(tables)
+    if all(isinstance(it, tuple) and len(it) == 2 and _is_table(it[1]) for it in listed):
+        listed = [table for _, table in listed]  # the groups of a frame, each after its key
+    if len(listed) < 2:
+        raise DataError(
+            f"fit_imputed needs at least 2 completed tables, and got {len(listed)}. One table "
+            "cannot show how uncertain the imputed values are. Impute about 20, or use fit."
+        )
+    return listed
+
+
+def _is_table(value: Any) -> bool:
+    return isinstance(value, str | os.PathLike) or hasattr(value, "columns")
+
+
+def _check_same_shape(first: Table, other: Table) -> None:
+    if len(other) != len(first):
+        raise DataError(
+            f"There are {counted(len(other), 'row')}, but table 1 has {len(first):,}. {_SAME_ROWS}"
+        )
+
+
+def _check_same_outcomes(first_table: Table, first: Study, table: Table, study: Study) -> None:
+    """Only the covariates, the strata, the weights and the population's rates may differ."""
+    schema = first.schema
+    if len(unshared := np.setxor1d(first.rows, study.rows)):
+        raise DataError(
+            f"The fit can use {table.where(unshared)} in only one of this table and table 1. Fill "
+            "in every missing value, and give no row a weight of 0 in only some of the tables."
+        )
+    if unshared_columns := sorted({*schema.variables} ^ {*study.schema.variables}):
+        raise DataError(
+            f"Only one of this table and table 1 has the covariate {listing(unshared_columns)}. "
+            "Give the tables the same columns, or give a formula."
+        )
+    if len(retyped := sorted(_numeric_columns(first) ^ _numeric_columns(study))):
+        raise DataError(
+            f"{listing(retyped)} holds numbers in one of this table and table 1, and levels in the "
+            "other. Give a column the same type in every table."
+        )
+    for column, own, reference in (
+        (schema.id_col, *(_labels(it.subjects, it.subject) for it in (study, first))),
+        (schema.duration_col, study.recorded[1], first.recorded[1]),
+        (schema.event_col, study.event, first.event),
+        (schema.entry_col, study.recorded[0], first.recorded[0]),
+        (schema.lower_col, study.lower, first.lower),
+        (schema.frailty, *(_labels(it.groups, it.group) for it in (study, first))),
+        (schema.cluster_col, *(_labels(it.clusters, it.cluster) for it in (study, first))),
+    ):
+        if column is not None and (differs := _unequal(own, reference)).any():
+            raise DataError(
+                f"Column {show(column)} differs from that of table 1, in "
+                f"{table.where(study.rows[differs])}. {_SAME_ROWS} Times, events, subjects and "
+                "clusters cannot be imputed: leave out the rows that lack them."
+            )
+    index, reference = table.frame.index, first_table.frame.index
+    if index.is_unique and not index.equals(reference) and set(index) == set(reference):
+        raise DataError(f"The index is that of table 1 in another order. {_SAME_ROWS}")
+
+
+def _numeric_columns(study: Study) -> set[str]:
+    inputs = (pair for factor in study.schema.recipe.factors for pair in factor.inputs)
+    return {name for name, levels in inputs if levels is None}
+
+
+def _labels(labels: pd.Index, codes: np.ndarray) -> np.ndarray:
+    return np.asarray(labels, object)[codes] if len(labels) else codes
+
+
+def _unequal(own: np.ndarray, reference: np.ndarray) -> np.ndarray:
+    """Times may differ by rounding, as after a trip through a text file."""
+    if own.dtype.kind == "f":
+        return ~np.isclose(own, reference, rtol=1e-9, atol=0)
+    return np.asarray(own != reference)
+
+
+def _end_to_end(tables: list[Table], rows: np.ndarray) -> pd.DataFrame:
+    """The same rows of each table, one table after another, under the first one's column names."""
+    first = tables[0]
+    names = [*first.names, *(name for name in first.frame.index.names if isinstance(name, str))]
+    shared = [name for name in dict.fromkeys(names) if all(it.find(name) for it in tables)]
+    columns = {}
+    for name in shared:
+        try:
+            columns[name] = _joined([table.column(name).iloc[rows] for table in tables])
+        except DataError:  # different columns of one name, which the fit has not used
+            continue
+    return pd.DataFrame(columns)
+
+
+def _joined(parts: list[pd.Series]) -> pd.Series:
+    """A categorical keeps its order, and so its reference, even if some tables lack a level."""
+    kinds = [part.dtype for part in parts if isinstance(part.dtype, pd.CategoricalDtype)]
+    if not kinds:
+        return pd.concat(parts, ignore_index=True)
+    fullest = max(kinds, key=lambda kind: len(kind.categories))
+    values = pd.concat([part.astype(object) for part in parts], ignore_index=True)
+    levels = list(dict.fromkeys([*fullest.categories, *values.dropna().unique()]))
+    return values.astype(pd.CategoricalDtype(levels, fullest.ordered))

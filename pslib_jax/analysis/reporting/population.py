@@ -138,6 +138,8 @@ def _warn_of_periods(lacking: str) -> None:
 
 class _Setter:
     def __init__(self, schema: Schema, rows: Covariates, values: Mapping[str, Any]) -> None:
+        if any(smooth.by for smooth in schema.smooths):  # here each column is a plain product
+            rows = replace(rows, design=schema.recipe.centre(rows.design.copy(), sign=-1))
         self.schema, self.recipe, self.rows, self.values = schema, schema.recipe, rows, values
 
     def result(self) -> Covariates:
@@ -154,6 +156,7 @@ class _Setter:
         design = only_those.multiply(list(fresh.values()), table, np.arange(size))
         for place, column in enumerate(recipe.columns):
             design[:, place] *= self._product(tuple(it for it in column if it[0] not in fresh))
+        design = recipe.centre(design)
         offset, stratum, columns = rows.offset, rows.stratum, self.schema.strata_cols
         if fresh.keys() & recipe.offsets.values():
             terms = [np.asarray(self._computed(i))[:, 0] for i in recipe.offsets.values()]

@@ -17,7 +17,7 @@ from pslib_jax.analysis.record import TERM_DRAWS, FitRecord
 from pslib_jax.data.study.study import Study
 
 Value = TypeVar("Value")
-COEFFICIENT_DRAWS = ("paths", *TERM_DRAWS)
+_FIELDS = ("paths", *TERM_DRAWS)
 
 _kept: WeakKeyDictionary[FitRecord, list[FitRecord]] = WeakKeyDictionary()
 
@@ -60,10 +60,8 @@ def shares_of_tables(fit: FitRecord) -> Iterator[tuple[np.ndarray, FitRecord]]:
         return
     for table, study in enumerate(fit._imputations.studies):
         places = np.flatnonzero(fit._imputations.of_draw == table)
+        own = draw_fields(fit, {name: it[places] for name, it in coefficient_draws(fit).items()})
         scales = {name: draws[places] for name, draws in fit._hyperparameters.items()}
-        own: dict[str, Any] = {
-            name: draws[places] for name, draws in coefficient_draws(fit).items()
-        }
         yield places, replace(fit, **own, _hyperparameters=scales, _study=study, _imputations=None)
 
 
@@ -76,10 +74,11 @@ def each_table(fit: FitRecord) -> list[FitRecord]:
         centres = {name: draws.mean(axis=0) for name, draws in coefficient_draws(fit).items()}
         seeds, records = seeds_of_tables(fit._settings.get("seed") or 0, count), []
         for seed, (_, share) in zip(seeds, shares_of_tables(fit), strict=True):
-            own: dict[str, Any] = {
+            narrowed = {
                 name: draws - (1 - 1 / widening(count)) * (draws.mean(axis=0) - centres[name])
                 for name, draws in coefficient_draws(share).items()
             }
+            own = draw_fields(fit, narrowed)
             own |= {"mean": own["paths"].mean(axis=0), "sd": own["paths"].std(axis=0)}
             records.append(replace(share, **own, _settings=fit._settings | {"seed": seed}))
         _kept[fit] = records
@@ -95,5 +94,12 @@ def mean_over_tables(fit: FitRecord, compute: Callable[[FitRecord], Value]) -> V
 
 
 def coefficient_draws(fit: FitRecord) -> dict[str, np.ndarray]:
-    """By field of the record, the draws (draws, ...) of all that is linear in the log hazard."""
-    return {name: it for name in COEFFICIENT_DRAWS if (it := getattr(fit, name)) is not None}
+    """By name, the draws (draws, ...) of all that is linear in the log hazard."""
+    in_fields = {name: it for name in _FIELDS if (it := getattr(fit, name)) is not None}
+    return in_fields | fit._term_draws
+
+
+def draw_fields(fit: FitRecord, draws: dict[str, np.ndarray]) -> dict[str, Any]:
+    """Keywords of `FitRecord`, from arrays that are named as the fit's `coefficient_draws`."""
+    in_fields = {name: it for name, it in draws.items() if name in _FIELDS}
+    return in_fields | {"_term_draws": {name: draws[name] for name in fit._term_draws}}

@@ -3,12 +3,13 @@
 A unit is a subject, or a group whose rows share a frailty. A row survives from its entry to a time
 `lower`, which gives the factor exp(-H) for the cumulative hazard H between them. Then it is
 censored, or has its event at that time, or has it somewhere in a *span* (lower, exit], which gives
-the factor 1 - exp(-H) for the cumulative hazard H of the span.
+the factor 1 - exp(-H) for the cumulative hazard H of the span. Another likelihood for the events,
+such as that of `excess.py`, is another `SpanLaw`.
 
 Shapes: U units, S spans, and K draws of the parameters along the last axis.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -17,6 +18,66 @@ from pslib_jax.smc.arrays import Array, Index, Same, in_place, namespace, segmen
 
 _SERIES_BELOW = 0.01  # here the first term that `span_score` leaves out is under 1e-16
 _SCORE_VANISHES_AT = 1000.0
+_BENDS_BETWEEN = 1e-6, 30.0  # 1 - exp(-H) is H below these values, and 1 above them
+CERTAIN = 80.0  # a cumulative hazard whose exponential is still finite in float32
+
+
+class Match(NamedTuple):
+    """The derivatives of a span's log-likelihood in log H."""
+
+    slope: Array
+    curvature: Array  # minus the second one
+
+
+class SpanLaw(Protocol):
+    """The log-likelihood f of an event in a span, as a function of the span's hazard H > 0.
+
+    A law is a pytree whose arrays have an entry for each span. The hazards may have further axes.
+    """
+
+    def log_probability(self, hazards: Array) -> Array:
+        """f."""
+
+    def score(self, hazards: Array) -> Array:
+        """H f', in a form that `jax.grad` can follow."""
+
+    def match(self, hazards: Array) -> Match:
+        """Quickly, and only as exactly as a stand-in needs."""
+
+    def slope(self, hazards: Array) -> Array:
+        """f'."""
+
+    def lengths(self, hazards: Array) -> Array | float:
+        """c, in f'' = -f' (f' + c). It is 1 for a stretch of time, and 0 for an instant."""
+
+    def needs_hazard(self, hazards: Array) -> Array | float:
+        """1 if the event could not have happened at H = 0, and otherwise 0."""
+
+
+class OnlyCause(NamedTuple):
+    """The `SpanLaw` where the model's hazard is the only one: f = log(1 - exp(-H))."""
+
+    def log_probability(self, hazards: Array) -> Array:
+        return log_event_probability(hazards)
+
+    def score(self, hazards: Array) -> Array:
+        return span_score(hazards)
+
+    def match(self, hazards: Array) -> Match:
+        xp = namespace(hazards)
+        hazards = xp.clip(hazards, *_BENDS_BETWEEN)
+        slope = hazards / xp.expm1(hazards)
+        return Match(slope, slope * (slope + hazards - 1))
+
+    def slope(self, hazards: Array) -> Array:
+        xp = namespace(hazards)
+        return 1 / xp.expm1(xp.minimum(hazards, CERTAIN))
+
+    def lengths(self, hazards: Array) -> float:
+        return 1.0
+
+    def needs_hazard(self, hazards: Array) -> float:
+        return 1.0
 
 
 class SpanHazards(NamedTuple):
@@ -25,6 +86,7 @@ class SpanHazards(NamedTuple):
     hazards: Array  # (S, K) cumulative, at a frailty of 1
     weights: Array  # (S, 1); 0 marks padding, whose hazard may be 0
     units: Array  # (S,) the position of each span's unit
+    law: SpanLaw = OnlyCause()
 
     def safe(self) -> Array:
         return safe_hazards(self.hazards, self.weights)

@@ -29,12 +29,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pslib_jax.model.follow_up import FollowUp, SpanHazards, least_hazard, log_event_probability
+from pslib_jax.model.follow_up import FollowUp, SpanHazards, least_hazard
 from pslib_jax.smc.arrays import Array, Same, fold, in_place, namespace, scan, special
 
 LEAST_VARIANCE = 1e-10
 _LEAST_MATCHED_SHAPE = 2.0  # under a flatter gamma, the nodes would step over the bends of g
-_BENDS_BETWEEN = 1e-6, 30.0  # below these values of u H_s a factor of g is u H_s, and above them 1
 _MAX_LOG_STEP = 20.0  # from the mode to a node on its right
 _MAX_GROWTH = 300.0  # the exponential of this, and its square, are finite in float64
 
@@ -157,7 +156,7 @@ def _integrate_with_spans(
 ) -> FrailtyPosterior:
     """The quadrature. A unit with no span has a = b = 0, and so gets its exact likelihood."""
     survived, (precision, events) = follow_up.survived, _precision_and_events(follow_up, variance)
-    spans = SpanHazards(spans.safe(), spans.weights.astype(survived.dtype), spans.units)
+    spans = spans._replace(hazards=spans.safe(), weights=spans.weights.astype(survived.dtype))
     law = Gamma(precision + events, precision + survived)
     match = _match_spans(law, spans)
     log_mean, nodes, masses = _mean_of_remainder(match.applied_to(law), match, spans)
@@ -171,21 +170,21 @@ def _match_spans(law: Gamma, spans: SpanHazards) -> _Match:
     `law` is the posterior without the spans. Under a gamma law, the mode of log u is at the mean.
     """
     xp, count = namespace(law, spans), len(law.rate)
-    span_count = spans.sum_by_unit(xp.ones_like(spans.weights), count)
+    ones = xp.ones_like(spans.weights)
+    span_count = spans.sum_by_unit(ones * spans.law.needs_hazard(ones), count)
 
     def over_mode(values: Array, matched: Gamma) -> Array:
         return values / matched.shape * matched.rate  # the slope of 1 / mode could overflow
 
     def improve(match: _Match, _: int) -> _Match:
         matched = match.applied_to(law)
-        hazards = xp.clip(matched.mean[spans.units] * spans.hazards, *_BENDS_BETWEEN)
-        slope = hazards / xp.expm1(hazards)
-        curvature = spans.sum_by_unit(xp.maximum(slope * (slope + hazards - 1), 0), count)
+        slope, by_span = spans.law.match(matched.mean[spans.units] * spans.hazards)
+        curvature = spans.sum_by_unit(xp.maximum(by_span, 0), count)
         return _Match(spans.sum_by_unit(slope, count) + curvature, over_mode(curvature, matched))
 
     # Begin as if each event came halfway through its span, or at a cumulative hazard of 1.
-    halfway = spans.sum_by_unit(xp.minimum(spans.hazards / 2, 1), count)
-    start = _Match(xp.broadcast_to(span_count, halfway.shape), halfway)
+    halfway = spans.sum_by_unit(xp.minimum(spans.hazards * spans.law.lengths(ones) / 2, 1), count)
+    start = _Match(xp.broadcast_to(spans.sum_by_unit(ones, count), halfway.shape), halfway)
     match = fold(improve, start, _effort(halfway).matching_steps)
 
     # Raise a small shape, keeping the mode. In the left tail g(u) falls only as u^span_count.
@@ -213,7 +212,7 @@ def _mean_of_remainder(
 
         hazards = in_place("multiply", node.take(spans.units, axis=0), spans.hazards)
         hazards += least
-        log_mass = spans.sum_by_unit(log_event_probability(hazards), len(node))
+        log_mass = spans.sum_by_unit(spans.law.log_probability(hazards), len(node))
         log_mass += match.rate * node - match.power * step + log_weight  # mode^-a comes below
         return total_weight + in_place("exp", log_weight), (node, log_mass)
 

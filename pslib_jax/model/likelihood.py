@@ -6,7 +6,8 @@ With weights w, log hazards eta and cumulative hazards H,
 
 The first term, the *event term*, is linear in the path. In the paper's model the second is minus
 the sum of all rows' w H, and log L is then a sum over the intervals. `unit_likelihood.py` has the
-second term for spans and frailties.
+second term for spans and frailties. Under an excess hazard the deaths count as spans: see
+`excess.py`.
 """
 
 from typing import NamedTuple
@@ -15,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike, DTypeLike
 
-from pslib_jax.model.follow_up import FollowUp, SpanHazards, log_event_probability, safe_hazards
+from pslib_jax.model.follow_up import FollowUp, SpanHazards, SpanLaw, safe_hazards
 from pslib_jax.model.passes.cells import Cells, cells_at, hazards_under, row_hazards, summed_hazard
 from pslib_jax.model.passes.gradients import free_entries
 from pslib_jax.model.risk import RiskSets, one_interval
@@ -83,7 +84,8 @@ def by_group(data: SurvivalData, by_row: Array) -> Array:
 def span_hazards(data: SurvivalData, hazards: Array) -> SpanHazards:
     assert data.spans is not None
     weights = data.spans.weights.reshape(-1, 1).astype(hazards.dtype)
-    return SpanHazards(hazards, weights, data.spans.groups.ravel())
+    law = jax.tree.map(lambda values: values.ravel(), data.spans.law)
+    return SpanHazards(hazards, weights, data.spans.groups.ravel(), law)
 
 
 def group_follow_up(data: SurvivalData, survived: Array, spans: Array | None) -> FollowUp:
@@ -92,9 +94,9 @@ def group_follow_up(data: SurvivalData, survived: Array, spans: Array | None) ->
     return FollowUp(data.groups.events[:, None].astype(survived.dtype), survived, in_spans)
 
 
-def _span_terms(hazards: Array, weights: Array) -> Array:
+def span_terms(hazards: Array, weights: Array, law: SpanLaw) -> Array:
     """(S, K) the spans' log-likelihoods with no frailty. `weights` is (S, 1)."""
-    return in_place("multiply", log_event_probability(safe_hazards(hazards, weights)), weights)
+    return in_place("multiply", law.log_probability(safe_hazards(hazards, weights)), weights)
 
 
 def nonlinear_term(
@@ -111,7 +113,8 @@ def nonlinear_term(
     if survived is not None:
         terms = log_likelihood_by_unit(group_follow_up(data, survived, spans), variance)
     elif spans is not None:
-        terms = _span_terms(spans, span_hazards(data, spans).weights)
+        own = span_hazards(data, spans)
+        terms = span_terms(spans, own.weights, own.law)
     else:
         terms = xp.zeros((1, 1), dtype)
     return terms.sum(axis=0, dtype=dtype)
@@ -135,6 +138,13 @@ class GroupTrends(NamedTuple):
         return in_place("multiply", hazards, (weighted_sum / (self.frailties @ hazards))[None])
 
 
+class SpanSample(NamedTuple):
+    """What goes with the hazards of S spans that stand for all."""
+
+    weights: Array  # (S, 1)
+    law: SpanLaw
+
+
 class CentredLikelihood(NamedTuple):
     """log L as a function of the deviations d (J, P) from a central path:
 
@@ -151,7 +161,7 @@ class CentredLikelihood(NamedTuple):
     curvature: Array | None  # (J, P, P), for the rows that a sample leaves out of `survived`
     survived: Cells
     spans: Cells | None
-    span_weights: Array | None = None  # (S, 1), if `spans` are a sample
+    span_sample: SpanSample | None = None  # if `spans` are a sample
     # With these, `survived` is a sample whose hazards are weighted by their groups' frailties.
     groups: GroupTrends | None = None
 
@@ -191,8 +201,8 @@ def log_likelihood_change(
         survived = centred.groups.hazards(free, weighted.astype(free.dtype))
         change += (centred.groups.frailties[:, None] * survived).sum(axis=0, dtype=dtype)
     spans = None if centred.spans is None else row_hazards(centred.spans, deviations)
-    if spans is not None and centred.span_weights is not None:
-        return change + _span_terms(spans, centred.span_weights).sum(axis=0, dtype=dtype)
+    if spans is not None and centred.span_sample is not None:
+        return change + span_terms(spans, *centred.span_sample).sum(axis=0, dtype=dtype)
     return change + nonlinear_term(data, survived, spans, variance)
 
 

@@ -2,6 +2,9 @@
 
 A row's follow-up has up to two stretches. It *survives* from its entry to a time `lower`. If its
 event is known only to lie in (lower, exit], that is its *span*. Each kind has its own risk sets.
+
+An event at an exact time whose term is not linear in the log hazard is held among the spans, as an
+*instant*: a stretch whose only exposure is 1, in the interval of the event.
 """
 
 from typing import NamedTuple
@@ -10,6 +13,9 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
+from pslib_jax.model.curves.intervals import interval_of
+from pslib_jax.model.excess import law_of_deaths
+from pslib_jax.model.follow_up import OnlyCause, SpanLaw
 from pslib_jax.model.predictor import Columns, ColumnSource
 from pslib_jax.model.risk import RiskSets, Runs, Stretches, checked_arrays, tile_rows
 from pslib_jax.smc.arrays import (
@@ -32,6 +38,7 @@ class Spans(NamedTuple):
     sets: RiskSets  # of one copy of each
     weights: Array  # (tiles, T)
     groups: Array  # (tiles, T)
+    law: SpanLaw = OnlyCause()  # its arrays are (tiles, T)
 
 
 class Groups(NamedTuple):
@@ -84,6 +91,11 @@ def as_survival_data(data: Data) -> SurvivalData:
 def as_risk_sets(data: Data) -> RiskSets:
     """The data for a method that visits one interval at a time, and lets every column change."""
     sets, spans, groups = as_survival_data(data)
+    if spans is not None and not isinstance(spans.law, OnlyCause):
+        raise TypeError(
+            "The filters cannot fit an excess hazard (data with expected rates). Use "
+            'log_likelihood, gaussian_evidence or dense_smoother (method="dense" in replicate).'
+        )
     if groups is not None or spans is not None:
         cause = "A frailty" if groups is not None else "An event that is known only to a span"
         raise TypeError(
@@ -129,6 +141,7 @@ def survival_data(
     entry: ArrayLike | None = None,
     weights: ArrayLike | None = None,
     offset: ArrayLike | None = None,
+    expected: ArrayLike | None = None,
     groups: ArrayLike | None = None,
     num_groups: int = 0,
     tile_size: int = 128,
@@ -139,6 +152,9 @@ def survival_data(
         design, time, event, edges, entry, weights, tile_size: see `risk_sets`.
         lower: (n,) an event with `lower < time` lies somewhere in (lower, time].
         offset: (n,) a known part of the log hazard.
+        expected: (n,) the population's death rate at `time`, 0 or more. The path is then that of
+            the excess hazard, and the likelihood leaves out the factor for surviving the
+            population's, which has no unknown in it. Only the rates of events are read.
         groups: (n,) whole numbers from 0. A group's hazards share a gamma frailty of mean 1.
         num_groups: how many there are. Static under `jit`.
     """
@@ -146,10 +162,12 @@ def survival_data(
         raise ValueError("groups needs num_groups, the number of groups")
     optional = {"lower": lower, "entry": entry, "weights": weights, "offset": offset}
     matrix, ends, given = checked_arrays(
-        design, edges, time=time, event=event, groups=groups, **optional
+        design, edges, time=time, event=event, groups=groups, expected=expected, **optional
     )
     if groups is not None:
         given |= _checked_groups(given["groups"], given["weights"], num_groups)
+    if expected is not None:
+        given |= _checked_rates(given["expected"], given["event"], given["weights"])
     columns = Columns.from_design(matrix)
     return to_device(arrange(columns, matrix.shape[1], ends, num_groups, tile_size, **given))
 
@@ -161,6 +179,31 @@ def _checked_groups(groups: Array, weights: Array, count: int) -> dict[str, Arra
     if known_true(is_outside.any()):
         raise ValueError(f"groups must lie between 0 and num_groups - 1 = {count - 1}")
     return {"groups": groups.clip(0, count - 1), "weights": xp.where(is_outside, xp.nan, weights)}
+
+
+def _checked_rates(rates: Array, event: Array, weights: Array) -> dict[str, Array]:
+    """As with the groups, in compiled code a wrong rate makes every result NaN."""
+    xp = namespace(rates)
+    rates = xp.where(event * weights != 0, rates, 0)
+    is_wrong = ~xp.isfinite(rates) | (rates < 0)
+    if known_true(is_wrong.any()):
+        raise ValueError("expected must be finite, and 0 or more, in every row with an event")
+    return {"expected": rates, "weights": xp.where(is_wrong, xp.nan, weights)}
+
+
+def _with_instants(spans: Stretches, edges: Array) -> Stretches:
+    """Each stretch of no length as its whole interval, weighted so that its exposure is 1."""
+    xp, is_instant, interval = (
+        namespace(spans),
+        spans.entry == spans.exit,
+        interval_of(spans.exit, edges),
+    )
+    start, stop = edges[interval], edges[interval + 1]
+    return spans._replace(
+        entry=xp.where(is_instant, start, spans.entry),
+        exit=xp.where(is_instant, stop, spans.exit),
+        weights=spans.weights / xp.where(is_instant, stop - start, 1),
+    )
 
 
 def _runs(
@@ -192,6 +235,7 @@ def arrange(
     weights: Array,
     lower: Array | None = None,
     offset: Array | None = None,
+    expected: Array | None = None,
     groups: Array | None = None,
 ) -> SurvivalData:
     """`survival_data` of checked arrays, left on the host if they came from there."""
@@ -199,6 +243,8 @@ def arrange(
     events = weights * event.astype(weights.dtype)
     survived_to = time if lower is None else xp.where(events > 0, xp.clip(lower, entry, time), time)
     in_span = survived_to < time
+    if expected is not None:
+        in_span |= (events > 0) & (expected > 0)
     at_exit, in_spans = xp.where(in_span, 0, events), xp.where(in_span, events, 0)
     group = xp.zeros(len(time), np.int32) if groups is None else groups.astype(np.int32)
 
@@ -210,15 +256,19 @@ def arrange(
     shared = None
     if groups is not None:
         shared = Groups(tiled(group), segment_sum(at_exit, group, num_groups))
-    if lower is None or can_skip(in_span):
+    if (lower is None and expected is None) or can_skip(in_span):
         return SurvivalData(survived, None, shared)
 
     at = needed(in_span)
     stretches = Stretches(survived_to, time, in_spans, in_span.astype(weights.dtype), offset)
     stretches = jax.tree.map(lambda values: values[at], stretches)
+    law = law_of_deaths(None if expected is None else expected[at], survived_to[at], time[at])
+    if expected is not None:
+        stretches = _with_instants(stretches, edges)
     # A tile of spans has so few intervals that a wider band would multiply them.
     runs = runs and Runs(runs.levels[at], tile_size)
     sets, tiled = tile_rows(
         columns.of_rows(at), width, stretches, edges, tile_size, by_time=False, runs=runs
     )
-    return SurvivalData(survived, Spans(sets, tiled(in_spans[at]), tiled(group[at])), shared)
+    spans = Spans(sets, tiled(in_spans[at]), tiled(group[at]), jax.tree.map(tiled, law))
+    return SurvivalData(survived, spans, shared)

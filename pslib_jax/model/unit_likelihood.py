@@ -7,9 +7,10 @@ cumulative hazards H_s and weights w_s, has
 
 A frailty multiplies all the unit's hazards and is integrated out, as `model/frailty.py` describes.
 The first term is the same either way, and is linear in the coefficients, so the caller adds it.
+The spans' `law` may put another function in the place of log(1 - exp(-H_s)).
 """
 
-from pslib_jax.model.follow_up import FollowUp, log_event_probability
+from pslib_jax.model.follow_up import FollowUp
 from pslib_jax.model.frailty import log_marginal_likelihood
 from pslib_jax.smc.arrays import Array
 
@@ -21,4 +22,4 @@ def log_likelihood_by_unit(follow_up: FollowUp, variance: Array | None) -> Array
     survived, spans = follow_up.survived, follow_up.spans
     if spans is None:
         return -survived
-    return spans.sum_by_unit(log_event_probability(spans.safe()), len(survived)) - survived
+    return spans.sum_by_unit(spans.law.log_probability(spans.safe()), len(survived)) - survived

@@ -98,7 +98,7 @@ def test_spans_that_were_sure_to_hold_an_event_add_nothing():
 def test_without_a_frailty_each_span_gives_its_probability(variance):
     follow_up = study()
     expected = -follow_up.survived
-    for hazard, weight, unit in zip(*(it[:-3] for it in follow_up.spans), strict=True):
+    for hazard, weight, unit in zip(*(it[:-3] for it in follow_up.spans[:3]), strict=True):
         expected[unit] += weight * stats.expon.logcdf(hazard)
     np.testing.assert_allclose(log_likelihood_by_unit(follow_up, variance), expected, rtol=1e-7)
 

@@ -100,7 +100,7 @@ def expand(data: SurvivalData, basis: Array, belief: Belief) -> Expansion:
         value -= survived.total.sum()
     slopes, curvatures, ties = sets.event_sums - survived.first, survived.second, None
     if data.spans is not None and of_spans is not None:
-        own, factors = data.spans.sets, span_factors(points, of_spans, data.spans.weights.shape)
+        own, factors = data.spans.sets, span_factors(data, points, of_spans)
         slopes = slopes + summed_gradient(own, marginals, factors.slope)
         curvatures = curvatures + interval_moments(own, marginals, factors.within).second
         ties = _ties_of_spans(own, basis, marginals, factors)
@@ -145,7 +145,7 @@ def _with_shared_frailties(
     assert points.group_gradients is not None and expansion.coupling is not None
     shared = mean_at(TILTED, of_groups.shared)[:, None] * points.group_gradients
     if data.spans is not None and of_spans is not None:
-        sets, weights, groups = data.spans
+        sets, weights, groups, _ = data.spans
         factors = mean_at(TILTED, of_spans.shared).reshape(weights.shape)
         shared += group_hazards(sets, belief.marginals, groups, len(shared), factors).gradient
     absorbed = shared @ free_entries(data.survived, basis)

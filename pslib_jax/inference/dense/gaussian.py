@@ -307,7 +307,11 @@ def position_after(model: Model, start: Start, expansion: Expansion, scale_steps
 def crude_position(model: Model) -> Position:
     xp, spans = namespace(model.basis), model.data.spans
     # An event in a span is taken to come halfway through it.
-    halves = () if spans is None else [(spans.sets, spans.weights / 2)]
+    halves = (
+        ()
+        if spans is None
+        else [(spans.sets, spans.weights * spans.law.lengths(spans.weights) / 2)]
+    )
     shifts, curvatures = crude_stand_in(model.data.survived, *halves)
     stand_in = in_unknowns(model.basis, shifts - curvatures @ model.prior_mean, curvatures)
     return Position(*stand_in, xp.full(len(model.owners), FIRST_LOG_SCALE, model.basis.dtype))

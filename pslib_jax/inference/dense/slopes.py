@@ -7,6 +7,9 @@ At a known frailty u, a unit that survived the hazard H and had events in spans 
     d log L / dH_s = w_s a_s,                  a_s = u / (exp(u H_s) - 1)
     d2 log L / dH_s^2 = -w_s a_s (a_s + u).
 
+Those are for a span that has no other cause. Any `SpanLaw` gives its own a_s, and a factor c on the
+last u.
+
 With u integrated out, the slopes are the posterior means of those. The Hessian is the posterior
 mean of that one, plus the posterior covariance of the slopes (Louis 1982, JRSS B 44). All slopes
 of a group move with its one u, so their covariance is taken as c c', where c is the covariance of
@@ -16,14 +19,12 @@ the slopes with -u / sd(u).
 from typing import NamedTuple
 
 from pslib_jax.inference.dense.averaging import MIDDLE, TILTED, Points, mean_at
-from pslib_jax.model.follow_up import span_score
 from pslib_jax.model.frailty import integrate_frailty
 from pslib_jax.model.likelihood import group_follow_up, span_hazards
 from pslib_jax.model.survival import SurvivalData
 from pslib_jax.smc.arrays import Array, fold, namespace
 
 _TINY = 1e-25
-_CERTAIN = 80.0  # a cumulative hazard whose exponential is still finite in float32
 
 
 class GroupSlopes(NamedTuple):
@@ -48,8 +49,8 @@ class SpanFactors(NamedTuple):
 
         within B  +  across g g'  -  (within + slope) B,        B = the blocks r_j x x'.
 
-    The first term is positive and splits by interval. The other two cancel for a span inside one
-    interval, where g g' = H B.
+    The first term splits by interval, and is positive unless the events have another cause. The
+    other two cancel for a span inside one interval, where g g' = H B.
     """
 
     slope: Array  # f'
@@ -57,14 +58,17 @@ class SpanFactors(NamedTuple):
     across: Array  # -f''
 
 
-def span_factors(points: Points, slopes: SpanSlopes, shape: tuple[int, ...]) -> SpanFactors:
+def span_factors(data: SurvivalData, points: Points, slopes: SpanSlopes) -> SpanFactors:
+    assert data.spans is not None
     assert points.spans is not None and points.span_means is not None
     xp, slope = namespace(points), mean_at(TILTED, slopes.slope)
     # At each point, grad H is larger than its mean by the same factor as H is.
     growth = points.spans[:, MIDDLE] / xp.maximum(points.span_means, _TINY)
     across = -(slopes.curvature[:, MIDDLE] * growth**2).mean(axis=1)
-    within = xp.maximum(across * points.span_means[:, 0] - slope, 0)
-    return SpanFactors(*(it.reshape(shape) for it in (slope, within, across)))
+    within = across * points.span_means[:, 0] - slope
+    is_concave = span_hazards(data, points.spans).law.needs_hazard(within) > 0
+    within = xp.where(is_concave, xp.maximum(within, 0), within)
+    return SpanFactors(*(it.reshape(data.spans.weights.shape) for it in (slope, within, across)))
 
 
 def slopes_at(data: SurvivalData, points: Points) -> tuple[GroupSlopes | None, SpanSlopes | None]:
@@ -72,9 +76,9 @@ def slopes_at(data: SurvivalData, points: Points) -> tuple[GroupSlopes | None, S
     if points.survived is None or points.variance is None:
         assert points.spans is not None
         spans = span_hazards(data, points.spans)
-        a = 1 / xp.expm1(xp.minimum(spans.safe(), _CERTAIN))
+        a = spans.law.slope(spans.safe())
         slope = spans.weights * a
-        return None, SpanSlopes(slope, -slope * (a + 1), xp.zeros_like(slope))
+        return None, SpanSlopes(slope, -slope * (a + spans.law.lengths(a)), xp.zeros_like(slope))
 
     follow_up = group_follow_up(data, points.survived, points.spans)
     _, nodes, masses = integrate_frailty(follow_up, points.variance)
@@ -87,11 +91,11 @@ def slopes_at(data: SurvivalData, points: Points) -> tuple[GroupSlopes | None, S
 
     def add_node(sums: SpanSlopes, node: int) -> SpanSlopes:
         frailty = nodes[node][groups]
-        a = span_score(frailty * hazards) / hazards
+        a = spans.law.score(frailty * hazards) / hazards
         slope = spans.weights * masses[node][groups] * a
         return SpanSlopes(
             sums.slope + slope,
-            sums.curvature - slope * (a + frailty),
+            sums.curvature - slope * (a + frailty * spans.law.lengths(a)),
             sums.shared + slope * ((mean - nodes[node]) / sd)[groups],
         )
 

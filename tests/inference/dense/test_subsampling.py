@@ -72,8 +72,12 @@ def test_spans_inside_an_interval_are_sampled_and_those_across_an_edge_are_all_i
     likelihood = subsampling.sampled_target(KEY, data, *others)[0].likelihood
     crosses = (likelihood.spans.rates > 0).sum(axis=1).ravel() > 1
     assert crosses.sum() == (rows.first < rows.last).sum() > 0
-    np.testing.assert_array_equal(likelihood.span_weights[crosses], 1)
-    assert 0 < (likelihood.span_weights[~crosses] > 0).sum() < (rows.first == rows.last).sum() / 2
+    np.testing.assert_array_equal(likelihood.span_sample.weights[crosses], 1)
+    assert (
+        0
+        < (likelihood.span_sample.weights[~crosses] > 0).sum()
+        < (rows.first == rows.last).sum() / 2
+    )
 
 
 def test_groups_that_their_trends_miss_get_every_row(fitted, monkeypatch):

@@ -7,9 +7,12 @@ N(0, 2h) as in `survived.py`. The quadratic that is closest to it is
 
 For a short span f = w (log H + y - H exp(y) / 2 + ...), so the remainder is that of a survived
 hazard of w H / 2, and it gets the same chance. A span that crosses an edge is always in the sample.
+A death that may have another cause has a convex f, and a remainder of about its curvature's size.
 """
 
 from typing import NamedTuple
+
+import jax
 
 from pslib_jax.inference.dense.averaging import MIDDLE, mean_at, span_points
 from pslib_jax.inference.dense.samples.picks import (
@@ -22,8 +25,8 @@ from pslib_jax.inference.dense.samples.picks import (
     variance_of_sum,
 )
 from pslib_jax.inference.dense.slopes import SpanFactors, slopes_at, span_factors
-from pslib_jax.model.follow_up import log_event_probability, safe_hazards
-from pslib_jax.model.likelihood import CentredLikelihood, span_hazards
+from pslib_jax.model.follow_up import safe_hazards
+from pslib_jax.model.likelihood import CentredLikelihood, SpanSample, span_hazards
 from pslib_jax.model.passes.cells import cells_at, row_hazards
 from pslib_jax.model.passes.expectations import Marginals, expected_row_hazards, precise_moments
 from pslib_jax.model.passes.gradients import summed_gradient
@@ -48,18 +51,20 @@ class PickedSpans(NamedTuple):
 
 def pick_spans(key: Key, data: SurvivalData, marginals: Marginals, densities: Array) -> PickedSpans:
     assert data.spans is not None
-    xp, (sets, weights, _) = namespace(densities), data.spans
+    xp, (sets, weights, _, law) = namespace(densities), data.spans
     hazards = expected_row_hazards(sets, marginals)
     points = span_points(hazards)
     slopes = slopes_at(data, points)[1]
     assert slopes is not None and points.spans is not None
-    factors = span_factors(points, slopes, weights.shape)
-    logs = log_event_probability(span_hazards(data, points.spans[:, MIDDLE]).safe())
+    factors = span_factors(data, points, slopes)
+    at_points = span_hazards(data, points.spans[:, MIDDLE])
+    logs = at_points.law.log_probability(at_points.safe())
     half = (hazards.spread / xp.where(hazards.mean > 0, hazards.mean, 1)) ** 2 / 2
     at_zero = weights * mean_at(MIDDLE, logs).reshape(weights.shape)
     at_zero += factors.within * hazards.mean * half
 
-    like_survived = weights * xp.minimum(hazards.mean, _LEVELS_OFF_AT) / 2
+    of_length = weights * xp.minimum(hazards.mean, _LEVELS_OFF_AT) / 2 * law.lengths(weights)
+    like_survived = xp.maximum(of_length, -factors.within * hazards.mean)
     chance = chances(densities[sets.rows.last], like_survived, half)
     chance = xp.clip(chance, (_LEAST_PICKS * weights / weights.sum()).astype(chance.dtype), 1)
     chance = xp.where(sets.rows.first < sets.rows.last, 1, chance)
@@ -104,12 +109,13 @@ def with_sampled_spans(
     curvature = precise_moments(spans.sets, marginals, others * picked.factors.within).second
     cells, _ = cells_at(_as_risk_sets(spans.sets, places.reshape(-1, TILE)), marginals.mean, dtype)
     weights, chance = of_sample(spans.weights), of_sample(picked.chances)
+    law = jax.tree.map(of_sample, spans.law)
     likelihood = likelihood._replace(
         constant=likelihood.constant + (others * picked.at_zero).sum(),
         slope=likelihood.slope + slope.astype(dtype),
         curvature=likelihood.curvature + curvature.astype(dtype),
         spans=cells,
-        span_weights=(weights * inverse_chances(chance)).astype(dtype),
+        span_sample=SpanSample((weights * inverse_chances(chance)).astype(dtype), law),
     )
 
     hazards = safe_hazards(row_hazards(cells, probes), weights).astype(weights.dtype)
@@ -117,7 +123,7 @@ def with_sampled_spans(
     y = xp.log(hazards / xp.where(expected > 0, expected, 1)) + of_sample(picked.half_variances)
     slope, within = of_sample(picked.factors.slope), of_sample(picked.factors.within)
     quadratic = of_sample(picked.at_zero) + expected * y * (slope - within / 2 * y)
-    terms = weights * log_event_probability(hazards)
+    terms = weights * law.log_probability(hazards)
     variance = variance_of_sum(chance[:, 0], terms - quadratic).astype(dtype)
     return likelihood, variance + variance_of_rounding(
         (terms * inverse_chances(chance))[:, 0].astype(dtype)

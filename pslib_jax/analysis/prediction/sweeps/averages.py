@@ -23,7 +23,7 @@ from pslib_jax.analysis.prediction.blocks import sum_blocks, with_progress
 from pslib_jax.analysis.prediction.evaluation import merged, refuse_nan
 from pslib_jax.analysis.prediction.predictor import first_entry
 from pslib_jax.analysis.prediction.rates import Batch
-from pslib_jax.analysis.prediction.sweeps.curves import Measure, Sweep
+from pslib_jax.analysis.prediction.sweeps.curves import EVENT_COUNT, Measure, Sweep
 from pslib_jax.analysis.prediction.sweeps.expansion import CHECKED, Expanded, Expansion
 from pslib_jax.analysis.prediction.sweeps.samples import Samples
 from pslib_jax.analysis.record import FitRecord
@@ -66,7 +66,8 @@ def average_each(
     refuse_nan(values)
     if measure.quantity == "restricted_mean":
         return np.asarray(np.minimum(times, entry)[:, None] + values[:, places])
-    return np.minimum(values[:, places], 1)  # the shares are rounded
+    most = np.inf if measure.quantity == EVENT_COUNT else 1  # the shares are rounded
+    return np.minimum(values[:, places], most)
 
 
 @dataclass(frozen=True)

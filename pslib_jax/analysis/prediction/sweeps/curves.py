@@ -17,7 +17,8 @@ A gamma frailty with the variance 1 / k turns the rise lambda_c u into
 
     k log(1 + lambda_c u / (k + H_c)),    with H_c as the piece starts,
 
-and the loss is shared among the causes by those rises, as in `incidence.py`.
+and the loss is shared among the causes by those rises, as in `incidence.py`. The mean number of
+recurrent events is H itself, since a frailty has a mean of 1.
 """
 
 from collections.abc import Iterator, Sequence
@@ -35,7 +36,8 @@ from pslib_jax.model.curves.hazards import mean_decay
 from pslib_jax.model.frailty import Gamma
 
 LONGEST_UNIT = 1e50  # over the follow-up; rates in such a unit are left to double precision
-ACCUMULATED = ("cumulative_incidence", "restricted_mean")  # the rest are "survival" and "risk"
+ACCUMULATED = ("cumulative_incidence", "restricted_mean")
+EVENT_COUNT = "event_count"  # the other quantities are "survival" and "risk"
 
 
 class Measure(NamedTuple):
@@ -90,6 +92,8 @@ class Sweep:
         if measure.quantity in ACCUMULATED:
             self._follow = _accumulate_frail if self._precisions else _accumulate
             edges = finer(edges) if len(self._precisions) > 1 else edges
+        elif measure.quantity == EVENT_COUNT:
+            self._follow = _count
         unit = float(np.clip(times[-1], edges[-1], LONGEST_UNIT * edges[-1]))
         self._pieces = _cut(edges, first_entry(fits[0]), times, unit)
         self._causes = [Rates(fit, rows, draws, unit) for fit in fits]
@@ -156,6 +160,15 @@ def _survival_or_risk(block: _Block, measure: Measure) -> Iterator[np.ndarray]:
             else:
                 yield np.negative(np.expm1(exponent, out=exponent), out=exponent)
         before = reached
+
+
+def _count(block: _Block, _: Measure) -> Iterator[np.ndarray]:
+    """The mean number of events of one cause."""
+    before: np.ndarray | float = 0.0
+    for piece, (rates,) in block.pieces:
+        for elapsed in piece.elapsed:
+            yield before + rates * elapsed
+        before = before + rates * piece.width
 
 
 def _accumulate(block: _Block, measure: Measure) -> Iterator[np.ndarray]:

@@ -1,6 +1,7 @@
 """One hazard ratio for each coefficient: its path, averaged as Cox's estimate would average it."""
 
 from collections.abc import Mapping, Sequence
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from pslib_jax._errors import DataError, warn
 from pslib_jax.analysis.assessment import variation
 from pslib_jax.analysis.prediction.queries import read_times
 from pslib_jax.analysis.record import FitRecord
-from pslib_jax.analysis.reporting.ends import average_ends, combination_ends
+from pslib_jax.analysis.reporting.ends import average_ends, combination_ends, drawn_ends
 from pslib_jax.analysis.reporting.information import period_weights
 from pslib_jax.analysis.reporting.standardized import read_settings
 from pslib_jax.analysis.reporting.wording import Wording
@@ -37,15 +38,17 @@ def hazard_ratios(
     Where an effect changes, its log hazard ratio is averaged over time, with each interval
     weighted by the information that it holds about the coefficient: roughly, its events times the
     covariate's variance among those at risk. Cox's estimate takes the same average. For `s(x)`
-    the row is the linear part alone.
+    the row is the linear part alone. For `s(x, by=g)` the row of `g` is the groups' difference
+    averaged over the fitted rows' x; with `at` it is the whole difference of their curves there.
 
     Args:
         level: the probability inside the equal-tailed intervals.
         periods: times that cut follow-up into periods, for an average over each: `[1, 5]` gives
             up to 1, 1 to 5, and after 5.
-        at: for `arm * age`, `{"age": [50, 70]}` gives the ratio of `arm` at each of those ages.
-            A partner in an interaction that it does not name is held at its first level, or a
-            middle value. Without `at` each row is a coefficient: that of `arm` is at age 0.
+        at: for `arm * age` or `s(age, by=arm)`, `{"age": [50, 70]}` gives the ratio of `arm` at
+            each of those ages. A partner in an interaction that it does not name is held at its
+            first level, or a middle value. Without `at` each row is a coefficient: in `arm * age`
+            that of `arm` is at age 0.
 
     Returns:
         A frame indexed by coefficient, then by the columns of `at`, then by period, with
@@ -103,7 +106,7 @@ def averaged_ratios(
     bounds, count = _read_periods(fit, periods), len(fit.names) - 1
     if periods is not None:
         warn_empty_periods(fit._study, compared_rows(fit._study, effects), bounds)
-    is_mixed = np.array([np.count_nonzero(it.contrast) > 1 for it in effects], bool)
+    is_mixed = np.array([_is_mixed(effect) for effect in effects], bool)
     contrasts = np.array([it.contrast for it in effects]).reshape(-1, count + 1)[is_mixed]
     shares = period_weights(fit, bounds, contrasts).transpose(2, 0, 1)  # (N, periods, J)
 
@@ -112,13 +115,39 @@ def averaged_ratios(
     logs = of_coefficients[:, [it.column - 1 for it in effects]]
     if is_mixed.any():
         weights = shares[count:, :, :, None] * contrasts[:, None, None, :]
-        weights = weights.reshape(-1, *fit.mean.shape)
-        mixed = [np.tensordot(weights, fit.mean, 2), *combination_ends(fit, level, weights)]
-        logs[:, is_mixed] = np.reshape(mixed, (3, len(contrasts), -1))
+        logs[:, is_mixed] = _combined(fit, list(compress(effects, is_mixed)), weights, level)
     spans = pd.IntervalIndex.from_breaks(bounds)
     index = spans[np.tile(np.arange(len(spans)), len(effects))]
     with np.errstate(over="ignore"):
         return pd.DataFrame(np.exp(logs).reshape(3, -1).T, index, COLUMNS)
+
+
+def _is_mixed(effect: Effect) -> bool:
+    """Whether it is more than one coefficient."""
+    return np.count_nonzero(effect.contrast) > 1 or effect.curves is not None
+
+
+def _combined(
+    fit: FitRecord, effects: Sequence[Effect], weights: np.ndarray, level: float
+) -> np.ndarray:
+    """(3, N, periods) each effect's mean and ends, from the paths' weights (N, periods, J, p)."""
+    flat = weights.reshape(-1, *fit.mean.shape)
+    of_paths = [np.tensordot(flat, fit.mean, 2), *combination_ends(fit, level, flat)]
+    logs = np.reshape(of_paths, (3, *weights.shape[:2]))
+    for place, effect in enumerate(effects):
+        if effect.curves is not None:  # only the plain draws hold paths and curves together
+            draws = np.tensordot(weights[place], fit.paths, ((1, 2), (1, 2)))
+            draws = draws + curve_draws(fit, effect)
+            logs[:, place] = draws.mean(axis=-1), *drawn_ends(fit, draws, level)
+    return logs
+
+
+def curve_draws(fit: FitRecord, effect: Effect) -> np.ndarray:
+    """(draws,) the part of an effect that lies in the smooths' curves, and so never changes."""
+    if effect.curves is None:
+        return np.zeros(len(fit.paths))
+    assert fit._curves is not None
+    return np.asarray(fit._curves @ effect.curves)
 
 
 def with_probabilities(

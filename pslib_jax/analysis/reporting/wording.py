@@ -69,7 +69,7 @@ class Wording:
 
     def coefficients(self) -> list[str]:
         """A title for each of `names`: 'stage: III vs I' for 'C(stage)[T.III]'."""
-        names, linear = self.schema.names, {at for it in self.schema.smooths for at in it.linear}
+        names, linear = self.schema.names, {at for it in self.schema.smooths for at in it.slopes}
         titles = [self._coefficient(at) or self.expression(name) for at, name in enumerate(names)]
         titles = [f"{it} (linear part)" if at in linear else it for at, it in enumerate(titles)]
         return [

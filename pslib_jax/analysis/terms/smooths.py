@@ -64,16 +64,26 @@ class Smooths(Term):
             yield Exported(name, fit._curves[:, smooth.columns], [f"{name} basis"], {})
 
     def facts(self, estimate: Callable[[str], str]) -> Iterator[tuple[str, str]]:
-        yield "smooths", ", ".join(smooth.name for smooth in self.study.schema.smooths)
+        yield "smooths", ", ".join(dict.fromkeys(it.term for it in self.study.schema.smooths))
 
     def describe_model(self, fits: Sequence[FitRecord], say: Words) -> Iterator[str]:
-        for smooth in self.study.schema.smooths:
+        for smooth in {it.term: it for it in self.study.schema.smooths}.values():
+            variables = joined(map(say.expression, smooth.variables))
             kind = "natural cubic spline" if len(smooth.linear) == 1 else "thin-plate spline"
-            yield (
-                f"The effect of {joined(map(say.expression, smooth.variables))} was a linear term "
-                f"plus a penalised {kind} with {smooth.loadings.shape[1]} basis functions, which "
-                "was constant over time."
+            curve = (
+                f"a linear term plus a penalised {kind} with {smooth.loadings.shape[1]} basis "
+                "functions, which was constant over time"
             )
+            if smooth.by is None:
+                yield f"The effect of {variables} was {curve}."
+            elif smooth.by.level is None:
+                by = say.expression(smooth.by.variable)
+                yield f"The coefficient of {by} depended on {variables}, through {curve}."
+            else:
+                yield (
+                    f"Each level of {say.expression(smooth.by.variable)} had an effect of "
+                    f"{variables} of its own: {curve} and had its own roughness."
+                )
 
     def describe_scales(self, fit: FitRecord, drifts: Drifts) -> Iterator[str]:
         yield f"each spline's departure from its linear term (scale {ROUGHNESS:g})"

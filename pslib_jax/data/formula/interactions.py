@@ -3,6 +3,8 @@
 In `arm * age` the log hazard ratio of `arm` is b[arm] + age * b[arm:age], so its own coefficient is
 its effect at age 0. In general, an effect is a sum over the coefficients whose columns contain all
 of its factors. Their other factors are its *partners*.
+
+Under `s(age, by=arm)` the effect of `arm` also has the difference of the arms' curves at that age.
 """
 
 import math
@@ -34,6 +36,7 @@ class Effect(NamedTuple):
     column: int  # the coefficient's position
     setting: Setting  # empty if it has no partner
     contrast: np.ndarray  # (p,) the effect is this times the coefficients
+    curves: np.ndarray | None = None  # (q,) and this times those of the smooths' basis
 
 
 def plain_effects(recipe: Recipe) -> list[Effect]:
@@ -73,6 +76,28 @@ def effects_at(recipe: Recipe, at: Mapping[str, Sequence[Any]]) -> list[Effect]:
     return effects
 
 
+def rows_along(recipe: Recipe, values: Mapping[int, np.ndarray]) -> tuple[np.ndarray, Setting]:
+    """Rows (m, p) in which only some factors vary, and the values at which their partners stay.
+
+    `values` has, by a factor's position, the positions (m,) of its levels or its numbers (m,).
+    Every other factor is 0.
+    """
+    involved = [at for at, column in enumerate(recipe.columns) if values.keys() & dict(column)]
+    partners = {index for at in involved for index, _ in recipe.columns[at]} - values.keys()
+    names = (name for index in sorted(partners) for name, _ in recipe.factors[index].inputs)
+    setting = {name: _usual_values(recipe, name)[0] for name in names}
+    of_partners, shown = _of_partners(recipe, sorted(partners), setting)
+    design = np.ones((len(next(iter(values.values()))), len(recipe.names)))
+    for at, column in enumerate(recipe.columns):
+        for index, pick in column:
+            if index in values:
+                own = values[index]
+                design[:, at] *= own if isinstance(pick, int) else np.asarray(pick)[own]
+            else:
+                design[:, at] *= _picked(of_partners[index], pick) if index in of_partners else 0
+    return recipe.centre(design), shown
+
+
 def at_absent_zero(recipe: Recipe, design: np.ndarray) -> dict[int, int]:
     """The coefficients that are effects where a partner is 0, though no row comes near that.
 
@@ -80,8 +105,9 @@ def at_absent_zero(recipe: Recipe, design: np.ndarray) -> dict[int, int]:
         By such a coefficient's position, that of the partner among the factors.
     """
     found = {}
+    centred = {it.column for smooth in recipe.smooths if smooth.by for it in smooth.by.products}
     for column, containing in enumerate(_containing(recipe)[1:], start=1):
-        for partner in _partners(recipe, column, containing):
+        for partner in _partners(recipe, column, [it for it in containing if it not in centred]):
             values = _numbers_of(recipe, design, partner, column)
             if len(values) and max(values.min(), -values.max()) > values.std():
                 found[column] = partner
@@ -199,21 +225,43 @@ def _effects(
     shares = [_share(recipe, column, other) for other in containing]
     for values in product(*choices.values()):
         setting = dict(zip(choices, values, strict=True))
-        shown = {name: value for name, value in setting.items() if value is not None}
-        of_partners = {}
-        for index in partners:
-            factor = recipe.factors[index]
-            if all(name in shown for name, _ in factor.inputs):
-                of_partners[index] = _evaluated(recipe, index, setting)
-            else:  # the fit does not know its values, so it stays at 0, and the setting says so
-                shown[factor.name] = 0
+        of_partners, shown = _of_partners(recipe, partners, setting)
         contrast = np.zeros(len(recipe.names))
         contrast[column] = 1
         for other, share in zip(containing, shares, strict=True):
             parts = [(index, pick) for index, pick in recipe.columns[other] if index not in own]
             if all(index in of_partners for index, _ in parts):
                 contrast[other] = share * math.prod(_picked(of_partners[i], it) for i, it in parts)
-        yield Effect(column, shown, contrast)
+        curves = _in_curves(recipe, contrast, of_partners)
+        yield Effect(column, shown, recipe.centre(contrast), curves)
+
+
+def _of_partners(
+    recipe: Recipe, partners: Sequence[int], setting: Setting
+) -> tuple[dict[int, int | np.ndarray], Setting]:
+    """Each partner under a setting, and the setting as it is to be shown."""
+    shown = {name: value for name, value in setting.items() if value is not None}
+    of_partners = {}
+    for index in partners:
+        factor = recipe.factors[index]
+        if all(name in shown for name, _ in factor.inputs):
+            of_partners[index] = _evaluated(recipe, index, setting)
+        else:  # the fit does not know its values, so it stays at 0, and the setting says so
+            shown[factor.name] = 0
+    return of_partners, shown
+
+
+def _in_curves(
+    recipe: Recipe, contrast: np.ndarray, of_partners: Mapping[int, int | np.ndarray]
+) -> np.ndarray | None:
+    """(q,) the change in the basis, if the contrast changes the group of some `s(x, by=g)`."""
+    change = np.zeros(recipe.basis_width)
+    for smooth in recipe.smooths:
+        if smooth.by is not None and (step := smooth.by.multiplier(contrast)) != 0:
+            parts = (recipe.columns[place][0] for place in smooth.linear)
+            point = np.array([_picked(of_partners[index], pick) for index, pick in parts])
+            change[smooth.columns] = step * smooth.evaluate(point)[0]
+    return change if change.any() else None
 
 
 def _share(recipe: Recipe, column: int, other: int) -> float:

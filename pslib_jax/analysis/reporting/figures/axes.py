@@ -20,6 +20,11 @@ PANEL_WIDTH, PANEL_HEIGHT = 3.7, 2.8  # inches
 MOST_COLUMNS = 3
 MARGINS = 0.95, 0.55, 0.2, 0.35  # of a fixed panel: left, bottom, right and top
 FONT_SIZE, TITLE_LINE = 10, 0.2  # points, for which those suffice, and inches
+SMALL_LEGEND: dict[str, Any] = {
+    "fontsize": "x-small",
+    "title_fontsize": "x-small",
+    "handlelength": 1,
+}
 BAND_STYLE: dict[str, Any] = {"alpha": 0.2, "linewidth": 0}
 GUIDE_STYLE: dict[str, Any] = {"color": "0.4", "linewidth": 0.8, "linestyle": "--"}
 TITLE_WIDTH = 32

@@ -14,9 +14,10 @@ from pslib_jax.analysis.prediction.predictor import first_entry
 from pslib_jax.analysis.record import FitRecord
 from pslib_jax.analysis.reporting.ends import path_ends
 from pslib_jax.analysis.reporting.figures.canvas import MAX_CURVES
-from pslib_jax.analysis.reporting.hazard_ratios import chosen_effects
+from pslib_jax.analysis.reporting.hazard_ratios import chosen_effects, curve_draws
 from pslib_jax.analysis.reporting.wording import Labels, Wording
 from pslib_jax.data.formula.interactions import Effect
+from pslib_jax.data.formula.smooths import Smooth
 from pslib_jax.model.curves.intervals import to_rates
 
 if TYPE_CHECKING:
@@ -24,11 +25,6 @@ if TYPE_CHECKING:
 
 MAX_PANELS = 60
 BASELINE, STRATA = "baseline: the average subject", "strata"
-SMALL_LEGEND: dict[str, Any] = {
-    "fontsize": "x-small",
-    "title_fontsize": "x-small",
-    "handlelength": 1,
-}
 
 
 def plot(
@@ -49,6 +45,9 @@ def plot(
     is drawn as a curve and `s(x, y)` as a map, each with its linear part averaged over time, and
     against its own mean. On a map, lines enclose where the band excludes that mean. A term in an
     interaction has a curve for each level of its partner, or for the partner's quartiles.
+    `s(x, by=g)` has a curve for each level of g, all against one mean, so that the gap between two
+    is their hazard ratio. One level alone is named as in "s(age, by=sex)[F]", and a surface by
+    group has a map for each.
 
     Args:
         terms: at most 60 of `names`, of the smooths, such as "s(age)", and "strata" for the
@@ -74,7 +73,7 @@ def plot(
     if "Intercept" in chosen or not set(chosen) <= set(fit.names):
         baseline = average_baseline(fit)
         curves[:, 0] = np.column_stack([baseline.mean(axis=1), *credible_interval(baseline, level)])
-    curved = {smooth.name: smooth for smooth in fit._study.schema.smooths}
+    curved = _curved(fit)
     partnered = _in_interactions(fit)
     panels = axes.many_axes(ax, len(chosen))
     for panel, name in with_progress(zip(panels, chosen, strict=True), len(chosen), "drawing"):
@@ -115,9 +114,17 @@ def _titles(say: Wording) -> list[str]:
 
 def panel_names(fit: FitRecord) -> list[str]:
     """All that `plot` can draw."""
-    smooths = [smooth.name for smooth in fit._study.schema.smooths]
+    each = fit._study.schema.smooths
+    smooths = dict.fromkeys(it.term if len(it.linear) == 1 else it.name for it in each)
     strata = STRATA if STRATA not in fit.names else f"{STRATA}()"
     return [*fit.names, *smooths, *[strata] * (fit._strata is not None)]
+
+
+def _curved(fit: FitRecord) -> dict[str, list[Smooth]]:
+    """By the name of a panel, its smooths: all the levels of a term, or one."""
+    every = fit._study.schema.smooths
+    names = (name for smooth in every for name in (smooth.term, smooth.name))
+    return {name: [it for it in every if name in (it.term, it.name)] for name in names}
 
 
 def average_baseline(fit: FitRecord) -> np.ndarray:
@@ -146,11 +153,12 @@ def _draw_at_values(
 
     lines = []
     for place, effect in enumerate(effects):
-        ends = credible_interval((fit.paths @ effect.contrast).T, level)
-        values = _steps(np.column_stack([fit.mean @ effect.contrast, *ends]), exponential)
+        draws = (fit.paths @ effect.contrast).T + curve_draws(fit, effect)
+        mean = fit.mean @ effect.contrast if effect.curves is None else draws.mean(axis=1)
+        values = _steps(np.column_stack([mean, *credible_interval(draws, level)]), exponential)
         dashes = "-" if place < MAX_CURVES else "--"  # the colours come round again
         lines.append(axes.curve(ax, fit.edges, values, drawstyle="steps-post", linestyle=dashes))
-    axes.legend(ax, lines, [f"at {say.setting(it.setting)}" for it in effects], **SMALL_LEGEND)
+    axes.legend(ax, lines, [f"at {say.setting(it.setting)}" for it in effects], **axes.SMALL_LEGEND)
 
 
 def _draw_strata(
@@ -167,7 +175,7 @@ def _draw_strata(
     lines = ax.step(fit.edges, _steps(values, exponential), where="post", **style)
     if not many:
         title = ", ".join(map(say, fit._study.schema.strata_cols))
-        axes.legend(ax, lines, [say(name) for name in names], title, **SMALL_LEGEND)
+        axes.legend(ax, lines, [say(name) for name in names], title, **axes.SMALL_LEGEND)
 
 
 def _chosen(fit: FitRecord, terms: str | Sequence[str] | None, ax: Any) -> list[str]:
@@ -175,10 +183,23 @@ def _chosen(fit: FitRecord, terms: str | Sequence[str] | None, ax: Any) -> list[
     if terms is None:
         short = ax is not None and np.size(ax) < len(known)
         terms = fit.names if short or len(fit.names) <= MAX_PANELS < len(known) else known
-    chosen = chosen_terms(fit, terms, known)
+    asked = [terms] if isinstance(terms, str) else terms
+    panels = (panel for name in asked for panel in _panels(fit, name, known))
+    levels = [it.name for it in fit._study.schema.smooths if it.name not in known]
+    chosen = chosen_terms(fit, list(panels), [*known, *levels])
     if len(chosen) > MAX_PANELS:
         raise DataError(f"Choose 1 to {MAX_PANELS} terms with terms=; got {len(chosen)}.")
     return chosen
+
+
+def _panels(fit: FitRecord, name: str, known: Sequence[str]) -> list[str]:
+    """A smooth may be named as the formula writes it. A surface by group has several panels."""
+    found = [
+        smooth.term if smooth.term in known else smooth.name
+        for smooth in fit._study.schema.smooths
+        if str(name).replace(" ", "") in (it.replace(" ", "") for it in (smooth.term, smooth.text))
+    ]
+    return list(dict.fromkeys(found)) or [name]
 
 
 def chosen_terms(fit: FitRecord, terms: str | Sequence[str], known: Sequence[str]) -> list[str]:

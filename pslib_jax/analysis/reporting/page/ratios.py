@@ -53,6 +53,8 @@ def _about_ratios(fit: FitRecord, has_interaction: bool) -> Iterator[str]:
         )
     if schema.smooths:
         yield "A linear part is only the slope of a smooth, whose whole curve is drawn below."
+    if any(smooth.by for smooth in schema.smooths):
+        yield "The ratio between groups that have curves of their own includes those curves."
     if any(pick == 1 for column in schema.recipe.columns for _, pick in column):
         yield "The numbered columns of a spline or a polynomial mean nothing one by one."
     if fit._settings.get(WITHIN):

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pslib_jax.data.study.imputed import Imputations
 from pslib_jax.data.study.study import Study
 from pslib_jax.inference.dense.pulls import PulledDraws
 from pslib_jax.model import Prior
@@ -79,6 +80,7 @@ class FitRecord:
     # and (J, p) the larger error of the two ends of a 95% interval.
     _quantiles: np.ndarray | None = None
     _quantile_error: np.ndarray | None = None
+    _imputations: Imputations | None = None  # of `fit_imputed`: see imputation/tables.py
 
     def __post_init__(self) -> None:
         owned = {
@@ -100,7 +102,7 @@ class FitRecord:
         return {it.name: getattr(self, it.name) for it in fields(self)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update({"_term_draws": {}} | state)
+        self.__dict__.update({"_term_draws": {}, "_imputations": None} | state)
         self.__post_init__()  # pickle forgets that an array was read-only
 
 

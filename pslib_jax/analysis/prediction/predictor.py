@@ -128,7 +128,7 @@ def thinned(fit: FitRecord, pick: Callable[[np.ndarray], np.ndarray]) -> FitReco
     picked: dict[str, Any] = {name: pick(it) for name, it in arrays.items() if it is not None}
     for field in NAMED_DRAWS:
         picked[field] = {name: pick(it) for name, it in getattr(fit, field).items()}
-    return replace(fit, **picked, _pulled=None)
+    return replace(fit, **picked, _pulled=None, _imputations=None)
 
 
 def at_mean(fit: FitRecord) -> FitRecord:

@@ -12,8 +12,9 @@ import numpy as np
 import pandas as pd
 
 from pslib_jax._errors import DataError, InferenceWarning, collected, holding, repeat, warn
+from pslib_jax.analysis.imputation.tables import is_pooled
 from pslib_jax.analysis.prediction.predictor import ALL, first_entry, frailty_precision, log_hazard
-from pslib_jax.analysis.prediction.units import FittedUnits
+from pslib_jax.analysis.prediction.units import FittedUnits, PooledUnits
 from pslib_jax.analysis.record import FitRecord
 from pslib_jax.data.columns.table import Table
 from pslib_jax.data.columns.values import as_levels, match_levels
@@ -167,6 +168,8 @@ def with_frailty(query: Query, frailty: Any, X: Any) -> Query:
 def fitted_groups(fit: FitRecord, approximate_groups: bool) -> FittedUnits:
     if frailty_precision(fit) is None:
         raise DataError("This fit has no frailty. Name the groups' column with frailty= in fit.")
+    if is_pooled(fit):
+        return PooledUnits(fit, approximate_groups)
     return FittedUnits(fit, fit._study, approximate_groups)
 
 

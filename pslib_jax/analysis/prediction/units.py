@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from scipy.sparse import csc_array
 
+from pslib_jax.analysis.imputation.tables import each_table
 from pslib_jax.analysis.prediction import blocks
 from pslib_jax.analysis.prediction.predictor import (
     ALL,
@@ -196,6 +197,20 @@ class FittedUnits(Units):
         else:
             for part in blocks.split(len(rows), len(fit.mean) * num_draws, RATE_ELEMENTS):
                 yield part, terms_of_rows(fit, study, rows[part], draws)
+
+
+class PooledUnits(FittedUnits):
+    """The fitted groups of a pooled fit. Each draw's frailties come from its own table."""
+
+    def __init__(self, fit: FitRecord, approximate_groups: bool) -> None:
+        super().__init__(fit, fit._study, approximate_groups=False)
+        assert fit._imputations is not None
+        self._tables = [FittedUnits(it, it._study, approximate_groups) for it in each_table(fit)]
+        self._places = np.argsort(np.argsort(fit._imputations.of_draw, kind="stable"))
+
+    def frailty(self, block: np.ndarray) -> Gamma:
+        by_table = np.concatenate([units.frailty(block) for units in self._tables], axis=-1)
+        return Gamma(*by_table[..., self._places])
 
 
 def row_frailties(fit: FitRecord, study: Study) -> np.ndarray:

@@ -8,6 +8,7 @@ from pslib_jax._errors import DataError, InferenceWarning, warn
 from pslib_jax._version import __version__
 from pslib_jax.analysis.assessment.leave_one_out import leave_one_out
 from pslib_jax.analysis.assessment.pointwise import reduce_log_likelihood
+from pslib_jax.analysis.imputation.tables import is_pooled, refuse_pooled
 from pslib_jax.analysis.prediction import caveats
 from pslib_jax.analysis.prediction.units import FittedUnits, Units
 from pslib_jax.analysis.record import FitRecord
@@ -17,6 +18,7 @@ from pslib_jax.data.columns.labels import exact_array
 
 MAX_LOG_LIKELIHOOD_BYTES = 2 * 10**9
 LARGEST_GOOD_K = 0.7
+_WAIC_INSTEAD = "Use waic() or compare, which average over the tables."
 
 
 def to_arviz(fit: FitRecord, *, log_likelihood: bool | None = None) -> Any:
@@ -34,12 +36,14 @@ def to_arviz(fit: FitRecord, *, log_likelihood: bool | None = None) -> Any:
             entry, w times its log likelihood. It takes 8 bytes per subject and draw, up to 2 GB.
             With a frailty the last dimension is `group`. By default it is included, unless the
             intervals are robust: those draws are no posterior, as the attribute `note` then says.
+            A fit of several imputed tables has none either.
     """
     is_robust = fit._study.schema.robust
     if log_likelihood is None:
-        log_likelihood = not is_robust
+        log_likelihood = not (is_robust or is_pooled(fit))
     if log_likelihood:
         require_posterior(fit._study, "The pointwise log likelihood")
+        refuse_pooled(fit, "The pointwise log likelihood", _WAIC_INSTEAD)
         caveats.raise_all(caveats.of_units(fit._study))
     units = Units(fit._study)
     size = 8 * len(units.labels) * len(fit.paths)
@@ -87,8 +91,8 @@ def loo(fit: FitRecord) -> Any:
     """ArviZ's estimate of leave-one-out cross-validation by Pareto-smoothed importance sampling.
 
     It leaves out a subject with all its weight, or with a frailty a group. Where it warns of a
-    high Pareto k, as it does for large groups, use `cross_validate`. A fit with robust intervals
-    refuses it.
+    high Pareto k, as it does for large groups, use `cross_validate`. A fit with robust intervals,
+    or of several imputed tables, refuses it.
 
     Before ArviZ 1.0 and from 5,000 subjects on, a subject whose log likelihood has a posterior sd
     under 0.2 is scored from the moments of the draws, and has the k of normal log weights with that
@@ -98,6 +102,7 @@ def loo(fit: FitRecord) -> Any:
         ArviZ's `ELPDData`, with the pointwise values and Pareto k.
     """
     require_posterior(fit._study, "loo")
+    refuse_pooled(fit, "loo", _WAIC_INSTEAD)
     caveats.raise_all(caveats.of_leaving_out(fit._study))
     arviz = _arviz("loo")
     if not arviz.__version__.startswith("0."):  # its result holds every subject's weights

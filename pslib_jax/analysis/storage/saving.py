@@ -7,6 +7,7 @@ from pathlib import Path
 from pslib_jax.analysis.record import OPTIONAL, FitRecord
 from pslib_jax.analysis.storage import version_1, version_3
 from pslib_jax.analysis.storage.archive import Contents, damage_reported, write_archive
+from pslib_jax.analysis.storage.imputed import pack_imputations
 from pslib_jax.analysis.storage.labels import pack_labels, plain
 
 _READERS = {1: version_1.read, 2: version_3.read, 3: version_3.read}
@@ -42,6 +43,7 @@ def save(fit: FitRecord, path: str | os.PathLike[str]) -> None:
             arrays[name] = values
     if study.given_cluster is not None:
         arrays["cluster"], labels["clusters"] = study.given_cluster, study.clusters
+    arrays |= pack_imputations(fit._imputations)
     header = {
         "names": fit.names,
         "method": fit.method,

@@ -23,6 +23,7 @@ from pslib_jax.analysis.record import (
 from pslib_jax.analysis.sampling.priors import Evolution, Normal
 from pslib_jax.analysis.storage.archive import Arrays
 from pslib_jax.analysis.storage.header import FORMAT_3
+from pslib_jax.analysis.storage.imputed import unpack_imputations
 from pslib_jax.analysis.storage.labels import unpack_labels
 from pslib_jax.analysis.storage.trial import try_transforms
 from pslib_jax.analysis.terms.effects import varying_columns
@@ -91,6 +92,7 @@ def read(header: dict[str, Any], arrays: Arrays) -> FitRecord:
         _settings=dict(header["settings"]),
         _hyperparameters={name: arrays[key] for name, key in drawn.items()},
         _pulled=_read_pulled(arrays) if header.get("pulled") else None,
+        _imputations=unpack_imputations(arrays, study, _check_rows),
         **optional,
         **{name: arrays[name] for name in POSTERIOR},
     )

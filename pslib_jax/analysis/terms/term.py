@@ -18,6 +18,7 @@ from pslib_jax.analysis.record import FitRecord
 from pslib_jax.data.study.study import Covariates, Study
 from pslib_jax.inference.dense.smoother import AnyDensePosterior
 from pslib_jax.model import block
+from pslib_jax.model.indexed_prior import Patterns
 
 Drifts = Literal["given", "integrated", "plugged in"]
 """Where the variances of the effects' steps come from."""
@@ -46,6 +47,7 @@ class Blocks(NamedTuple):
     directions: np.ndarray  # (C, m, columns)
     by_group: bool = False
     is_known: bool = False
+    patterns: Patterns | None = None  # of random effects that are by group
 
     @property
     def size(self) -> int:

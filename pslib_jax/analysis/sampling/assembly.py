@@ -8,7 +8,7 @@ import pandas as pd
 
 from pslib_jax._errors import DataError
 from pslib_jax._options import ModelOptions
-from pslib_jax.analysis.record import Diagnostics, FitRecord
+from pslib_jax.analysis.record import Diagnostics, FitRecord, as_fields
 from pslib_jax.analysis.robust.clusters import cluster_findings, widening
 from pslib_jax.analysis.robust.sandwich import with_sandwich_draws
 from pslib_jax.analysis.robust.wording import robust_note
@@ -20,6 +20,7 @@ from pslib_jax.analysis.sampling.run import Sampled
 from pslib_jax.analysis.sampling.scaling import Scaling, congruent
 from pslib_jax.analysis.sampling.settings import describe
 from pslib_jax.analysis.terms.effects import drift_name
+from pslib_jax.analysis.terms.group_effects import recorded_effects
 from pslib_jax.analysis.terms.kinds import GroupDraws, recorded_draws
 from pslib_jax.analysis.terms.within.anchor import anchored
 from pslib_jax.inference import Posterior
@@ -118,6 +119,8 @@ def assemble(
     if (blocks := prior.group_blocks()) is not None:
         assert isinstance(posterior, StratifiedPosterior)
         of_groups = GroupDraws(np.asarray(posterior.strata), np.asarray(blocks.profiles))
+    draws = recorded_draws(problem.terms, paths, of_groups)
+    draws |= recorded_effects(problem.terms, paths, of_groups)
     to_user = scaling.to_user
     record = FitRecord(
         names=problem.study.schema.names,
@@ -133,7 +136,7 @@ def assemble(
         _settings=describe(settings),
         _hyperparameters=hyperparameters,
         _pulled=sampled.pulled,
-        **recorded_draws(problem.terms, paths, of_groups),
+        **as_fields(draws),
     )
     return anchored(record, widening(study) if study.schema.robust else 1.0)
 

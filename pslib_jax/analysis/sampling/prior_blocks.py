@@ -15,6 +15,8 @@ from pslib_jax.smc.gaussian import psd_root
 
 TAIL = 5.0  # degrees of freedom of the scales' half-t prior when they are integrated over
 CAUCHY_TAIL = 1.0  # and when their mode is plugged in
+# The sampler gives every group a level. With this sd it changes no log hazard beyond rounding.
+_NO_LEVEL = 1e-7
 
 
 @dataclass(frozen=True)
@@ -82,10 +84,17 @@ class ModelPrior:
             return None
         places = np.repeat(np.arange(len(own)), [blocks.profiles.shape[1] for blocks in own])
         num_learned = sum(blocks.by_group for blocks in self.learned)
-        return GroupBlocks(
-            profiles=np.hstack([blocks.units * blocks.profiles for blocks in own]),
-            owners=(np.arange(num_learned)[:, None] == places) * 1.0,
-        )
+        profiles = np.hstack([blocks.units * blocks.profiles for blocks in own])
+        owners = (np.arange(num_learned)[:, None] == places) * 1.0
+        patterns = [blocks.patterns for blocks in own if blocks.patterns is not None]
+        if not patterns:
+            return GroupBlocks(profiles, owners)
+        loadings = np.hstack([it.loadings for it in patterns])
+        if (loadings[:, 0] != 1).any():  # a slope with no intercept
+            before = (0, 0), (1, 0)
+            profiles = np.pad(profiles, before, constant_values=_NO_LEVEL)
+            owners, loadings = np.pad(owners, before), np.pad(loadings, before, constant_values=1)
+        return GroupBlocks(profiles, owners, patterns[0]._replace(loadings=loadings))
 
     def named_scales(self, scales: np.ndarray) -> dict[str, np.ndarray]:
         """The learned scales in units of log hazard, from the sampler's (..., C)."""

@@ -1,6 +1,6 @@
 """A study as the samplers' arrays: equal rows merged, covariates scaled, rows laid out in tiles."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
@@ -10,6 +10,7 @@ import numpy as np
 
 from pslib_jax._errors import DataError
 from pslib_jax.analysis.sampling.scaling import Moments, Scaling, choose_scaling, column_moments
+from pslib_jax.analysis.terms.group_effects import with_effects_placed
 from pslib_jax.analysis.terms.kinds import columns_of, sampled_terms, terms_of
 from pslib_jax.analysis.terms.term import Term
 from pslib_jax.data.blocks import in_blocks
@@ -68,7 +69,7 @@ class PosedProblem:
     def obstacles_to_filters(self) -> list[str]:
         """Why the effects alone, an interval at a time, do not give the likelihood."""
         spans = ["events in spans"] if "lower" in self.columns else []
-        return [term.noun for term in self.terms if not term.is_plain] + spans
+        return [*dict.fromkeys(term.noun for term in self.terms if not term.is_plain), *spans]
 
     def dense_data(self, tile_size: int, some: slice | np.ndarray = slice(None)) -> SurvivalData:
         """The data on the host, or `some` of the rows. A slice of them is a random sample."""
@@ -133,8 +134,9 @@ class _LazyColumns:
     def _columns(self, rows: np.ndarray) -> Columns:
         study = self.problem.study
         design = self.problem.scaling.design(study.design, rows)
-        covariates = Covariates(design, study.basis[rows], study.offset[rows], study.stratum[rows])
-        return columns_of(self.problem.terms, covariates)
+        but_design = Covariates(**{it.name: getattr(study, it.name) for it in fields(Covariates)})
+        but_design = replace(but_design, design=study.design[:, :0])
+        return columns_of(self.problem.terms, replace(but_design.at(rows), design=design))
 
 
 def interval_capacity(num_intervals: int) -> int:
@@ -150,7 +152,7 @@ def pose(study: Study, edges: np.ndarray, varying: np.ndarray) -> PosedProblem:
     merged = _merged_rows(study, edges)
     return PosedProblem(
         study=study,
-        terms=sampled_terms(study, varying),
+        terms=with_effects_placed(sampled_terms(study, varying)),
         edges=edges,
         varying=varying,
         rows=merged.rows,

@@ -19,7 +19,7 @@ _PASSES = {"twisted": 1, "pslib": 12, "moves": 50}
 
 def _visits(problem: PosedProblem) -> int:
     """Rows at risk over all intervals, plus the rows that each interval's algebra is worth."""
-    return problem.visits + 10 * problem.width * problem.num_intervals
+    return problem.visits + 10 * problem.joint_width * problem.num_intervals
 
 
 def pace_gaussian(problem: PosedProblem, tick: Progress) -> Progress | None:

@@ -153,13 +153,13 @@ def check_size(settings: ModelOptions, num_intervals: int, num_coefficients: int
 
 
 def check_group_size(num_particles: int, num_unknowns: int, path_size: int) -> None:
-    """Refuse strata whose draws, and whose coupling with a path of J x P, cannot fit in memory."""
+    """Refuse groups whose draws, and whose coupling with a path of J x P, cannot fit in memory."""
     need = num_unknowns * (_BYTES_A_GROUP_DRAW * num_particles + _BYTES_A_COUPLING * path_size)
     if need > (limit := _memory_limit(need)):
         raise DataError(
-            f"{num_particles:,} particles x {num_unknowns:,} unknowns of the strata need about "
-            f"{need / 1e9:,.1f} GB, and the limit here is {limit / 1e9:,.1f} GB. Use fewer "
-            "particles, or frailty in place of strata."
+            f"{num_particles:,} particles x {num_unknowns:,} unknowns of the strata or the random "
+            f"effects need about {need / 1e9:,.1f} GB, and the limit here is {limit / 1e9:,.1f} "
+            "GB. Use fewer particles, or frailty in their place."
         )
 
 

@@ -17,7 +17,7 @@ from pslib_jax.analysis.terms.effects import varying_in
 from pslib_jax.analysis.terms.term import Blocks, ByKind, Drifts, Exported, Term, Words, joined
 from pslib_jax.analysis.terms.within.means import num_covariates
 from pslib_jax.analysis.terms.within.screening import check_varies_within
-from pslib_jax.data.study.study import Covariates
+from pslib_jax.data.study.study import Covariates, Study
 
 STRATA_SD, STRATA_DRIFT = 1.0, 1.0  # the scales of the priors for `sd` and `drift`
 BETWEEN_SD, BETWEEN_DRIFT = 2.5, 1.5  # the same two of between.py, which are known
@@ -34,6 +34,13 @@ _ROUNDING = 1e-9  # sums of fractional weights differ by this much with their or
 # Among a fit's settings: True, or `ANCHORED` if within/anchor.py moved it. A saved fit that has no
 # such setting was made without between.py.
 WITHIN, ANCHORED = "within_strata", "partial likelihood"
+
+
+def most_joint(study: Study) -> float:
+    """The most strata, or random effects of one grouping, that are fitted as joint unknowns."""
+    favours_joint = len(study) >= _MANY_ROWS or study.schema.frailty is not None
+    growth = min(num_covariates(study) / _USUAL_COVARIATES, _MOST_GROWTH)
+    return MOST_JOINT * max(growth, _TIMES_AS_MANY if favours_joint else 1)
 
 
 class Strata(Term):
@@ -63,9 +70,7 @@ class Strata(Term):
 
     @property
     def is_by_group(self) -> bool:
-        favours_joint = len(self.study) >= _MANY_ROWS or self.study.schema.frailty is not None
-        growth = min(num_covariates(self.study) / _USUAL_COVARIATES, _MOST_GROWTH)
-        return self.width > MOST_JOINT * max(growth, _TIMES_AS_MANY if favours_joint else 1)
+        return self.width > most_joint(self.study)
 
     def columns(self, rows: Covariates) -> ByKind:
         return ByKind(indexed=rows.stratum[None]) if self.width else ByKind()

@@ -28,6 +28,7 @@ from pslib_jax.inference.dense.draws import (
 )
 from pslib_jax.inference.dense.gaussian import MODE_TOLERANCE, TOLERANCE, dense_gaussian
 from pslib_jax.inference.dense.indexed.gaussian import indexed_gaussian
+from pslib_jax.inference.dense.indexed.proposal import with_precision
 from pslib_jax.inference.dense.indexed.sums import grouped
 from pslib_jax.inference.dense.indexed.transport import indexed_target
 from pslib_jax.inference.dense.indexed.trial import after_trial
@@ -75,9 +76,10 @@ class DensePosterior(NamedTuple):
 
 
 class StratifiedPosterior(NamedTuple):
-    """What takes the place of a `DensePosterior` where `prepare` met many strata.
+    """What takes the place of a `DensePosterior` where `prepare` met many strata, or random
+    effects of many groups.
 
-    Their baselines are not among the paths' columns, but in `strata`, in a compact form that
+    Their coefficients are not among the paths' columns, but in `strata`, in a compact form that
     `to_fit` reads.
     """
 
@@ -239,8 +241,8 @@ def _fitted_target(
         gaussian = dense_gaussian(data, blocks, tolerance=tolerance)
         proposal = build_proposal(data, blocks, gaussian, integrate, dtype or own_type)
         return build_target(data, proposal), gaussian.converged
-    by_group = grouped(data)
-    prior = jax.tree.map(lambda array: jnp.asarray(array, own_type), prior)
+    prior = with_precision(prior, own_type)
+    by_group = grouped(data, prior)
     joint, blocks = in_general_form(by_group.joint, prior.joint)
     gaussian, fit = indexed_gaussian(by_group, prior, tolerance=tolerance)
     proposal = build_proposal(joint, blocks, gaussian, integrate, dtype or own_type)
@@ -266,8 +268,8 @@ def dense_smoother(
 
     Args:
         data: from `survival_data`, `risk_sets` or `prepare`.
-        prior: a `BlockPrior`, a `Prior`, or whatever `prepare` gives. With many strata the
-            result has one more field, `strata`, which `to_fit` reads.
+        prior: a `BlockPrior`, a `Prior`, or whatever `prepare` gives. With many strata or
+            groups the result has one more field, `strata`, which `to_fit` reads.
         num_particles: K. Static under `jit`, like the options below.
         integrate: False holds the scales at their mode. The frailty's variance is always drawn.
         max_passes: if above 0, follow with Hamiltonian moves, and start none after so many passes

@@ -42,7 +42,7 @@ _PLAUSIBLE = 1.0  # a scale whose log density is within this of its peak
 
 
 class FittedGroups(NamedTuple):
-    """The part of a fit that belongs to many strata: see `inference/dense/indexed/`."""
+    """The part of a fit that belongs to many groups: see `inference/dense/indexed/`."""
 
     data: GroupedData
     blocks: GroupBlocks
@@ -143,7 +143,8 @@ class _Stages(NamedTuple):
             if self.of_groups is None:
                 gaussian, groups = dense_gaussian(data, blocks, start=start, **options), None
             else:
-                by_group, prior = grouped(data), GroupedPrior(blocks, self.of_groups)
+                prior = GroupedPrior(blocks, self.of_groups)
+                by_group = grouped(data, prior)
                 both = (start, last.fit.as_start()) if start and last else None
                 gaussian, fit = indexed_gaussian(by_group, prior, start=both, **options)
                 groups = FittedGroups(by_group, self.of_groups, fit)

@@ -64,9 +64,9 @@ class Counted(NamedTuple):
     """The likelihood after both replacements, made at one guess of the groups' unknowns."""
 
     counts: GroupCounts
-    factors: Array  # (G, J), under that guess
-    hazard_sums: Array  # (G, J, P), of r x
-    span_event_sums: Array | None  # (G, J, P), of the columns of the events that stand for spans
+    factors: Array  # (U, J), under that guess
+    hazard_sums: Array  # (U, J, X), of r x
+    span_event_sums: Array | None  # (U, J, X), of the columns of the events that stand for spans
     weights: tuple[Array | None, ...]  # (tiles, T) on r, for each of the data's parts
     spans: SpanMatch | None
     frailties: Frailties | None
@@ -99,7 +99,7 @@ def _replacements(
 
     def match(frailties: Array) -> SpanMatch:
         assert spans is not None
-        return _match_spans(span_hazards[0], frailties, log_sds[data.groups[1]], spans.weights)
+        return _match_spans(span_hazards[0], frailties, log_sds[data.of_rows[1]], spans.weights)
 
     matched = None if spans is None else match(xp.ones_like(span_hazards[0]))
     if data.joint.groups is None:
@@ -139,7 +139,8 @@ def _spread(
 
 def counted(data: GroupedData, belief: Belief, profiles: Array, guess: Guess) -> Counted:
     xp, marginals, count = namespace(belief), belief.marginals, len(data.events)
-    factors, log_sds = xp.exp(guess.log_factors(profiles)), xp.sqrt(2 * guess.half_variances)
+    design = data.design(profiles)
+    factors, log_sds = xp.exp(guess.log_factors(design)), xp.sqrt(2 * guess.half_variances)
     spans, frailties = _replacements(data, belief, factors, log_sds.mean(axis=1))
     weights: list[Array | None] = [None] if spans is None else [None, spans.rate]
     offset = xp.zeros((), factors.dtype)
@@ -151,24 +152,26 @@ def counted(data: GroupedData, belief: Belief, profiles: Array, guess: Guess) ->
         offset += frailties.log_likelihood(variance)[0] + means @ frailties.hazards
 
     first, *others = (
-        sums_by(rows.groups, count, rows, marginals, None, own)
+        sums_by(rows.patterns, count, rows, marginals, None, own)
         for rows, own in zip(data.parts, weights, strict=True)
     )
     sums, span_event_sums = sum(others, first), None
     counts = GroupCounts(data.events, sums[..., 0])
     if spans is not None:
         rows = data.parts[1]
-        shares = sums_by(rows.groups, count, rows, marginals, factors, spans.power / spans.hazards)
+        shares = sums_by(
+            rows.patterns, count, rows, marginals, factors, spans.power / spans.hazards
+        )
         counts, span_event_sums = (
             counts._replace(events=data.events + shares[..., 0]),
             shares[..., 1:],
         )
-        if not can_skip(rows.sets.rows.first < rows.sets.rows.last):
+        if not data.has_one_period and not can_skip(rows.sets.rows.first < rows.sets.rows.last):
             spread = _spread(rows, marginals, factors, spans, profiles, shares[..., 0])
             counts = counts._replace(spread=Spread(spread, guess.mean))
         # The mean of log H is its value at the unknowns' means, but for the spread.
         assert data.joint.spans is not None
-        span_weights, alpha = data.joint.spans.weights, guess.mean @ profiles.T
+        span_weights, alpha = data.joint.spans.weights, design.log_hazards(guess.mean)
         central = expected_hazards(rows, marginals._replace(cov=0 * marginals.cov), xp.exp(alpha))
         offset += (span_weights * xp.log(xp.maximum(central, _TINY)) + spans.rest).sum()
         offset += (others[0][..., 0] * factors - shares[..., 0] * alpha).sum()

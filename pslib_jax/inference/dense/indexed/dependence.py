@@ -8,13 +8,15 @@ covariance of e, that has two consequences:
 - The variance of u grows by T_g V T_g'. Without this the groups' scales would be too small, as a
   variance by maximum likelihood is beside one by restricted maximum likelihood.
 - The variance of a row's log hazard grows by Var(F_j T_g e) - 2 Cov(x' e_j, F_j T_g e), which is
-  mostly negative. The x of a group's rows is taken at its mean, weighted by their hazards.
+  mostly negative. The x of a pattern's rows is taken at its mean, weighted by their hazards.
 """
 
 from typing import NamedTuple
 
+from pslib_jax.inference.dense.indexed.conditional import response_to
 from pslib_jax.inference.dense.indexed.counts import Counted
 from pslib_jax.inference.dense.indexed.small import inverse
+from pslib_jax.model.passes.patterns import GroupDesign
 from pslib_jax.smc.arrays import Array, namespace
 
 _TINY = 1e-20
@@ -22,28 +24,26 @@ _TINY = 1e-20
 
 class Dependence(NamedTuple):
     variances: Array  # (G, R), added to those of u
-    log_factors: Array  # (G, J), added to the log of the mean hazard
+    log_factors: Array  # (U, J), added to the log of the mean hazard
 
 
-def dependence(counted: Counted, scaled: Array, basis: Array, cov: Array) -> Dependence:
-    """For the profiles F (J, R) at their scales, and joint unknowns with this basis (J, P, D) and
-    covariance (D, D). T is that of `expansion.py`, for counts of events and time at risk."""
+def dependence(counted: Counted, scaled: GroupDesign, basis: Array, cov: Array) -> Dependence:
+    """For F at its scales, and joint unknowns with this basis (J, X, D) and covariance (D, D).
+    T is that of `expansion.py`, for counts of events and time at risk."""
     xp, hazards, sums = namespace(basis), counted.counts.hazards, counted.hazard_sums
-    count, size = len(hazards), scaled.shape[1]
-    pairs = (scaled[:, :, None] * scaled[:, None]).reshape(len(scaled), -1)
-    information = ((hazards * counted.factors) @ pairs).reshape(count, size, size)
-    own_cov = inverse(xp.eye(size, dtype=scaled.dtype)[None] + information)
+    profiles, size = scaled.profiles, scaled.profiles.shape[1]
+    information = scaled.information(hazards * counted.factors)
+    count, own_cov = len(information), inverse(xp.eye(size, dtype=cov.dtype)[None] + information)
 
-    flat, along = basis.reshape(-1, basis.shape[2]), counted.factors[:, None] * scaled.T[None]
-    coupling = (along[..., None] * sums[:, None]).reshape(count * size, -1) @ flat
-    coupling = coupling.reshape(count, size, -1)
-    pull_of_sum = inverse(own_cov.sum(axis=0)) @ xp.tensordot(own_cov, coupling, ((0, 1), (0, 1)))
-    response = own_cov @ (coupling - pull_of_sum[None])
+    flat = basis.reshape(-1, basis.shape[2])
+    along = scaled.loaded(counted.factors[:, None] * profiles.T[None])
+    coupling = scaled.by_group(along[..., None] * sums[:, None]).reshape(count * size, -1) @ flat
+    response = response_to(scaled, own_cov, coupling.reshape(count, size, -1))
 
     with_unknowns = response.reshape(count * size, -1) @ cov
     added = with_unknowns.reshape(response.shape) @ response.mT
-    of_group = added.reshape(count, -1) @ pairs.T
-    with_path = (with_unknowns @ flat.T).reshape(count, size, *basis.shape[:2])
-    with_rows = (xp.einsum("grjp,gjp->grj", with_path, sums) * scaled.T[None]).sum(axis=1)
-    log_factors = xp.where(hazards > 0, of_group / 2 - with_rows / (hazards + _TINY), 0)
-    return Dependence(xp.diagonal(added, axis1=1, axis2=2), log_factors)
+    with_path = scaled.of_patterns((with_unknowns @ flat.T).reshape(count, size, *basis.shape[:2]))
+    with_rows = scaled.loaded(xp.einsum("grjp,gjp->grj", with_path, sums))
+    with_rows = (with_rows * profiles.T[None]).sum(axis=1)
+    log_factors = scaled.variances(added) / 2 - with_rows / (hazards + _TINY)
+    return Dependence(xp.diagonal(added, axis1=1, axis2=2), xp.where(hazards > 0, log_factors, 0))

@@ -2,7 +2,7 @@
 
 The gradient is the posterior mean of the usual one (Louis 1982, JRSS B 44). For minus the Hessian,
 let A be the usual one, and let group g's unknowns have the covariance V_g and the *coupling* N_g
-with the path. Then the groups absorb a part of A, of which their sum of zero gives some back:
+with the path. Then the groups absorb a part of A, of which a sum of zero gives some back:
 
     precision = A  -  sum of N_g' V_g N_g  +  S' (sum of V_g)^-1 S,        S = sum of V_g N_g.
 
@@ -19,10 +19,10 @@ from pslib_jax.inference.dense.indexed.conditional import (
     Guess,
     conditional,
     log_evidence,
+    response_to,
 )
 from pslib_jax.inference.dense.indexed.counts import Counted, counted
 from pslib_jax.inference.dense.indexed.dependence import dependence
-from pslib_jax.inference.dense.indexed.small import inverse
 from pslib_jax.inference.dense.indexed.sums import (
     GroupedData,
     GroupedTile,
@@ -34,13 +34,25 @@ from pslib_jax.inference.dense.indexed.sums import (
 )
 from pslib_jax.model.frailty import frailty_variance
 from pslib_jax.model.likelihood import event_term
-from pslib_jax.smc.arrays import Array, Index, for_each_matrix, namespace, segment_sum, set_at
+from pslib_jax.model.passes import gradients
+from pslib_jax.model.passes.expectations import precise_moments
+from pslib_jax.model.risk import only_tiles
+from pslib_jax.smc.arrays import (
+    Array,
+    Index,
+    can_skip,
+    for_each_matrix,
+    mostly_empty_product,
+    namespace,
+    segment_sum,
+    set_at,
+)
 
 
 class Shared(NamedTuple):
     """Of the F frailties."""
 
-    gradients: Array  # (F, J x P), of the hazard that shares each, times its mean
+    gradients: Array  # (F, J x X), of the hazard that shares each, times its mean
     variances: Array  # (F,), of its log
     steps: Array  # (F,), by which its log would move, now that the groups have
 
@@ -59,10 +71,10 @@ class Expanded(NamedTuple):
 def with_groups(
     data: GroupedData, basis: Array, belief: Belief, profiles: Array, scales: Array, guess: Guess
 ) -> Expanded:
-    counts = counted(data, belief, profiles, guess)
-    dependent = dependence(counts, profiles * scales[None], basis, belief.cov)
+    counts, design = counted(data, belief, profiles, guess), data.design(profiles)
+    dependent = dependence(counts, design.scaled(scales), data.entries(basis), belief.cov)
     guess = guess._replace(from_dependence=dependent.log_factors)
-    found, shared = conditional(counts.counts, profiles, scales, guess), None
+    found, shared = conditional(counts.counts, design, scales, guess), None
     if counts.frailties is not None:
         variance, events = frailty_variance(belief.mean[:1]), counts.frailties.events
         sums = sum(
@@ -80,10 +92,10 @@ def with_groups(
 
 
 def change_in_slopes(data: GroupedData, at: Expanded, factors: Array) -> tuple[Array, Array]:
-    """What other factors (G, J) add to the gradient in the path (J, P), once the frailties have
+    """What other factors (U, J) add to the gradient in the path's entries, once the frailties have
     followed; and how far those move (F,), in sds."""
     xp, change = namespace(factors), factors - at.found.factors
-    slopes = -xp.einsum("gj,gjp->jp", change, at.counted.hazard_sums)
+    slopes = -xp.einsum("gj,gjp->jp", change, at.counted.hazard_sums).ravel()
     if at.shared is None:
         return slopes, xp.zeros(0, slopes.dtype)
     added = xp.zeros_like(at.shared.variances)
@@ -94,11 +106,11 @@ def change_in_slopes(data: GroupedData, at: Expanded, factors: Array) -> tuple[A
         hazards = expected_hazards(rows, at.belief.marginals, change) * weights
         added += segment_sum(hazards.ravel(), frailties.ravel(), len(added))
     regained = (added * at.shared.variances) @ at.shared.gradients
-    return slopes + regained.reshape(slopes.shape), added * xp.sqrt(at.shared.variances)
+    return slopes + regained, added * xp.sqrt(at.shared.variances)
 
 
 def responses(data: GroupedData, profiles: Array, at: Expanded) -> tuple[Array, Array]:
-    """N, and how far the groups' means fall as the path rises. Both are (G, R, J x P)."""
+    """N, and how far the groups' means fall as the path rises. Both are (G, R, J x X)."""
     xp, (belief, counts, scales, found, shared, _) = namespace(profiles), at
     scaled, marginals = profiles * scales[None], belief.marginals
     sums = found.factors[..., None] * counts.hazard_sums
@@ -108,14 +120,14 @@ def responses(data: GroupedData, profiles: Array, at: Expanded) -> tuple[Array, 
 
     if counts.counts.spread is not None and counts.spans is not None:
 
-        def gradients(tile: GroupedTile, _: Index) -> Array:
+        def of_spans(tile: GroupedTile, _: Index) -> Array:
             blank = xp.zeros((len(scaled), *tile.columns.shape), scaled.dtype)
             whole = set_at(blank, tile.active, tile.rates[:, None] * tile.columns[None])
             return whole.reshape(-1, blank.shape[2]).T
 
         weights = counts.spans.power / counts.spans.hazards**2
         arguments = data.parts[1], marginals, counts.factors, weights
-        coupling = profile_products(*arguments, scaled, gradients, coupling)
+        coupling = profile_products(*arguments, scaled, of_spans, coupling)
 
     if shared is not None:
         absorbed = -shared.variances[:, None] * shared.gradients
@@ -127,58 +139,81 @@ def responses(data: GroupedData, profiles: Array, at: Expanded) -> tuple[Array, 
             arguments = rows, marginals, found.factors, weights
             coupling = profile_products(*arguments, scaled, of_frailties, coupling)
 
-    cov = found.gaussian_cov
-    pull_of_sum = inverse(cov.sum(axis=0)) @ xp.tensordot(cov, coupling, ((0, 1), (0, 1)))
-    return coupling, cov @ (coupling - pull_of_sum[None])
+    design = data.design(scaled)
+    coupling = design.by_group(design.loaded(coupling))
+    return coupling, response_to(design, found.gaussian_cov, coupling)
+
+
+def _with_long_spans(data: GroupedData, basis: Array, at: Expanded, curvatures: Array) -> Array:
+    """(intervals, P, D): the `curvatures` times the basis, less the Hessian of the spans'
+    `power` log H. That is convex in the path, for a span that crosses an edge."""
+    xp, counts, marginals = namespace(basis), at.counted, at.belief.marginals
+    if counts.spans is None:
+        return curvatures @ basis
+    rows, per_hazard = data.parts[1], counts.spans.power / counts.spans.hazards
+    crosses = rows.sets.rows.first < rows.sets.rows.last
+    if can_skip(crosses):
+        return curvatures @ basis
+    if data.has_one_period:
+        sets, factors = only_tiles(rows.sets, crosses.any(axis=1)), counts.factors[rows.patterns, 0]
+        own = xp.where(crosses, per_hazard * factors, 0)
+        within = curvatures - precise_moments(sets, marginals, own).second
+        squares = own * factors / counts.spans.hazards
+        return within @ basis + gradients.gradient_products(sets, marginals, basis, squares)
+    # Within an interval that takes away about as much as the hazards give, and away from the
+    # optimum it must not take more.
+    arguments = rows, marginals, counts.factors
+    values, axes = for_each_matrix(
+        xp.linalg.eigh, xp.nan_to_num(curvatures - products(*arguments, per_hazard))
+    )
+    within = (axes * xp.maximum(values, 0)[:, None]) @ axes.mT
+    across = gradient_products(*arguments, per_hazard / counts.spans.hazards)
+    return within @ basis + xp.tensordot(across, basis, 2)
 
 
 def expand(data: GroupedData, basis: Array, profiles: Array, at: Expanded) -> Expansion:
     xp, (belief, counts, scales, found, shared, _) = namespace(basis), at
     marginals, flat = belief.marginals, basis.reshape(-1, basis.shape[2])
     value = event_term(data.joint.survived, marginals.mean) + counts.offset
-    value += log_evidence(counts.counts, profiles, scales, found)
-    slopes = data.joint.survived.event_sums
-    slopes = slopes - xp.einsum("gj,gjp->jp", found.factors, counts.hazard_sums)
+    value += log_evidence(counts.counts, data.design(profiles), scales, found)
+    by_entry = -xp.einsum("gj,gjp->jp", found.factors, counts.hazard_sums).ravel()
     if counts.span_event_sums is not None:
-        slopes += counts.span_event_sums.sum(axis=0)
+        by_entry += counts.span_event_sums.sum(axis=0).ravel()
     curvatures, *of_spans = (
         products(rows, marginals, found.factors, weights)
         for rows, weights in zip(data.parts, counts.weights, strict=True)
     )
-    within = curvatures = sum(of_spans, curvatures)
+    curvatures = sum(of_spans, curvatures)
 
-    with_path, response = (it.reshape(-1, len(flat)) for it in responses(data, profiles, at))
-    ties = -xp.linalg.multi_dot([with_path.T, response, flat])
-    if counts.counts.spread is not None and counts.spans is not None:
-        # A span's log H is convex in the path. Within an interval that takes away about as much
-        # as the hazards give, and away from the optimum it must not take more.
-        arguments = data.parts[1], marginals, counts.factors
-        per_hazard = counts.spans.power / counts.spans.hazards
-        values, axes = for_each_matrix(
-            xp.linalg.eigh, xp.nan_to_num(curvatures - products(*arguments, per_hazard))
-        )
-        within = (axes * xp.maximum(values, 0)[:, None]) @ axes.mT
-        across = gradient_products(*arguments, per_hazard / counts.spans.hazards)
-        ties += across.reshape(len(flat), -1) @ flat
+    entries = data.entries(basis).reshape(len(by_entry), -1)
+    with_path, response = (it.reshape(-1, len(entries)) for it in responses(data, profiles, at))
+    ties = -xp.linalg.multi_dot([with_path.T, response, entries])
     if shared is not None:
-        slopes -= (shared.steps @ shared.gradients).reshape(slopes.shape)
-        ties -= shared.gradients.T @ (shared.variances[:, None] * (shared.gradients @ flat))
-    coupling = within @ basis + ties.reshape(basis.shape)
-    precision = flat.T @ coupling.reshape(flat.shape)
+        by_entry -= shared.steps @ shared.gradients
+        ties -= shared.gradients.T @ (shared.variances[:, None] * (shared.gradients @ entries))
+    slopes = data.joint.survived.event_sums + data.in_path(by_entry[:, None])[..., 0]
+    coupling = _with_long_spans(data, basis, at, curvatures) + data.in_path(ties)
+    precision = mostly_empty_product(flat.T, coupling.reshape(flat.shape))
     expansion = Expansion(
         value, slopes.ravel() @ flat, precision, None, None, slopes, curvatures, coupling
     )
     if shared is None:
         return expansion
-    return _with_frailty_variance(expansion, basis, belief, counts, shared)
+    return _with_frailty_variance(expansion, data, basis, belief, counts, shared)
 
 
 def _with_frailty_variance(
-    expansion: Expansion, basis: Array, belief: Belief, counted: Counted, shared: Shared
+    expansion: Expansion,
+    data: GroupedData,
+    basis: Array,
+    belief: Belief,
+    counted: Counted,
+    shared: Shared,
 ) -> Expansion:
     """Fill in what belongs to the score of the frailty's variance, by differences."""
     assert counted.frailties is not None and expansion.coupling is not None
-    xp, flat, sd = namespace(basis), basis.reshape(-1, basis.shape[2]), belief.cov[0, 0] ** 0.5
+    xp, sd = namespace(basis), belief.cov[0, 0] ** 0.5
+    flat = data.entries(basis).reshape(-1, basis.shape[2])
     variances = frailty_variance(belief.mean[0] + sd * xp.arange(-1, 2, dtype=sd.dtype))
     low, middle, high = counted.frailties.log_likelihood(variances)
     means = counted.frailties.means(variances)
@@ -193,6 +228,6 @@ def _with_frailty_variance(
         value=expansion.value + (low + high) / 2 - middle,
         gradient=expansion.gradient + first * (high - low) / (2 * sd),
         precision=expansion.precision + border + border.T,
-        coupling=expansion.coupling + xp.outer(in_path, first).reshape(basis.shape),
+        coupling=expansion.coupling + data.in_path(xp.outer(in_path, first)),
         between_groups=xp.sqrt(from_prior)[:, None] * shared.gradients @ flat,
     )

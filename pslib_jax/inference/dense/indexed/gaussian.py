@@ -54,7 +54,7 @@ class ScaleResponse(NamedTuple):
     """What depends on the groups' scales, in the coordinates y of `scales.py`."""
 
     evidence: ScaleEvidence  # with the joint unknowns integrated out
-    path_slopes: Array  # (C, J, P), the derivatives of the gradient in the path
+    path_slopes: Array  # (C, intervals, P), the derivatives of the gradient in the path
     probed_means: Array  # (C, G, R), of u at the present scales, with one scale raised by `PROBE`
 
 
@@ -77,27 +77,33 @@ class _Model(NamedTuple):
 
 def _scale_response(model: _Model, position: GroupPosition, at: Expanded) -> ScaleResponse:
     """With the joint unknowns held."""
-    xp, (profiles, owners) = namespace(at), model.blocks
+    xp, owners, design = (
+        namespace(at),
+        model.blocks.owners,
+        model.data.design(model.blocks.profiles),
+    )
     shares = typical_shares(informed_shares(at.found), owners)
-    slope = owners @ slopes_in_scales(at.found) / (2 * shares)
+    slope = owners @ slopes_in_scales(design, at.found) / (2 * shares)
     guess = position.guess._replace(from_dependence=at.found.guess.from_dependence)
 
     def probe(scale: Array) -> tuple[Array, Array, Array, Array]:
         log_ratios = PROBE * (xp.arange(len(owners)) == scale).astype(shares.dtype)
         ratios, step = xp.exp(log_ratios @ owners), coordinate(shares, log_ratios).sum()
-        moved = conditional(at.counted.counts, profiles, at.scales * ratios, guess)
-        moved_slope = owners @ slopes_in_scales(moved) / coordinate_slope(shares, log_ratios)
+        moved = conditional(at.counted.counts, design, at.scales * ratios, guess)
+        moved_slope = (
+            owners @ slopes_in_scales(design, moved) / coordinate_slope(shares, log_ratios)
+        )
         in_path, in_frailties = change_in_slopes(model.data, at, moved.factors)
         bend = (slope - moved_slope) / step
         return bend, in_path / step, in_frailties / step, moved.mean * ratios[None]
 
-    curvature, path_slopes, in_frailties, means = stack_over(probe, xp.arange(len(owners)))
+    curvature, by_entry, in_frailties, means = stack_over(probe, xp.arange(len(owners)))
     evidence = ScaleEvidence(shares, slope, curvature - in_frailties @ in_frailties.T)
-    return ScaleResponse(evidence, path_slopes, means)
+    return ScaleResponse(evidence, xp.moveaxis(model.data.in_path(by_entry.T), 2, 0), means)
 
 
 def _expanded(model: _Model, belief: Belief, groups: GroupPosition) -> tuple[Expanded, Expansion]:
-    profiles, owners = model.blocks
+    profiles, owners, _ = model.blocks
     scales = namespace(groups).exp(groups.log_scales @ owners)
     at = with_groups(model.data, model.joint.basis, belief, profiles, scales, groups.guess)
     return at, expand(model.data, model.joint.basis, profiles, at)
@@ -156,14 +162,15 @@ def indexed_gaussian(
     progress: Progress | None = None,
 ) -> tuple[DenseGaussian, GroupFit]:
     """The arguments are those of `dense_gaussian`."""
-    xp, (profiles, owners) = namespace(data, prior), prior.groups
+    xp, (profiles, owners, _) = namespace(data, prior), prior.groups
     model = _Model(dense.model_of(data.joint, prior.joint, left_out), data, prior.groups)
     if start is None:
         zeros = xp.zeros_like(data.events)
+        means = xp.zeros((data.num_groups, profiles.shape[1]), zeros.dtype)
         log_scales = xp.full(len(owners), FIRST_LOG_SCALE, zeros.dtype)
         first = (
             dense.crude_position(model.joint),
-            GroupPosition(Guess(zeros @ profiles, zeros, zeros), log_scales),
+            GroupPosition(Guess(means, zeros, zeros), log_scales),
         )
     else:
         guess, groups = start

@@ -11,6 +11,7 @@ from jax.typing import DTypeLike
 from pslib_jax.inference.dense.indexed.sums import GroupedData, GroupedRows, tiles_under
 from pslib_jax.model.likelihood import nonlinear_term
 from pslib_jax.model.passes.expectations import Marginals
+from pslib_jax.model.passes.patterns import GroupDesign
 from pslib_jax.model.predictor import Coefficients, Columns, constant_part
 from pslib_jax.smc.arrays import (
     Array,
@@ -34,7 +35,7 @@ class Cells(NamedTuple):
 
 
 def cells_at(rows: GroupedRows, centre: Array, dtype: DTypeLike) -> Cells:
-    xp, (intervals, width), (tiles, size) = namespace(centre), centre.shape, rows.groups.shape
+    xp, (intervals, width), (tiles, size) = namespace(centre), centre.shape, rows.patterns.shape
     known = Marginals(centre, xp.zeros((intervals, width, width), centre.dtype))
     at = tiles_under(rows, known, None, None)
 
@@ -48,25 +49,33 @@ def cells_at(rows: GroupedRows, centre: Array, dtype: DTypeLike) -> Cells:
 
 
 def row_hazards(
-    rows: GroupedRows, cells: Cells, deviations: Array, profiles: Array, shapes: Array
+    rows: GroupedRows, cells: Cells, deviations: Array, design: GroupDesign, shapes: Array
 ) -> Array:
-    """(tiles x T, K): each row's H at a level of 0, for profiles (J, S) and shapes (S, G, K)."""
+    """(tiles x T, K): each row's H at a level of 0, for the groups' shapes (R - 1, G, K)."""
     xp, coefficients = namespace(deviations), Coefficients.from_paths(deviations, cells.columns)
+    profiles, patterns = design.profiles[:, 1:], design.patterns
 
     def of_tile(index: Index) -> Array:
         columns = Columns(*(kind[index] for kind in cells.columns))
         active = covering(*rows.sets.reach[index])
         growth = columns.changing.T[None] @ coefficients.changing[active]
-        if len(shapes):
-            own = shapes.take(rows.groups[index], axis=1).reshape(len(shapes), -1)
+        for positions in columns.indexed:
+            growth += coefficients.indexed[active].take(positions, axis=1)
+        at = rows.patterns[index]
+        if len(shapes) and patterns is None:
+            own = shapes.take(at, axis=1).reshape(len(shapes), -1)
             growth += (profiles[active] @ own).reshape(growth.shape)
         growth = in_place("exp", in_place("minimum", growth, _LARGEST_LOG))
         hazards = xp.einsum("jt,jtk->tk", cells.rates[index][active], growth)
         if len(columns.constant):
             hazards *= in_place("exp", constant_part(columns, coefficients))
+        if len(shapes) and patterns is not None:
+            covariates, own = patterns.loadings[at, 1:] * profiles, patterns.groups[at]
+            of_slopes = xp.einsum("ts,stk->tk", covariates, shapes.take(own, axis=1))
+            hazards *= in_place("exp", in_place("minimum", of_slopes, _LARGEST_LOG))
         return hazards
 
-    return stack_over(of_tile, xp.arange(len(rows.groups))).reshape(-1, deviations.shape[2])
+    return stack_over(of_tile, xp.arange(len(rows.patterns))).reshape(-1, deviations.shape[2])
 
 
 def hazard_term(data: GroupedData, hazards: list[Array], frailty_variance: Array | None) -> Array:

@@ -30,8 +30,9 @@ from pslib_jax.inference.dense.proposal import Proposal, oriented
 from pslib_jax.inference.dense.scale_posterior import shrinkage_under
 from pslib_jax.model.follow_up import log_event_probability
 from pslib_jax.model.indexed_prior import GroupBlocks
+from pslib_jax.model.passes.patterns import GroupDesign
 from pslib_jax.smc import monotone
-from pslib_jax.smc.arrays import Array, for_each_matrix, in_place, namespace, segment_sum
+from pslib_jax.smc.arrays import Array, Tree, for_each_matrix, in_place, namespace, segment_sum
 
 _TINY = 1e-20
 
@@ -50,7 +51,7 @@ class ShapeProposal(NamedTuple):
     axis_products: Array  # (S x S, G x S), of each axis with itself
     mean: Array  # (G, S), along the axes like the fields below
     variance: Array  # (G, S)
-    by_path: Array  # (G x S, J x P)
+    by_path: Array  # (G x S, J x X)
     by_scales: Array | None  # (G x S, C)
     bends: Bends
 
@@ -58,7 +59,7 @@ class ShapeProposal(NamedTuple):
 class GroupProposal(NamedTuple):
     """In the particles' precision."""
 
-    profiles: Array  # (J, R), at the modal scales
+    design: GroupDesign  # at the modal scales
     owners: Array
     log_modes: Array  # (C,)
     scales: ScaleProposal | None  # unless they keep their mode
@@ -73,18 +74,30 @@ class GroupProposal(NamedTuple):
     def noise_size(self) -> int:
         """The noise has a number for each drawn scale, then one for each of R x G unknowns."""
         num_drawn = 0 if self.scales is None else len(self.log_modes)
-        return num_drawn + self.profiles.shape[1] * len(self.level_events)
+        return num_drawn + self.design.profiles.shape[1] * len(self.level_events)
 
 
-def _shape_density(at: Expanded, scaled: Array, level_events: Array, roots: Array) -> LogDensity:
+def with_precision(tree: Tree, dtype: DTypeLike) -> Tree:
+    """The same arrays, with this type for all but the whole numbers."""
+    xp = namespace(tree)
+    return jax.tree.map(
+        lambda array: array if array.dtype.kind == "i" else xp.asarray(array, dtype), tree
+    )
+
+
+def _shape_density(
+    at: Expanded, scaled: GroupDesign, level_events: Array, roots: Array
+) -> LogDensity:
     """With the level integrated out. `roots` (G, S, S) holds each axis times its sd."""
     xp, counts, mean = namespace(at), at.counted.counts, at.found.mean[:, 1:, None]
-    profiles, in_time = scaled[:, 1:], scaled[None, :, 1:] @ roots
+    without_level = xp.pad(xp.concatenate([mean, roots], axis=2), ((0, 0), (1, 0), (0, 0)))
+    log_hazards = scaled.profiles[None] @ scaled.loaded(scaled.of_patterns(without_level))
+    at_mean, in_time = log_hazards[..., 0], log_hazards[..., 1:]
     others = in_time[..., LEADING:]
     # The other axes are averaged over, as if they were Gaussian.
-    log_factors = (profiles @ mean)[..., 0] + (others**2).sum(axis=2) / 2
+    log_factors = at_mean + (others**2).sum(axis=2) / 2
     rates = counts.hazards * xp.exp(log_factors + at.found.guess.from_dependence)
-    linear = (counts.events @ profiles + at.found.tilt[None, 1:])[..., None]
+    linear = (scaled.sums(counts.events) + at.found.tilt[None])[:, 1:, None]
     prior = xp.eye(mean.shape[1], dtype=mean.dtype)[None]
     if counts.spread is not None:
         spread = counts.spread.matrix[:, 1:, 1:] * at.scales[1] ** 2
@@ -93,9 +106,12 @@ def _shape_density(at: Expanded, scaled: Array, level_events: Array, roots: Arra
     slope, curvature = roots.mT @ (linear - prior @ mean), roots.mT @ prior @ roots[..., :LEADING]
     summing = rates[:, None] * xp.concatenate([xp.ones_like(in_time[..., :1]), others], axis=2).mT
 
+    level_variance = scaled.profiles[0, 0] ** 2
+
     def log_density(x: Array) -> tuple[Array, Array]:
-        sums, pull = summing @ in_place("exp", in_time[..., :LEADING] @ x), curvature @ x
-        of_level, growth = log_integral(level_events[:, None], sums[:, 0], scaled[0, 0] ** 2)
+        factors = in_place("exp", in_time[..., :LEADING] @ scaled.of_patterns(x))
+        sums, pull = scaled.by_group(summing @ factors), curvature @ x
+        of_level, growth = log_integral(level_events[:, None], sums[:, 0], level_variance)
         value = of_level + ((slope - pull / 2)[:, :LEADING] * x).sum(axis=1)
         return value, (slope - pull)[:, LEADING:] - growth[:, None] * sums[:, 1:]
 
@@ -118,7 +134,8 @@ def _shapes(
         )
         steps = coordinate(fit.response.evidence.shares, xp.full_like(fit.log_scales, PROBE))
         by_scales = (probed - mean[None]).reshape(-1, size).T / steps[None]
-    scaled, roots = blocks.profiles * fit.expanded.scales[None], axes * xp.sqrt(variance)[:, None]
+    scaled = GroupDesign(blocks.profiles, blocks.patterns).scaled(fit.expanded.scales)
+    roots = axes * xp.sqrt(variance)[:, None]
     return ShapeProposal(
         axes=axes,
         axis_products=xp.einsum("gra,gsa->rsga", axes, axes).reshape(-1, size),
@@ -131,21 +148,23 @@ def _shapes(
 
 
 def _level_warps(
-    data: GroupedData, at: Expanded, events: Array, level_factors: Array, sd: Array
+    data: GroupedData, at: Expanded, scaled: GroupDesign, events: Array, level_factors: Array
 ) -> monotone.Monotone | None:
     """Maps of the levels' noise that make up for what `counts.py` leaves out of the spans."""
     xp, match, spans = namespace(events), at.counted.spans, data.joint.spans
     if match is None or spans is None:
         return None
-    hazards = (at.counted.counts.hazards * at.found.factors).sum(axis=1) / level_factors
+    sd, groups = scaled.profiles[0, 0], data.groups[1]
+    hazards = scaled.by_group((at.counted.counts.hazards * at.found.factors).sum(axis=1))
+    hazards /= level_factors
     maps = level_map(events[:, None], hazards[:, None], sd**2)
     levels = levels_from(maps, xp.asarray(monotone.NODES[None], sd.dtype))[0]
-    own = (match.hazards_met / level_factors[data.groups[1]])[..., None]
-    own = (own * xp.exp(levels)[data.groups[1]]).clip(_TINY, None)
+    own = (match.hazards_met / level_factors[groups])[..., None]
+    own = (own * xp.exp(levels)[groups]).clip(_TINY, None)
     left_out = spans.weights[..., None] * log_event_probability(own)
     left_out -= match.power[..., None] * xp.log(own) - match.rate[..., None] * own
     by_span = left_out.reshape(-1, levels.shape[1])
-    return monotone.near_normal(segment_sum(by_span, data.groups[1].ravel(), len(events)))
+    return monotone.near_normal(segment_sum(by_span, groups.ravel(), len(events)))
 
 
 def build_group_proposal(
@@ -158,7 +177,7 @@ def build_group_proposal(
 ) -> GroupProposal:
     """Without `integrate`, the scales keep their mode."""
     xp, found, counted = namespace(fit), fit.expanded.found, fit.expanded.counted
-    scaled, scales = blocks.profiles * fit.expanded.scales[None], None
+    scaled, scales = data.design(blocks.profiles).scaled(fit.expanded.scales), None
     response = responses(data, blocks.profiles, fit.expanded)[1]
     if integrate and fit.response is not None:
         evidence, slopes = fit.response.evidence, fit.response.path_slopes
@@ -166,21 +185,24 @@ def build_group_proposal(
         # A frailty's variance is drawn on its own.
         to_innovations *= (xp.arange(len(joint.mean)) >= data.joint.num_leading)[:, None]
         maps = scale_maps(evidence, fit.log_scales, joint.tail.astype(slopes.dtype))
-        of_noise = stretches(response, joint, blocks.owners, evidence.shares)
+        of_noise = stretches(
+            response, data.entries(joint.to_path), joint, blocks.owners, evidence.shares
+        )
         scales = ScaleProposal(maps, evidence, to_innovations, of_noise)
-    level_sd, spans = scaled[0, 0], counted.spans
+    level_sd, spans = scaled.profiles[0, 0], counted.spans
     level_factors = xp.exp(level_sd * found.mean[:, 0] + level_sd**2 * found.cov[:, 0, 0] / 2)
-    events = counted.counts.events.sum(axis=1) + found.tilt[0] / level_sd
+    has_shapes = len(found.tilt) > 1
+    events = scaled.by_group(counted.counts.events.sum(axis=1)) + found.tilt[0] / level_sd
     proposal = GroupProposal(
-        profiles=scaled,
+        design=scaled,
         owners=blocks.owners,
         log_modes=fit.log_scales,
         scales=scales,
-        shapes=_shapes(response, blocks, fit, events, integrate) if scaled.shape[1] > 1 else None,
+        shapes=_shapes(response, blocks, fit, events, integrate) if has_shapes else None,
         level_events=events,
         level_factors=level_factors,
-        level_warps=_level_warps(data, fit.expanded, events, level_factors, level_sd),
+        level_warps=_level_warps(data, fit.expanded, scaled, events, level_factors),
         span_rates=None if spans is None else spans.rate,
         frailty_events=None if counted.frailties is None else counted.frailties.events,
     )
-    return jax.tree.map(lambda array: xp.asarray(array, dtype), proposal)
+    return with_precision(proposal, dtype)

@@ -25,12 +25,13 @@ class Stretch(NamedTuple):
 
 
 def stretches(
-    response: Array, joint: Proposal, owners: Array, shares: Array
+    response: Array, to_entries: Array, joint: Proposal, owners: Array, shares: Array
 ) -> tuple[Stretch, ...]:
-    """From the groups' `response` (G, R, J x P) to the path, and each scale's a (C,)."""
+    """From the groups' `response` (G, R, J x X) to the path's entries, the response (J, X, D) of
+    those to the innovations, and each scale's a (C,)."""
     xp, (count, size, _) = namespace(response), response.shape
     first_fixed = int(joint.widening is not None) + sum(places.size for places in joint.blocks)
-    to_path = joint.to_path.reshape(-1, len(joint.mean))[:, first_fixed:].astype(response.dtype)
+    to_path = to_entries.reshape(-1, len(joint.mean))[:, first_fixed:].astype(response.dtype)
     moves = xp.nan_to_num(response.reshape(count * size, -1) @ to_path)
 
     def of_scale(scale: int) -> Stretch:

@@ -14,6 +14,8 @@ takes it off where that costs least. Both steps can be undone, and the density a
 that sum to zero is
 
     product over g of N(z_g; 0, 1) / b'_g,  over  N(0; 0, 1) (sum of k_g^3 / b'_g).
+
+Random effects need not sum to zero, so they are kept as they are first drawn.
 """
 
 from typing import NamedTuple
@@ -71,7 +73,7 @@ class IndexedTarget(NamedTuple):
     @property
     def batch_size(self) -> int:
         """How many particles to weigh at once."""
-        held = self.groups.noise_size + sum(groups.size for groups in self.data.groups)
+        held = self.groups.noise_size + sum(groups.size for groups in self.data.of_rows)
         room = _NUMBERS_ON_ACCELERATOR if on_accelerator(self.proposal) else _NUMBERS_A_BATCH
         return min(max(room // held, _LEAST_BATCH), _LARGEST_BATCH)
 
@@ -87,9 +89,11 @@ def indexed_target(
 
 
 def _draw_shapes(
-    proposal: ShapeProposal, deviations: Array, y: Array | None, log_rho: Array, noise: Array
+    groups: GroupProposal, deviations: Array, y: Array | None, log_rho: Array, noise: Array
 ) -> tuple[Array, Array, Array]:
     """The shapes (S, G, K), and log(prior / proposal) as a part (G, K) and a part (K,)."""
+    proposal = groups.shapes
+    assert proposal is not None
     xp, (count, size), draws = namespace(noise), proposal.mean.shape, len(log_rho)
     noise = noise.reshape(count, size, draws)
     mean = proposal.by_path @ deviations.reshape(-1, draws)
@@ -101,23 +105,35 @@ def _draw_shapes(
     strength = xp.minimum(shrunk[:, :1] * xp.sqrt(shrunk[:, :1]), _MOST_STRENGTH)
     bent, log_jacobian = bend(proposal.bends, noise, strength)
     apart = xp.sqrt(variance) * bent
-    free = (mean.reshape(noise.shape) + proposal.mean[..., None]) * shrunk + apart
+    along = (mean.reshape(noise.shape) + proposal.mean[..., None]) * shrunk + apart
+    rho, of_sum = xp.exp(log_rho), xp.zeros_like(log_rho)
+    if groups.design.sums_to_zero:
+        along, of_sum = _summing_to_zero(proposal, along, apart, variance, rho)
 
-    # Given a sum of zero. All is over the particle's own scale, so that a tiny one does no harm.
-    rho, summing = xp.exp(log_rho), proposal.axes.swapaxes(0, 1).reshape(size, -1)
+    inverse_square = rho[None, None] ** -2
+    by_unknown = noise**2 - along**2 * inverse_square + xp.log(variance * inverse_square)
+    shapes = (proposal.axes @ along).swapaxes(0, 1).copy()
+    return shapes, by_unknown.sum(axis=1) / 2 + log_jacobian, of_sum
+
+
+def _summing_to_zero(
+    proposal: ShapeProposal, free: Array, apart: Array, variance: Array, rho: Array
+) -> tuple[Array, Array]:
+    """The shapes (G, S, K) given a sum of zero, and what that adds to log(prior / proposal).
+
+    The `free` ones lie so far `apart` from their means. All is over the particle's own scale, so
+    that a tiny one does no harm.
+    """
+    xp, (count, size, draws) = namespace(free), free.shape
+    summing = proposal.axes.swapaxes(0, 1).reshape(size, -1)
     cov_of_sum = proposal.axis_products @ variance.reshape(-1, draws) / (count * rho[None] ** 2)
     cov_of_sum = cov_of_sum.T.reshape(draws, size, size)
     total, of_noise = (summing @ it.reshape(-1, draws) / rho[None] for it in (free, apart))
     precision, log_dets = invert_each(cov_of_sum)
     precision = precision / count
     pull = xp.einsum("krs,sk->rk", precision, total) / rho[None]
-    along = free - variance * (summing.T @ pull).reshape(noise.shape)
-    of_sum = -(xp.einsum("rk,krs,sk->k", of_noise, precision, of_noise) + log_dets) / 2
-
-    inverse_square = rho[None, None] ** -2
-    by_unknown = noise**2 - along**2 * inverse_square + xp.log(variance * inverse_square)
-    shapes = (proposal.axes @ along).swapaxes(0, 1).copy()
-    return shapes, by_unknown.sum(axis=1) / 2 + log_jacobian, of_sum
+    along = free - variance * (summing.T @ pull).reshape(free.shape)
+    return along, -(xp.einsum("rk,krs,sk->k", of_noise, precision, of_noise) + log_dets) / 2
 
 
 def _draw_levels(
@@ -126,18 +142,21 @@ def _draw_levels(
     """The levels (G, K) for a prior sd (K,), and log(prior / proposal) in two parts."""
     xp, events = namespace(noise), proposal.level_events
     maps = level_map(events[:, None], hazards, sd[None] ** 2)
-    direction = maps.sd / xp.sqrt((maps.sd**2).sum(axis=0, keepdims=True))  # k
-    noise = noise - direction * (direction * noise).sum(axis=0, keepdims=True)
+    if proposal.design.sums_to_zero:
+        direction = maps.sd / xp.sqrt((maps.sd**2).sum(axis=0, keepdims=True))  # k
+        noise = noise - direction * (direction * noise).sum(axis=0, keepdims=True)
     if proposal.level_warps is None:
-        free, slopes = levels_from(maps, noise)
+        levels, slopes = levels_from(maps, noise)
     else:
         warped, warp_slopes = monotone.evaluate(proposal.level_warps, noise)
-        free, slopes = levels_from(maps, warped)
+        levels, slopes = levels_from(maps, warped)
         slopes = slopes * warp_slopes
-    shares, slopes = direction**2, slopes / sd[None]
-    levels = free - shares * free.sum(axis=0, keepdims=True)
-    by_group = (noise**2 - (levels / sd[None]) ** 2) / 2 + xp.log(slopes)
-    return levels, by_group, xp.log((shares * direction / slopes).sum(axis=0) * len(events) ** 0.5)
+    slopes, of_sum = slopes / sd[None], xp.zeros_like(sd)
+    if proposal.design.sums_to_zero:
+        shares = direction**2
+        levels = levels - shares * levels.sum(axis=0, keepdims=True)
+        of_sum = xp.log((shares * direction / slopes).sum(axis=0) * len(events) ** 0.5)
+    return levels, (noise**2 - (levels / sd[None]) ** 2) / 2 + xp.log(slopes), of_sum
 
 
 def _hazards_for_levels(
@@ -158,7 +177,7 @@ def _hazards_for_levels(
         means = (1 + proposal.frailty_events[:, None] * variance) / (1 + shared * variance)
         hazards = [own * means[at] for own, at in zip(hazards, sharing, strict=True)]
     first, *others = (
-        segment_sum(own, at, len(data.events)) for own, at in zip(hazards, groups, strict=True)
+        segment_sum(own, at, data.num_groups) for own, at in zip(hazards, groups, strict=True)
     )
     return sum(others, first)
 
@@ -166,7 +185,7 @@ def _hazards_for_levels(
 def weigh_indexed(target: IndexedTarget, noise: Array) -> tuple[Array, Particles, UnderStandIn]:
     """The log weights (K,) of some noise, and the particles that it leads to."""
     xp, (data, joint, proposal, cells) = namespace(noise), target
-    wide, (count, draws) = data.events.dtype, (len(data.events), noise.shape[1])
+    wide, (count, draws) = data.events.dtype, (data.num_groups, noise.shape[1])
     joint_noise, noise = noise[: joint.noise_size], noise[joint.noise_size :]
 
     log_rhos, y, shift = xp.zeros((len(proposal.owners), draws), noise.dtype), None, None
@@ -186,25 +205,25 @@ def weigh_indexed(target: IndexedTarget, noise: Array) -> tuple[Array, Particles
     total += joint.log_det + (log_ratio + of_stretch).astype(wide)
     under_stand_in = under_stand_in._replace(log_weights=under_stand_in.log_weights + of_stretch)
 
-    shapes, profiles = xp.zeros((0, count, draws), noise.dtype), proposal.profiles[:, 1:]
+    shapes, design = xp.zeros((0, count, draws), noise.dtype), proposal.design
     if proposal.shapes is not None:
-        arguments = deviations, y, by_component[1], noise[count:]
-        shapes, by_group, of_sum = _draw_shapes(proposal.shapes, *arguments)
+        arguments = data.entries(deviations), y, by_component[1], noise[count:]
+        shapes, by_group, of_sum = _draw_shapes(proposal, *arguments)
         total += by_group.sum(axis=0, dtype=wide) + of_sum.astype(wide)
 
     hazards = [
-        row_hazards(rows, own, deviations, profiles, shapes)
+        row_hazards(rows, own, deviations, design, shapes)
         for rows, own in zip(data.parts, cells, strict=True)
     ]
-    level_sd = proposal.profiles[0, 0] * xp.exp(by_component[0])
+    level_sd = design.profiles[0, 0] * xp.exp(by_component[0])
     for_levels = _hazards_for_levels(target, hazards, variance)
     levels, by_group, of_sum = _draw_levels(proposal, for_levels, level_sd, noise[:count])
     total += by_group.sum(axis=0, dtype=wide) + of_sum.astype(wide)
 
     growth, survived = xp.exp(levels), data.joint.survived
     hazards = [own * growth[at.ravel()] for own, at in zip(hazards, data.groups, strict=True)]
-    unknowns = xp.concatenate([levels[None] / proposal.profiles[0, 0], shapes])
-    event_slopes = (data.events.astype(noise.dtype) @ proposal.profiles).T
+    unknowns = xp.concatenate([levels[None] / design.profiles[0, 0], shapes])
+    event_slopes = design.sums(data.events.astype(noise.dtype)).T
     of_events = event_slopes.ravel() @ unknowns.reshape(-1, draws)
     of_events += survived.event_sums.astype(noise.dtype).ravel() @ deviations.reshape(-1, draws)
     total += event_term(survived, joint.centre) + of_events.astype(wide)

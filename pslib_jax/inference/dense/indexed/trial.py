@@ -22,7 +22,7 @@ def after_trial(key: Key, target: IndexedTarget) -> IndexedTarget:
     if scales is None:
         return target
     xp, size = namespace(target), target.proposal.noise_size + groups.noise_size
-    noise = standard_normal(key, (size, _TRIAL_DRAWS), groups.profiles.dtype)
+    noise = standard_normal(key, (size, _TRIAL_DRAWS), groups.level_events.dtype)
     log_weights, particles, _ = map_batches(
         lambda batch: weigh_indexed(target, batch), noise, target.batch_size
     )

@@ -1,0 +1,235 @@
+"""How the sampler holds random effects: as columns of the path, or group by group.
+
+Only the sampler has these terms. They take the place of any term that has `group_effects`.
+
+A few effects are *joint* unknowns, each with a constant column. If one grouping has many, its
+intercepts and its first slopes are held *by group*: see model/indexed_prior.py. Given the joint
+unknowns those groups are independent, so their cost is linear in their number. That holds for one
+grouping at a time, so any others stay joint, and their number has a limit.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from pslib_jax._errors import DataError
+from pslib_jax.analysis.record import FitRecord
+from pslib_jax.analysis.terms.kinds import GroupDraws, places
+from pslib_jax.analysis.terms.strata import most_joint
+from pslib_jax.analysis.terms.term import Blocks, ByKind, Drifts, GroupEffects, Term, joined
+from pslib_jax.data.study.study import Covariates, Study
+from pslib_jax.model.indexed_prior import Patterns
+
+MOST_JOINT_EFFECTS = 600  # their cost grows with the cube of their number
+
+
+class Source(NamedTuple):
+    """Where some effects come from: a term, and a place among its `group_effects`."""
+
+    term: Term
+    place: int
+
+    def at(self, rows: Covariates) -> GroupEffects:
+        return self.term.group_effects(rows)[self.place]
+
+
+@dataclass(frozen=True, eq=False)
+class _Sampled(Term):
+    """Some of the effects, as the sampler holds them."""
+
+    sources: tuple[Source, ...]
+
+    noun = "random effects"
+
+    @property
+    def is_present(self) -> bool:
+        return True
+
+    @cached_property
+    def effects(self) -> list[GroupEffects]:
+        return [source.at(self.study) for source in self.sources]
+
+
+class JointEffects(_Sampled):
+    """Each effect has a constant column, which is 0 outside its group."""
+
+    @property
+    def width(self) -> int:
+        return sum(own.count for own in self.effects)
+
+    @property
+    def labels(self) -> list[str]:
+        return [f"{own.label}[{group}]" for own in self.effects for group in range(own.count)]
+
+    def columns(self, rows: Covariates) -> ByKind:
+        matrix, start = np.zeros((self.width, len(rows))), 0
+        for source in self.sources:
+            own = source.at(rows)
+            matrix[start + own.groups, np.arange(len(rows))] = _loadings(own)
+            start += own.count
+        return ByKind(constant=matrix)
+
+    def blocks(self, walk: np.ndarray, drifts: Drifts) -> Iterator[Blocks]:
+        constant = np.ones((len(walk), 1))
+        for own, directions in zip(self.effects, self.split(np.eye(self.width)), strict=True):
+            yield Blocks([own.name], np.array([own.unit]), constant, directions.T[None])
+
+    def num_unknowns(self, num_intervals: int) -> int:
+        return self.width
+
+    def coefficients(self, fit: FitRecord) -> ByKind:
+        draws = [term.group_draws(fit)[place] for term, place in self.sources]
+        return ByKind(constant=np.hstack(draws).T)
+
+    def split(self, values: np.ndarray) -> list[np.ndarray]:
+        """An array (..., width), with a part for each source."""
+        return np.split(values, np.cumsum([own.count for own in self.effects])[:-1], axis=-1)
+
+
+class EffectsByGroup(_Sampled):
+    """The intercepts of one grouping, one of its slopes, or both in that order.
+
+    Its indexed column picks a pattern: a group and a value of the slope's covariate.
+    """
+
+    @property
+    def is_by_group(self) -> bool:
+        return True
+
+    @cached_property
+    def _keys(self) -> np.ndarray:
+        """(U,), rising."""
+        return np.unique(_pattern_keys(self.effects[-1]))
+
+    @property
+    def width(self) -> int:
+        return len(self._keys)
+
+    def columns(self, rows: Covariates) -> ByKind:
+        keys = _pattern_keys(self.sources[-1].at(rows))
+        return ByKind(indexed=np.searchsorted(self._keys, keys)[None])
+
+    def blocks(self, walk: np.ndarray, drifts: Drifts) -> Iterator[Blocks]:
+        groups, no_directions = self._keys.real.astype(np.int32), np.zeros((1, 0, 0))
+        for own in self.effects:
+            loadings = np.ones(self.width) if own.weights is None else self._keys.imag
+            patterns = Patterns(groups, loadings[:, None], np.bincount(groups, minlength=own.count))
+            units, one_period = np.array([own.unit]), np.ones((1, 1))
+            yield Blocks([own.name], units, one_period, no_directions, True, patterns=patterns)
+
+    def num_group_unknowns(self, num_intervals: int) -> int:
+        return sum(own.count for own in self.effects)
+
+
+def _loadings(effects: GroupEffects) -> np.ndarray | float:
+    return 1.0 if effects.weights is None else effects.weights
+
+
+def _pattern_keys(effects: GroupEffects) -> np.ndarray:
+    """(n,) complex numbers, which sort by the group and then by the covariate."""
+    return np.asarray(effects.groups + 1j * _loadings(effects))
+
+
+def with_effects_placed(terms: Sequence[Term]) -> tuple[Term, ...]:
+    """The sampler's terms, with those that have `group_effects` replaced.
+
+    Raises:
+        DataError: if too many effects would have to be joint.
+    """
+    study, varying = terms[0].study, terms[0].varying
+    every = {
+        Source(term, place): effects
+        for term in terms
+        for place, effects in enumerate(term.group_effects(study))
+    }
+    if not every:
+        return tuple(terms)
+    others = [term for term in terms if all(term is not source.term for source in every)]
+    obstacle, by_group = _obstacle(study, others), _largest_grouping(every)
+    if obstacle or sum(every[source].count for source in by_group) <= most_joint(study):
+        by_group = ()
+    joint = tuple(source for source in every if source not in by_group)
+    _check_joint_size([every[it] for it in joint], [every[it] for it in by_group], obstacle)
+    if joint:
+        others.insert(_after_dense_columns(others), JointEffects(study, varying, joint))
+    return (*others, EffectsByGroup(study, varying, by_group)) if by_group else tuple(others)
+
+
+def _largest_grouping(every: dict[Source, GroupEffects]) -> tuple[Source, ...]:
+    """The intercepts and the first slopes of the grouping that has the most such effects."""
+
+    def of_grouping(one: GroupEffects) -> tuple[Source, ...]:
+        same = [
+            source
+            for source, own in every.items()
+            if own.count == one.count and np.array_equal(own.groups, one.groups)
+        ]
+        intercepts = [source for source in same if every[source].weights is None]
+        slopes = [source for source in same if every[source].weights is not None]
+        return (*intercepts[:1], *slopes[:1])
+
+    return max(map(of_grouping, every.values()), key=lambda own: len(own) * every[own[0]].count)
+
+
+class _Obstacle(NamedTuple):
+    """What keeps all effects joint."""
+
+    cause: str
+    remedy: str
+
+
+def _obstacle(study: Study, others: Sequence[Term]) -> _Obstacle | None:
+    if any(term.is_by_group for term in others):
+        return _Obstacle(f"{len(study.schema.strata):,} strata", "write the strata as random(...)")
+    if study.schema.robust:
+        return _Obstacle("robust intervals", "give robust=False")
+    if study.expected is not None:
+        return _Obstacle("expected_col", "use a coarser grouping")
+    return None
+
+
+def _check_joint_size(
+    joint: Sequence[GroupEffects], by_group: Sequence[GroupEffects], obstacle: _Obstacle | None
+) -> None:
+    if (count := sum(own.count for own in joint)) <= MOST_JOINT_EFFECTS:
+        return
+    has = f"{joined(own.label for own in joint)} {'have' if len(joint) > 1 else 'has'} {count:,}"
+    if obstacle:
+        raise DataError(
+            f"With {obstacle.cause}, a model can have at most {MOST_JOINT_EFFECTS} random effects, "
+            f"and {has}. Drop a random term, or {obstacle.remedy}."
+        )
+    raise DataError(
+        "One grouping can have any number of groups, with an intercept and one slope: here "
+        f"{joined(own.label for own in by_group)}. The other random terms can have at most "
+        f"{MOST_JOINT_EFFECTS} effects in all, and {has}. Drop one, or merge some of its groups."
+    )
+
+
+def _after_dense_columns(terms: Sequence[Term]) -> int:
+    """The place among the terms for further constant columns."""
+    kinds = (term.columns(term.study.at(slice(0))) for term in terms)
+    are_dense = [own.changing is not None or own.constant is not None for own in kinds]
+    return int(np.flatnonzero(are_dense)[-1]) + 1
+
+
+def recorded_effects(
+    terms: Sequence[Term], paths: np.ndarray, of_groups: GroupDraws | None
+) -> dict[str, np.ndarray]:
+    """What the replaced terms record, from the sampler's paths (K, J, columns) and groups."""
+    draws: dict[Source, np.ndarray] = {}
+    for term, columns in places(terms):
+        if isinstance(term, JointEffects):
+            draws.update(zip(term.sources, term.split(paths[:, 0, columns]), strict=True))
+        elif isinstance(term, EffectsByGroup):
+            assert of_groups is not None
+            own = of_groups.draws.swapaxes(0, 1) * of_groups.profiles.T[..., None]
+            draws.update(zip(term.sources, own[-len(term.sources) :], strict=True))
+    recorded: dict[str, np.ndarray] = {}
+    for term in dict.fromkeys(source.term for source in draws):
+        sources = sorted((it for it in draws if it.term is term), key=lambda it: it.place)
+        recorded |= term.group_draws_to_record([np.asarray(draws[it], float) for it in sources])
+    return recorded

@@ -48,12 +48,13 @@ class Problem:
             effects and smooths keep their first value.
         prior: a `Prior` where it is a random walk with known steps, as under `Discount`,
             `RandomWalk` or a first-order `Learned(integrate=False)` with no smooth or strata.
-            Otherwise a `BlockPrior`, or with many strata (41 at the least) a compact form of one,
-            which only `dense_smoother` takes.
+            Otherwise a `BlockPrior`, or with many strata or random effects (41 at the least) a
+            compact form of one, which only `dense_smoother` and `replicate` take.
         edges: the J + 1 interval ends.
         names: the coefficient names of the fit, as in `Fit.names`.
         columns: a name for each column of the sampler's paths: the changing effects, the static
-            ones, the smooths' bases and the strata, unless those are in a compact prior.
+            ones, the smooths' bases, the random effects and the strata, but for those that are
+            in a compact prior.
     """
 
     data: SurvivalData
@@ -131,11 +132,13 @@ class Problem:
         of_groups, groups_shape = self._prior.group_blocks(), None
         if of_groups is not None:
             num_groups = self._posed.width - self._posed.joint_width
+            if of_groups.patterns is not None:
+                num_groups = len(of_groups.patterns.counts)
             groups_shape = len(paths), of_groups.profiles.shape[1], num_groups
         if (
             posterior.strata.shape if isinstance(posterior, StratifiedPosterior) else None
         ) != groups_shape:
-            raise DataError("This posterior is of another problem: their strata differ.")
+            raise DataError("This posterior is of another problem: their groups or strata differ.")
         if (posterior.frailty_variance is None) != (self.data.groups is None):
             raise DataError("This posterior is of another problem: only one of them has a frailty.")
         scales_held = posterior.scales.size and (posterior.scales == posterior.scales[0]).all()

@@ -13,12 +13,16 @@ expectation of the sum of s s' as it is, and errs by about 1% in a standard erro
 """
 
 from collections.abc import Iterator
+from contextlib import AbstractContextManager
+from contextvars import ContextVar
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy.sparse import coo_array, csc_array, csr_array
 
+from pslib_jax._errors import holding
 from pslib_jax.analysis.robust.responses import Response, Vectors
 from pslib_jax.analysis.sampling.problem import PosedProblem
 from pslib_jax.analysis.terms.kinds import columns_of
@@ -33,6 +37,16 @@ _WANTED_SCORES, _MOST_CELLS, _MOST_PAIRS = 8192, 1e6, 32
 # Where a stratum has so few clusters, its own variance rests on the draws, so it needs more.
 _FEW_CLUSTERS_A_STRATUM, _LEAST_PAIRS_IF_FEW = 10, 8
 _MERGING_SEED = 0  # fixed, so that fits of the same clusters merge them alike
+
+_all_clusters: ContextVar[pd.Index | None] = ContextVar("all_clusters", default=None)
+
+
+def among_clusters(labels: pd.Index) -> AbstractContextManager[None]:
+    """For fits of parts of one table, such as its transitions, whose clusters are these.
+
+    A cluster then has one multiplier in all of them, so their draws have the joint covariance.
+    """
+    return holding(_all_clusters, labels)
 
 
 class Scores(NamedTuple):
@@ -72,18 +86,21 @@ class ClusterScores:
     def __init__(
         self, problem: PosedProblem, response: Response, generator: np.random.Generator
     ) -> None:
-        study, count = problem.study, len(problem.study.clusters)
+        study = problem.study
+        cluster, count = study.cluster, len(study.clusters)
+        if (labels := _all_clusters.get()) is not None:
+            cluster, count = labels.get_indexer(study.clusters)[cluster], len(labels)
         self._problem, self.num_sets = problem, min(count, MOST_SETS)
-        self._sets, self._weights = study.cluster, study.weights
+        self._sets, self._weights = cluster, study.weights
         if count > MOST_SETS:
             merging = np.random.default_rng(_MERGING_SEED)
-            self._sets = (merging.permutation(count) % MOST_SETS)[study.cluster]
-            self._weights = study.weights * merging.choice([-1.0, 1.0], count)[study.cluster]
+            self._sets = (merging.permutation(count) % MOST_SETS)[cluster]
+            self._weights = study.weights * merging.choice([-1.0, 1.0], count)[cluster]
         self._order = np.argsort(self._sets, kind="stable")
 
         cells, strata = len(study) * problem.num_intervals, len(study.schema.strata)
         pairs = int(min(_WANTED_SCORES / self.num_sets, _MOST_CELLS / cells, _MOST_PAIRS))
-        is_few = strata > 1 and count < _FEW_CLUSTERS_A_STRATUM * strata
+        is_few = strata > 1 and len(study.clusters) < _FEW_CLUSTERS_A_STRATUM * strata
         self.num_draws = 2 * max(pairs, _LEAST_PAIRS_IF_FEW if is_few else 1)
         self._plausible = response.plausible(generator, self.num_draws)
 

@@ -14,7 +14,10 @@ small, so they take the correlations in time of a typical subject.
 
 An event in a span has g(u) = log(1 - exp(-exp(u))) in place of d eta_e, where u is the logarithm of
 the span's cumulative hazard. It adds g' to a and -g'' to mu, shared out among the span's intervals.
+A death under an excess hazard is such a span too, with the g of its own law.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -31,12 +34,21 @@ from pslib_jax.analysis.prediction.tight.moments import (
 )
 from pslib_jax.analysis.prediction.units import FittedUnits
 from pslib_jax.analysis.record import FitRecord
+from pslib_jax.analysis.terms.excess import is_held_as_span, span_law
 from pslib_jax.data.study.study import Covariates
 from pslib_jax.model.curves.intervals import exposure, interval_of
-from pslib_jax.model.follow_up import Spells, log_event_probability, span_score
+from pslib_jax.model.follow_up import SpanLaw, Spells
 
 LEAST_ROWS = 5000  # with fewer, the draws are about as quick
 CORRELATION_ROWS = 32  # over which the correlations in time are averaged
+
+
+class _Events(NamedTuple):
+    """Of some rows."""
+
+    happened: np.ndarray
+    is_span: np.ndarray
+    law: SpanLaw  # of the spans
 
 
 def cumulants_from_moments(units: FittedUnits) -> np.ndarray:
@@ -54,10 +66,15 @@ def cumulants_from_moments(units: FittedUnits) -> np.ndarray:
     by_interval = (rows[last == interval] for interval in np.unique(last))
     blocks = [own[part] for own in by_interval for part in split(len(own), 1, ROWS_A_BLOCK)]
 
+    as_span = is_held_as_span(study)
+
     def fill(block: np.ndarray) -> None:
         spells = Spells(study.entry[block], study.lower[block], study.exit[block])
         with np.errstate(all="ignore"):  # a wild subject gets NaN
-            found = _cumulants(moments, correlations, block, spells, study.event[block], fit.edges)
+            events = _Events(
+                study.event[block], as_span[block], span_law(study, block[as_span[block]])
+            )
+            found = _cumulants(moments, correlations, block, spells, events, fit.edges)
         values[units.of_row[block]] = found
 
     map_with_progress(fill, blocks, "scoring")
@@ -69,21 +86,23 @@ def _cumulants(
     correlations: np.ndarray,
     rows: np.ndarray,
     spells: Spells,
-    event: np.ndarray,
+    events: _Events,
     edges: np.ndarray,
 ) -> np.ndarray:
     """(rows, 3) for rows that all leave in one interval."""
-    stop, spanned = interval_of(spells.exit[0], edges) + 1, spells.lower < spells.exit
+    stop, (event, spanned, law) = interval_of(spells.exit[0], edges) + 1, events
     means, variances = moments.in_intervals(rows, stop)
     variances[:-1] *= exposure(spells.entry, spells.exit, edges)[: stop - 1] > 0
     rates = np.exp(means + variances / 2)
     expected = exposure(spells.entry, spells.lower, edges)[:stop] * rates
-    within = exposure(spells.lower[spanned], spells.exit[spanned], edges)[:stop] * rates[:, spanned]
+    within = exposure(spells.lower[spanned], spells.exit[spanned], edges)[:stop]
+    within[-1] += (spells.lower == spells.exit)[spanned]  # an instant
+    within *= rates[:, spanned]
 
     first, slopes, bends = -expected.sum(axis=0), -expected, expected
     first += (event & ~spanned) * means[-1]
     slopes[-1] += event & ~spanned
-    span_mean, span_slopes, span_bends = _span_terms(moments, rows[spanned], within)
+    span_mean, span_slopes, span_bends = _span_terms(moments, rows[spanned], within, law)
     first[spanned] += span_mean
     slopes[:, spanned] += span_slopes
     bends[:, spanned] += span_bends
@@ -104,15 +123,14 @@ def log_mean_power(cumulants: np.ndarray, power: np.ndarray | float) -> np.ndarr
 
 
 def _span_terms(
-    moments: Moments, rows: np.ndarray, expected: np.ndarray
+    moments: Moments, rows: np.ndarray, expected: np.ndarray, law: SpanLaw
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The mean of g, and g' and -g'' by interval, from the spans' mean hazards in each interval."""
     hazard = expected.sum(axis=0)
-    shares, slope = expected / hazard, span_score(hazard)
-    bend = slope * (hazard + slope - 1)
+    shares, (slope, bend) = expected / hazard, law.match(hazard)
     variance = moments.variance_along(rows, shares, MOST_SLOPE_MISSED)
     # The mean of u is lower than log(hazard) by half that variance.
-    mean = log_event_probability(hazard) - (slope + bend) * variance / 2
+    mean = law.log_probability(hazard) - (slope + bend) * variance / 2
     return mean, slope * shares, bend * shares
 
 

@@ -18,6 +18,7 @@ from pslib_jax.analysis.prediction.sweeps import subjects
 from pslib_jax.analysis.prediction.sweeps.curves import Measure
 from pslib_jax.analysis.prediction.tight.curves import FOR_SCORES
 from pslib_jax.analysis.record import FitRecord
+from pslib_jax.analysis.terms.excess import require_all_deaths
 from pslib_jax.data.outcomes.tallies import weight_from
 from pslib_jax.data.study.study import Study
 from pslib_jax.data.study.subjects.shape import copies_of, shape_of
@@ -25,6 +26,7 @@ from pslib_jax.data.study.subjects.shape import copies_of, shape_of
 LEAST_VARIANCE = 1e-20  # of an observed risk; less is rounding
 SHORTFALL = 0.1  # of the early entrants' weight, from which the scores count as biased
 BEYOND_CHANCE = 4.0  # standard deviations
+_SCORES = "Brier score or calibration"
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,6 +141,7 @@ def calibration(
 
 
 def forecasts_of(fit: FitRecord, data: Any, times: Any) -> Forecasts:
+    require_all_deaths(fit._study.schema, _SCORES)
     grid, study = read_times(fit, times, "times"), study_of(fit, data)
     caveats.raise_all(caveats.of_forecasts(fit, study))
     return gather(study, grid, forecast(fit, study, shape_of(study).starts, grid))
@@ -154,6 +157,7 @@ def forecast(fit: FitRecord, study: Study, rows: np.ndarray, times: np.ndarray) 
 
 def gather(study: Study, times: np.ndarray, survival: np.ndarray) -> Forecasts:
     """The forecasts (T, leading spells) beside what then happened."""
+    require_all_deaths(study.schema, _SCORES)
     shape = shape_of(study)
     first, last = shape.starts, shape.ends
     outcomes = {

@@ -3,6 +3,9 @@
 Time is cut into cells, and every run of cells is searched for more or fewer events than the
 posterior-mean hazard expects. That sees misfit inside an interval and across several. A run counts
 if it holds much of the events, or if its events are sparse and yet it moves the survival curve.
+
+Under an excess hazard the events are the `own_events`. They vary less than a Poisson count does, so
+the search is then a cautious one.
 """
 
 from collections.abc import Iterator
@@ -11,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import xlogy
 
-from pslib_jax.analysis.assessment.plug_in import completed, subsample
+from pslib_jax.analysis.assessment.plug_in import completed, own_events, subsample
 from pslib_jax.analysis.prediction.blocks import split
 from pslib_jax.analysis.record import FitRecord
 from pslib_jax.data.outcomes.tallies import time_up_to
@@ -41,6 +44,7 @@ class _Rows(NamedTuple):
     exit: np.ndarray
     rates: np.ndarray  # (J, rows)
     edges: np.ndarray
+    events: np.ndarray  # weighted
 
 
 class _Runs(NamedTuple):
@@ -56,21 +60,23 @@ class _Runs(NamedTuple):
 def misfit_findings(fit: FitRecord) -> Iterator[str]:
     """A warning's text if, over some period, observed and expected events clearly disagree."""
     study = subsample(fit, len(fit.edges) + NUM_CELLS)
-    events = study.weights * study.event
-    if not events.any():
+    counted = study.weights * study.event
+    if not counted.any():
         return
     rates, exit = completed(fit, study)
-    rows, total = _Rows(study, exit, rates, fit.edges), events.sum()
+    events = study.weights * own_events(study, rates, exit, fit.edges)
+    rows, total = _Rows(study, exit, rates, fit.edges, events), events.sum()
     if (runs := _runs(rows, _cell_ends(study, exit, events))) is None:
         return
     seen, due = runs.seen, runs.due
-    deviance = 2 * (xlogy(seen, seen / due) - seen + due) / _dispersion(study, events)
+    deviance = 2 * (xlogy(seen, seen / due) - seen + due) / _dispersion(study, counted)
+    noun = "events" if study.expected is None else "excess deaths"
 
     of_large = deviance * _is_large_miss(runs, total)
     of_sparse = deviance * _is_sparse_miss(runs, total)
     if (worst := _worst(rows, runs, of_large, BEYOND_CHANCE)) is not None:
         yield (
-            f"The model misses the data: {seen[worst] / total:.0%} of the events lie between times "
+            f"The model misses the data: {seen[worst] / total:.0%} of the {noun} lie between times "
             f"{runs.start[worst]:.4g} and {runs.end[worst]:.4g}, where it expects "
             f"{due[worst] / total:.0%}. Add cut points there with breakpoints, or let the baseline "
             "move more freely by leaving breakpoints, evolution and static at their defaults. "
@@ -79,7 +85,7 @@ def misfit_findings(fit: FitRecord) -> Iterator[str]:
     elif (worst := _worst(rows, runs, of_sparse, SPARSE_BEYOND_CHANCE)) is not None:
         yield (
             f"The model misses the data between times {runs.start[worst]:.4g} and "
-            f"{runs.end[worst]:.4g}, where events are sparse: they number "
+            f"{runs.end[worst]:.4g}, where {noun} are sparse: they number "
             f"{seen[worst] / due[worst]:.0%} of what it expects there. Add cut points there with "
             "breakpoints, and give evolution=Learned(order=2, widths=True). Or, if you set either, "
             "try their defaults, which allow for sparse events. plot_kaplan_meier() shows the gap."
@@ -123,7 +129,7 @@ def _runs(rows: _Rows, times: np.ndarray) -> _Runs | None:
     """The runs of the cells between `times`, unless no event is expected at all."""
     study = rows.study
     cell = np.searchsorted(times[1:-1], rows.exit)
-    observed = np.bincount(cell, study.weights * study.event, len(times) - 1)
+    observed = np.bincount(cell, rows.events, len(times) - 1)
     expected = _expected(rows, times)
     if not expected.sum() > 0:
         return None
@@ -176,9 +182,9 @@ def _is_widespread(rows: _Rows, runs: _Runs, run: int) -> bool:
     """Whether a run's misfit is more than that of a few clusters, or of a few heavy weights."""
     study, start, end = rows.study, runs.start[run], runs.end[run]
     is_first = start == runs.start.min()
-    is_inside = study.event & ((rows.exit > start) | is_first) & (rows.exit <= end)
+    is_inside = ((rows.exit > start) | is_first) & (rows.exit <= end)
     spent = exposure(study.entry.clip(start, end), rows.exit.clip(start, end), rows.edges)
-    seen = np.bincount(study.cluster, study.weights * is_inside)
+    seen = np.bincount(study.cluster, rows.events * is_inside)
     due = np.bincount(study.cluster, study.weights * (spent * rows.rates).sum(axis=0))
     residuals = seen - due * seen.sum() / max(due.sum(), 1e-300)
     return bool(abs(runs.seen[run] - runs.due[run]) > BEYOND_CLUSTERS * np.linalg.norm(residuals))

@@ -9,7 +9,7 @@ from pslib_jax.analysis.prediction.units import row_frailties
 from pslib_jax.analysis.record import FitRecord
 from pslib_jax.data.study.study import Study
 from pslib_jax.data.study.subjects.shape import copies_of
-from pslib_jax.model.curves.intervals import exposure, to_rates
+from pslib_jax.model.curves.intervals import exposure, interval_of, to_rates
 
 ENOUGH_ROWS, ENOUGH_EVENTS, MOST_ELEMENTS = 20_000, 2000, 5e6
 MANY_GROUPS = 200
@@ -54,10 +54,23 @@ def completed(fit: FitRecord, study: Study) -> tuple[np.ndarray, np.ndarray]:
     rates *= row_frailties(mean, study)
     spans, exit = np.flatnonzero(study.lower < study.exit), study.exit.copy()
     room = exposure(study.lower[spans], exit[spans], fit.edges)
-    chance = -np.expm1(-(room * rates[:, spans]).sum(axis=0))
+    whole = rates[:, spans] + (0 if study.expected is None else study.expected[spans])
+    chance = -np.expm1(-(room * whole).sum(axis=0))
     target = -np.log1p(-np.random.default_rng(1).random(len(spans)) * chance)
-    exit[spans] = study.lower[spans] + time_to_reach(target, room, rates[:, spans])
+    exit[spans] = study.lower[spans] + time_to_reach(target, room, whole)
     return rates, exit
+
+
+def own_events(study: Study, rates: np.ndarray, exit: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """(rows,) the events that are due to the model's hazard, from what `completed` gives.
+
+    Under an excess hazard h, a death counts as h / (h* + h). Deaths come at the rate h* + h, so
+    these add up at the rate h. That needs the population's rate h* only at the deaths.
+    """
+    if study.expected is None:
+        return study.event
+    at_exit = rates[interval_of(exit, edges), np.arange(len(study))]
+    return np.asarray(study.event * at_exit / (at_exit + study.expected))
 
 
 def time_to_reach(target: np.ndarray, room: np.ndarray, rates: np.ndarray) -> np.ndarray:

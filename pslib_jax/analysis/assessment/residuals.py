@@ -18,6 +18,7 @@ def residuals(fit: FitRecord, kind: str = "martingale", data: Any = None) -> pd.
 
     A subject's rows are added up, and its weight is left out. With a frailty the expected events
     include the group's fitted frailty, as in R. An event in a span is averaged over the span.
+    Under an excess hazard, a death counts by the chance that it was not one of the population's.
 
     Args:
         kind: "martingale", or "deviance", which is closer to symmetric.
@@ -28,6 +29,11 @@ def residuals(fit: FitRecord, kind: str = "martingale", data: Any = None) -> pd.
     """
     if kind not in ("martingale", "deviance"):
         raise DataError(f'kind must be "martingale" or "deviance"; got {kind!r}.')
+    if kind == "deviance" and fit._study.expected is not None:
+        raise DataError(
+            "With expected_col there are no deviance residuals, since it is not known which deaths "
+            'were the excess ones. Use kind="martingale".'
+        )
     study = study_of(fit, data)
     caveats.raise_all(caveats.of_subjects(study))
     shares, by_row = row_shares(study), expected_events(fit, study)

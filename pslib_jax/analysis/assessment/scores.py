@@ -19,6 +19,8 @@ from pslib_jax.data.study.new_rows import read_study
 from pslib_jax.data.study.study import Study
 from pslib_jax.data.study.support.values import warn_unseen
 
+POPULATION_RATE = "population_rate"  # a column of the scores under an excess hazard
+
 
 def log_predictive_density(fit: FitRecord, data: Any = None) -> pd.Series:
     """Score each subject by the log of the posterior mean of its likelihood. Higher is better.
@@ -26,6 +28,9 @@ def log_predictive_density(fit: FitRecord, data: Any = None) -> pd.Series:
     The rows of one subject are scored together, and a subject of weight w counts w times, so
     the sum of the result is the score of the whole table. For follow-up beyond the last interval
     the last hazard continues, with a `DataWarning`. Sampling weights are scaled to a mean of 1.
+
+    Under an excess hazard, the score leaves out the population's survival, which is the same for
+    every model with these rates.
 
     With a frailty, the rows of a group are scored together, as those of a new group, and the
     result is indexed by group. So are WAIC, `compare`, `cross_validate` and `loo`.
@@ -81,8 +86,14 @@ def for_scoring(study: Study) -> Study:
 
 
 def with_clusters(scores: pd.DataFrame, units: Units) -> pd.DataFrame:
-    """Under robust intervals, each unit's scores gain its `cluster`, and have no `penalty`."""
+    """Under robust intervals, each unit's scores gain its `cluster`, and have no `penalty`.
+
+    Under an excess hazard they gain the population's rate at its deaths, on which they depend.
+    """
     study = units.study
+    if study.expected is not None:
+        rates = np.bincount(units.of_row, study.expected * study.event, len(units.labels))
+        scores = scores.assign(**{POPULATION_RATE: rates})
     if not study.schema.robust:
         return scores
     cluster = np.empty(len(units.labels), int)

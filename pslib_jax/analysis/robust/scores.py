@@ -2,7 +2,8 @@
 
 Row i has the *residual* r_ij in interval j: its event there, less the hazard that it met there. Its
 score in that interval's coefficients is w_i r_ij x_i. An event in a span of cumulative hazard H
-gives H / (exp(H) - 1), shared out as H is. With a frailty, these are averaged over its posterior.
+gives H / (exp(H) - 1), shared out as H is. Under an excess hazard a death gives the
+slope of model/excess.py. With a frailty, these are averaged over its posterior.
 
 Fitted residuals are too small, and for a cluster with a coefficient of its own they sum to 0. So
 the scores are taken at several draws from the posterior, not at its mean. Were the model right, the
@@ -25,10 +26,11 @@ from scipy.sparse import coo_array, csc_array, csr_array
 from pslib_jax._errors import holding
 from pslib_jax.analysis.robust.responses import Response, Vectors
 from pslib_jax.analysis.sampling.problem import PosedProblem
+from pslib_jax.analysis.terms.excess import is_held_as_span, span_law
 from pslib_jax.analysis.terms.kinds import columns_of
 from pslib_jax.data.blocks import in_blocks
 from pslib_jax.model.curves.intervals import exposure, interval_of, to_rates
-from pslib_jax.model.follow_up import FollowUp, SpanHazards, span_score
+from pslib_jax.model.follow_up import FollowUp, SpanHazards
 from pslib_jax.model.frailty import integrate_frailty
 
 MOST_SETS = 4096
@@ -69,7 +71,7 @@ class _Rows(NamedTuple):
 
     columns: np.ndarray  # (P, n)
     survived: np.ndarray  # (J, n), the hazard from entry to `lower`
-    spanned: np.ndarray  # (S,), the positions of those whose event lies in a span
+    spanned: np.ndarray  # (S,), the positions of those whose event is held as a span
     in_spans: np.ndarray  # (J, S), the hazard there
 
 
@@ -77,7 +79,7 @@ class _Frailties(NamedTuple):
     """For every row of the study, means over the posterior of its group's frailty u."""
 
     mean: np.ndarray  # of u
-    span_score: np.ndarray  # of `span_score`(u H), if the row has a span
+    span_score: np.ndarray  # of the law's `score`(u H), if the row has a span
 
 
 class ClusterScores:
@@ -96,6 +98,7 @@ class ClusterScores:
             merging = np.random.default_rng(_MERGING_SEED)
             self._sets = (merging.permutation(count) % MOST_SETS)[cluster]
             self._weights = study.weights * merging.choice([-1.0, 1.0], count)[cluster]
+        self._as_span = is_held_as_span(study)
         self._order = np.argsort(self._sets, kind="stable")
 
         cells, strata = len(study) * problem.num_intervals, len(study.schema.strata)
@@ -147,20 +150,23 @@ class ClusterScores:
             of_groups = draws.groups[:, draw].reshape(-1, profiles.shape[1])
             log_rates += profiles @ of_groups[study.stratum[rows]].T
         rates, lower, exit = to_rates(log_rates), study.lower[rows], study.exit[rows]
-        spanned = np.flatnonzero(lower < exit)
-        in_spans = exposure(lower[spanned], exit[spanned], edges) * rates[:, spanned]
+        spanned = np.flatnonzero(self._as_span[rows])
+        in_spans = exposure(lower[spanned], exit[spanned], edges)
+        instants = np.flatnonzero(lower[spanned] == exit[spanned])
+        in_spans[interval_of(exit[spanned[instants]], edges), instants] = 1
+        in_spans *= rates[:, spanned]
         return _Rows(columns, exposure(study.entry[rows], lower, edges) * rates, spanned, in_spans)
 
     def _residuals(self, rows: np.ndarray, own: _Rows, frailties: _Frailties | None) -> np.ndarray:
         """(J, n)."""
         study, hazards = self._problem.study, own.in_spans.sum(axis=0)
         if frailties is None:
-            residuals, of_spans = -own.survived, span_score(hazards)
+            residuals, of_spans = -own.survived, span_law(study, rows[own.spanned]).score(hazards)
         else:
             residuals = -own.survived * frailties.mean[rows]
             of_spans = frailties.span_score[rows[own.spanned]]
         residuals[:, own.spanned] += own.in_spans * (of_spans / np.where(hazards > 0, hazards, 1))
-        exact = np.flatnonzero(study.event[rows] & (study.lower[rows] == study.exit[rows]))
+        exact = np.flatnonzero(study.event[rows] & ~self._as_span[rows])
         residuals[interval_of(study.exit[rows[exact]], self._problem.edges), exact] += 1
         return residuals
 
@@ -176,16 +182,17 @@ class ClusterScores:
 
         parts = in_blocks(hazards, len(study), self._problem.num_intervals)
         survived, in_spans = (np.concatenate(it) for it in zip(*parts, strict=True))
-        spanned, group = study.lower < study.exit, study.group
+        spanned, group = self._as_span, study.group
+        law = span_law(study, spanned)
         events, survived = (
             np.bincount(group, study.weights * it, len(study.groups))[:, None]
             for it in (study.event & ~spanned, survived)
         )
-        spans = SpanHazards(in_spans[:, None], study.weights[spanned, None], group[spanned])
+        spans = SpanHazards(in_spans[:, None], study.weights[spanned, None], group[spanned], law)
         follow_up = FollowUp(events, survived, spans if spanned.any() else None)
         _, nodes, masses = integrate_frailty(follow_up, np.array([variance]))
         nodes, masses = nodes[..., 0], np.broadcast_to(masses, nodes.shape)[..., 0]
         span_scores = np.zeros(len(study))
         for node, mass in zip(nodes, masses, strict=True):
-            span_scores[spanned] += mass[spans.units] * span_score(node[spans.units] * in_spans)
+            span_scores[spanned] += mass[spans.units] * law.score(node[spans.units] * in_spans)
         return _Frailties((masses * nodes).sum(axis=0)[group], span_scores)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pslib_jax._errors import DataError
-from pslib_jax.analysis.assessment.plug_in import completed
+from pslib_jax.analysis.assessment.plug_in import completed, own_events
 from pslib_jax.analysis.assessment.scores import study_of
 from pslib_jax.analysis.prediction.bands import check_probability, summarise
 from pslib_jax.analysis.prediction.predictor import frailty_precision, thinned
@@ -56,6 +56,10 @@ def plot_kaplan_meier(
     shows the mean number of events, or the cumulative hazard, with the Nelson-Aalen estimate.
     Where subjects move between the groups of `by`, each curve is of those in its group at the time.
 
+    Under an excess hazard it shows the cumulative excess hazard of those at risk. In the estimate,
+    each death counts by the model's chance that it was not one of the population's. The two curves
+    agree if the model is right.
+
     Args:
         data: a table with the columns that the fit used. Default: the data that was fitted.
         by: a column of `data`, or a list of them, with at most 10 combinations of values, for a
@@ -83,6 +87,8 @@ class Check(NamedTuple):
 
 def choose_check(study: Study, groups: Mapping[str, np.ndarray]) -> Check:
     shape = shape_of(study)
+    if study.expected is not None:  # the axis and the page say "excess"
+        return Check("cumulative hazard", "attributed deaths", is_cumulative=True)
     if shape.is_recurrent:
         return Check("mean number of events", "Nelson-Aalen", is_cumulative=True)
     if shape.is_one_cause:
@@ -119,12 +125,18 @@ def draw_check(
     scale, check = axes.choose_time_scale(fit, time_scale), choose_check(study, groups)
     few = thinned(fit, lambda draws: draws[:MAX_DRAWS])
     frailties, exit = group_frailties(few, study), completed_exits(fit, study)
+    own = (
+        study.event
+        if study.expected is None
+        else own_events(study, *completed(fit, study), fit.edges)
+    )
     at_risk = ax is None if at_risk is None else at_risk
     ax, counted = axes.one_axes(ax), []
     for name, rows, group in groups_after(start, study, exit, groups):
         arguments = few, group, exit[rows], frailties, study.group[rows]
         if check.is_cumulative:
-            (grid, draws), observed = expected_hazard(*arguments), nelson_aalen(group, exit[rows])
+            grid, draws = expected_hazard(*arguments)
+            observed = nelson_aalen(group, exit[rows], own[rows])
         else:
             (grid, draws), observed = expected_survival(*arguments), kaplan_meier(group)
         colour = draw_pair(ax, grid, summarise(draws, level), observed, name, say)

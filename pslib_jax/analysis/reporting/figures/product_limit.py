@@ -118,10 +118,15 @@ def kaplan_meier(study: Study) -> tuple[np.ndarray, np.ndarray]:
     return estimate.times, estimate.survival
 
 
-def nelson_aalen(study: Study, exit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Times from 0, and the mean number of recurrent events by each, if the rows end at `exit`."""
+def nelson_aalen(
+    study: Study, exit: np.ndarray, own: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Times from 0, and the mean number of recurrent events by each, if the rows end at `exit`.
+
+    `own` (rows,) says how much each event counts, if not wholly.
+    """
     times, place = np.unique(exit, return_inverse=True)
-    events = np.bincount(place, study.weights * study.event)
+    events = np.bincount(place, study.weights * (study.event if own is None else own))
     left = np.append(0, np.cumsum(np.bincount(place, study.weights))[:-1])
     at_risk = np.maximum(_joined(study, times) - left, events)
     return np.append(0, times), np.append(0, np.cumsum(events / np.maximum(at_risk, _TINY)))

@@ -13,6 +13,7 @@ from pslib_jax.analysis.record import FitRecord
 from pslib_jax.analysis.reporting.figures import aalen_johansen, checks, kaplan_meier
 from pslib_jax.analysis.reporting.page.arms import Arms
 from pslib_jax.analysis.reporting.page.draft import Draft
+from pslib_jax.analysis.terms.excess import qualified
 from pslib_jax.data.study.subjects.counts import count
 from pslib_jax.data.study.subjects.shape import shape_of
 
@@ -26,7 +27,7 @@ def add_checks(draft: Draft) -> None:
     start = kaplan_meier.steady_start(aalen_johansen.all_causes(studies), groups)
     if not draft.has_causes:
         check = kaplan_meier.choose_check(draft.study, groups)
-        quantity, estimator = check.quantity, check.estimator
+        quantity, estimator = qualified(draft.study.schema, check.quantity), check.estimator
         draw: Any = partial(kaplan_meier.draw_check, draft.first, draft.study)
     else:
         quantity, estimator = "cumulative incidence of each cause", "Aalen-Johansen"
@@ -43,6 +44,11 @@ def add_checks(draft: Draft) -> None:
 def _about_check(draft: Draft, groups: Arms, start: float) -> Iterator[str]:
     shape = shape_of(draft.study)
     yield "The band leaves out the noise of that estimate."
+    if draft.study.expected is not None:
+        yield (
+            "It is Nelson and Aalen's, with each death counted by the model's chance that it was "
+            "not one of the population's. So it shows less of any misfit where the excess is small."
+        )
     if start:
         yield (
             f"Both start at {draft.say.time(float(f'{start:.4g}'))}, since too few were at risk "
@@ -69,6 +75,12 @@ def _about_check(draft: Draft, groups: Arms, start: float) -> Iterator[str]:
 
 
 def _calibration(draft: Draft, fit: FitRecord) -> None:
+    if fit._study.expected is not None:
+        draft.page.paragraph(
+            "Calibration is not shown. The model predicts net survival, and the deaths that were "
+            "seen include the population's."
+        )
+        return
     if reasons := caveats.of_forecasts(fit):
         draft.leave_out("Calibration is not shown.", reasons)
         return

@@ -132,7 +132,9 @@ def _doubt(study: Study) -> str | None:
 
 def _obstacle(study: Study) -> str | None:
     """Why there is no partial likelihood, and what to do."""
-    if study.schema.frailty is not None:
+    if study.expected is not None:  # it would compare the deaths of every cause
+        cause, remedy = "expected_col", "Use random effects or a frailty in place of the strata"
+    elif study.schema.frailty is not None:
         cause, remedy = "a frailty", f"Give cluster_col={study.schema.frailty!r} in its place"
     elif study.schema.lower_col is not None:
         cause, remedy = "lower_col", "Leave lower_col out, and give each event its best time"

@@ -19,6 +19,7 @@ from pslib_jax.analysis.reporting.hazard_ratios import (
     with_probabilities,
 )
 from pslib_jax.analysis.reporting.wording import Wording, rounded
+from pslib_jax.analysis.terms.excess import qualified
 from pslib_jax.data.messages import show
 
 TITLE = "Piecewise exponential model with time-varying effects"
@@ -94,6 +95,7 @@ def _ratios(fit: FitRecord, level: float) -> tuple[str, pd.DataFrame]:
     table = pd.DataFrame(cells, effect_titles(effects, fit.names, Wording(fit)), ratios.columns)
     kind = "robust" if fit._study.schema.robust else "credible"
     caption = f"Hazard ratios, averaged over follow-up, with {100 * level:g}% {kind} intervals."
+    caption = qualified(fit._study.schema, caption)
     if fit._study.schema.smooths:
         caption += " For a smooth this is the linear part alone; plot the fit to see all of it."
     if len(fit._study) * fit.mean.size <= QUICK and len(fit.names) <= MAX_TERMS:

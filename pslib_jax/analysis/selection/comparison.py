@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pslib_jax._errors import DataError
-from pslib_jax.analysis.assessment.scores import losses, score_subjects, study_of
+from pslib_jax.analysis.assessment.scores import POPULATION_RATE, losses, score_subjects, study_of
 from pslib_jax.analysis.result import Fit
 from pslib_jax.analysis.robust.wording import require_posterior
 from pslib_jax.data.columns.table import Table
@@ -140,6 +140,12 @@ def _align(scores: pd.DataFrame, first: pd.DataFrame) -> pd.DataFrame:
             f"The models were scored on different subjects or weights ({len(first)} and "
             f"{len(scores)} subjects). Give them the same rows: drop incomplete rows beforehand. "
             "A frailty makes cross_validate score by group; to weigh one, compare the fits."
+        )
+    if not np.allclose(scores.get(POPULATION_RATE, 0), first.get(POPULATION_RATE, 0), atol=0):
+        raise DataError(
+            "The models have different population rates, or only some have an expected_col. An "
+            "excess hazard's scores leave out the population's survival, so they can be compared "
+            "only under the same rates. Refit with one expected_col."
         )
     return scores
 

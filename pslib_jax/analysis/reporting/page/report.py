@@ -31,6 +31,7 @@ from pslib_jax.analysis.reporting.page.sensitivity import add_sensitivity
 from pslib_jax.analysis.reporting.printing import all_warnings
 from pslib_jax.analysis.reporting.standardized import read_settings
 from pslib_jax.analysis.reporting.wording import Labels, Wording
+from pslib_jax.analysis.terms.excess import qualified
 from pslib_jax.data.study.study import Study
 from pslib_jax.data.study.subjects.shape import shape_of
 
@@ -79,7 +80,7 @@ def report(
         draft = Draft(page, say, fits, level, at, grid, times is not None, arms)
         parts = list(_parts(draft, splits))
         for heading, add in with_progress(parts, len(parts), "reporting"):
-            page.heading(heading)
+            page.heading(qualified(say.schema, heading))
             add(draft)
     page.warnings(dict.fromkeys([*_by_cause(fits, say, all_warnings), *raised]), place=0)
     target.write_text(page.html(title), encoding="utf-8", errors="backslashreplace")

@@ -19,6 +19,7 @@ from pslib_jax.analysis.prediction.rates import BATCH_ELEMENTS, Batch, Rates
 from pslib_jax.analysis.prediction.tight.groups import ROWS_A_COLUMN, group_totals
 from pslib_jax.analysis.prediction.tight.moments import LEAST_DRAWS, Moments
 from pslib_jax.analysis.record import FitRecord
+from pslib_jax.analysis.terms.excess import is_held_as_span, span_law
 from pslib_jax.data.study.study import Study
 from pslib_jax.model.curves.intervals import interval_of
 from pslib_jax.model.follow_up import (
@@ -27,7 +28,6 @@ from pslib_jax.model.follow_up import (
     SpanHazards,
     Spells,
     row_terms,
-    span_score,
 )
 from pslib_jax.model.frailty import Gamma, integrate_frailty
 from pslib_jax.model.unit_likelihood import log_likelihood_by_unit
@@ -85,7 +85,7 @@ class FittedUnits(Units):
 
     def __init__(self, fit: FitRecord, study: Study, approximate_groups: bool = True) -> None:
         super().__init__(study)
-        self.fit = fit
+        self.fit, self._as_span = fit, is_held_as_span(study)
         self._order = np.argsort(self.of_row, kind="stable")
         self._sizes = np.bincount(self.of_row, minlength=len(self.labels))
         self._firsts = self._sizes.cumsum() - self._sizes
@@ -152,7 +152,7 @@ class FittedUnits(Units):
 
     def _draws(self, block: np.ndarray) -> list[slice]:
         rows, _ = self._rows(block)
-        held = int(np.sum(self.study.lower[rows] < self.study.exit[rows]))
+        held = int(self._as_span[rows].sum())
         if held and frailty_precision(self.fit) is not None:
             held += QUADRATURE_ELEMENTS * len(block)
         return blocks.split(len(self.fit.paths), held, SPAN_ELEMENTS)
@@ -160,7 +160,7 @@ class FittedUnits(Units):
     def _follow_up(self, block: np.ndarray, draws: slice) -> tuple[np.ndarray, FollowUp]:
         """(units, draws) the summed log hazards at the exact events, and the `FollowUp`."""
         study, (rows, units) = self.study, self._rows(block)
-        shares, spanned = self._shares[rows], study.lower[rows] < study.exit[rows]
+        shares, spanned = self._shares[rows], self._as_span[rows]
         exact = shares * (study.event[rows] & ~spanned)
         at_events, survived = np.zeros((2, len(block), draws.stop - draws.start))
         span_hazards = []
@@ -178,12 +178,14 @@ class FittedUnits(Units):
             own = left[part]
             _add_to_units(at_events, units[own], exact[own], terms.log_hazard_at_exit)
             _add_to_units(survived, units[own], shares[own], terms.survived)
-            span_hazards.append(terms.span_hazards)
+            span_hazards.append(_held_hazards(terms, study, rows[own], spanned[own]))
         events = np.bincount(units, exact, len(block))[:, None]
         if not spanned.any():
             return at_events, FollowUp(events, survived, None)
         hazards = np.concatenate(span_hazards, dtype=float)
-        spans = SpanHazards(hazards, shares[spanned, None], units[spanned])
+        spans = SpanHazards(
+            hazards, shares[spanned, None], units[spanned], span_law(study, rows[spanned])
+        )
         return at_events, FollowUp(events, survived, spans)
 
     def _terms(self, rows: np.ndarray, draws: slice) -> Iterator[tuple[slice, RowTerms]]:
@@ -224,20 +226,32 @@ def row_frailties(fit: FitRecord, study: Study) -> np.ndarray:
 def expected_events(fit: FitRecord, study: Study) -> np.ndarray:
     """(rows,) the cumulative hazard at the posterior mean, with any fitted frailty.
 
-    An event in a span is averaged over the span.
+    An event in a span is averaged over the span. Under an excess hazard, the chance that a death
+    was one of the population's is added.
     """
     mean = at_mean(fit)
-    frailty = row_frailties(mean, study)
+    frailty, as_span = row_frailties(mean, study), is_held_as_span(study)
 
     def of_rows(block: slice) -> Array:
         rows = np.arange(block.start, block.stop)
-        _, before, within = terms_of_rows(mean, study, rows)
-        total, spans = before[:, 0] * frailty[rows], study.lower[rows] < study.exit[rows]
-        total[spans] += 1 - span_score(within[:, 0] * frailty[rows][spans])
+        terms, spans = terms_of_rows(mean, study, rows), as_span[rows]
+        total = terms.survived[:, 0] * frailty[rows]
+        within = _held_hazards(terms, study, rows, spans)[:, 0] * frailty[rows][spans]
+        total[spans] += 1 - span_law(study, rows[spans]).score(within)
         return total
 
     parts = blocks.split(len(study), len(fit.mean))
     return np.concatenate(blocks.map_with_progress(of_rows, parts, "residuals"))
+
+
+def _held_hazards(terms: RowTerms, study: Study, rows: np.ndarray, as_span: np.ndarray) -> Array:
+    """(S, draws) for the rows that are held as spans. An instant has the hazard at its exit."""
+    has_length = (study.lower[rows] < study.exit[rows])[as_span]
+    if has_length.all():
+        return terms.span_hazards
+    hazards = np.exp(terms.log_hazard_at_exit[as_span], dtype=float)
+    hazards[has_length] = terms.span_hazards
+    return hazards
 
 
 def _spells(study: Study, rows: np.ndarray) -> Spells:

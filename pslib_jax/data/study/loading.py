@@ -21,6 +21,7 @@ from pslib_jax.data.outcomes.clocks.timekeeping import learn_clock
 from pslib_jax.data.outcomes.doubts import doubt
 from pslib_jax.data.outcomes.events import learn_coding
 from pslib_jax.data.outcomes.follow_up import Outcomes, read_outcomes
+from pslib_jax.data.outcomes.population_rates import doubt_rates
 from pslib_jax.data.outcomes.roles import ROLES, Roles
 from pslib_jax.data.outcomes.times import unit_name
 from pslib_jax.data.outcomes.weights import settle_weights
@@ -85,6 +86,7 @@ def _load(data: Any, options: TableOptions, exact: bool, has_histories: bool) ->
     if len(rows) < len(table):
         inputs = {key: _subset(values, rows) for key, values in inputs.items()}
     doubt(table, outcomes, roles, named, is_pooled)
+    doubt_rates(table, rows, outcomes, roles)
     if formula is None:
         known = {roles.duration_col: outcomes.exit}
         if roles.event_col is not None:
@@ -157,6 +159,11 @@ def _read_covariates(table: Table, roles: Roles, formula: str | None) -> tuple[P
             raise DataError(
                 f"The formula uses {show(name)}, which is the outcome ({role}). Remove it: every "
                 "effect can already change over time."
+            )
+        if role == "expected_col":
+            raise DataError(
+                f"The formula uses {show(name)} (expected_col), which is taken at the exit and so "
+                "gives the outcome away. Remove it, and use the age on entry and the sex instead."
             )
         column = table.column(name)
         inputs[name, levelled] = as_levels(column) if levelled else as_covariate(table, column)

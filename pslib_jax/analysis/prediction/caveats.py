@@ -9,15 +9,19 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from pslib_jax._errors import warn
-from pslib_jax.analysis.prediction.units import expected_events
+from pslib_jax._errors import DataError, warn
+from pslib_jax.analysis.imputation.tables import mean_over_tables
+from pslib_jax.analysis.prediction.predictor import at_mean
+from pslib_jax.analysis.prediction.units import expected_events, row_frailties, terms_of_rows
 from pslib_jax.analysis.record import FitRecord
 from pslib_jax.data.messages import listing, show
 from pslib_jax.data.study.study import Study
 from pslib_jax.data.study.subjects.shape import copies_of, shape_of
+from pslib_jax.model.curves.hazards import mean_decay
 
 BEYOND_CHANCE = 2.5  # standard deviations, of a bound that errs on the high side
-SHARE_THAT_MATTERS = 0.05  # of the first events
+SHARE_THAT_MATTERS = 0.05  # of the first events, or of all
+MOST_SPANS = 2000  # that are looked at, to see how many events one holds
 
 Fits = FitRecord | Sequence[FitRecord]
 """One fit, or those of all the competing causes."""
@@ -50,7 +54,8 @@ def of_survival(fits: Fits) -> list[str]:
     if shape.is_recurrent and shape.is_unlinked:
         texts.append(
             "Rows start where others end in an event, as if events recur, but there is no id_col. "
-            f"So survival from this fit may not be the chance of having had no event. {_NAME_THEM}"
+            f"So survival from this fit may not be the chance of having had no event. "
+            f"{_NAME_THEM} {_COUNT_THEM}"
         )
     if shape.is_order_unknown and study.schema.frailty is None:
         texts.append(
@@ -69,14 +74,69 @@ def of_survival(fits: Fits) -> list[str]:
             f"Events recur, and there are {abs(ratio - 1):.0%} {'fewer' if ratio < 1 else 'more'} "
             "first events than the hazard of all events implies. So survival from this fit is not "
             f"the chance of having had no event. For that, give {remedy}."
+            + f" {_COUNT_THEM}"
+            * shape.is_recurrent
+        )
+    return texts
+
+
+def of_event_counts(fit: FitRecord, has_band: bool = True) -> list[str]:
+    """For the expected number of events, which is the integral of their rate.
+
+    Raises:
+        DataError: if the clock starts again after each event.
+    """
+    study, texts = fit._study, []
+    shape = shape_of(study)
+    if shape.are_successive:
+        raise DataError(
+            "An event count needs one clock for all of a subject's events, but these rows are the "
+            "times between events, each from 0. Their cumulative hazard is not a mean count. Fit "
+            "(start, stop] rows on the time since entry, with entry_col and id_col."
+        )
+    if not shape.is_recurrent:
+        texts.append(
+            "No subject is seen at risk after an event, so this count is only the cumulative "
+            "hazard. If the event happens at most once, its expected number is the risk, 1 - "
+            "survival. If it recurs, fit (start, stop] rows with entry_col and id_col."
+        )
+    if shape.is_one_cause:
+        texts.append(
+            "This is the fit of one cause among competing risks. Its event count is that of "
+            "subjects whom no other cause removes, so it overstates the events that happen. To "
+            "allow for an event that ends follow-up, such as death, use fit_multistate."
+        )
+    if names := shape.follow_events:
+        texts.append(
+            f"{listing(names, 20)} change{'s' * (len(names) == 1)} only after an event, as the "
+            "number of earlier events does, but the count holds each covariate and stratum fixed. "
+            "So it is not the mean number of events. For that, fit a model without "
+            f"{'it' if len(names) == 1 else 'them'}, and with cluster_col or frailty."
+        )
+    if shape.is_recurrent and (unseen := mean_over_tables(fit, _unseen_share)) > SHARE_THAT_MATTERS:
+        remedy = "leave out lower_col and " * (study.schema.lower_col is not None)
+        texts.append(
+            "The table shows at most one event in a step of its clock, or in a span. The count "
+            f"includes the further ones that the fitted rate implies, which are {unseen:.0%} more. "
+            f"To count only the events that such a table shows, {remedy}fit with resolution=0."
+        )
+    if has_band and _takes_events_as_independent(study) and _first_event_ratio(fit) < 1:
+        texts.append(
+            "Some subjects have more events than chance explains, but the fit takes a subject's "
+            "events as independent. So the interval of the count is too narrow. Give the column "
+            "of the subjects as cluster_col or as frailty."
         )
     return texts
 
 
 def of_average(fits: Fits, given: Collection[str] = ()) -> list[str]:
     """For a curve averaged over the fitted subjects, with the columns in `given` set."""
-    study = _as_list(fits)[0]._study
-    texts = of_survival(fits) + of_held_columns(study, given)
+    return of_survival(fits) + of_fitted_subjects(_as_list(fits)[0]._study, given)
+
+
+def of_fitted_subjects(study: Study, given: Collection[str]) -> list[str]:
+    """Those of `of_average` that the rows alone decide."""
+    texts = of_held_columns(study, given)
     if shape_of(study).is_unlinked:
         texts.append(
             f"{_no_id(study)} Rows that start where others end were left out of the average, which "
@@ -91,7 +151,7 @@ def of_held_columns(study: Study, given: Collection[str]) -> list[str]:
         return []
     return [
         f"{_changes(held)}, but the average holds each subject at its values on entry. So it is "
-        "not the survival of the cohort. For that, fit a model of the values on entry alone. For a "
+        "not the curve of the cohort. For that, fit a model of the values on entry alone. For a "
         "given course of values, use predict_survival_along. To hold them fixed on purpose, set "
         "them with at, or pass one row for each subject as data."
     ]
@@ -147,6 +207,7 @@ def of_leaving_out(study: Study) -> list[str]:
 
 
 _NAME_THEM = "Name the column of the subjects with id_col (--id)."
+_COUNT_THEM = "For the expected number of events, use predict_event_count."
 
 
 def _no_id(study: Study) -> str:
@@ -181,12 +242,36 @@ def _first_event_ratio(fit: FitRecord) -> float:
     if shape.until_first_event.all():
         return 1.0
     if fit not in _first_events:
-        study, first = fit._study, shape.until_first_event
-        due = study.weights * expected_events(fit, study)
-        seen, expected = study.weights[first] @ study.event[first], due[first].sum()
-        # A Poisson count's variance, given the total of all events, which the fit matches.
-        variance = (due * study.weights / copies_of(study))[first].sum()
-        variance *= 1 - expected / due.sum()
+        seen, expected, variance = mean_over_tables(fit, _first_event_totals)
         least = max(BEYOND_CHANCE * np.sqrt(variance), SHARE_THAT_MATTERS * expected)
         _first_events[fit] = float(seen / expected) if abs(seen - expected) > least else 1.0
     return _first_events[fit]
+
+
+def _first_event_totals(fit: FitRecord) -> np.ndarray:
+    """(3,) the first events seen, those expected, and the variance of their difference."""
+    study, first = fit._study, shape_of(fit._study).until_first_event
+    due = study.weights * expected_events(fit, study)
+    seen, expected = study.weights[first] @ study.event[first], due[first].sum()
+    # A Poisson count's variance, given the total of all events, which the fit matches.
+    variance = (due * study.weights / copies_of(study))[first].sum()
+    return np.array([seen, expected, variance * (1 - expected / due.sum())])
+
+
+def _takes_events_as_independent(study: Study) -> bool:
+    return not study.schema.robust and study.schema.frailty is None
+
+
+def _unseen_share(fit: FitRecord) -> float:
+    """For each event in the table, how many more its span is expected to hold.
+
+    A span with the cumulative hazard H that has any event has H / (1 - exp(-H)) of them.
+    """
+    study = fit._study
+    spans = np.flatnonzero(study.lower < study.exit)
+    if not len(spans):
+        return 0.0
+    mean, some = at_mean(fit), spans[:: len(spans) // MOST_SPANS + 1]
+    hazards = terms_of_rows(mean, study, some).span_hazards[:, 0] * row_frailties(mean, study)[some]
+    further = np.average(1 / mean_decay(hazards) - 1, weights=study.weights[some])
+    return float(further * study.weights[spans].sum() / (study.weights @ study.event))

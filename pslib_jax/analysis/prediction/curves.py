@@ -1,13 +1,23 @@
-"""Predicted curves over time: survival, hazard and cumulative hazard."""
+"""Predicted curves over time: survival, hazard, cumulative hazard and the count of events."""
 
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from pslib_jax.analysis.prediction.caveats import check_survival
-from pslib_jax.analysis.prediction.evaluation import curve_frame, noting_start, predict
-from pslib_jax.analysis.prediction.queries import read_query
+from pslib_jax.analysis.prediction.caveats import check_survival, of_event_counts, raise_all
+from pslib_jax.analysis.prediction.evaluation import (
+    Curve,
+    curve_frame,
+    evaluate,
+    noting_start,
+    plan,
+    predict,
+)
+from pslib_jax.analysis.prediction.queries import Query, read_query
 from pslib_jax.analysis.record import FitRecord
+from pslib_jax.model.curves.hazards import Hazards
 
 
 def predict_survival_function(
@@ -28,6 +38,7 @@ def predict_survival_function(
 
     Each row of `X` is a subject whose covariates stay as they are. Where events recur, survival is
     the chance of having had none; a `DataWarning` says so if the first events contradict it.
+    `predict_event_count` gives their expected number.
 
     Args:
         X: the covariates, a row for each subject: a frame or the path of a table. Columns are
@@ -80,10 +91,72 @@ def predict_cumulative_hazard(
 ) -> pd.DataFrame:
     """Predict the integral of the hazard up to each time, as a posterior mean.
 
-    Where events recur, it is their expected number, unless a frailty is averaged over: then give
-    `frailty=1` for that. The arguments and the result are as for `predict_survival_function`.
+    Where a frailty is averaged over, it is minus the log of the mean survival. For the expected
+    number of recurrent events, use `predict_event_count`. The arguments and the result are as for
+    `predict_survival_function`.
     """
     return _curve(fit, "cumulative_hazard", X, times, conditional_after, level, num_draws, frailty)
+
+
+def predict_event_count(
+    fit: FitRecord,
+    X: Any,
+    times: Any = None,
+    level: float | None = None,
+    *,
+    conditional_after: Any = None,
+    num_draws: int | None = None,
+    frailty: Any = None,
+) -> pd.DataFrame:
+    """Predict the expected number of recurrent events up to each time, as a posterior mean.
+
+    The count is E[w] H(t), where H is the cumulative hazard at a frailty w of 1. It is that of a
+    subject who stays at risk, and whose covariates stay as they are. An event that ends the risk,
+    such as death, makes the real count lower; `fit_multistate` can allow for one.
+
+    Args:
+        X, times, num_draws, frailty: as for `predict_survival_function`.
+        level: the probability inside a pointwise band for the mean count, such as 0.95. One
+            subject's count varies far more. Default: no band.
+        conditional_after: count only the events after this time, whatever happened before it.
+            `times` then count from that moment.
+
+    Returns:
+        A frame of times x subjects, whose columns are the index of `X`. With a `level` it holds
+        three such frames: `result["estimate"]`, `result["lower"]` and `result["upper"]`.
+
+    Raises:
+        DataError: if the rows are the times between events, each from 0.
+
+    Warns:
+        DataWarning: if events do not recur, or a covariate follows a subject's earlier events.
+
+    Example:
+        fit = ps.fit(rows, "stop", "event", entry_col="start", id_col="id", cluster_col="id")
+        fit.predict_event_count(pd.DataFrame({"arm": [0, 1]}), [1, 2], level=0.95)
+    """
+    doubts = of_event_counts(fit, has_band=level is not None)
+    query, labels = read_query(fit, X, conditional_after, frailty, num_draws)
+    # Having events removes nobody, so the passing of time says nothing of the frailty.
+    query = replace(query, enrolled=np.full(len(query.rows), np.inf))
+    grid = query.times(times)
+    values = _event_counts(query, grid, level)
+    query.warn_beyond(grid)
+    query.warn_unfollowed(grid)
+    raise_all(doubts)
+    return noting_start(curve_frame(values, grid, labels), query)
+
+
+def _event_counts(query: Query, times: np.ndarray, level: float | None) -> np.ndarray:
+    if query.frailty is None:
+        return predict(query, "cumulative_hazard", times, level)
+
+    def at_mean_frailty(subjects: np.ndarray) -> Curve:
+        own = query.hazards(subjects)
+        rates = own.rates if own.frailty is None else own.rates * own.frailty.mean
+        return Hazards(rates, own.edges, own.alive, own.zero).cumulative_hazard
+
+    return evaluate(plan(query, "hazard")._replace(make_curve=at_mean_frailty), times, level)
 
 
 def _curve(

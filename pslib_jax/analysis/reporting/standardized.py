@@ -9,21 +9,22 @@ import numpy as np
 import pandas as pd
 
 from pslib_jax._errors import DataError
+from pslib_jax.analysis.imputation.tables import is_pooled, shares_of_tables, studies_of
 from pslib_jax.analysis.prediction import caveats
 from pslib_jax.analysis.prediction.bands import BAND_NAMES, check_probability, summarise
 from pslib_jax.analysis.prediction.evaluation import noting_start
 from pslib_jax.analysis.prediction.incidence import joint_edges
 from pslib_jax.analysis.prediction.queries import Query, once_each, read_draws
 from pslib_jax.analysis.prediction.sweeps.averages import average_each
-from pslib_jax.analysis.prediction.sweeps.curves import Measure
+from pslib_jax.analysis.prediction.sweeps.curves import EVENT_COUNT, Measure
 from pslib_jax.analysis.record import FitRecord
-from pslib_jax.analysis.reporting.population import fitted_population, given_population
+from pslib_jax.analysis.reporting.population import Population, fitted_population, given_population
 from pslib_jax.data.messages import listing, show
 from pslib_jax.data.study.schema import Schema
 from pslib_jax.data.study.study import Covariates
 from pslib_jax.data.study.support.values import warn_unseen
 
-QUANTITIES = ("survival", "risk", "restricted_mean")
+QUANTITIES = ("survival", "risk", "restricted_mean", EVENT_COUNT)
 CONTRASTS = {"difference": np.subtract, "ratio": np.divide}
 
 
@@ -59,11 +60,13 @@ def standardize(
 
     Args:
         data: the population's covariates. Default: the fitted subjects. The fit's weights apply,
-            and a subject with several rows counts once, as it was on entry.
+            and a subject with several rows counts once, as it was on entry. After `fit_imputed`,
+            each draw is averaged over the table that it was fitted to.
         at: a value or a list of values for each of some columns, as in `{"arm": [0, 1]}`. Several
             columns give every combination. Default: the population as it is.
         times: a time or a list of times. Default: the interval ends.
-        quantity: "survival", "risk" (1 - survival) or "restricted_mean" (up to each time).
+        quantity: "survival", "risk" (1 - survival), "restricted_mean" (up to each time) or, where
+            events recur, "event_count" (their mean number, as in `predict_event_count`).
         contrast: "difference" or "ratio", of each later value of `at` against the first.
         level: the probability inside the credible intervals.
         num_draws: use only this many of the paths, for speed. Default: all.
@@ -138,28 +141,43 @@ def averages(
 ) -> Averages:
     """The draws behind `averaged_table`."""
     study, edges, draws = fits[0]._study, joint_edges(fits), read_draws(num_draws)
-    if data is None:
-        under, weights, over = fitted_population(study)
-        doubts = caveats.of_average(fits, settings[0])
-    else:
-        under, weights, over = given_population(study, data, settings[0])
-        doubts = caveats.of_survival(fits)
+    is_count = measure.quantity == EVENT_COUNT
+    doubts = caveats.of_event_counts(fits[0]) if is_count else caveats.of_survival(fits)
     query = Query.of(fits[0], study.at(slice(1)), draws=draws)
     grid = query.times(times, edges=edges)[int(times is None) :]
 
-    def checked(setting: dict[str, Any]) -> Covariates:
-        rows = under(setting)
-        if setting or data is not None:
-            warn_unseen(study, rows)
-        Query.of(fits[0], rows).warn_unfollowed(grid, edges)
-        return rows
+    def average(own: Sequence[FitRecord], population: Population, used: slice) -> np.ndarray:
+        def checked(setting: dict[str, Any]) -> Covariates:
+            rows = population.under(setting)
+            if own[0]._study is study:  # one imputed table speaks for them all
+                if setting or data is not None:
+                    warn_unseen(study, rows)
+                Query.of(own[0], rows).warn_unfollowed(grid, edges)
+            return rows
 
-    populations = [partial(checked, setting) for setting in settings]
-    with once_each():
-        values = average_each(fits, measure, populations, weights, grid, draws)
+        populations = [partial(checked, setting) for setting in settings]
+        return average_each(own, measure, populations, population.weights, grid, used)
+
+    if data is not None:
+        population = given_population(study, data, settings[0])
+        with once_each():
+            values = average(fits, population, draws)
+    else:
+        doubts += caveats.of_fitted_subjects(study, settings[0])
+        values = np.empty((len(settings), len(grid), query.num_draws))
+        with once_each():
+            for every, share in shares_of_tables(fits[0]):
+                if len(places := every[every < query.num_draws]):
+                    population = fitted_population(share._study)
+                    own = [share, *fits[1:]]  # competing causes have only one table
+                    values[..., places] = average(own, population, slice(len(places)))
     query.warn_beyond(grid, edges)
     caveats.raise_all(doubts)
-    return Averages(grid, values, query, over)
+    return Averages(grid, values, query, population.over + _in_tables(fits[0], data))
+
+
+def _in_tables(fit: FitRecord, data: Any) -> str:
+    return f", in {len(studies_of(fit))} imputed tables" * (data is None and is_pooled(fit))
 
 
 def read_settings(

@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from pslib_jax._errors import DataError
+from pslib_jax.analysis.imputation.tables import studies_of
 from pslib_jax.analysis.prediction.bands import BAND_NAMES
 from pslib_jax.analysis.prediction.predictor import first_entry
 from pslib_jax.analysis.prediction.queries import read_times
@@ -29,16 +30,24 @@ MAX_DRAWS, AVERAGED_POINTS = 500, 30
 
 
 class Canvas:
-    """Where curves of a probability go. The figure is made only once the curves are known."""
+    """Where curves of a probability or a count go. The figure is made once the curves are known."""
 
     def __init__(
-        self, fit: FitRecord, say: Wording, grid: np.ndarray, time_scale: str, ax: Any, at_risk: Any
+        self,
+        fit: FitRecord,
+        say: Wording,
+        grid: np.ndarray,
+        time_scale: str,
+        ax: Any,
+        at_risk: Any,
+        is_count: bool = False,
     ) -> None:
         from pslib_jax.analysis.reporting.figures import axes
 
         self.fit, self.say, self.grid, self.ax, self.axes = fit, say, grid, ax, axes
         self.scale = axes.choose_time_scale(fit, time_scale)
         self.at_risk = ax is None if at_risk is None else at_risk
+        self.is_count = is_count
 
     def profiles(self, X: Any, predict: Callable[[], pd.DataFrame], quantity: str) -> Axes:
         """A curve for each row of `X`."""
@@ -60,7 +69,7 @@ class Canvas:
         names = [self.say.setting(setting) for setting in settings]
         colours = [line.get_color() for line in self._draw(curves, names)]
         members = [rows_with(study, it) & self._counted for it in settings if self.at_risk]
-        if members and all(rows.any() for rows in members):
+        if members and all(rows.any() for rows in members) and not self._are_imputed(settings):
             return self.finish(
                 quantity, list(zip(names, map(study.take, members), colours, strict=True))
             )
@@ -72,13 +81,21 @@ class Canvas:
         if self.at_risk and not groups:
             study = self.fit._study
             groups = [("", study if self._counted.all() else study.take(self._counted), "black")]
-        finish(self.ax, self.say, self.scale, span, quantity, groups, start)
+        finish(self.ax, self.say, self.scale, span, quantity, groups, start, not self.is_count)
         return self.ax
+
+    def _are_imputed(self, settings: list[dict[str, Any]]) -> bool:
+        """Whether the tables of a pooled fit disagree on who has these values."""
+        first, *others = studies_of(self.fit)
+        pairs = (
+            (rows_with(first, it), rows_with(other, it)) for other in others for it in settings
+        )
+        return not all(np.array_equal(*pair) for pair in pairs)
 
     @property
     def _counted(self) -> np.ndarray:
-        """The rows at risk of what these curves show: where events recur, of a first event."""
-        return shape_of(self.fit._study).until_first_event
+        """The rows at risk of what these curves show: for a probability, of a first event."""
+        return shape_of(self.fit._study).until_first_event | self.is_count
 
     def _draw(self, curves: np.ndarray, names: list[str], title: Any = None) -> list[Any]:
         self.ax = self.axes.one_axes(self.ax)

@@ -7,7 +7,8 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from pslib_jax._errors import DataError
-from pslib_jax.analysis.prediction.curves import predict_survival_function
+from pslib_jax.analysis.prediction.curves import predict_event_count, predict_survival_function
+from pslib_jax.analysis.prediction.sweeps.curves import EVENT_COUNT
 from pslib_jax.analysis.record import FitRecord
 from pslib_jax.analysis.reporting.figures.canvas import (
     AVERAGED_POINTS,
@@ -20,6 +21,12 @@ from pslib_jax.analysis.reporting.wording import Labels, Wording
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+AXIS_LABELS = {
+    "survival": "survival probability",
+    "risk": "risk",
+    EVENT_COUNT: "mean number of events",
+}
 
 
 def plot_survival(
@@ -75,14 +82,24 @@ def plot_standardized(
 
     Args:
         data, at, level: as for `standardize`, with at most 10 combinations of values.
-        quantity: "survival", or "risk" for curves that rise from 0.
+        quantity: "survival", "risk" for curves that rise from 0, or "event_count".
         times, ax, at_risk: as for `plot_survival`.
         time_scale, labels, time_unit: as for `plot`.
     """
-    if quantity not in ("survival", "risk"):
-        raise DataError(f'quantity must be "survival" or "risk"; got {quantity!r}.')
+    if quantity not in list(AXIS_LABELS):
+        raise DataError(
+            f'quantity must be "survival" or "risk", or "event_count"; got {quantity!r}.'
+        )
     grid = time_grid(fit, times, fit.edges, AVERAGED_POINTS)
-    arguments = fit, data, at, grid, quantity, None, level
-    canvas = Canvas(fit, Wording(fit, labels, time_unit), grid, time_scale, ax, at_risk)
-    name = "survival probability" if quantity == "survival" else "risk"
-    return canvas.settings(at, partial(standardize, *arguments, num_draws=MAX_DRAWS), name)
+    tabulate = partial(standardize, fit, data, at, grid, quantity, None, level, num_draws=MAX_DRAWS)
+    say = Wording(fit, labels, time_unit)
+    canvas = Canvas(fit, say, grid, time_scale, ax, at_risk, is_count=quantity == EVENT_COUNT)
+    return canvas.settings(at, tabulate, AXIS_LABELS[quantity])
+
+
+def plot_event_count(fit: FitRecord, X: Any, *, level: float | None, frailty: Any) -> Axes:
+    """The curves of `predict_event_count` for a few profiles, as the command draws them."""
+    grid = time_grid(fit, None, fit.edges)
+    predict = partial(predict_event_count, fit, X, grid, level, frailty=frailty)
+    canvas = Canvas(fit, Wording(fit), grid, "linear", None, None, is_count=True)
+    return canvas.profiles(X, predict, AXIS_LABELS[EVENT_COUNT])

@@ -38,6 +38,7 @@ class Shape:
     has_late_entry: bool  # of a subject, not of its later periods
     is_one_cause: bool  # of several that compete
     changing: tuple[str, ...] = ()  # the columns that change within `until_first_event`
+    follow_events: tuple[str, ...] = ()  # those that change only after one, as their count does
     has_periods: bool = False
     has_gaps: bool = False
     has_spells: bool = False
@@ -119,6 +120,10 @@ def _linked(study: Study, subject: np.ndarray) -> Shape:
     leading = np.where(leads, leads.cumsum() - 1, -1)[spell]
     opens = opens_subject if are_successive else opens_spell
     later, firsts = until_first_event & ~opens, order[opens][opens.cumsum() - 1]
+    changing = _changing(study, order[later], firsts[later])
+    after_any = (
+        _changing(study, order[after_event], firsts[after_event]) if after_event.any() else ()
+    )
     back = np.argsort(order)  # from `order` to the study's own
     return Shape(
         subject=subject,
@@ -128,7 +133,8 @@ def _linked(study: Study, subject: np.ndarray) -> Shape:
         until_first_event=until_first_event[back],
         has_late_entry=bool(study.recorded[0][starts].any()),
         is_one_cause=_is_one_cause(study),
-        changing=_changing(study, order[later], firsts[later]),
+        changing=changing,
+        follow_events=tuple(name for name in after_any if name not in changing),
         has_periods=not opens_spell.all(),
         has_gaps=bool(after_gap.any()),
         has_spells=bool((opens_spell & ~opens_subject).any()),

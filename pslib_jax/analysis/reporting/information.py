@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pslib_jax.analysis.assessment.plug_in import completed, subsample
+from pslib_jax.analysis.imputation.tables import mean_over_tables
 from pslib_jax.analysis.record import FitRecord
 from pslib_jax.model.curves.intervals import exposure
 
@@ -43,6 +44,10 @@ def period_weights(
 
     With `contrasts` (N, p), the last axis has those N combinations of the coefficients after them.
     """
+    return mean_over_tables(fit, lambda table: _period_weights(table, bounds, contrasts))
+
+
+def _period_weights(fit: FitRecord, bounds: np.ndarray, contrasts: np.ndarray | None) -> np.ndarray:
     shape = (len(bounds) - 1, len(fit.mean))
     if len(fit.names) == 1:
         return np.zeros((*shape, 0))

@@ -24,7 +24,7 @@ from pslib_jax.data.study.schema import Schema
 from pslib_jax.data.study.study import Covariates
 from pslib_jax.data.study.support.values import warn_unseen
 
-QUANTITIES = ("survival", "risk", "restricted_mean", EVENT_COUNT)
+QUANTITIES = ("survival", "risk", "restricted_mean")  # competing risks have these too
 CONTRASTS = {"difference": np.subtract, "ratio": np.divide}
 
 
@@ -76,7 +76,7 @@ def standardize(
         `upper`. The estimate is the posterior mean, or for a ratio the median. Its
         `attrs["over"]` says whom the average is over.
     """
-    check_quantity(quantity, QUANTITIES)
+    check_quantity(quantity, (*QUANTITIES, EVENT_COUNT))
     return averaged_table([fit], Measure(quantity), data, at, times, contrast, level, num_draws)
 
 

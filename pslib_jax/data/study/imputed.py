@@ -6,7 +6,7 @@ those of all the tables, and a coefficient means the same in each.
 """
 
 import os
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import fields, replace
 from typing import Any, NamedTuple
@@ -24,7 +24,8 @@ from pslib_jax.data.study.study import Covariates, Study
 
 # The arrays of a study that may differ between its tables. Weights are often estimated in each
 # table, and a population's rate follows an imputed age.
-IMPUTABLE = (*(field.name for field in fields(Covariates)), "weights", "expected")
+COVARIATES = tuple(field.name for field in fields(Covariates))
+IMPUTABLE = (*COVARIATES, "weights", "expected")
 _SAME_ROWS = "Each table must hold the same rows in the same order. Sort them alike."
 
 
@@ -79,7 +80,7 @@ def differing_rows(values: list[np.ndarray]) -> np.ndarray:
     return differs
 
 
-def imputed_rows(studies: Iterable[Study], names: Iterable[str] = IMPUTABLE) -> np.ndarray:
+def imputed_rows(studies: Iterable[Study], names: Sequence[str] = IMPUTABLE) -> np.ndarray:
     """(rows,) whether the tables differ in any of these arrays."""
     each = [[getattr(study, name) for name in names] for study in studies]
     present = (list(values) for values in zip(*each, strict=True) if values[0] is not None)

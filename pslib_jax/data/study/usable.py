@@ -15,6 +15,10 @@ from pslib_jax.data.outcomes.roles import Roles
 from pslib_jax.data.outcomes.times import ROUNDING
 
 _DROP = 'Fill them in, or drop those rows with missing="drop" (--missing drop).'
+_IMPUTE = (
+    "Dropping rows can bias the effects. To keep them, impute the covariates several times and "
+    "give the completed tables to fit_imputed (--imputed)."
+)
 # So few subjects, or so small a share, with two rows that start together are faults and no design.
 _FEW, _RARE = 2, 0.1
 
@@ -28,7 +32,8 @@ def usable_rows(
     if report := describe_gaps(table, gaps):
         _check_unrecorded(table, outcomes, roles)
         if roles.missing != "drop":
-            raise DataError(f"{report} {_DROP}")
+            can_impute = fitting and any(gap.any() for gap in find_gaps(inputs).values())
+            raise DataError(f"{report} {_DROP}" + f" {_IMPUTE}" * can_impute)
         keep = ~np.logical_or.reduce(list(gaps.values()))
         if not keep.any():
             raise DataError(f"No rows are left without the incomplete ones. {report}")

@@ -159,7 +159,8 @@ def _pooling_note(studies: Sequence[Study]) -> str:
     return (
         f"The draws are pooled from {len(studies)} imputed tables, which differ in "
         f"{imputed_rows(studies).sum():,} of {len(studies[0]):,} rows. The evidence, WAIC, scores "
-        "and residuals are means over the tables."
+        "and residuals are means over the tables. Counts by an imputed column, and the "
+        "Kaplan-Meier check, are of the first table."
     )
 
 

@@ -165,3 +165,14 @@ def too_few_tables(num_tables: int, missing_share: float, imputed_share: float) 
         return None
     ratio = float(stdtrit((num_tables - 1) / missing_share**2, 0.975) / ndtri(0.975))
     return 1 - 1 / ratio if ratio > MOST_SHORTFALL else None
+
+
+def mean_by_rubin(estimates: np.ndarray, reaches: np.ndarray) -> np.ndarray:
+    """(3, ...) an estimate and the ends of its 95% interval, from those of the tables.
+
+    Args:
+        estimates, reaches: (m, ...) each table's estimate, and half the width of its interval.
+    """
+    between = (1 + 1 / len(estimates)) * estimates.var(axis=0, ddof=1)
+    reach = np.sqrt(np.mean(reaches**2, axis=0) + ndtri(0.975) ** 2 * between)
+    return np.asarray(estimates.mean(axis=0) + np.multiply.outer([0, -1, 1], reach))

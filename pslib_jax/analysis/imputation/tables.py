@@ -14,6 +14,7 @@ import numpy as np
 
 from pslib_jax._errors import DataError
 from pslib_jax.analysis.record import TERM_DRAWS, FitRecord
+from pslib_jax.data.study.imputed import IMPUTABLE
 from pslib_jax.data.study.study import Study
 
 Value = TypeVar("Value")
@@ -83,6 +84,20 @@ def each_table(fit: FitRecord) -> list[FitRecord]:
             records.append(replace(share, **own, _settings=fit._settings | {"seed": seed}))
         _kept[fit] = records
     return _kept[fit]
+
+
+def paired_with(fit: FitRecord, study: Study) -> list[tuple[FitRecord, Study]]:
+    """The posteriors and the rows over which to average a score of `study`.
+
+    New rows meet the fit as a whole. The fitted rows, even if they are grouped anew, stand for all
+    the tables, each with its own posterior.
+    """
+    if not is_pooled(fit) or study.design is not fit._study.design:
+        return [(fit, study)]
+    return [
+        (it, replace(study, **{name: getattr(it._study, name) for name in IMPUTABLE}))
+        for it in each_table(fit)
+    ]
 
 
 def mean_over_tables(fit: FitRecord, compute: Callable[[FitRecord], Value]) -> Value:

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from pslib_jax.analysis.assessment.forecasts import Forecasts
     from pslib_jax.analysis.competing import CompetingRisks, load
     from pslib_jax.analysis.fitting import fit
+    from pslib_jax.analysis.imputation.fitting import fit_imputed
     from pslib_jax.analysis.preparation import Problem, prepare
     from pslib_jax.analysis.record import Diagnostics
     from pslib_jax.analysis.result import Fit
@@ -40,6 +41,7 @@ _HOMES = {
     "RandomWalk": "analysis.sampling.priors",
     "Fit": "analysis.result",
     "fit": "analysis.fitting",
+    "fit_imputed": "analysis.imputation.fitting",
     "prepare": "analysis.preparation",
     "Problem": "analysis.preparation",
     "Diagnostics": "analysis.record",
@@ -80,6 +82,7 @@ __all__ = [
     "cross_validate",
     "fit",
     "fit_competing",
+    "fit_imputed",
     "load",
     "prepare",
     "read_table",

@@ -13,9 +13,11 @@ PACKAGE = Path(pslib_jax.__file__).parent
 # Imports point down this list. A folder's own files count where the folder's name stands.
 LAYERS = [
     "cli",
+    "analysis.imputation.fitting",
     *("analysis.adapters", "analysis.selection", "analysis.preparation", "analysis.fitting"),
     *("analysis.competing", "analysis.multistate", "analysis.transitions"),
     *("analysis.result", "analysis.storage", "analysis.reporting", "analysis.assessment"),
+    "analysis.imputation.posing",
     *("analysis.prediction", "analysis.sampling.assembly", "analysis.sampling.run"),
     *("analysis.robust", "analysis.sampling", "analysis.terms", "analysis"),
     *("data.study", "data.formula", "data.outcomes", "data.columns", "data.files", "data"),

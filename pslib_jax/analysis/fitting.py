@@ -13,6 +13,7 @@ from pslib_jax.analysis.record import FitRecord
 from pslib_jax.analysis.result import Fit
 from pslib_jax.analysis.sampling.assembly import assemble
 from pslib_jax.analysis.sampling.priors import Evolution, Normal
+from pslib_jax.analysis.sampling.problem import PosedProblem
 from pslib_jax.analysis.sampling.progress import blas_threads, stage_bar
 from pslib_jax.analysis.sampling.run import choose_prior, pose_model, sample
 from pslib_jax.analysis.sampling.settings import check_group_size, check_size, checked
@@ -70,7 +71,8 @@ def fit(
             `cluster_col`, or a weight that is not a whole number. Give True for sampling weights
             that are whole numbers.
         event_value: the value, or values, of `event_col` that mean the event.
-        missing: "drop" drops the rows with missing covariates, with a warning.
+        missing: "drop" drops the rows with missing covariates, with a warning. To keep them,
+            see `fit_imputed`.
         origin_col: the date from which time is counted, where the times are dates.
         time_unit: the unit for dates and timedeltas, days by default; for plain numbers, its name.
         lower_col: for interval and left censoring: an event row's event lies after this time, and
@@ -119,6 +121,13 @@ def fit_study(study: Study, model: ModelOptions, progress: bool | None = None) -
     settings = checked(model)
     with kept() as raised:
         problem = pose_model(study, settings)
+    return fit_problem(problem, settings, progress, raised)
+
+
+def fit_problem(
+    problem: PosedProblem, settings: ModelOptions, progress: bool | None, raised: Iterable[str] = ()
+) -> Fit:
+    """`fit` for a model that is already posed. `raised` is as for `judged`."""
     check_size(settings, problem.num_intervals, problem.joint_width)
     of_groups = sum(term.num_group_unknowns(problem.num_intervals) for term in problem.terms)
     check_group_size(settings.num_particles, of_groups, problem.num_intervals * problem.joint_width)

@@ -30,7 +30,8 @@ class Fit(FitRecord):
         paths: (draws, J, p) equally weighted joint draws, in random order.
         prior: the prior that was used. `prior.mean` (p,) and `prior.cov[0]` describe the first
             interval's coefficients, and `prior.cov[j]` the step into interval j + 1.
-        log_evidence: the log marginal likelihood; NaN under robust intervals.
+        log_evidence: the log marginal likelihood; NaN under robust intervals. After `fit_imputed`,
+            its mean over the tables.
         diagnostics: effective sample sizes, Monte Carlo error and warnings.
         method: the sampler that ran: "dense", "twisted" or "pslib". A fit that was saved when
             "twisted" named the default has that name, whichever of the first two ran.
@@ -47,6 +48,7 @@ class Fit(FitRecord):
     predict_survival_function = curves.predict_survival_function
     predict_hazard = curves.predict_hazard
     predict_cumulative_hazard = curves.predict_cumulative_hazard
+    predict_event_count = curves.predict_event_count
     predict_median = lifetimes.predict_median
     predict_percentile = lifetimes.predict_percentile
     predict_restricted_mean = lifetimes.predict_restricted_mean

@@ -6,6 +6,8 @@ import numpy as np
 
 from pslib_jax._version import __version__
 from pslib_jax.analysis.assessment.prior_sensitivity import has_sparse_steps
+from pslib_jax.analysis.imputation.tables import each_table
+from pslib_jax.analysis.imputation.wording import pooling_sentences
 from pslib_jax.analysis.prediction.predictor import first_entry
 from pslib_jax.analysis.record import FitRecord
 from pslib_jax.analysis.reporting.facts import monte_carlo_errors
@@ -99,7 +101,8 @@ def _clocks(fits: Sequence[FitRecord], say: Wording) -> Iterator[str]:
 def _integrated(fit: FitRecord) -> bool:
     """Whether the scales of the prior's blocks were drawn, and not plugged in."""
     others = {name for term in terms_of(fit._study) for name in term.likelihood_names}
-    return any(np.ptp(it) > 0 for name, it in fit._hyperparameters.items() if name not in others)
+    scales = each_table(fit)[0]._hyperparameters  # imputed tables plug in different values
+    return any(np.ptp(it) > 0 for name, it in scales.items() if name not in others)
 
 
 def _priors(fits: Sequence[FitRecord]) -> Iterator[str]:
@@ -136,6 +139,7 @@ def _computation(fits: Sequence[FitRecord]) -> Iterator[str]:
     adjusted = ", and then adjusted them to be robust" * is_robust
     sds = "standard errors" if is_robust else "posterior standard deviations"
     yield f"We drew {len(fit.paths):,} samples from the posterior by {how}{moves}{adjusted}."
+    yield from pooling_sentences(fit)
     if any(it.diagnostics.subsample_error for it in fits):
         error = max(it.diagnostics.subsample_error for it in fits)
         yield (

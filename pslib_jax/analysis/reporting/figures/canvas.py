@@ -19,6 +19,7 @@ from pslib_jax.analysis.reporting.figures import at_risk as numbers
 from pslib_jax.analysis.reporting.population import rows_with
 from pslib_jax.analysis.reporting.standardized import read_settings
 from pslib_jax.analysis.reporting.wording import Wording
+from pslib_jax.analysis.terms.excess import qualified
 from pslib_jax.data.study.new_rows import read_covariates
 from pslib_jax.data.study.subjects.shape import shape_of
 
@@ -120,7 +121,7 @@ def finish(
 
     axes.time_axis(ax, say, scale, *span)
     given = f", {'if alive at' if is_probability else 'from'} {start:.4g}" if start else ""
-    ax.set_ylabel(axes.plain(say(say(quantity) + given)))
+    ax.set_ylabel(axes.plain(say(say(qualified(say.schema, quantity)) + given)))
     top = min(ax.get_ylim()[1], 1 if is_probability else np.inf)
     ax.set_ylim(0, 1.02 if quantity.startswith("survival") else top)
     if groups:

@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 from pslib_jax._errors import DataError, holding
 from pslib_jax.analysis.record import FitRecord
 from pslib_jax.analysis.reporting.wording import Wording
+from pslib_jax.analysis.terms.excess import qualified
 
 TIME_SCALES = ("auto", "linear", "sqrt")
 PANEL_WIDTH, PANEL_HEIGHT = 3.7, 2.8  # inches
@@ -157,7 +158,7 @@ def effect_axis(ax: Axes, say: Wording, quantity: str, exponential: bool) -> Non
         ax.axhline(float(exponential), **GUIDE_STYLE)
     elif say.unit:
         quantity += f" per {say.unit.removesuffix('s')}"
-    ax.set_ylabel(plain(say(quantity if exponential else f"log {quantity}")))
+    ax.set_ylabel(plain(say(qualified(say.schema, quantity if exponential else f"log {quantity}"))))
     if exponential:
         log_axis(ax)
 

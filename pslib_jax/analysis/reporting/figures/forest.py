@@ -17,6 +17,7 @@ from pslib_jax.analysis.reporting.hazard_ratios import (
     with_probabilities,
 )
 from pslib_jax.analysis.reporting.wording import Labels, Wording, interval_text
+from pslib_jax.analysis.terms.excess import qualified
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -89,7 +90,7 @@ def draw_ratios(
     ax.set_yticks(rows, texts)
     ax.set_ylim(len(rows) - 0.4, -0.6)
     note = f"\n{say('open mark: the effect varies over time')}" if varies.any() else ""
-    ax.set_xlabel(axes.plain(say("hazard ratio") + note))
+    ax.set_xlabel(axes.plain(say(qualified(say.schema, "hazard ratio")) + note))
     numbers = ax.secondary_yaxis("right")
     numbers.set_yticks(rows, [interval_text(*row) for row in values])
     head = axes.plain(say(f"HR ({say.band(level)})"))

@@ -14,6 +14,7 @@ from pslib_jax.analysis.reporting.figures import axes
 from pslib_jax.analysis.reporting.figures.canvas import MAX_CURVES
 from pslib_jax.analysis.reporting.hazard_ratios import averaged_draws
 from pslib_jax.analysis.reporting.wording import Wording
+from pslib_jax.analysis.terms.excess import qualified
 from pslib_jax.data.formula.interactions import Setting, rows_along
 from pslib_jax.data.formula.smooths import Smooth
 from pslib_jax.model.curves.intervals import to_rates
@@ -177,7 +178,9 @@ def _map(
         if np.nanmin(clear) < 0 < np.nanmax(clear):
             ax.contour(x, y, clear, [0], colors="black", linewidths=0.8, linestyles=style)
     ax.set(ylim=smooth.bounds[:, 1], aspect="equal" if sides.max() < 2 * sides.min() else "auto")
-    label = axes.plain(say("hazard ratio" if exponential else "log hazard ratio"))
+    label = axes.plain(
+        say(qualified(say.schema, "hazard ratio" if exponential else "log hazard ratio"))
+    )
     bar = ax.figure.colorbar(colours, cax=ax.inset_axes((1.04, 0, 0.05, 1)), label=label)
     ticks = np.asarray(ticker.MaxNLocator(6, symmetric=True).tick_values(-top, top))
     if exponential:

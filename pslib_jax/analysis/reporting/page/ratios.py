@@ -21,6 +21,7 @@ from pslib_jax.analysis.reporting.hazard_ratios import (
 from pslib_jax.analysis.reporting.page.draft import Draft, Fits, Result
 from pslib_jax.analysis.reporting.wording import interval_text
 from pslib_jax.analysis.terms.effects import varying_in
+from pslib_jax.analysis.terms.excess import qualified
 from pslib_jax.analysis.terms.strata import WITHIN
 
 
@@ -34,16 +35,20 @@ def add_ratios(draft: Draft) -> None:
         rows = zip(titles, results, table["probability_varying"], strict=True)
         draft.page.table(
             " ".join(_about_ratios(fit, any(it.setting for it in chosen))),
-            ["", f"Hazard ratio ({draft.band})", "Probability that it varies"],
+            [
+                "",
+                qualified(draft.say.schema, f"Hazard ratio ({draft.band})"),
+                "Probability that it varies",
+            ],
             [(title, result.text, f"{varies:.2f}") for title, result, varies in rows],
         )
         draw = partial(forest.draw_ratios, titles, table, draft.say, draft.level)
-        draft.page.figure("The same hazard ratios.", draw)
+        draft.page.figure(qualified(draft.say.schema, "The same hazard ratios."), draw)
 
 
 def _about_ratios(fit: FitRecord, has_interaction: bool) -> Iterator[str]:
     varying, schema = varying_in(fit)[1:], fit._study.schema
-    yield "Hazard ratios, averaged over follow-up." if varying.any() else "Hazard ratios."
+    yield qualified(schema, f"Hazard ratios{', averaged over follow-up' * bool(varying.any())}.")
     yield "That of a number is for one unit more."
     if has_interaction:
         yield (
@@ -72,7 +77,12 @@ def _ratio_results(
     ratios = table.to_numpy()[:, :3]
     logs = np.log(np.clip(ratios, np.finfo(float).tiny, np.finfo(float).max))
     return [
-        draft.result(f"Hazard ratio{of_cause}", title, interval_text(*ratio), log)
+        draft.result(
+            qualified(draft.say.schema, "Hazard ratio") + of_cause,
+            title,
+            interval_text(*ratio),
+            log,
+        )
         for title, ratio, log in zip(titles, ratios, logs, strict=True)
     ]
 

@@ -9,6 +9,7 @@ import pandas as pd
 
 from pslib_jax._errors import DataError, warn
 from pslib_jax.analysis.assessment import variation
+from pslib_jax.analysis.imputation.pooling import missing_information
 from pslib_jax.analysis.prediction.queries import read_times
 from pslib_jax.analysis.record import FitRecord
 from pslib_jax.analysis.reporting.ends import average_ends, combination_ends, drawn_ends
@@ -55,6 +56,8 @@ def hazard_ratios(
         `hazard_ratio` (the exponential of the posterior mean), `lower`, `upper`, and
         `probability_varying`, which `time_variation` gives for the coefficient's term. With `at`,
         that is the largest among the terms that make up the row, and `held` names the other values.
+        After `fit_imputed`, `missing_information` is the share of the log ratio's variance that
+        comes from the differences between the tables.
 
     Warns:
         DataWarning: without `at`, if a row is the ratio at a 0 that lies far from the data.
@@ -66,6 +69,7 @@ def hazard_ratios(
         choices = _read_choices(fit, at)
         effects = chosen_effects(fit, at)
     table = with_probabilities(fit, effects, averaged_ratios(fit, effects, level, periods))
+    table = with_missing_information(fit, effects, table, periods)
     each = len(table) // max(len(effects), 1)
     rows = [effect for effect in effects for _ in range(each)]
     levels: dict[str, Any] = {"term": [fit.names[it.column] for it in rows]}
@@ -162,6 +166,23 @@ def with_probabilities(
     largest = [of_columns[it.contrast != 0].max() for it in effects]
     each = len(ratios) // max(len(effects), 1)
     return ratios.assign(probability_varying=np.repeat(largest, each))
+
+
+def with_missing_information(
+    fit: FitRecord, effects: Sequence[Effect], ratios: pd.DataFrame, periods: Any = None
+) -> pd.DataFrame:
+    """`averaged_ratios` with each row's share of missing information, if tables were imputed."""
+    if fit._imputations is None:
+        return ratios
+    count = len(fit.names) - 1
+    contrasts = np.array([it.contrast for it in effects]).reshape(-1, count + 1)
+    shares = period_weights(fit, _read_periods(fit, periods), contrasts)[..., count:]
+    draws = [
+        shares[..., place] @ (fit.paths @ effect.contrast).T + curve_draws(fit, effect)
+        for place, effect in enumerate(effects)
+    ]
+    by_row = np.reshape(draws, (-1, len(fit.paths)))
+    return ratios.assign(missing_information=missing_information(fit, by_row))
 
 
 def _read_choices(fit: FitRecord, at: Mapping[str, Any]) -> dict[str, list[Any]]:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pslib_jax.analysis.imputation.wording import ABOUT_MISSING_INFORMATION
 from pslib_jax.analysis.record import FitRecord
 from pslib_jax.analysis.reporting.figures import (
     forest,
@@ -16,6 +17,7 @@ from pslib_jax.analysis.reporting.hazard_ratios import (
     averaged_ratios,
     chosen_effects,
     effect_titles,
+    with_missing_information,
     with_probabilities,
 )
 from pslib_jax.analysis.reporting.page.draft import Draft, Fits, Result
@@ -23,6 +25,11 @@ from pslib_jax.analysis.reporting.wording import interval_text
 from pslib_jax.analysis.terms.effects import varying_in
 from pslib_jax.analysis.terms.excess import qualified
 from pslib_jax.analysis.terms.strata import WITHIN
+
+_SHARES = {
+    "probability_varying": "Probability that it varies",
+    "missing_information": "Missing information",
+}
 
 
 def add_ratios(draft: Draft) -> None:
@@ -32,15 +39,13 @@ def add_ratios(draft: Draft) -> None:
         table = with_probabilities(fit, chosen, averaged_ratios(fit, chosen, draft.level))
         results = _ratio_results(draft, cause, titles, table)
         draft.shown.extend(results)
-        rows = zip(titles, results, table["probability_varying"], strict=True)
+        shares = with_missing_information(fit, chosen, table).filter(list(_SHARES))
+        rows = zip(titles, results, shares.to_numpy(), strict=True)
+        heading = qualified(draft.say.schema, f"Hazard ratio ({draft.band})")
         draft.page.table(
             " ".join(_about_ratios(fit, any(it.setting for it in chosen))),
-            [
-                "",
-                qualified(draft.say.schema, f"Hazard ratio ({draft.band})"),
-                "Probability that it varies",
-            ],
-            [(title, result.text, f"{varies:.2f}") for title, result, varies in rows],
+            ["", heading, *(_SHARES[name] for name in shares)],
+            [(title, result.text, *map("{:.2f}".format, own)) for title, result, own in rows],
         )
         draw = partial(forest.draw_ratios, titles, table, draft.say, draft.level)
         draft.page.figure(qualified(draft.say.schema, "The same hazard ratios."), draw)
@@ -67,7 +72,10 @@ def _about_ratios(fit: FitRecord, has_interaction: bool) -> Iterator[str]:
     if schema.frailty is not None:
         yield "They compare subjects of equal frailty."
     if not varying.all() and len(fit.mean) > 1:
-        yield "For an effect that the model holds constant, the last column is a check of that."
+        column = "last column" if fit._imputations is None else "probability"
+        yield f"For an effect that the model holds constant, the {column} is a check of that."
+    if fit._imputations is not None:
+        yield ABOUT_MISSING_INFORMATION
 
 
 def _ratio_results(

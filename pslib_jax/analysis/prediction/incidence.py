@@ -6,6 +6,7 @@ from functools import cached_property, partial, reduce
 import numpy as np
 
 from pslib_jax.analysis.prediction.evaluation import Curve, Plan, block_size
+from pslib_jax.analysis.prediction.joint.measures import joint_keys
 from pslib_jax.analysis.prediction.queries import Query
 from pslib_jax.analysis.record import FitRecord
 from pslib_jax.model.curves.hazards import Hazards, mean_decay
@@ -34,6 +35,12 @@ class Causes:
         reached = self._reached(times)
         rest = (reached[cause] - own[where]) * _mean_survival(total[where], sum(reached))
         return whole[where] + rest
+
+    def restricted_mean(self, times: np.ndarray) -> np.ndarray:
+        where, elapsed = self.clock.locate(times)
+        whole = running_total(self.clock.widths * self._mean_survival)
+        rest = elapsed * _mean_survival(self._total[where], sum(self._reached(times)))
+        return np.asarray(self.clock.certain(times) + whole[where] + rest)
 
     def _reached(self, times: np.ndarray) -> list[np.ndarray]:
         """Each cause's cumulative hazard."""
@@ -72,7 +79,7 @@ def plan_causes(queries: Sequence[Query], quantity: str, cause: int | None = Non
     """The plan for a method of `Causes`, given the same subjects under each cause's fit."""
     first = queries[0]
     edges = joint_edges(query.fit for query in queries)
-    if first.frailty is not None and quantity != "survival":
+    if any(query.frailty is not None for query in queries) and quantity != "survival":
         edges = finer(edges)
 
     def make_curve(at: np.ndarray) -> Curve:
@@ -80,4 +87,4 @@ def plan_causes(queries: Sequence[Query], quantity: str, cause: int | None = Non
         return method if cause is None else partial(method, cause)
 
     size = block_size(len(edges) * first.num_draws)
-    return Plan(make_curve, first.keys(), first.num_draws, size, 2**19)
+    return Plan(make_curve, joint_keys(queries), first.num_draws, size, 2**19)

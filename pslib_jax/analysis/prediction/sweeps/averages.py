@@ -21,15 +21,15 @@ import numpy as np
 
 from pslib_jax.analysis.prediction.blocks import sum_blocks, with_progress
 from pslib_jax.analysis.prediction.evaluation import merged, refuse_nan
-from pslib_jax.analysis.prediction.predictor import first_entry
+from pslib_jax.analysis.prediction.joint.measures import Measure, Rows
 from pslib_jax.analysis.prediction.rates import Batch
-from pslib_jax.analysis.prediction.sweeps.curves import EVENT_COUNT, Measure, Sweep
+from pslib_jax.analysis.prediction.sweeps.curves import Sweep
 from pslib_jax.analysis.prediction.sweeps.expansion import CHECKED, Expanded, Expansion
 from pslib_jax.analysis.prediction.sweeps.samples import Samples
 from pslib_jax.analysis.record import FitRecord
-from pslib_jax.data.study.study import Covariates
 
 LEAST_WORK = 1e8  # distinct rows x steps in time x draws, over all the populations
+CHAIN_COST = 20  # of a step through several states, over one out of a single state
 LEAST_EXPANDED_DRAWS = 200  # with fewer, the expansion would cost about as much as they do
 SMALLEST_SAMPLE, LARGEST_SAMPLE, LARGEST_SHARE, GROWTH = 150, 30_000, 0.6, 1.3
 MOST_SHORTFALL = 2  # give up once the sample needed is this many times the largest
@@ -37,7 +37,7 @@ SIZE_POWER = 0.5  # the next size to try is the last times this power of its exc
 OVERSHOOT = 1.5  # by chance, the sd of the checked draws is seldom too small by more
 ROUNDING = 1e-6  # of a mean in single precision
 
-Populations = Sequence[Callable[[], Covariates]]
+Populations = Sequence[Callable[[], Rows]]
 """Each builds the covariates of the same subjects, under a setting of its own."""
 
 
@@ -49,14 +49,14 @@ def average_each(
     times: np.ndarray,
     draws: slice,
 ) -> np.ndarray:
-    """(populations, T, draws) the mean curves of subjects who enter at the study's first entry.
+    """(populations, T, draws) the mean curves of subjects who enter at the measure's `entry`.
 
-    `fits` has a fit for each competing cause, or only one.
+    `fits` has a fit for each competing cause or transition, or only one.
     """
-    entry, (grid, places) = first_entry(fits[0]), np.unique(times, return_inverse=True)
+    entry, (grid, places) = measure.entry(fits), np.unique(times, return_inverse=True)
     is_later = grid > entry
     shape = len(populations), len(grid), len(fits[0].paths[draws])
-    values = np.full(shape, float(measure.quantity == "survival"))
+    values = np.full(shape, measure.on_entry)
     if is_later.any():
         task = _Task(fits, measure, grid[is_later], draws)
         values[:, is_later] = _means(task, populations, weights / weights.sum())
@@ -64,10 +64,7 @@ def average_each(
         for build in populations:
             build()  # which refuses a bad setting
     refuse_nan(values)
-    if measure.quantity == "restricted_mean":
-        return np.asarray(np.minimum(times, entry)[:, None] + values[:, places])
-    most = np.inf if measure.quantity == EVENT_COUNT else 1  # the shares are rounded
-    return np.minimum(values[:, places], most)
+    return measure.completed(values[:, places], np.minimum(times, entry)[:, None])
 
 
 @dataclass(frozen=True)
@@ -81,11 +78,11 @@ class _Task:
     def num_draws(self) -> int:
         return len(self.fits[0].paths[self.draws])
 
-    def means(self, populations: Iterable[tuple[Covariates, np.ndarray]], count: int) -> np.ndarray:
+    def means(self, populations: Iterable[tuple[Rows, np.ndarray]], count: int) -> np.ndarray:
         """(count, T, draws) from all of each population's rows and shares, under every draw."""
         return np.stack([self._mean(*it) for it in with_progress(populations, count, "settings")])
 
-    def _mean(self, rows: Covariates, shares: np.ndarray) -> np.ndarray:
+    def _mean(self, rows: Rows, shares: np.ndarray) -> np.ndarray:
         sweep = Sweep(self.fits, self.measure, rows, self.times, self.draws)
 
         def of_batch(batch: Batch) -> Iterator[np.ndarray]:
@@ -100,7 +97,7 @@ class _Summary(NamedTuple):
     """What is kept of a population, since there may be too many to hold."""
 
     whole: Expanded
-    pool: Covariates  # the rows from which the samples come
+    pool: Rows  # the rows from which the samples come
 
 
 def _means(task: _Task, populations: Populations, shares: np.ndarray) -> np.ndarray:
@@ -108,6 +105,8 @@ def _means(task: _Task, populations: Populations, shares: np.ndarray) -> np.ndar
     first = merged(rows, shares)
     others = populations[1:]
     steps = len(task.times) + len(task.fits[0].mean)
+    if task.measure.chain is not None:
+        steps *= CHAIN_COST
     is_large = len(populations) * len(first[0]) * steps * task.num_draws > LEAST_WORK
     if (
         is_large

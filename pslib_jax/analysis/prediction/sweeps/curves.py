@@ -18,33 +18,29 @@ A gamma frailty with the variance 1 / k turns the rise lambda_c u into
     k log(1 + lambda_c u / (k + H_c)),    with H_c as the piece starts,
 
 and the loss is shared among the causes by those rises, as in `incidence.py`. The mean number of
-recurrent events is H itself, since a frailty has a mean of 1.
+recurrent events is H itself, since a frailty has a mean of 1. Where subjects move on through
+several states, each piece is a step of `model/curves/occupancy.py`.
 """
 
 from collections.abc import Iterator, Sequence
 from functools import reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from pslib_jax.analysis.prediction.blocks import split
 from pslib_jax.analysis.prediction.incidence import finer, joint_edges
-from pslib_jax.analysis.prediction.predictor import ALL, first_entry, frailty_precision
+from pslib_jax.analysis.prediction.joint.measures import EVENT_COUNT, Measure, Rows, rows_of
+from pslib_jax.analysis.prediction.predictor import ALL, frailty_precision
 from pslib_jax.analysis.prediction.rates import Batch, Rates, batches
 from pslib_jax.analysis.record import FitRecord
-from pslib_jax.data.study.study import Covariates
 from pslib_jax.model.curves.hazards import mean_decay
+from pslib_jax.model.curves.occupancy import advance
 from pslib_jax.model.frailty import Gamma
 
 LONGEST_UNIT = 1e50  # over the follow-up; rates in such a unit are left to double precision
 ACCUMULATED = ("cumulative_incidence", "restricted_mean")
-EVENT_COUNT = "event_count"  # the other quantities are "survival" and "risk"
-
-
-class Measure(NamedTuple):
-    """Which curve."""
-
-    quantity: str
-    cause: int | None = None  # of a cumulative incidence: a position among the fits
+CHAIN_ELEMENTS = 2**15  # rows x draws; a chain of states holds many more arrays than one origin
 
 
 class _Piece(NamedTuple):
@@ -68,13 +64,13 @@ class _Block(NamedTuple):
 
 
 class Sweep:
-    """The curves of subjects who enter at the study's first entry, at rising times after it.
+    """The curves of subjects who enter at the measure's `entry`, at rising times after it.
 
-    `fits` has a fit for each competing cause, or only one.
+    `fits` has a fit for each competing cause or transition, or only one.
 
     Attributes:
         batches: the subjects, as `curves` takes them.
-        unit: that of the curves' values. It is 1 but for a restricted mean, which counts from the
+        unit: that of the curves' values. It is 1 but for a length of time, which counts from the
             entry.
     """
 
@@ -82,7 +78,7 @@ class Sweep:
         self,
         fits: Sequence[FitRecord],
         measure: Measure,
-        rows: Covariates,
+        rows: Rows,
         times: np.ndarray,
         draws: slice = ALL,
     ) -> None:
@@ -94,12 +90,20 @@ class Sweep:
             edges = finer(edges) if len(self._precisions) > 1 else edges
         elif measure.quantity == EVENT_COUNT:
             self._follow = _count
+        elif measure.chain is not None:
+            self._follow = _through_states
         unit = float(np.clip(times[-1], edges[-1], LONGEST_UNIT * edges[-1]))
-        self._pieces = _cut(edges, first_entry(fits[0]), times, unit)
-        self._causes = [Rates(fit, rows, draws, unit) for fit in fits]
+        self._pieces = _cut(edges, measure.entry(fits), times, unit)
+        self._causes = [Rates(fit, rows_of(rows, at), draws, unit) for at, fit in enumerate(fits)]
         self.batches = batches(self._causes, len(self._pieces) + len(times))
-        self.unit = unit if measure.quantity == "restricted_mean" else 1.0
+        self.unit = unit if measure.is_duration else 1.0
         self.num_draws = self._causes[0].num_draws
+        if measure.chain is not None:
+            self.batches = [
+                Batch(batch.rows[part], batch.dtype)
+                for batch in self.batches
+                for part in split(len(batch.rows), self.num_draws, CHAIN_ELEMENTS)
+            ]
 
     def curves(self, batch: Batch) -> Iterator[np.ndarray]:
         """(subjects, draws) at each time. Do not write to them."""
@@ -169,6 +173,22 @@ def _count(block: _Block, _: Measure) -> Iterator[np.ndarray]:
         for elapsed in piece.elapsed:
             yield before + rates * elapsed
         before = before + rates * piece.width
+
+
+def _through_states(block: _Block, measure: Measure) -> Iterator[np.ndarray]:
+    """The occupancy of a state, or the time in it, without frailties."""
+    chain, state = measure.chain, measure.cause
+    assert chain is not None and state is not None
+    shares: list[Any] = []
+    spent: np.ndarray | float = 0.0
+    for piece, rates in block.pieces:
+        shares = shares or [np.full_like(rates[0], share) for share in chain.shares]
+        for place, width in enumerate(np.diff(piece.stops, prepend=0).tolist()):
+            shares, means = advance(shares, [rate * width for rate in rates], chain.graph)
+            if measure.is_duration:
+                spent = spent + means[state] * width
+            if place < len(piece.elapsed):
+                yield np.maximum(spent if measure.is_duration else shares[state], 0)
 
 
 def _accumulate(block: _Block, measure: Measure) -> Iterator[np.ndarray]:

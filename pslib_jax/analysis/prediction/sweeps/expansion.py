@@ -14,16 +14,17 @@ and the mean raised in each cause's runs.
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import cycle
 from typing import NamedTuple
 
 import numpy as np
 
 from pslib_jax.analysis.prediction import predictor
 from pslib_jax.analysis.prediction.blocks import sum_blocks
+from pslib_jax.analysis.prediction.joint.measures import ByFit, Measure, Rows
 from pslib_jax.analysis.prediction.rates import Batch
-from pslib_jax.analysis.prediction.sweeps.curves import Measure, Sweep
+from pslib_jax.analysis.prediction.sweeps.curves import Sweep
 from pslib_jax.analysis.record import FitRecord
-from pslib_jax.data.study.study import Covariates
 from pslib_jax.model.predictor import Coefficients, Columns
 
 CHECKED = 19  # the first draws, under which the mean is computed in full
@@ -53,21 +54,25 @@ class Expansion:
         ]
         self._num_draws = len(fits[0].paths[draws])
 
-    def of(self, rows: Covariates, shares: np.ndarray) -> Expanded:
+    def of(self, rows: Rows, shares: np.ndarray) -> Expanded:
         """The expansion for some rows, which is quickest if they are in the order of the strata."""
         sweep = Sweep(self._probes, self._measure, rows, self._times)
-        columns = predictor.columns(self._probes[0], rows)  # the causes share them
+        each = rows.each if isinstance(rows, ByFit) else [rows]  # else the fits share the columns
+        columns = list(map(predictor.columns, self._probes, each))
 
         def of_batch(batch: Batch) -> np.ndarray:
-            loads = _Loads(columns.of_rows(batch.rows), shares[batch.rows], batch.dtype)
+            own = shares[batch.rows]
+            loads = [_Loads(it.of_rows(batch.rows), own, batch.dtype) for it in columns]
             means, totals = [], []
             for curves in sweep.curves(batch):
-                means.append(loads.shares @ curves)
-                totals.append(loads.totals(curves[:, CHECKED + 1 :] - curves[:, CHECKED, None]))
-            rises = np.stack(totals) / STEP
+                means.append(loads[0].shares @ curves)
+                changes = curves[:, CHECKED + 1 :] - curves[:, CHECKED, None]
+                totals.append([it.totals(changes) for it in loads])
+            rises = [np.stack(it) / STEP for it in zip(*totals, strict=True)]
+            by_fit = zip(self._deviations, self._raised, cycle(rises), cycle(loads))
             linear = sum(
-                deviations.times(rises[..., raised], loads.strata)
-                for deviations, raised in zip(self._deviations, self._raised, strict=True)
+                deviations.times(rise[..., raised], load.strata)
+                for deviations, raised, rise, load in by_fit
             )
             return np.column_stack([np.stack(means)[:, : CHECKED + 1], linear])
 

@@ -11,6 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pslib_jax.analysis.prediction.blocks import map_with_progress, split
+from pslib_jax.analysis.prediction.joint.measures import Rows, rows_of
 from pslib_jax.analysis.prediction.predictor import log_hazard
 from pslib_jax.analysis.record import FitRecord
 from pslib_jax.data.study.study import Covariates
@@ -30,7 +31,7 @@ class Samples:
     """
 
     def __init__(
-        self, fits: Sequence[FitRecord], rows: Covariates, shares: np.ndarray, largest: float
+        self, fits: Sequence[FitRecord], rows: Rows, shares: np.ndarray, largest: float
     ) -> None:
         levels, vagueness = level_and_vagueness(fits, rows)
         self._importance = shares * vagueness
@@ -53,11 +54,10 @@ class Samples:
         return np.asarray(np.minimum(factor * self._importance, 1))
 
 
-def level_and_vagueness(
-    fits: Sequence[FitRecord], rows: Covariates
-) -> tuple[np.ndarray, np.ndarray]:
+def level_and_vagueness(fits: Sequence[FitRecord], rows: Rows) -> tuple[np.ndarray, np.ndarray]:
     """Each row's mean log hazard, and a factor on its chance that is 1 for the median row."""
-    levels, variances = np.sum([_level_and_variance(fit, rows) for fit in fits], axis=0)
+    moments = [_level_and_variance(fit, rows_of(rows, at)) for at, fit in enumerate(fits)]
+    levels, variances = np.sum(moments, axis=0)
     typical = np.median(variances) + np.finfo(float).eps
     return levels, (1 + variances / typical) / 2
 

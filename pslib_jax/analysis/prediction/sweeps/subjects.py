@@ -7,17 +7,22 @@ import numpy as np
 from pslib_jax.analysis.prediction.bands import check_probability, summarise
 from pslib_jax.analysis.prediction.blocks import map_with_progress
 from pslib_jax.analysis.prediction.evaluation import distinct_and_inverse, refuse_nan
+from pslib_jax.analysis.prediction.joint.measures import Measure, joint_keys, side_by_side
 from pslib_jax.analysis.prediction.predictor import first_entry, frailty_precision
 from pslib_jax.analysis.prediction.queries import Query
 from pslib_jax.analysis.prediction.rates import Batch
-from pslib_jax.analysis.prediction.sweeps.curves import Measure, Sweep
+from pslib_jax.analysis.prediction.sweeps.curves import Sweep
 
 LEAST_WORK = 5e7  # subjects x steps in time x draws
 
 
-def suits(query: Query, num_steps: int) -> bool:
-    """Whether the work is large, and the subjects enter with the study, in new groups."""
-    entry, has_frailty = first_entry(query.fit), frailty_precision(query.fit) is not None
+def suits(query: Query, num_steps: int, entry: float | None = None) -> bool:
+    """Whether the work is large, and the subjects are in new groups and start at `entry`.
+
+    By default that is the study's first entry.
+    """
+    entry = first_entry(query.fit) if entry is None else entry
+    has_frailty = frailty_precision(query.fit) is not None
     return (
         len(query.rows) * num_steps * query.num_draws > LEAST_WORK
         and has_frailty == (query.frailty is not None)
@@ -30,16 +35,14 @@ def curves(
 ) -> np.ndarray:
     """The result of `evaluate`, given the same subjects under each cause's fit."""
     first, fits = queries[0], [query.fit for query in queries]
-    entry, (grid, places) = first_entry(first.fit), np.unique(times, return_inverse=True)
-    distinct, inverse = distinct_and_inverse(first.keys())
-    values = _filled(len(grid), len(distinct), level, float(measure.quantity == "survival"))
+    entry, (grid, places) = measure.entry(fits), np.unique(times, return_inverse=True)
+    distinct, inverse = distinct_and_inverse(joint_keys(queries))
+    values = _filled(len(grid), len(distinct), level, measure.on_entry)
     if len(later := grid[grid > entry]):
-        sweep = Sweep(fits, measure, first.rows.at(distinct), later, first.draws)
+        rows = side_by_side(fits, [query.rows for query in queries])
+        sweep = Sweep(fits, measure, rows.at(distinct), later, first.draws)
         _summarise_into(values[-len(later) :], sweep.curves, sweep, level, median=False)
-    if measure.quantity == "restricted_mean":
-        values += np.minimum(grid, entry)[:, None, None]
-    else:
-        np.minimum(values, 1, out=values)  # but for rounding, they are
+    values = measure.completed(values, np.minimum(grid, entry)[:, None, None])
     return values[places[:, None], inverse]
 
 

@@ -1,0 +1,1 @@
+"""Curves that follow from several fits together: competing causes, or transitions among states."""

@@ -19,6 +19,7 @@ from pslib_jax.analysis.reporting.figures.incidence import cause_name, incidence
 from pslib_jax.analysis.reporting.page.draft import Draft, Fits, Result
 from pslib_jax.analysis.reporting.population import fitted_population
 from pslib_jax.analysis.reporting.standardized import averages, read_settings
+from pslib_jax.analysis.terms.excess import qualified
 from pslib_jax.data.study.subjects.shape import shape_of
 
 MAX_SUBJECTS = 5000  # with more, the curves take only `MAX_DRAWS`
@@ -79,7 +80,8 @@ def _curves(draft: Draft) -> list[Curve]:
         ]
     if shape.is_recurrent or shape.are_successive:
         return [Curve(Measure("survival"), "chance of no event yet", "survival to a first event")]
-    return [Curve(Measure("survival"), "survival probability", "survival probability")]
+    name = qualified(draft.study.schema, "survival probability")  # the plot qualifies its own
+    return [Curve(Measure("survival"), name, "survival probability")]
 
 
 def _averages(draft: Draft, fits: Fits, curve: Curve, times: np.ndarray) -> np.ndarray:

@@ -169,7 +169,7 @@ class CompetingRisks:
         if subjects.suits(queries[0], len(self._edges) + len(grid)):
             values = subjects.curves(queries, measure, grid, level)
         else:
-            values = evaluate(plan_causes(queries, *measure), grid, level)
+            values = evaluate(plan_causes(queries, *measure[:2]), grid, level)
         queries[0].warn_beyond(grid, self._edges)
         queries[0].warn_unfollowed(grid, self._edges)
         check_survival(list(self.fits.values()))

@@ -179,7 +179,7 @@ class Occupancies:
 
     @cached_property
     def _at_starts(self) -> tuple[ByState, ByState]:
-        """(J, subjects, draws) the probability of each state as a piece starts, and the time in it."""
+        """(J, subjects, draws) as each piece starts: the states' shares, and the time in them."""
         xp, clock = self._xp, self._clock
         widths = xp.concatenate([clock.widths, xp.zeros_like(clock.starts[:1, :, None])])
 

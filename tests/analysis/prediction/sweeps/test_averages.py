@@ -58,7 +58,7 @@ def directly(fits, measure, rows, times=TIMES):
     if measure.quantity == "restricted_mean":
         curves = queries[0].hazards(everyone).restricted_mean(times)
     elif measure.quantity == "cumulative_incidence":
-        curves = plan_causes(queries, *measure).make_curve(everyone)(times)
+        curves = plan_causes(queries, *measure[:2]).make_curve(everyone)(times)
     else:
         total = sum(query.hazards(everyone).cumulative_hazard(times) for query in queries)
         curves = np.exp(-total) if measure.quantity == "survival" else -np.expm1(-total)

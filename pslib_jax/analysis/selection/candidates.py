@@ -43,6 +43,7 @@ def alternatives(many: Any, many_name: str, one: Any, one_name: str) -> list[Any
 def subset_formulas(schema: Schema) -> list[str]:
     """A formula for each subset of the terms, from none to all. The intercept and offsets stay."""
     terms = [text for text in schema.term_formulas.values() if text != "1"]
+    terms += schema.random.formulas
     if len(terms) > MAX_SUBSET_TERMS:
         raise DataError(
             f"{len(terms)} terms have 2^{len(terms)} subsets; the limit is {MAX_SUBSET_TERMS} "

@@ -26,6 +26,7 @@ from pslib_jax.analysis.robust.wording import require_posterior
 from pslib_jax.analysis.selection import candidates, validation
 from pslib_jax.analysis.selection.comparison import choose_criterion, rank
 from pslib_jax.data.columns.table import Table
+from pslib_jax.data.formula.random import group_columns
 from pslib_jax.data.study.loading import label_columns
 from pslib_jax.data.study.new_rows import read_study
 from pslib_jax.data.study.study import Study
@@ -95,7 +96,7 @@ def select(
     evolutions = candidates.alternatives(evolutions, "evolutions", model.evolution, "evolution")
     partitions = candidates.alternatives(partitions, "partitions", model.breakpoints, "breakpoints")
     with collected() as notes, kept():
-        labels = label_columns(reading)
+        labels = [*label_columns(reading), *group_columns(formulas)]
         studies = _load(Table(data, labels).frame, formulas, subsets, reading, model)
         tests = None if test is None else _load_tests(Table(test, labels).frame, studies)
     repeat(notes)

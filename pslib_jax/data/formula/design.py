@@ -71,6 +71,10 @@ class Recipe:
         products = {it.column: it for s in self.smooths if s.by for it in s.by.products}
         return centred(design, products.values(), sign)
 
+    def columns_of(self, source: Source) -> tuple[int, ...]:
+        """The positions of the columns of a factor that is a term of its own."""
+        return self.terms[_term_name((source,))]
+
     @property
     def basis_width(self) -> int:
         """The number of penalised columns."""

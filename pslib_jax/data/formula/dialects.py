@@ -3,17 +3,22 @@
 import re
 
 from pslib_jax._errors import DataError
+from pslib_jax.data.formula.random import closing_bracket, mask_quotes, split_outside
 from pslib_jax.data.messages import show
 
 _SPLINE = "Write s(x) for a penalised curve, or cr(x, df=3, constraints='center') for a fixed one."
-_FRAILTY = 'Name the groups with frailty="column" (--frailty), and leave them out of the formula.'
+_FRAILTY = (
+    'For a gamma frailty, name the groups with frailty="column" (--frailty), outside the formula. '
+    "For a normal random effect, write random(column) in it."
+)
 _ADVICE = {
     "Surv": 'Give only the covariates, as in "age + sex". duration_col, event_col, entry_col and '
     "lower_col name the outcome.",
     "strata strat": 'Name the columns with strata="column" (--strata), outside the formula.',
     "cluster": 'Name the clusters with cluster_col="column" (--cluster), outside the formula. That '
     "gives robust intervals, as in R.",
-    "frailty frailty.gamma frailty.gaussian frailty.t": _FRAILTY,
+    "frailty frailty.gamma frailty.t": _FRAILTY,
+    "re ranef rand": "Write random(g) for a random intercept, and random(g, x) for a slope.",
     "tt tve timevar": "Write the plain term: every effect can already change over time.",
     "const prop": "Write the plain term, and name it in static (--static) to keep it constant.",
     "ridge": "Write the plain terms: their prior already shrinks them, and initial= sets it.",
@@ -36,13 +41,55 @@ _ADVICE = {
 _CALLS = {name: advice for names, advice in _ADVICE.items() for name in names.split()}
 # Tried only where a formula has failed.
 _SIGNS = {
-    r"\(\s*[^()|]*\|[^()|]*\)(?!\s*\))": f"For a random intercept such as (1 | g): {_FRAILTY}",
     r"::": "Leave out the package's name.",
     r"&&|\|\||\b(and|or)\b": "Join bracketed comparisons with & or |: I((a > 1) & (b < 2)).",
     r"!(?!=)|\bnot\b": "Write ~ for 'not', as in I(~(a > 1)).",
     r"%in%": "For membership, write np.isin(x, ['a', 'b']).",
     r"%%|%/%": "Write % for the remainder and // for the quotient.",
 }
+_BRACKET = re.compile(r"([\w.]*)\s*\(")
+_RANDOM_BASIS = re.compile(r"""bs\s*=\s*["']re["']""")
+_GAUSSIAN = re.compile(r"""dist\w*\s*=\s*["']gaus\w*["']""")
+
+
+def refuse_foreign_groups(formula: str) -> None:
+    """Refuse the random effects of lme4, coxme, survival and mgcv, and spell them as here."""
+    masked, stop = mask_quotes(formula), -1
+    for opening in _BRACKET.finditer(masked):
+        if opening.start() <= stop or masked[: opening.start()].rstrip().endswith("{"):
+            continue  # inside an expression, | means "or"
+        closing = closing_bracket(masked, opening.end() - 1)
+        if closing is None:
+            return
+        stop = closing if opening[1] else stop
+        if advice := _as_random(opening[1], formula[opening.end() : closing]):
+            written = formula[opening.start() : closing + 1].strip()
+            raise DataError(f"The formula has {written}, as in R. Write {advice}.")
+
+
+def _as_random(function: str, inside: str) -> str | None:
+    """How to write a bracket, or a call, that is a random effect."""
+    sides = [side for side in split_outside(inside, "|") if side]
+    if function in ("", "random") and len(sides) == 2 and not re.search(r"[<>=]", inside):
+        effects = split_outside(sides[0].replace("-", "+ -"), "+")
+        effects = [effect.replace("- ", "-") for effect in effects if effect]
+        slopes = [effect for effect in effects if effect not in ("1", "0", "-1")]
+        terms = [f"random({sides[1]})"] * (not {"0", "-1"} & set(effects))
+        terms += [f"random({sides[1]}, {slope})" for slope in slopes]
+        return " + ".join(terms) + ", which are independent of each other" * (len(terms) > 1)
+    first, *others = split_outside(inside, ",")
+    if function == "frailty.gaussian" or (function == "frailty" and _GAUSSIAN.search(inside)):
+        return f"random({first})"
+    if function == "s" and _RANDOM_BASIS.search(inside):
+        others = [re.sub(r"^by\s*=\s*", "", it) for it in others]
+        others = [it for it in others if "=" not in it]
+        if not others:
+            return f"random({first})"
+        return (
+            f"random({first}, {others[0]}), with the groups first and the slope second; or "
+            f"random({first}:{others[0]}) if both name groups"
+        )
+    return None
 
 
 def refuse_foreign_calls(code: str) -> None:

@@ -12,6 +12,8 @@ from pslib_jax.data.columns.table import Table
 from pslib_jax.data.formula.transforms import CONTRASTS
 from pslib_jax.data.messages import show
 
+# Text in quotation marks, or else the inside of backticks.
+QUOTED = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`((?:\\.|[^`\\])*)`""", re.DOTALL)
 _ALIAS = re.compile(r"_quoted_(\d+)_")
 _TRUTHS = {"TRUE": True, "FALSE": False}  # as R writes them
 _MODULES = ("np", "contr")
@@ -38,6 +40,11 @@ Term = tuple[Source, ...]
 def quote(name: str) -> str:
     """A column's name as a formula writes it."""
     return name if is_bare(name) else "`" + re.sub(r"([`\\])", r"\\\1", name) + "`"
+
+
+def unquote(inside: str) -> str:
+    """The name that stands between backticks."""
+    return re.sub(r"\\([`\\])", r"\1", inside)
 
 
 def column_term(name: str) -> Term:

@@ -5,8 +5,16 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from pslib_jax._errors import DataError
+from pslib_jax.data.formula.random import RandomCall
 from pslib_jax.data.formula.smooths.parsing import Curve, read_curve
 from pslib_jax.data.formula.sources import Source, Term
+
+
+class RandomTerm(NamedTuple):
+    """A `random(...)`. The factor of a slope is also one of the terms."""
+
+    call: RandomCall
+    slope: Source | None
 
 
 class Parsed(NamedTuple):
@@ -15,6 +23,7 @@ class Parsed(NamedTuple):
     terms: Sequence[Term]
     curves: Sequence[Curve] = ()
     offsets: Sequence[Source] = ()
+    random: Sequence[RandomTerm] = ()
 
     def sources(self) -> list[Source]:
         """Every factor, once."""

@@ -7,14 +7,15 @@ from typing import Any
 
 from pslib_jax._errors import DataError, silenced, warn
 from pslib_jax.data.columns.table import Table
-from pslib_jax.data.formula.dialects import advice_on_signs, refuse_foreign_calls
-from pslib_jax.data.formula.sources import Source, column_term, is_bare, quote, read_source
-from pslib_jax.data.formula.specials import Parsed, sort_terms
+from pslib_jax.data.formula.dialects import advice_on_signs, refuse_foreign_calls, refuse_foreign_groups
+from pslib_jax.data.formula.sources import QUOTED, Source, column_term, is_bare, quote, read_source, unquote
+from pslib_jax.data.formula.specials import Parsed, RandomTerm, sort_terms
+from pslib_jax.data.formula.random import RandomCall, split_random
 from pslib_jax.data.messages import show
 
-_QUOTED = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`((?:\\.|[^`\\])*)`""", re.DOTALL)
 _DOT = re.compile(r"(?<![\w.)\]])\.(?![\w.])")
 _CALL = re.compile(r"(\w+)\((\w+)\)")
+_RECODING = re.compile(r"(C|center|scale|standardize)\(x0[,)]")  # one column, in other terms
 _SIGNED_NAME = re.compile(r"[\w.]+([-+*/^][\w.]+)+")
 
 
@@ -25,7 +26,43 @@ def parse_formula(formula: Any, table: Table, others: Sequence[str]) -> Parsed:
             f'The formula must be text such as "age + sex", not {show(formula)}. For no '
             'covariates, write "1".'
         )
-    code = _QUOTED.sub(" _ ", formula)
+    refuse_foreign_groups(formula)
+    fixed, calls = split_random(formula)
+    grouping = {table.find(name) for call in calls for name in call.columns}
+    parsed = _parse_fixed(fixed or "1", table, [name for name in others if name not in grouping])
+    for call in dict.fromkeys(calls):
+        parsed = _with_random(parsed, call, table)
+    return parsed
+
+
+def _with_random(parsed: Parsed, call: RandomCall, table: Table) -> Parsed:
+    """A slope varies around a common effect, which becomes a term if it is not one yet."""
+    if call.slope is None:
+        return parsed._replace(random=[*parsed.random, RandomTerm(call, None)])
+    inner = _parse_fixed(call.slope, table, [])
+    if inner.curves or inner.offsets or [len(term) for term in inner.terms] != [1]:
+        raise DataError(
+            f"The slope of {call.text} must be one column or one expression, such as log(dose) or "
+            "I(a * b). Give each slope a random(...) of its own."
+        )
+    ((slope,),) = inner.terms
+    if {name for name, _ in slope.columns} & set(call.columns):
+        raise DataError(f"{call.text} has a slope on its own groups. Write random(g) for those.")
+    plain = [term[0] for term in parsed.terms if len(term) == 1]
+    same = [it for it in plain if it.name == slope.name]
+    if slope.code == "x0":
+        same += [it for it in plain if _RECODING.match(it.code) and it.columns[0][0] == slope.name]
+    terms = parsed.terms if same else sorted([*parsed.terms, (slope,)], key=len)
+    slope = same[0] if same else slope
+    term = RandomTerm(call._replace(slope=slope.text), slope)
+    return parsed._replace(terms=terms, random=list(dict.fromkeys([*parsed.random, term])))
+
+
+def _parse_fixed(formula: str, table: Table, others: Sequence[str]) -> Parsed:
+    """A formula that has no random term."""
+    if formula == "1":
+        return Parsed([])
+    code = QUOTED.sub(" _ ", formula)
     _check_signed_names(code, table)
     parts = list(dict.fromkeys(part.strip() for part in formula.split("+")))
     if all(map(is_bare, parts)):
@@ -44,12 +81,12 @@ def parse_formula(formula: Any, table: Table, others: Sequence[str]) -> Parsed:
         return f"_quoted_{quoted.index(name)}_"
 
     def hide(match: re.Match[str]) -> str:
-        return match[1] or " " + alias(re.sub(r"\\([`\\])", r"\1", match[2])) + " "
+        return match[1] or " " + alias(unquote(match[2])) + " "
 
     def source(expression: str) -> Source:
         return read_source(expression, quoted, table)
 
-    hidden = _QUOTED.sub(hide, formula)
+    hidden = QUOTED.sub(hide, formula)
     # A keyword such as `class` can be written bare, and must then match its place in ".".
     words = set(re.findall(r"\w+", hidden))
     has_dot = _DOT.search(code)

@@ -25,6 +25,7 @@ class Roles:
     frailty: str | None
     cluster_col: str | None
     strata_cols: tuple[str, ...]
+    group_cols: tuple[str, ...]  # those that name the groups of the formula's random effects
     time_unit: str | None
     coding: EventCoding | None
     missing: str
@@ -32,7 +33,7 @@ class Roles:
 
     def label_columns(self) -> list[str]:
         """The columns that name subjects, groups and strata."""
-        names = (self.id_col, self.frailty, self.cluster_col, *self.strata_cols)
+        names = (self.id_col, self.frailty, self.cluster_col, *self.strata_cols, *self.group_cols)
         return [name for name in names if name is not None]
 
     def columns(self) -> dict[str, str]:

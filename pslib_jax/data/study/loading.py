@@ -26,6 +26,8 @@ from pslib_jax.data.outcomes.roles import ROLES, Roles
 from pslib_jax.data.outcomes.times import unit_name
 from pslib_jax.data.outcomes.weights import settle_weights
 from pslib_jax.data.study import screening
+from pslib_jax.data.formula.random import group_columns
+from pslib_jax.data.study.groupings import learn_random, read_groups
 from pslib_jax.data.study.schema import Schema
 from pslib_jax.data.study.strata import learn_strata, read_strata
 from pslib_jax.data.study.study import Covariates, Study, assemble
@@ -72,6 +74,7 @@ def _load(data: Any, options: TableOptions, exact: bool, has_histories: bool) ->
 
     parsed, inputs = _read_covariates(table, roles, formula)
     inputs = {**inputs, **read_strata(table, roles.strata_cols)}
+    inputs = {**inputs, **_read_groups(table, roles, parsed, inputs)}
     rows = usable_rows(table, outcomes, inputs, roles, fitting=True)
     left_out = describe_left_out(rows, outcomes, inputs)
     every_row, outcomes = outcomes, outcomes.at(rows)
@@ -98,22 +101,26 @@ def _load(data: Any, options: TableOptions, exact: bool, has_histories: bool) ->
     screening.check_columns(recipe, encoded[0])
     screening.check_offset(recipe, encoded[2])
     strata, stratum = learn_strata(roles.strata_cols, inputs, len(rows))
+    random, members = learn_random(parsed.random, inputs, recipe, encoded[0], outcomes)
     clock, notes = learn_clock(options, outcomes, table, rows, roles, exact)
     schema = Schema(
         **vars(roles),
         formula=formula,
         recipe=recipe,
         stratification=strata,
+        random=random,
         clock=clock,
         notes=(*table.notes, *left_out, *outcomes.notes, *of_weights, *notes),
     )
-    return assemble(Covariates(*encoded, stratum), outcomes, rows, schema)
+    covariates = Covariates(*encoded, stratum, members, random.loadings(encoded[0]))
+    return assemble(covariates, outcomes, rows, schema)
 
 
 def label_columns(options: Any) -> list[str]:
     """The columns of labels that `TableOptions`, or the command's arguments, name."""
     strata = options.strata if isinstance(options.strata, list | tuple) else [options.strata]
     names = (options.id_col, options.frailty, options.cluster_col, *strata)
+    names += tuple(group_columns(options.formula))
     return [name for name in names if isinstance(name, str)]
 
 
@@ -126,6 +133,7 @@ def _role_columns(table: Table, options: TableOptions) -> dict[str, Any]:
     named = [(role, getattr(options, role)) for role in ROLES]
     named = [(role, name) for role, name in named if name is not None or role == "duration_col"]
     columns: dict[str, Any] = {**dict.fromkeys(ROLES), "strata_cols": ()}
+    columns["group_cols"] = tuple(group_columns(options.formula))
     used: dict[str, set[str]] = {}
     for role, name in (*named, *(("strata", name) for name in strata)):
         if not isinstance(name, str | int | np.integer) or isinstance(name, bool):
@@ -184,6 +192,24 @@ def _read_covariates(table: Table, roles: Roles, formula: str | None) -> tuple[P
                 "formula; its interactions with other covariates can stay."
             )
     return parsed, inputs
+
+
+def _read_groups(table: Table, roles: Roles, parsed: Parsed, inputs: Inputs) -> Inputs:
+    """The labels of the random effects' groups. `inputs` are the covariates."""
+    groups = read_groups(table, parsed.random)
+    for name in {roles.duration_col, roles.event_col} & set(roles.group_cols):
+        raise DataError(f"The formula has random({name}), but {show(name)} is the outcome.")
+    factors = [term[0] for term in parsed.terms if len(term) == 1 and len(term[0].columns) == 1]
+    for call in (term.call for term in parsed.random if term.slope is None):
+        for factor in factors:
+            (column,) = factor.columns
+            is_whole = factor.code == "x0" or factor.code.startswith("C(x0")
+            if is_whole and call.columns == column[:1] and isinstance(inputs[column], pd.Categorical):
+                raise DataError(
+                    f"The term {show(factor.name)} and {call.text} both give each group an effect. "
+                    "Keep one. In random(g, x) the groups come first."
+                )
+    return groups
 
 
 def _subset(values: Values, rows: np.ndarray) -> Values:

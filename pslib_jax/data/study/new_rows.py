@@ -66,12 +66,15 @@ def _read(schema: Schema, table: Table) -> Inputs:
 
 def _encode(schema: Schema, inputs: Inputs, table: Table, rows: np.ndarray) -> Covariates:
     stratum = schema.stratification.locate(schema.strata_cols, inputs, len(rows))
-    return Covariates(*schema.recipe.build(inputs, table, rows), stratum)
+    design, basis, offset = schema.recipe.build(inputs, table, rows)
+    members, loadings = schema.random.members(table, rows), schema.random.loadings(design)
+    return Covariates(design, basis, offset, stratum, members, loadings)
 
 
 def _one_column_or_row(schema: Schema, series: pd.Series) -> pd.DataFrame:
     needed = {*schema.variables, *schema.strata_cols}
-    if needed == {series.name} and series.name not in series.index:
+    is_the_column = needed == {series.name} or (not needed and series.name in schema.group_cols)
+    if is_the_column and series.name not in series.index:
         return series.to_frame()
     label = 0 if series.name is None else series.name
     return pd.DataFrame([series.tolist()], index=pd.Index([label]), columns=series.index)

@@ -11,6 +11,7 @@ from pslib_jax.data.outcomes.clocks.clock import Clock
 from pslib_jax.data.outcomes.roles import Roles
 from pslib_jax.data.outcomes.times import given_times
 from pslib_jax.data.study import serialisation
+from pslib_jax.data.study.groupings import RandomDesign
 from pslib_jax.data.study.strata import Strata
 
 
@@ -21,6 +22,7 @@ class Schema(Roles):
     formula: str
     recipe: Recipe
     stratification: Strata
+    random: RandomDesign
     clock: Clock
     notes: tuple[str, ...]  # what was assumed in reading the table, in sentences
     warnings: tuple[str, ...] = ()  # the text of each warning that reading it raised

@@ -38,6 +38,7 @@ from pslib_jax.data.outcomes.clocks.ticks import Grid
 from pslib_jax.data.outcomes.events import EventCoding
 from pslib_jax.data.outcomes.roles import ROLES
 from pslib_jax.data.outcomes.times import SECONDS
+from pslib_jax.data.study.groupings import RANDOM_LAYOUT, RandomDesign
 from pslib_jax.data.study.strata import Strata
 
 # What formats 1 and 2 lack, at the values that leave their fits as they were.
@@ -47,6 +48,7 @@ _WHERE_ABSENT: dict[str, Any] = {
     "robust": False,
     "warnings": [],
     "usual_values": [],
+    "random": RandomDesign().dump(),
 }
 _LEVELS = OrNull([LEVEL])
 _PICK = Kind(
@@ -84,17 +86,20 @@ _LAYOUT = {
     "offsets": [(TEXT, COUNT)],
     "usual_values": [(TEXT, [NUMBER])],
     "smooths": [SMOOTH_LAYOUT],
+    "random": RANDOM_LAYOUT,
 }
 
 
 def dump(
-    recipe: Recipe, coding: EventCoding | None, stratification: Strata, clock: Clock, **plain: Any
+    recipe: Recipe, coding: EventCoding | None, stratification: Strata, random: RandomDesign, clock: Clock, **plain: Any
 ) -> dict[str, Any]:
     """A schema's fields as lists, dicts, text and finite numbers, in no order that is relied on."""
+    del plain["group_cols"]  # they are those of `random`
     return {
         **{name: list(it) if isinstance(it, tuple) else it for name, it in plain.items()},
         "coding": coding and {"events": list(coding.events), "censored": list(coding.censored)},
         "strata": [list(member) for member in stratification.members],
+        "random": random.dump(),
         "clock": _dump_clock(clock),
         "smooths": [dump_smooth(smooth) for smooth in recipe.smooths],
         "offsets": [[text, factor] for text, factor in recipe.offsets.items()],
@@ -115,8 +120,11 @@ def restore(saved: Any) -> dict[str, Any]:
         check(saved, {}, "schema")
         saved = _WHERE_ABSENT | saved
         check(saved, _LAYOUT, "schema")
+        random = RandomDesign.restore(saved["random"], len(saved["names"]), "schema.random")
         return {
             **_roles(saved),
+            "group_cols": random.columns,
+            "random": random,
             "formula": saved["formula"],
             "recipe": _with_specials(_recipe(saved), saved),
             "stratification": _strata(saved),

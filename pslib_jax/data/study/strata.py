@@ -36,7 +36,7 @@ class Strata:
                 matched.append(match_levels(values, list(dict.fromkeys(own)), name))
             except DataError as error:
                 raise DataError(f"There is a stratum that the fit never saw. {error}") from None
-        codes, present = _combinations(matched)
+        codes, present = combinations(matched)
         positions = {member: i for i, member in enumerate(self.members)}
         if unseen := [_label(member) for member in present if member not in positions]:
             raise DataError(
@@ -48,10 +48,11 @@ class Strata:
 
 def read_strata(table: Table, columns: Sequence[str]) -> Inputs:
     """The columns as levels."""
-    return {(name, True): _levels(table.column(name, "strata")) for name in columns}
+    return {(name, True): read_labels(table.column(name, "strata")) for name in columns}
 
 
-def _levels(column: pd.Series) -> pd.Categorical:
+def read_labels(column: pd.Series) -> pd.Categorical:
+    """A column of labels as levels, without the tokens that stand for no label."""
     levels = as_levels(column)
     if column.dtype == object or pd.api.types.is_string_dtype(column.dtype):
         unknown = set(missing_labels(list(levels.categories)))
@@ -65,14 +66,15 @@ def learn_strata(columns: Sequence[str], inputs: Inputs, count: int) -> tuple[St
     """The strata of `count` rows, in the order of their levels, and each row's."""
     if not columns:
         return Strata(), np.zeros(count, int)
-    codes, members = _combinations([pd.Categorical(inputs[name, True]) for name in columns])
+    codes, members = combinations([pd.Categorical(inputs[name, True]) for name in columns])
     strata = Strata(tuple(members))
     if len(set(strata.labels)) < len(members):
         raise DataError(f"Two strata of {listing(columns)} have the same label. Rename a level.")
     return strata, codes
 
 
-def _combinations(columns: Sequence[pd.Categorical]) -> tuple[np.ndarray, list[Levels]]:
+def combinations(columns: Sequence[pd.Categorical]) -> tuple[np.ndarray, list[Levels]]:
+    """Each row's position among the combinations of levels that occur, and those, in order."""
     codes = np.zeros(len(columns[0]), int)
     members: list[Levels] = [()]
     for column in columns:
@@ -83,10 +85,11 @@ def _combinations(columns: Sequence[pd.Categorical]) -> tuple[np.ndarray, list[L
 
 
 def _label(member: Levels) -> str:
-    return ", ".join(map(_level_text, member))
+    return ", ".join(map(level_text, member))
 
 
-def _level_text(level: object) -> str:
+def level_text(level: object) -> str:
+    """A level as it prints."""
     if isinstance(level, str):
         return level
     # `show` rounds to 12 digits, which a long number that is held as a float would not survive.

@@ -22,11 +22,15 @@ class Covariates:
     basis: np.ndarray  # (rows, q), the penalised columns of all smooths
     offset: np.ndarray  # (rows,), a known part of the log hazard
     stratum: np.ndarray  # (rows,), positions among the schema's strata; 0 where it has none
+    # Of the random effects. See groupings.py.
+    members: np.ndarray  # (rows, groupings), the positions of the row's groups
+    loadings: np.ndarray  # (rows, effects), what each effect multiplies
 
     @classmethod
     def plain(cls, design: np.ndarray) -> "Covariates":
-        """Rows with no smooth, offset or stratum."""
-        return cls(design, design[:, :0], np.zeros(len(design)), np.zeros(len(design), int))
+        """Rows with no smooth, offset, stratum or random effect."""
+        none, zeros = design[:, :0], np.zeros(len(design))
+        return cls(design, none, zeros, zeros.astype(int), none.astype(int), none)
 
     def __len__(self) -> int:
         return len(self.design)

@@ -69,6 +69,12 @@ def predict_survival_along(
             f"Subject {show(outcomes.subjects[subject[clashes[0]]])} has two rows that start at "
             f"time {starts[clashes[0]]:.6g}. Keep one, or name the subjects with id_col."
         )
+    if query.has_new_groups and np.diff(query.group[order])[same_subject].any():
+        raise DataError(
+            "A subject in a new group of a random effect must stay in it, and keep its value of "
+            "any covariate with a random slope. Name fitted groups, or give frailty=1 for new "
+            "groups whose effects are 0."
+        )
     owned = np.split(order, np.flatnonzero(~same_subject) + 1)
     values = np.empty((len(grid), len(owned), 1 if level is None else 3))
 

@@ -7,6 +7,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from pslib_jax.analysis.prediction.new_groups import group_columns, group_part, num_group_columns
 from pslib_jax.analysis.record import FRAILTY_VARIANCE, NAMED_DRAWS, TERM_DRAWS, FitRecord
 from pslib_jax.analysis.terms.kinds import coefficients_of, columns_of, terms_of
 from pslib_jax.analysis.terms.term import Term
@@ -70,18 +71,24 @@ def log_hazard(
     """A new array (intervals, rows, draws), at a frailty of 1. Pass many rows in blocks."""
     own = narrowed(fit, columns(fit, rows), coefficients(fit).of_draws(draws), intervals)
     offset = rows.offset if rows.offset.any() else None
-    return np.asarray(predictor.log_hazard(*own, offset))
+    total = np.asarray(predictor.log_hazard(*own, offset))
+    if num_group_columns(fit):
+        total += group_part(fit, rows, draws)
+    return total
 
 
 def path_width(fit: FitRecord) -> int:
-    """P, the columns of all the terms."""
-    return sum(kind.shape[-2] for kind in coefficients(fit))
+    """P, the columns of all the terms, and of their groups."""
+    return sum(kind.shape[-2] for kind in coefficients(fit)) + num_group_columns(fit)
 
 
 def as_matrices(
     fit: FitRecord, rows: Covariates, draws: slice = ALL
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The columns (P, rows) of all the terms, and their paths as a new array (J, P, draws)."""
+    """The terms' columns (P, rows), and their paths as a new array (J, P, draws).
+
+    Random effects are left out.
+    """
     own, (changing, constant, indexed) = narrowed(
         fit, columns(fit, rows), coefficients(fit).of_draws(draws)
     )
@@ -96,6 +103,10 @@ def centred(fit: FitRecord, rows: Covariates, draws: slice = ALL) -> tuple[Colum
     The intercept is the first column. An offset is the last, with a coefficient of 1.
     """
     design, paths = as_matrices(fit, rows, draws)
+    if num_group_columns(fit):
+        of_groups, effects = group_columns(fit, rows, draws)
+        design = np.vstack([design, of_groups])
+        paths = np.concatenate([paths, np.tile(effects, (len(paths), 1, 1))], axis=1)
     if rows.offset.any():
         design = np.vstack([design, rows.offset])
         paths = np.concatenate([paths, np.ones_like(paths[:, :1])], axis=1)

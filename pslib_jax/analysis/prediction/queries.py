@@ -13,12 +13,13 @@ import pandas as pd
 
 from pslib_jax._errors import DataError, InferenceWarning, collected, holding, repeat, warn
 from pslib_jax.analysis.imputation.tables import is_pooled
+from pslib_jax.analysis.prediction.new_groups import find_new_groups, total_sd
 from pslib_jax.analysis.prediction.predictor import ALL, first_entry, frailty_precision, log_hazard
 from pslib_jax.analysis.prediction.units import FittedUnits, PooledUnits
 from pslib_jax.analysis.record import FitRecord
 from pslib_jax.data.columns.table import Table
 from pslib_jax.data.columns.values import as_levels, match_levels
-from pslib_jax.data.messages import show
+from pslib_jax.data.messages import listing, show
 from pslib_jax.data.study.new_rows import read_covariates
 from pslib_jax.data.study.partition import snap
 from pslib_jax.data.study.study import Covariates
@@ -27,6 +28,7 @@ from pslib_jax.data.study.support.values import warn_unseen
 from pslib_jax.data.tokens import plain
 from pslib_jax.model.curves.hazards import Hazards
 from pslib_jax.model.curves.intervals import exposure, to_rates
+from pslib_jax.model.curves.mixture import Law, Mixture
 from pslib_jax.model.frailty import Gamma
 
 _times_are_ours = ContextVar("times_are_ours", default=False)
@@ -42,8 +44,9 @@ class Query:
     alive: np.ndarray  # the subject is known to be alive here
     enrolled: np.ndarray  # its frailty has the law of `frailty` here, and survival then lowers it
     group: np.ndarray  # what `frailty` takes
-    frailty: Callable[[np.ndarray], Gamma] | None
+    frailty: Callable[[np.ndarray], Law] | None
     draws: slice
+    has_new_groups: bool = False  # whether `frailty` holds the random effects of new groups
 
     @classmethod
     def of(cls, fit: FitRecord, rows: Covariates, entry: Any = None, draws: slice = ALL) -> "Query":
@@ -52,7 +55,17 @@ class Query:
         alive = np.full(count, first_entry(fit) if entry is None else entry, float)
         law = None if precision is None else Gamma(precision[draws], precision[draws])
         frailty = None if law is None else lambda _: law
-        return cls(fit, rows, np.zeros(count), alive, alive, np.zeros(count, int), frailty, draws)
+        query = cls(fit, rows, np.zeros(count), alive, alive, np.zeros(count, int), frailty, draws)
+        if (new := find_new_groups(fit, rows)) is None:
+            return query
+        loadings, group = np.unique(new.loadings, axis=0, return_inverse=True)
+
+        def mixture(groups: np.ndarray) -> Mixture:
+            is_shared = len(loadings) == 1
+            own = loadings if is_shared else loadings[groups]
+            return Mixture.lognormal(total_sd(fit, own, draws), law)
+
+        return replace(query, rows=new.rows, group=group, frailty=mixture, has_new_groups=True)
 
     @property
     def num_draws(self) -> int:
@@ -145,13 +158,20 @@ def with_frailty(query: Query, frailty: Any, X: Any) -> Query:
         return query
     if isinstance(frailty, Real) and not isinstance(frailty, bool) and 0 < float(frailty) < np.inf:
         rows = replace(query.rows, offset=query.rows.offset + np.log(float(frailty)))
-        return replace(query, rows=rows, frailty=None)
+        return replace(query, rows=rows, frailty=None, has_new_groups=False)
     if not (isinstance(frailty, str) and frailty == "fitted"):
         raise DataError(
             'frailty must be None to average over it, "fitted" for that of each row\'s group, or '
             f"a positive number such as 1; got {show(frailty)}."
         )
     fit = query.fit
+    if query.has_new_groups:
+        raise DataError(
+            'frailty="fitted" needs every row to be in fitted groups of '
+            f"{listing(fit._study.schema.group_cols)}. For a new group, leave out frailty."
+        )
+    if fit._study.schema.group_cols and frailty_precision(fit) is None:
+        return query  # each row has its groups' random effects already
     units = fitted_groups(fit, approximate_groups=False)
 
     @lru_cache(256)
@@ -167,7 +187,10 @@ def with_frailty(query: Query, frailty: Any, X: Any) -> Query:
 
 def fitted_groups(fit: FitRecord, approximate_groups: bool) -> FittedUnits:
     if frailty_precision(fit) is None:
-        raise DataError("This fit has no frailty. Name the groups' column with frailty= in fit.")
+        remedy = "Name the groups' column with frailty= in fit."
+        if fit._study.schema.group_cols:
+            remedy = "For the effects of its random(...), use random_effects()."
+        raise DataError(f"This fit has no frailty. {remedy}")
     if is_pooled(fit):
         return PooledUnits(fit, approximate_groups)
     return FittedUnits(fit, fit._study, approximate_groups)

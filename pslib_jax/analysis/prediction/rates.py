@@ -13,6 +13,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pslib_jax.analysis.prediction import blocks, predictor
+from pslib_jax.analysis.prediction.new_groups import (
+    group_part,
+    largest_group_part,
+    num_group_columns,
+)
 from pslib_jax.analysis.record import FitRecord
 from pslib_jax.data.study.study import Covariates
 from pslib_jax.model.curves.intervals import exposure, interval_of, to_rates
@@ -53,7 +58,8 @@ class Rates:
         self._single = Coefficients(
             *(np.multiply(kind, self._factor, dtype=np.float32, order="C") for kind in self._double)
         )
-        self._fit, self._unit = fit, unit
+        self._fit, self._unit, self._rows, self._draws = fit, unit, rows, draws
+        self._largest_of_groups = largest_group_part(fit, rows)
         self.num_rows, self.num_draws = len(rows), changing.shape[-1]
 
     def after(self, starts: np.ndarray, batch: Batch) -> Iterator[np.ndarray]:
@@ -76,8 +82,14 @@ class Rates:
         offset = (factor * self._offset[batch.rows]).astype(batch.dtype)
         known = offset if offset.any() else None
         columns, coefficients = predictor.narrowed(self._fit, columns, coefficients.of_draws(draws))
+        of_groups = None
+        if num_group_columns(self._fit):
+            of_groups = group_part(self._fit, self._rows.at(batch.rows), self._draws)[:, draws]
+            of_groups = (factor * of_groups).astype(batch.dtype)
         for interval in intervals:
             logs = np.asarray(log_hazard(columns, coefficients.in_intervals(interval), known))
+            if of_groups is not None:
+                logs += of_groups
             yield self._power(logs, out=logs) if is_single else to_rates(logs)
 
     def row_terms(self, spells: Spells, batch: Batch, draws: slice) -> RowTerms:
@@ -103,6 +115,7 @@ class Rates:
     def suits_single(self, rows: np.ndarray | slice) -> np.ndarray:
         """Whether the terms of each row's log hazard are small in every interval and draw."""
         sizes, offset = Columns(*map(np.abs, self._centred(rows))), np.abs(self._offset[rows])
+        offset += self._largest_of_groups[rows]
         return np.asarray(log_hazard(sizes, self._largest, offset))[:, 0] <= SAFE_EXPONENT
 
     def _centred(self, rows: np.ndarray | slice) -> Columns:

@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 
 from pslib_jax._errors import warn
-from pslib_jax.analysis.prediction.predictor import as_matrices, first_entry
+from pslib_jax.analysis.prediction.new_groups import find_new_groups, group_part, total_sd
+from pslib_jax.analysis.prediction.predictor import ALL, as_matrices, first_entry
 from pslib_jax.analysis.record import FitRecord
 from pslib_jax.analysis.terms.kinds import terms_of
 from pslib_jax.analysis.terms.term import joined
 from pslib_jax.data.study.new_rows import read_covariates
+from pslib_jax.data.study.study import Covariates
 from pslib_jax.data.study.support.values import warn_unseen
 
 MAX_STRATA_BYTES = 5 * 10**8
@@ -26,12 +28,17 @@ def design(fit: FitRecord, X: Any) -> np.ndarray:
         X: a table of covariates, or one row as a Series or a dict.
 
     Warns:
-        DataWarning: if the fit has a smooth, strata, an offset or a frailty, which need `arrays`.
+        DataWarning: if the fit has a smooth, strata, an offset, random effects or a frailty, which
+            need `arrays`.
     """
     rows, _ = read_covariates(fit._study.schema, X)
     warn_unseen(fit._study, rows)
     _, *others = terms_of(fit._study)
-    left_out = [term.noun for term in others if term.width or term.prediction_arguments(fit, rows)]
+    left_out = [
+        term.noun
+        for term in others
+        if term.width or term.group_effects(rows) or term.prediction_arguments(fit, rows)
+    ]
     if left_out:
         warn(
             f"This fit has {joined(left_out)}, which design() and paths leave out. For the whole "
@@ -53,6 +60,8 @@ def arrays(fit: FitRecord, X: Any) -> dict[str, np.ndarray]:
         `design` (rows, P) and `paths` (draws, J, P), in which the columns of any smooths and strata
         follow the p of `names`, and `edges`. Where the fit has them, also `offset` (rows,),
         `frailty_variance` (draws,), and `start`: the first entry, if that is after time 0.
+        Under random effects `offset` is (draws, rows), and holds those of the fitted groups, and
+        `random_sd` (draws, rows) is the sd of those of the new groups, if a row has any.
         `paths` does not depend on `X`, unless the paths of all the strata would take over 500 MB.
         Then only the strata in `X` have columns, so `paths` goes only with this call's `design`.
     """
@@ -62,9 +71,19 @@ def arrays(fit: FitRecord, X: Any) -> dict[str, np.ndarray]:
     found = {"design": columns.T, "paths": np.moveaxis(paths, -1, 0), "edges": fit.edges}
     for term in terms_of(fit._study):
         found |= term.prediction_arguments(fit, rows)
+    if fit._study.schema.group_cols:
+        found |= _of_groups(fit, rows)
     if start := first_entry(fit):
         found["start"] = np.asarray(start)
     return found
+
+
+def _of_groups(fit: FitRecord, rows: Covariates) -> dict[str, np.ndarray]:
+    """The keywords for random effects."""
+    found = {}
+    if (new := find_new_groups(fit, rows)) is not None:
+        rows, found = new.rows, {"random_sd": total_sd(fit, new.loadings, ALL).T}
+    return found | {"offset": group_part(fit, rows, ALL).T + rows.offset}
 
 
 def _with_every_stratum(fit: FitRecord) -> FitRecord:

@@ -25,10 +25,10 @@ def to_arviz(fit: FitRecord, *, log_likelihood: bool | None = None) -> Any:
     """Convert to ArviZ: `InferenceData` before ArviZ 1.0, and a `DataTree` from then on.
 
     The posterior holds the paths as one chain of `beta`, with dimensions (chain, draw, interval,
-    term). Where the model has them, it also holds each smooth's penalised coefficients under its
-    name, `strata` (added to the log baseline) and `hyperparameters`. The constant data holds each
-    interval's `start` and `end`. The draws are in random order, so ArviZ's ESS and R-hat say
-    nothing about them: read `diagnostics` for that.
+    term). Where the model has them, it also holds each smooth's penalised coefficients and each
+    random effect under its name, `strata` (added to the log baseline) and `hyperparameters`. The
+    constant data holds each interval's `start` and `end`. The draws are in random order, so
+    ArviZ's ESS and R-hat say nothing about them: read `diagnostics` for that.
 
     Args:
         log_likelihood: include the log likelihood of the fitted data, as `survival` with

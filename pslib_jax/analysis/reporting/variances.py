@@ -1,8 +1,9 @@
-"""Tables of what a fit learned beside its coefficients: the variances, and the frailties."""
+"""Tables of what a fit learned beside its coefficients: the variances, and the groups' effects."""
 
 import numpy as np
 import pandas as pd
 
+from pslib_jax._errors import DataError
 from pslib_jax.analysis.prediction.bands import (
     BAND_NAMES,
     check_probability,
@@ -11,10 +12,12 @@ from pslib_jax.analysis.prediction.bands import (
 )
 from pslib_jax.analysis.prediction.queries import fitted_groups
 from pslib_jax.analysis.record import FitRecord
+from pslib_jax.analysis.terms.random_effects import RandomEffects
+from pslib_jax.data.columns.labels import exact_index
 
 
 def hyperparameters(fit: FitRecord, level: float = 0.95) -> pd.DataFrame:
-    """Tabulate each coefficient's drift, each smooth's roughness and the frailty's variance.
+    """Tabulate the drifts, the smooths' roughness, the random effects' sds and a frailty's variance.
 
     A value that was plugged in has an interval of no width, and a prior that was given has no row.
 
@@ -48,3 +51,33 @@ def frailties(fit: FitRecord, level: float = 0.95) -> pd.DataFrame:
         return np.column_stack([law.mean.mean(axis=1), *credible_interval(draws, level)])
 
     return pd.DataFrame(units.each(tabulate, "frailties"), units.labels, list(BAND_NAMES))
+
+
+def random_effects(fit: FitRecord, level: float = 0.95) -> pd.DataFrame:
+    """Tabulate each group's random effects, on the scale of the log hazard.
+
+    An intercept is the log of a group's hazard ratio against a typical group. A slope is what the
+    group adds to the covariate's coefficient. `hyperparameters` has their sds.
+
+    Args:
+        level: the probability inside the equal-tailed credible intervals.
+
+    Returns:
+        A frame indexed by `term` and `group`, with the posterior mean as `estimate`, `lower` and
+        `upper`. A group of several columns is labelled as in "north:3".
+
+    Example:
+        >>> fit = ps.fit(data, "time", "event", formula="arm + random(centre)")
+        >>> fit.random_effects().loc["random(centre)"]
+    """
+    check_probability(level, "level")
+    study, tables = fit._study, {}
+    random = study.schema.random
+    if not random.effects:
+        other = " For its frailty, use frailties()." * (study.schema.frailty is not None)
+        raise DataError(f"This fit has no random effects. Add random(g) to the formula.{other}")
+    for effect, draws in zip(random.effects, RandomEffects.of(study).group_draws(fit), strict=True):
+        fitted = np.unique(study.members[:, effect.grouping])
+        labels = exact_index(random.groupings[effect.grouping].labels).astype(object)[fitted]
+        tables[effect.name] = pd.DataFrame(summarise(draws.T[fitted], level), labels, BAND_NAMES)
+    return pd.concat(tables, names=["term", "group"])

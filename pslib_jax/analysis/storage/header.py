@@ -76,6 +76,7 @@ FORMAT_3: dict[str, Any] = FORMAT_1 | {
     "optional": [one_of(name[1:] for name in OPTIONAL)],
     "pulled": MayLack(FLAG),
     "hyperparameters": [TEXT],
+    "term_draws": MayLack([TEXT]),
     "groups": _LABELS,
     "clusters": MayLack(_LABELS),
 }

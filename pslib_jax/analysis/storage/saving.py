@@ -26,6 +26,9 @@ def save(fit: FitRecord, path: str | os.PathLike[str]) -> None:
     if fit._pulled is not None:
         arrays |= {f"pulled_{name}": it for name, it in fit._pulled._asdict().items()}
     arrays |= {f"hyperparameter_{i}": it for i, it in enumerate(fit._hyperparameters.values())}
+    arrays |= {f"term_draws_{i}": it for i, it in enumerate(fit._term_draws.values())}
+    if study.members.size:
+        arrays["members"] = study.members
     arrays |= {"prior_mean": fit.prior.mean, "prior_cov": fit.prior.cov}
     arrays |= {"ess": diagnostics.ess.to_numpy(float), "mc_error": diagnostics.mc_error}
     others = [field.name for field in fields(diagnostics) if field.name not in arrays]
@@ -54,6 +57,7 @@ def save(fit: FitRecord, path: str | os.PathLike[str]) -> None:
         "optional": [name[1:] for name in OPTIONAL if name[1:] in arrays],
         "pulled": fit._pulled is not None,
         "hyperparameters": list(fit._hyperparameters),
+        "term_draws": list(fit._term_draws),
         **{key: pack_labels(index, key, arrays) for key, index in labels.items()},
     }
     write_archive(Path(path).expanduser(), header, arrays)

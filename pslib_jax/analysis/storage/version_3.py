@@ -27,6 +27,7 @@ from pslib_jax.analysis.storage.imputed import unpack_imputations
 from pslib_jax.analysis.storage.labels import unpack_labels
 from pslib_jax.analysis.storage.trial import try_transforms
 from pslib_jax.analysis.terms.effects import varying_columns
+from pslib_jax.analysis.terms.kinds import terms_of
 from pslib_jax.data.formula.interactions import with_usual_values
 from pslib_jax.data.layouts import Damage, check, naming, require
 from pslib_jax.data.study.schema import Schema
@@ -65,6 +66,7 @@ def read(header: dict[str, Any], arrays: Arrays) -> FitRecord:
     if "usual_values" not in header["schema"]:
         schema = _with_usual_values(schema, arrays)
     rows: dict[str, Any] = {name: arrays[name] for name in ROWS}
+    rows |= _read_groups(arrays, schema)
     if schema.cluster_col is None:
         require(
             "cluster" not in arrays, "schema.cluster_col", "is not set, but clusters were saved"
@@ -91,6 +93,7 @@ def read(header: dict[str, Any], arrays: Arrays) -> FitRecord:
         _study=study,
         _settings=dict(header["settings"]),
         _hyperparameters={name: arrays[key] for name, key in drawn.items()},
+        _term_draws=_read_term_draws(header, arrays, study),
         _pulled=_read_pulled(arrays) if header.get("pulled") else None,
         _imputations=unpack_imputations(arrays, study, _check_rows),
         **optional,
@@ -123,6 +126,27 @@ def _hyperparameter_members(names: list[str], schema: Schema, arrays: Arrays) ->
             if (arrays[member] < 0).any():
                 raise Damage(f"the member {member}.npy holds a negative value")
     return members
+
+
+def _read_groups(arrays: Arrays, schema: Schema) -> dict[str, np.ndarray]:
+    """The rows' groups under the random effects, and the loadings, which follow from the design."""
+    shape = len(arrays["design"]), len(schema.random.groupings)
+    members = arrays["members"] if shape[1] or "members" in arrays else np.zeros(shape, int)
+    _check_array("members", members, shape, "i")
+    return {"members": members, "loadings": schema.random.loadings(arrays["design"])}
+
+
+def _read_term_draws(header: dict[str, Any], arrays: Arrays, study: Study) -> dict[str, np.ndarray]:
+    """The draws that the study's terms keep by name, in the shapes that those declare."""
+    terms, names = terms_of(study), header.get("term_draws", [])
+    shapes = {name: shape for term in terms for name, shape in term.draw_shapes().items()}
+    require(sorted(names) == sorted(shapes), "term_draws", "does not match the terms of schema")
+    sds = {effects.name for term in terms for effects in term.group_effects(study)}
+    require(sds <= set(header["hyperparameters"]), "hyperparameters", "lacks a random effect's sd")
+    members = {name: f"term_draws_{i}" for i, name in enumerate(names)}
+    for name, member in members.items():
+        _check_array(member, arrays[member], (len(arrays["paths"]), *shapes[name]), "f")
+    return {name: arrays[member] for name, member in members.items()}
 
 
 def _check_settings(settings: dict[str, Any], study: Study) -> None:
@@ -273,6 +297,9 @@ def _check_rows(study: Study) -> None:
     require(has_rates == bool(schema.expected_col), "schema.expected_col", "and rates disagree")
     is_known = 0 <= study.stratum.min() <= study.stratum.max() < max(len(schema.strata), 1)
     require(is_known, "schema.strata", "does not match the member stratum.npy")
+    counts = [len(grouping.groups) for grouping in schema.random.groupings]
+    are_known = ((study.members >= 0) & (study.members < np.array(counts, int))).all()
+    require(are_known, "schema.random", "does not match the member members.npy")
     if ((study.lower > study.exit) | (study.lower < study.entry)).any():
         raise Damage("the member lower.npy does not lie between entry.npy and exit.npy")
     if not study.weights.any():

@@ -16,7 +16,7 @@ from pslib_jax.analysis.terms.term import Drifts, Exported, GroupEffects, Term, 
 from pslib_jax.data.columns.labels import exact_array, exact_index
 from pslib_jax.data.messages import counted, show
 from pslib_jax.data.study.groupings import Grouping, RandomEffect, are_alike, lies_within
-from pslib_jax.data.study.study import Covariates
+from pslib_jax.data.study.study import Covariates, Study
 
 # The scales of the sds' priors. A slope's is per sd of x, or between the values of a binary x.
 INTERCEPT_SD, SLOPE_SD = 1.0, 0.5
@@ -28,6 +28,11 @@ def sd_name(effect: RandomEffect) -> str:
 
 class RandomEffects(Term):
     noun = "random effects"
+
+    @classmethod
+    def of(cls, study: Study) -> "RandomEffects":
+        """Those of a study, which may be none."""
+        return cls(study, np.ones(len(study.schema.names), bool))
 
     @property
     def _effects(self) -> tuple[RandomEffect, ...]:

@@ -7,10 +7,22 @@ from typing import Any
 
 from pslib_jax._errors import DataError, silenced, warn
 from pslib_jax.data.columns.table import Table
-from pslib_jax.data.formula.dialects import advice_on_signs, refuse_foreign_calls, refuse_foreign_groups
-from pslib_jax.data.formula.sources import QUOTED, Source, column_term, is_bare, quote, read_source, unquote
-from pslib_jax.data.formula.specials import Parsed, RandomTerm, sort_terms
+from pslib_jax.data.formula.dialects import (
+    advice_on_signs,
+    refuse_foreign_calls,
+    refuse_foreign_groups,
+)
 from pslib_jax.data.formula.random import RandomCall, split_random
+from pslib_jax.data.formula.sources import (
+    QUOTED,
+    Source,
+    column_term,
+    is_bare,
+    quote,
+    read_source,
+    unquote,
+)
+from pslib_jax.data.formula.specials import Parsed, RandomTerm, sort_terms
 from pslib_jax.data.messages import show
 
 _DOT = re.compile(r"(?<![\w.)\]])\.(?![\w.])")

@@ -44,7 +44,7 @@ def doubt(
 
 def allows_spells(roles: Roles) -> bool:
     """Whether a subject may have rows that start together: two eyes, or times between events."""
-    return roles.frailty == roles.id_col or roles.cluster_col is not None
+    return roles.id_col in (roles.frailty, *roles.group_cols) or roles.cluster_col is not None
 
 
 def words(name: object) -> str:
@@ -133,6 +133,7 @@ def _repeats(outcomes: Outcomes, event: np.ndarray, roles: Roles) -> None:
     all_or_none = roles.entry_col and roles.event_col and ((events == rows) | (events == 0)).all()
     name = show(roles.id_col)
     is_allowed_for = bool(roles.frailty or roles.cluster_col or roles.robust)
+    is_allowed_for |= roles.id_col in roles.group_cols
     remedy = (
         f"cluster_col={name} (--cluster) for the effect in the population, with a robust interval, "
         f"or frailty={name} (--frailty) for the effect within a subject"

@@ -211,7 +211,12 @@ def lies_within(inner: np.ndarray, outer: np.ndarray) -> bool:
 
 
 def _effects(
-    term: RandomTerm, groups: str, place: int, recipe: Recipe, design: np.ndarray, outcomes: Outcomes
+    term: RandomTerm,
+    groups: str,
+    place: int,
+    recipe: Recipe,
+    design: np.ndarray,
+    outcomes: Outcomes,
 ) -> Iterator[RandomEffect]:
     if term.slope is None:
         yield RandomEffect(f"random({groups})", term.call.text, place)

@@ -12,6 +12,7 @@ from pslib_jax.data.columns.table import Table
 from pslib_jax.data.columns.values import Values, as_covariate, as_levels
 from pslib_jax.data.formula.design import Inputs, learn_design
 from pslib_jax.data.formula.interactions import with_usual_values
+from pslib_jax.data.formula.random import group_columns
 from pslib_jax.data.formula.sources import column_term
 from pslib_jax.data.formula.specials import Parsed
 from pslib_jax.data.formula.terms import parse_formula
@@ -26,7 +27,6 @@ from pslib_jax.data.outcomes.roles import ROLES, Roles
 from pslib_jax.data.outcomes.times import unit_name
 from pslib_jax.data.outcomes.weights import settle_weights
 from pslib_jax.data.study import screening
-from pslib_jax.data.formula.random import group_columns
 from pslib_jax.data.study.groupings import learn_random, read_groups
 from pslib_jax.data.study.schema import Schema
 from pslib_jax.data.study.strata import learn_strata, read_strata
@@ -204,7 +204,11 @@ def _read_groups(table: Table, roles: Roles, parsed: Parsed, inputs: Inputs) -> 
         for factor in factors:
             (column,) = factor.columns
             is_whole = factor.code == "x0" or factor.code.startswith("C(x0")
-            if is_whole and call.columns == column[:1] and isinstance(inputs[column], pd.Categorical):
+            if (
+                is_whole
+                and call.columns == column[:1]
+                and isinstance(inputs[column], pd.Categorical)
+            ):
                 raise DataError(
                     f"The term {show(factor.name)} and {call.text} both give each group an effect. "
                     "Keep one. In random(g, x) the groups come first."

@@ -91,7 +91,12 @@ _LAYOUT = {
 
 
 def dump(
-    recipe: Recipe, coding: EventCoding | None, stratification: Strata, random: RandomDesign, clock: Clock, **plain: Any
+    recipe: Recipe,
+    coding: EventCoding | None,
+    stratification: Strata,
+    random: RandomDesign,
+    clock: Clock,
+    **plain: Any,
 ) -> dict[str, Any]:
     """A schema's fields as lists, dicts, text and finite numbers, in no order that is relied on."""
     del plain["group_cols"]  # they are those of `random`

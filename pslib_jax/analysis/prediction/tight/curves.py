@@ -47,6 +47,7 @@ def mean_curves(
     if not len(times) or not bulk.suits(query, quantity):
         return values
     is_new = quantity == "survival" and (query.enrolled == query.alive).all()
+    is_new = is_new and not query.has_new_groups  # the shortcut knows only a gamma frailty
     if query.frailty is not None and not (limits.new_groups and is_new):
         return values
     edges, width = query.fit.edges, path_width(query.fit) + bool(query.rows.offset.any())

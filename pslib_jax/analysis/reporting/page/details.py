@@ -30,6 +30,11 @@ def _scales(draft: Draft, fit: FitRecord) -> None:
             "Scales. A drift is the standard deviation of a change in the log hazard over all "
             "intervals: for a covariate, per standard deviation or between its two values."
         )
+        if fit._study.schema.group_cols:
+            caption += (
+                " The sd of a random effect is that between groups, in log hazard: for a slope, "
+                "per unit of its covariate."
+            )
         if fit._study.schema.robust:
             caption += " These intervals are the working model's, and are not robust."
         draft.page.table(caption, ["", f"Median ({100 * draft.level:g}% interval)"], rows)

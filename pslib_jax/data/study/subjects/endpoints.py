@@ -105,8 +105,14 @@ class _Search:
         named: Collection[str],
     ) -> None:
         self.table, self.rows, self.outcomes, self.roles = table, rows, outcomes, roles
+        self.grouping = [table.require(name, "") for name in roles.group_cols]
         self.modelled = [table.require(name, "") for name in (*roles.strata_cols, *named)]
-        taken = {*self.modelled, *(table.require(name, "") for name in roles.columns().values())}
+        self.modelled = [name for name in self.modelled if name not in self.grouping]
+        taken = {
+            *self.grouping,
+            *self.modelled,
+            *(table.require(name, "") for name in roles.columns().values()),
+        }
         in_index = [name for name in table.frame.index.names if isinstance(name, str)]
         names = pd.Index([*table.names, *(it for it in in_index if it not in table.names)])
         self.spare = [name for name in names.drop_duplicates(keep=False) if name not in taken]
@@ -177,6 +183,7 @@ class _Search:
             (roles.id_col, outcomes.subject),
             (roles.frailty, outcomes.group),
             (roles.cluster_col, outcomes.cluster),
+            *((name, self._codes(name)) for name in self.grouping),
         ):
             if name is not None and (repeats := self._repeats(name, codes)):
                 yield repeats
@@ -286,6 +293,11 @@ class _Search:
         shared = [outcomes.exit]
         shared += [outcomes.group] if roles.frailty else []
         shared += [outcomes.cluster] if roles.cluster_col else []
+        shared += [
+            self._codes(name)
+            for name in self.grouping
+            if self._codes(name).max() + 1 >= _MOST * repeats.num_subjects
+        ]
         if roles.id_col or any(np.mean(it[earlier] == it[later]) >= _MOST for it in shared):
             return True
         for name in roles.strata_cols:
@@ -319,7 +331,7 @@ class _Search:
                 f", so the {len(self.rows):,} rows are those of only "
                 f"{repeats.num_subjects:,} subjects in {show(repeats.name)}"
             )
-            is_given = repeats.name in (self.roles.frailty, self.roles.cluster_col)
+            is_given = repeats.name in (self.roles.frailty, self.roles.cluster_col, *self.grouping)
             cluster = "" if is_given else f" and cluster_col={show(repeats.name)} (--cluster)"
             together = f" To model them together, give strata={show(name)} (--strata){cluster}."
         return (

@@ -7,7 +7,11 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from pslib_jax.analysis.prediction.new_groups import group_columns, group_part, num_group_columns
+from pslib_jax.analysis.prediction.groups.effects import (
+    group_columns,
+    group_part,
+    num_group_columns,
+)
 from pslib_jax.analysis.record import FRAILTY_VARIANCE, NAMED_DRAWS, TERM_DRAWS, FitRecord
 from pslib_jax.analysis.terms.kinds import coefficients_of, columns_of, terms_of
 from pslib_jax.analysis.terms.term import Term

@@ -13,7 +13,11 @@ import pandas as pd
 
 from pslib_jax._errors import DataError, InferenceWarning, collected, holding, repeat, warn
 from pslib_jax.analysis.imputation.tables import is_pooled
-from pslib_jax.analysis.prediction.new_groups import find_new_groups, total_sd
+from pslib_jax.analysis.prediction.groups.effects import (
+    find_new_groups,
+    in_typical_groups,
+    total_sd,
+)
 from pslib_jax.analysis.prediction.predictor import ALL, first_entry, frailty_precision, log_hazard
 from pslib_jax.analysis.prediction.units import FittedUnits, PooledUnits
 from pslib_jax.analysis.record import FitRecord
@@ -157,7 +161,8 @@ def with_frailty(query: Query, frailty: Any, X: Any) -> Query:
     if frailty is None:
         return query
     if isinstance(frailty, Real) and not isinstance(frailty, bool) and 0 < float(frailty) < np.inf:
-        rows = replace(query.rows, offset=query.rows.offset + np.log(float(frailty)))
+        rows = in_typical_groups(query.fit, query.rows)
+        rows = replace(rows, offset=rows.offset + np.log(float(frailty)))
         return replace(query, rows=rows, frailty=None, has_new_groups=False)
     if not (isinstance(frailty, str) and frailty == "fitted"):
         raise DataError(

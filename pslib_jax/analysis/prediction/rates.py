@@ -13,10 +13,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pslib_jax.analysis.prediction import blocks, predictor
-from pslib_jax.analysis.prediction.new_groups import (
+from pslib_jax.analysis.prediction.groups.effects import (
+    find_new_groups,
     group_part,
     largest_group_part,
     num_group_columns,
+    total_sd,
 )
 from pslib_jax.analysis.record import FitRecord
 from pslib_jax.data.study.study import Covariates
@@ -38,9 +40,16 @@ class Batch(NamedTuple):
 
 
 class Rates:
-    """One fit's hazards for some rows, at a frailty of 1, in events per `unit` of time."""
+    """One fit's hazards for some rows, at a frailty of 1, in events per `unit` of time.
 
-    def __init__(self, fit: FitRecord, rows: Covariates, draws: slice, unit: float) -> None:
+    With `by_score`, the effects of a row's new groups are their total sd times the `score` that
+    `after` is given, in place of their stand-ins. See groups/effects.py.
+    """
+
+    def __init__(
+        self, fit: FitRecord, rows: Covariates, draws: slice, unit: float, by_score: bool = False
+    ) -> None:
+        self._new = find_new_groups(fit, rows) if by_score else None
         columns, given = predictor.columns(fit, rows), predictor.coefficients(fit).of_draws(draws)
         centre, constant_centre, offset_centre = map(
             predictor.rough_median, (columns.changing, columns.constant, rows.offset)
@@ -58,22 +67,32 @@ class Rates:
         self._single = Coefficients(
             *(np.multiply(kind, self._factor, dtype=np.float32, order="C") for kind in self._double)
         )
-        self._fit, self._unit, self._rows, self._draws = fit, unit, rows, draws
+        self._fit, self._unit, self._draws = fit, unit, draws
+        self._rows = rows if self._new is None else self._new.rows
         self._largest_of_groups = largest_group_part(fit, rows)
         self.num_rows, self.num_draws = len(rows), changing.shape[-1]
 
-    def after(self, starts: np.ndarray, batch: Batch) -> Iterator[np.ndarray]:
+    def has_score(self, batch: Batch) -> bool:
+        """Whether the batch's hazards depend on the `score` of `after`."""
+        return self._new is not None and bool(self._new.loadings[batch.rows].any())
+
+    def after(self, starts: np.ndarray, batch: Batch, score: float = 0.0) -> Iterator[np.ndarray]:
         """(rows, draws) the hazards just after each of some rising times.
 
         Times in one interval share an array, so do not write to it.
         """
         intervals = np.searchsorted(self._fit.edges[1:-1], starts, side="right")
         distinct, counts = np.unique(intervals, return_counts=True)
-        for rates, count in zip(self.in_intervals(distinct, batch), counts, strict=True):
+        by_interval = self.in_intervals(distinct, batch, score=score)
+        for rates, count in zip(by_interval, counts, strict=True):
             yield from [rates] * count
 
     def in_intervals(
-        self, intervals: Iterable[int], batch: Batch, draws: slice = predictor.ALL
+        self,
+        intervals: Iterable[int],
+        batch: Batch,
+        draws: slice = predictor.ALL,
+        score: float = 0.0,
     ) -> Iterator[np.ndarray]:
         """A new array (rows, draws) of the hazards in each of some intervals."""
         is_single = batch.dtype is np.float32
@@ -84,8 +103,7 @@ class Rates:
         columns, coefficients = predictor.narrowed(self._fit, columns, coefficients.of_draws(draws))
         of_groups = None
         if num_group_columns(self._fit):
-            of_groups = group_part(self._fit, self._rows.at(batch.rows), self._draws)[:, draws]
-            of_groups = (factor * of_groups).astype(batch.dtype)
+            of_groups = (factor * self._of_groups(batch.rows, score)[:, draws]).astype(batch.dtype)
         for interval in intervals:
             logs = np.asarray(log_hazard(columns, coefficients.in_intervals(interval), known))
             if of_groups is not None:
@@ -117,6 +135,12 @@ class Rates:
         sizes, offset = Columns(*map(np.abs, self._centred(rows))), np.abs(self._offset[rows])
         offset += self._largest_of_groups[rows]
         return np.asarray(log_hazard(sizes, self._largest, offset))[:, 0] <= SAFE_EXPONENT
+
+    def _of_groups(self, rows: np.ndarray, score: float) -> np.ndarray:
+        total = group_part(self._fit, self._rows.at(rows), self._draws)
+        if self._new is not None:
+            total += score * total_sd(self._fit, self._new.loadings[rows], self._draws)
+        return total
 
     def _centred(self, rows: np.ndarray | slice) -> Columns:
         changing, constant, indexed = self._columns.of_rows(rows)

@@ -1,12 +1,15 @@
 """A study's independent units, which are subjects or groups, taken to the model block by block."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import numpy as np
 from scipy.sparse import csc_array
 
+from pslib_jax._errors import DataError
 from pslib_jax.analysis.imputation.tables import each_table
 from pslib_jax.analysis.prediction import blocks
+from pslib_jax.analysis.prediction.groups.effects import find_new_groups, total_sd
 from pslib_jax.analysis.prediction.predictor import (
     ALL,
     MOST_TERMS,
@@ -20,8 +23,10 @@ from pslib_jax.analysis.prediction.tight.groups import ROWS_A_COLUMN, group_tota
 from pslib_jax.analysis.prediction.tight.moments import LEAST_DRAWS, Moments
 from pslib_jax.analysis.record import FitRecord
 from pslib_jax.analysis.terms.excess import is_held_as_span, span_law
+from pslib_jax.data.study.groupings import NEW, lies_within
 from pslib_jax.data.study.study import Study
 from pslib_jax.model.curves.intervals import interval_of
+from pslib_jax.model.curves.mixture import MASSES, NODES
 from pslib_jax.model.follow_up import (
     FollowUp,
     RowTerms,
@@ -90,12 +95,13 @@ class FittedUnits(Units):
         self._sizes = np.bincount(self.of_row, minlength=len(self.labels))
         self._firsts = self._sizes.cumsum() - self._sizes
         is_large = len(fit.paths) > 1 and len(study) * fit.paths[..., 0].size > LEAST_SHORTCUT_WORK
-        self._rates = Rates(fit, study, ALL, unit=fit.edges[-1]) if is_large else None
+        self._scored, self._new_loadings = _with_new_groups(fit, study, self.of_row)
+        self._rates = Rates(fit, self._scored, ALL, unit=fit.edges[-1]) if is_large else None
         width = path_width(fit)
         pays = is_large and len(fit.paths) >= LEAST_DRAWS and width <= MOST_TERMS
         is_wanted = approximate_groups and pays and bool(len(study.groups))
         self._is_approximated = (self._sizes > ROWS_A_COLUMN * width) & is_wanted
-        self._moments = Moments(fit, study) if self._is_approximated.any() else None
+        self._moments = Moments(fit, self._scored) if self._is_approximated.any() else None
 
     def each(
         self, work: Callable[[np.ndarray], Array], label: str, among: np.ndarray | None = None
@@ -122,11 +128,16 @@ class FittedUnits(Units):
         return joined
 
     def log_likelihood(self, block: np.ndarray) -> np.ndarray:
-        """(units, draws), with any frailty integrated out."""
+        """(units, draws), with any frailty, and the effects of any new groups, integrated out."""
         parts = []
         for draws in self._draws(block):
             at_events, follow_up = self._follow_up(block, draws)
-            parts.append(at_events + log_likelihood_by_unit(follow_up, _variance(self.fit, draws)))
+            variance = _variance(self.fit, draws)
+            if self._new_loadings is None or not self._new_loadings[block].any():
+                parts.append(at_events + log_likelihood_by_unit(follow_up, variance))
+            else:
+                sd = total_sd(self.fit, self._new_loadings[block], draws)
+                parts.append(at_events + _over_new_groups(follow_up, variance, sd))
         return np.hstack(parts)
 
     def frailty(self, block: np.ndarray) -> Gamma:
@@ -190,7 +201,7 @@ class FittedUnits(Units):
 
     def _terms(self, rows: np.ndarray, draws: slice) -> Iterator[tuple[slice, RowTerms]]:
         """Those of one part of the rows after another."""
-        fit, study, num_draws = self.fit, self.study, draws.stop - draws.start
+        fit, study, num_draws = self.fit, self._scored, draws.stop - draws.start
         is_short = study.exit[rows].max(initial=0) <= LONGEST_SINGLE * fit.edges[-1]
         if self._rates is not None and is_short and self._rates.suits_single(rows).all():
             for part in blocks.split(len(rows), num_draws, BATCH_ELEMENTS):
@@ -213,6 +224,48 @@ class PooledUnits(FittedUnits):
     def frailty(self, block: np.ndarray) -> Gamma:
         by_table = np.concatenate([units.frailty(block) for units in self._tables], axis=-1)
         return Gamma(*by_table[..., self._places])
+
+
+def _with_new_groups(
+    fit: FitRecord, study: Study, of_row: np.ndarray
+) -> tuple[Study, np.ndarray | None]:
+    """The study with its new groups marked, and each unit's loadings (units, effects) on those.
+
+    The integral needs them to be one factor on all of a unit's hazards. A unit whose rows differ in
+    them keeps its stand-ins, or the draws of a group that had no rows, and has loadings of 0.
+    """
+    new = find_new_groups(fit, study)
+    if new is None:
+        return study, None
+    for place, grouping in enumerate(study.schema.random.groupings):
+        is_shared = not len(study.groups) or lies_within(
+            fit._study.group, fit._study.members[:, place]
+        )
+        if not is_shared and (study.members[:, place] == NEW).any():
+            raise DataError(
+                f"A group of the frailty is scored as a whole, and cannot hold new groups of "
+                f"random({grouping.name}). Write the frailty as random({study.schema.frailty}), or "
+                "use cross_validate."
+            )
+    own = np.column_stack([new.loadings, np.where(new.rows.members < 0, study.members, 0)])
+    firsts = np.unique(of_row, return_index=True)[1]
+    is_alike = np.bincount(of_row, (own != own[firsts][of_row]).any(axis=1)) == 0
+    members = np.where(is_alike[of_row, None], new.rows.members, study.members)
+    return replace(study, members=members), new.loadings[firsts] * is_alike[:, None]
+
+
+def _over_new_groups(
+    follow_up: FollowUp, variance: np.ndarray | None, sd: np.ndarray
+) -> np.ndarray:
+    """`log_likelihood_by_unit`, averaged over a factor exp(sd z) on each unit's hazards."""
+    total, spans = np.full(sd.shape, -np.inf), follow_up.spans
+    for node, mass in zip(NODES, MASSES, strict=True):
+        factor = np.exp(sd * node)
+        own = spans and spans._replace(hazards=spans.hazards * factor[spans.units])
+        scaled = follow_up._replace(survived=follow_up.survived * factor, spans=own)
+        at_node = follow_up.events * sd * node + log_likelihood_by_unit(scaled, variance)
+        total = np.logaddexp(total, np.log(mass) + at_node)
+    return total
 
 
 def row_frailties(fit: FitRecord, study: Study) -> np.ndarray:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pslib_jax._errors import warn
-from pslib_jax.analysis.prediction.new_groups import find_new_groups, group_part, total_sd
+from pslib_jax.analysis.prediction.groups.effects import find_new_groups, group_part, total_sd
 from pslib_jax.analysis.prediction.predictor import ALL, as_matrices, first_entry
 from pslib_jax.analysis.record import FitRecord
 from pslib_jax.analysis.terms.kinds import terms_of

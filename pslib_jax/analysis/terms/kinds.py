@@ -10,6 +10,7 @@ from pslib_jax.analysis.terms.between import Between
 from pslib_jax.analysis.terms.effects import Effects
 from pslib_jax.analysis.terms.frailty import Frailty
 from pslib_jax.analysis.terms.offset import Offset
+from pslib_jax.analysis.terms.random_effects import RandomEffects
 from pslib_jax.analysis.terms.smooths import Smooths
 from pslib_jax.analysis.terms.strata import Strata
 from pslib_jax.analysis.terms.term import ByKind, Term
@@ -17,7 +18,7 @@ from pslib_jax.data.study.study import Covariates, Study
 from pslib_jax.model.predictor import Coefficients, Columns
 
 # In the order of their columns in a path, so kinds with constant columns precede indexed ones.
-KINDS: tuple[type[Term], ...] = (Effects, Smooths, Offset, Between, Strata, Frailty)
+KINDS: tuple[type[Term], ...] = (Effects, Smooths, Offset, Between, Strata, RandomEffects, Frailty)
 _ONLY_SAMPLED = (Between,)  # their draws are recorded as part of another term's
 
 

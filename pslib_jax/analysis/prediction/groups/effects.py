@@ -76,15 +76,22 @@ def largest_group_part(fit: FitRecord, rows: Covariates) -> np.ndarray:
 
 
 def find_new_groups(fit: FitRecord, rows: Covariates) -> NewGroups | None:
-    """The rows with their new groups marked, or None if every group was fitted."""
+    """The rows with their new groups marked, or None if no new group adds anything."""
     effects = fit._study.schema.random.effects
     is_new = np.zeros(rows.members.shape, bool)
     for effect, is_fitted in zip(effects, _tables(fit).is_fitted, strict=True):
         is_new[:, effect.grouping] = ~is_fitted[rows.members[:, effect.grouping]]
     if not is_new.any():
         return None
+    loadings = rows.loadings * is_new[:, [effect.grouping for effect in effects]]
     marked = replace(rows, members=np.where(is_new, AVERAGED, rows.members))
-    return NewGroups(marked, rows.loadings * is_new[:, [effect.grouping for effect in effects]])
+    return NewGroups(marked, loadings) if loadings.any() else None
+
+
+def in_typical_groups(fit: FitRecord, rows: Covariates) -> Covariates:
+    """The rows, with an effect of 0 for each new group."""
+    new = find_new_groups(fit, rows)
+    return rows if new is None else replace(rows, loadings=rows.loadings - new.loadings)
 
 
 def total_sd(fit: FitRecord, loadings: np.ndarray, draws: slice) -> np.ndarray:

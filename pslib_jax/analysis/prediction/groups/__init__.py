@@ -1,0 +1,1 @@
+"""Random effects in predictions and scores."""

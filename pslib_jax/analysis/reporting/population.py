@@ -62,6 +62,7 @@ def rows_with(study: Study, values: Mapping[str, Any]) -> np.ndarray:
     except DataError:  # the fit does not keep enough to tell
         return np.zeros(len(study), bool)
     same = np.isclose(changed.design, study.design, rtol=1e-9, atol=0).all(axis=1)
+    same &= (changed.members == study.members).all(axis=1)
     return same & np.isclose(changed.offset, study.offset) & (changed.stratum == study.stratum)
 
 
@@ -164,7 +165,9 @@ class _Setter:
         if self.values.keys() & set(columns):
             inputs = {(name, True): self._levels(name) for name in columns}
             stratum = self.schema.stratification.locate(columns, inputs, size)
-        return Covariates(design, recipe.basis(design), offset, stratum)
+        random = self.schema.random
+        members, loadings = random.members_with(rows.members, self.values), random.loadings(design)
+        return Covariates(design, recipe.basis(design), offset, stratum, members, loadings)
 
     def _product(self, parts: tuple[Any, ...]) -> np.ndarray:
         """The fitted values of a product of factors' columns."""

@@ -52,6 +52,7 @@ def standardize(
 
     These are adjusted curves, by the g-formula. Any frailty is averaged over. The intervals show
     the uncertainty of the model, for this population: it is not taken as a sample of a larger one.
+    A subject has the random effects of its own groups, and those of a new group are averaged over.
     A large population takes a shortcut, whose error is checked to be below the Monte Carlo error.
 
     Under delayed entry the fitted subjects are those who lived to enter, who may be hardier than
@@ -186,7 +187,8 @@ def read_settings(
     """Every combination of the values in `at`, whose columns any of the schemas may use."""
     if not isinstance(at, Mapping | None):
         raise DataError(f"at must be a dict, as in at={{'arm': [0, 1]}}; got {show(at)}.")
-    used = (name for it in (schema, *other_schemas) for name in (*it.variables, *it.strata_cols))
+    schemas = schema, *other_schemas
+    used = (name for it in schemas for name in (*it.variables, *it.strata_cols, *it.group_cols))
     known, choices = dict.fromkeys(used), {}
     for name, given in (at or {}).items():
         if str(name) not in known:

@@ -17,7 +17,7 @@ from pslib_jax.data.columns.labels import exact_index
 
 
 def hyperparameters(fit: FitRecord, level: float = 0.95) -> pd.DataFrame:
-    """Tabulate the drifts, the smooths' roughness, the random effects' sds and a frailty's variance.
+    """Tabulate the drifts, the smooths' roughness, the random effects' sds and frailty variance.
 
     A value that was plugged in has an interval of no width, and a prior that was given has no row.
 

@@ -1,7 +1,7 @@
 """The groups of the random effects, and what each effect multiplies, frozen for new rows.
 
-A row has a *member* number in each grouping: the position of its group, or `NEW`. It has a
-*loading* for each effect: 1 for an intercept, and for a slope a column of the design less an origin.
+A row has a *member* number in each grouping: the position of its group, or `NEW`. Its *loading* on
+an effect is 1 for an intercept, and for a slope a column of the design less an origin.
 
 A group's slope is independent of its intercept, so the model depends on where x is 0. A measurement
 is therefore taken from its mean. A factor, or a number with two values, stays as it is coded, so

@@ -71,7 +71,7 @@ class Mixture(NamedTuple):
         )
 
     def cumulative_hazard(self, hazard: Same) -> Same:
-        """Minus the log of the mean survival. Neither a tiny one nor a huge one loses its digits."""
+        """Minus the log of the mean survival. A tiny one and a huge one keep their digits."""
         xp = namespace(hazard)
         lost = sum(part.mass * xp.expm1(-excess) for part, excess in self._beyond_least(hazard))
         return self.parts[0].cumulative_hazard(hazard) - xp.log1p(lost)

@@ -121,7 +121,7 @@ def test_an_order_of_levels_is_frozen():
         ("age + survival::strata(city)", "strata="),
         ("age + cluster(k)", "cluster_col="),
         ("age + frailty.gamma(k)", "frailty="),
-        ("age + (1 | k)", "frailty="),
+        ("age + (1 | k)", r"random\(k\)"),
         ("tt(age)", "already change over time"),
         ("as.factor(k)", r"C\(x\)"),
         ("ns(age, df=2) + pspline(dose)", r"s\(x\)"),

@@ -1,9 +1,9 @@
 """Where to evaluate a curve of several fits, to average it over the effects of new groups.
 
 Each fit has one standard normal score for them (effects.py), and the fits' scores are independent.
-One score takes the nodes of `Mixture`, so that every prediction agrees. A grid of those would be too
-large for several. Two or three take a Gauss-Hermite grid. More take Sobol's points, mirrored and
-scaled to have the normal's covariance.
+One score takes the nodes of `Mixture`, so that every prediction agrees. A grid of those would be
+too large for several. Two or three take a Gauss-Hermite grid. More take Sobol's points, mirrored
+and scaled to have the normal's covariance.
 """
 
 from functools import cache

@@ -10,6 +10,7 @@ from scipy.special import ndtri
 
 from pslib_jax._errors import DataError, DataWarning, warn
 from pslib_jax.analysis.assessment.scores import study_of
+from pslib_jax.analysis.imputation.tables import paired_with
 from pslib_jax.analysis.prediction import bulk, caveats
 from pslib_jax.analysis.prediction.bands import check_probability
 from pslib_jax.analysis.prediction.evaluation import predict
@@ -144,7 +145,20 @@ def forecasts_of(fit: FitRecord, data: Any, times: Any) -> Forecasts:
     require_all_deaths(fit._study.schema, _SCORES)
     grid, study = read_times(fit, times, "times"), study_of(fit, data)
     caveats.raise_all(caveats.of_forecasts(fit, study))
-    return gather(study, grid, forecast(fit, study, shape_of(study).starts, grid))
+    starts, pairs = shape_of(study).starts, paired_with(fit, study)
+    return _end_to_end(
+        [gather(rows, grid, forecast(own, rows, starts, grid)) for own, rows in pairs]
+    )
+
+
+def _end_to_end(by_table: list[Forecasts]) -> Forecasts:
+    """The forecasts from m imputed tables, in which each subject counts 1 / m times."""
+    if len(by_table) == 1:
+        return by_table[0]
+    outcomes = pd.concat([it._outcomes for it in by_table], ignore_index=True)
+    outcomes[["weight", "copies"]] /= len(by_table)
+    survival = pd.concat([it.survival for it in by_table], axis=1)
+    return Forecasts(survival, outcomes, by_table[0]._is_sampled)
 
 
 def forecast(fit: FitRecord, study: Study, rows: np.ndarray, times: np.ndarray) -> np.ndarray:

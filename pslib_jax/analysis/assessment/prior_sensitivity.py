@@ -19,6 +19,9 @@ import numpy as np
 
 from pslib_jax._errors import DataError, collected
 from pslib_jax._options import ModelOptions
+from pslib_jax.analysis.imputation.pooling import pooled
+from pslib_jax.analysis.imputation.posing import posed_alike
+from pslib_jax.analysis.imputation.tables import each_table
 from pslib_jax.analysis.prediction.predictor import thinned
 from pslib_jax.analysis.record import FRAILTY_VARIANCE, FitRecord
 from pslib_jax.analysis.sampling.assembly import assemble
@@ -44,19 +47,32 @@ _SAME_VARIANCE = 1e-10  # as a fraction
 def under_priors(fit: FitRecord, factors: Sequence[float]) -> list[FitRecord]:
     """A new fit for each factor on the prior's scales. Their checks warn of nothing.
 
+    Every imputed table is fitted again, and the results are pooled.
+
     Raises:
         DataError: if the fit does not say what its prior was, or a new fit breaks down.
     """
-    settings, study, records = settings_of(fit), fit._study, []
+    settings, tables = settings_of(fit), each_table(fit)
+    varying = varying_columns(fit._study, settings.static)
     with collected(), jax.enable_x64(True), stage_bar(None) as tick:
-        problem = pose(study, fit.edges, varying_columns(study, settings.static))
-        stated = choose_prior(problem, settings, tick)
-        for factor in factors:
-            prior = _scaled(stated, factor)
-            sampled = _sample_as(fit, problem, prior, settings, tick)
-            with blas_threads(0):
-                record = assemble(problem, prior, settings, sampled, "Raise num_particles")
-            records.append(_with_scaled_frailty_prior(record, factor))
+        problems = posed_alike([pose(it._study, fit.edges, varying) for it in tables])
+        by_table = [_refits(*pair, factors, tick) for pair in zip(tables, problems, strict=True)]
+    if len(tables) == 1:
+        return by_table[0]
+    return [pooled(records, settings.seed) for records in zip(*by_table, strict=True)]
+
+
+def _refits(
+    fit: FitRecord, problem: PosedProblem, factors: Sequence[float], tick: Progress
+) -> list[FitRecord]:
+    settings, records = settings_of(fit), []
+    stated = choose_prior(problem, settings, tick)
+    for factor in factors:
+        prior = _scaled(stated, factor)
+        sampled = _sample_as(fit, problem, prior, settings, tick)
+        with blas_threads(0):
+            record = assemble(problem, prior, settings, sampled, "Raise num_particles")
+        records.append(_with_scaled_frailty_prior(record, factor))
     return records
 
 

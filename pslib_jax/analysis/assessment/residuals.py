@@ -8,9 +8,11 @@ from scipy.special import xlogy
 
 from pslib_jax._errors import DataError
 from pslib_jax.analysis.assessment.scores import study_of
+from pslib_jax.analysis.imputation.tables import paired_with
 from pslib_jax.analysis.prediction import caveats
 from pslib_jax.analysis.prediction.units import expected_events, row_shares
 from pslib_jax.analysis.record import FitRecord
+from pslib_jax.data.study.study import Study
 
 
 def residuals(fit: FitRecord, kind: str = "martingale", data: Any = None) -> pd.Series:
@@ -36,10 +38,15 @@ def residuals(fit: FitRecord, kind: str = "martingale", data: Any = None) -> pd.
         )
     study = study_of(fit, data)
     caveats.raise_all(caveats.of_subjects(study))
+    by_table = [_of_table(*pair, kind) for pair in paired_with(fit, study)]
+    return pd.Series(np.mean(by_table, axis=0), study.subjects, name=kind)
+
+
+def _of_table(fit: FitRecord, study: Study, kind: str) -> np.ndarray:
     shares, by_row = row_shares(study), expected_events(fit, study)
     seen, due = (np.bincount(study.subject, shares * it) for it in (study.event, by_row))
     values = seen - due
     if kind == "deviance":
         deviance = 2 * (xlogy(seen, seen / np.maximum(due, 1e-300)) - values)
         values = np.sign(values) * np.sqrt(np.maximum(deviance, 0))
-    return pd.Series(values, study.subjects, name=kind)
+    return np.asarray(values)

@@ -9,6 +9,7 @@ import pandas as pd
 from pslib_jax._errors import DataWarning
 from pslib_jax.analysis.assessment.cumulants import cumulants_from_moments, log_mean_power
 from pslib_jax.analysis.assessment.pointwise import reduce_log_likelihood
+from pslib_jax.analysis.imputation.tables import paired_with
 from pslib_jax.analysis.prediction import caveats
 from pslib_jax.analysis.prediction.queries import warn_beyond
 from pslib_jax.analysis.prediction.units import FittedUnits, Units, subject_weights
@@ -106,6 +107,22 @@ def with_clusters(scores: pd.DataFrame, units: Units) -> pd.DataFrame:
 def score_subjects(fit: FitRecord, study: Study) -> pd.DataFrame:
     """For each of the `Units` its `weight`, and the `log_density` and `penalty` of one copy."""
     caveats.raise_all(caveats.of_units(study))
+    first, *others = (_score_table(*pair) for pair in paired_with(fit, study))
+    if not others:
+        return first
+    # Of imputed tables, whose weights may differ. The weighted scores are the tables' means.
+    names = ["weight", "log_density", "penalty"]
+    weights, densities, penalties = np.stack([it[names] for it in (first, *others)]).transpose(
+        2, 0, 1
+    )
+    return first.assign(
+        weight=weights.mean(axis=0),
+        log_density=np.average(densities, axis=0, weights=weights),
+        penalty=np.average(penalties, axis=0, weights=weights),
+    )
+
+
+def _score_table(fit: FitRecord, study: Study) -> pd.DataFrame:
     units = FittedUnits(fit, for_scoring(study))
     cumulants = cumulants_from_moments(units)
     values = np.column_stack([log_mean_power(cumulants, 1), cumulants[:, 1]])

@@ -11,7 +11,7 @@ from weakref import WeakKeyDictionary
 import jax
 import numpy as np
 import pandas as pd
-from scipy.special import chdtri, expit, logsumexp, ndtri
+from scipy.special import chdtri, expit, log_expit, logsumexp, ndtri
 
 from pslib_jax._errors import InferenceWarning, Warnings, collected, repeat, warn
 from pslib_jax.analysis.assessment.change_prior import (
@@ -22,6 +22,8 @@ from pslib_jax.analysis.assessment.change_prior import (
     initial_along,
     term_axes,
 )
+from pslib_jax.analysis.imputation.pooling import mean_by_rubin
+from pslib_jax.analysis.imputation.tables import each_table
 from pslib_jax.analysis.prediction.predictor import at_mean
 from pslib_jax.analysis.record import FRAILTY_VARIANCE, FitRecord
 from pslib_jax.analysis.robust.evidence import discounted, noise_of_means, score_covariance
@@ -71,7 +73,8 @@ def time_variation(fit: FitRecord) -> pd.DataFrame:
         constant), `probability_varying`, `drift_sd` and `verdict`, and `late_vs_early`: the
         hazard ratio in the later half of the events over that in the earlier half, with the 95%
         interval `late_vs_early_lower` to `late_vs_early_upper`. Under robust intervals, each term's
-        evidence is divided by its design effect.
+        evidence is divided by its design effect. After `fit_imputed`, the probability is the mean
+        over the tables, and `late_vs_early` follows Rubin's rules.
     """
     if fit not in _tables:
         with (
@@ -208,14 +211,27 @@ def _rows(fit: FitRecord, problem: PosedProblem, axes: dict[str, Axes]) -> dict[
     return rows
 
 
-def _table(fit: FitRecord) -> pd.DataFrame:
+def _rows_of(fit: FitRecord) -> dict[str, list[float]]:
     problem = pose(fit._study, fit.edges, np.ones(len(fit.names), bool))
     axes = term_axes(problem)
     if problem.num_intervals > 1:
-        rows = _rows(fit, problem, axes)
-    else:  # one interval can show no change
-        rows = {name: [0, 0, np.nan, np.nan, np.nan] for name in [*axes, *[ALL] * (len(axes) > 1)]}
-    factors, drifts, change, lower, upper = np.array(list(rows.values())).T
+        return _rows(fit, problem, axes)
+    # One interval can show no change.
+    return {name: [0, 0, np.nan, np.nan, np.nan] for name in [*axes, *[ALL] * (len(axes) > 1)]}
+
+
+def _pooled(by_table: np.ndarray) -> np.ndarray:
+    """The columns (5, terms) from those of imputed tables (tables, 5, terms)."""
+    factors, drifts, change, lower, upper = by_table.swapaxes(0, 1)
+    odds = logsumexp(log_expit(factors), axis=0) - logsumexp(log_expit(-factors), axis=0)
+    log_changes = mean_by_rubin(np.log(change), np.log(upper / lower) / 2)
+    return np.vstack([odds, drifts.mean(axis=0), np.exp(log_changes)])
+
+
+def _table(fit: FitRecord) -> pd.DataFrame:
+    rows, *others = map(_rows_of, each_table(fit))
+    by_table = np.array([list(it.values()) for it in (rows, *others)]).mT
+    factors, drifts, change, lower, upper = _pooled(by_table) if others else by_table[0]
     verdicts = np.select(
         [factors > _DECISIVE, factors < -_DECISIVE], ["varies", "constant"], "unclear"
     )

@@ -12,6 +12,7 @@ import pandas as pd
 from pslib_jax._errors import DataError
 from pslib_jax.analysis.assessment.plug_in import completed, own_events
 from pslib_jax.analysis.assessment.scores import study_of
+from pslib_jax.analysis.imputation.tables import is_pooled
 from pslib_jax.analysis.prediction.bands import check_probability, summarise
 from pslib_jax.analysis.prediction.predictor import frailty_precision, thinned
 from pslib_jax.analysis.prediction.sweeps.at_risk import AtRisk, mean_hazards
@@ -61,7 +62,8 @@ def plot_kaplan_meier(
     agree if the model is right.
 
     Args:
-        data: a table with the columns that the fit used. Default: the data that was fitted.
+        data: a table with the columns that the fit used. Default: the data that was fitted. After
+            `fit_imputed` that is the first table, as the legend says.
         by: a column of `data`, or a list of them, with at most 10 combinations of values, for a
             pair of curves each. Without `data`, a categorical covariate, any of `names`, or a
             column of the strata.
@@ -141,7 +143,8 @@ def draw_check(
             (grid, draws), observed = expected_survival(*arguments), kaplan_meier(group)
         colour = draw_pair(ax, grid, summarise(draws, level), observed, name, say)
         counted.append((name, group, colour))
-    name_estimator(ax, say(check.estimator))
+    is_first_table = is_pooled(fit) and study is fit._study
+    name_estimator(ax, say(check.estimator) + f", {say('imputed table 1')}" * is_first_table)
     span = max(study.entry.min(), start), study.exit.max() or fit.edges[-1]
     shown = counted if at_risk else []
     finish(ax, say, scale, span, check.quantity, shown, span[0], not check.is_cumulative)

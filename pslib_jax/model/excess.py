@@ -30,6 +30,10 @@ class Excess(NamedTuple):
     background: Array  # H*
     has_length: Array  # c, false for an instant
 
+    @property
+    def is_concave(self) -> bool:
+        return False
+
     def log_probability(self, hazards: Array) -> Array:
         xp, (background, has_length) = namespace(hazards, self), self._along(hazards)
         total = hazards + background

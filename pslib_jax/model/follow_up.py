@@ -35,6 +35,10 @@ class SpanLaw(Protocol):
     A law is a pytree whose arrays have an entry for each span. The hazards may have further axes.
     """
 
+    @property
+    def is_concave(self) -> bool:
+        """Whether f is sure to be concave in log H."""
+
     def log_probability(self, hazards: Array) -> Array:
         """f."""
 
@@ -56,6 +60,10 @@ class SpanLaw(Protocol):
 
 class OnlyCause(NamedTuple):
     """The `SpanLaw` where the model's hazard is the only one: f = log(1 - exp(-H))."""
+
+    @property
+    def is_concave(self) -> bool:
+        return True
 
     def log_probability(self, hazards: Array) -> Array:
         return log_event_probability(hazards)

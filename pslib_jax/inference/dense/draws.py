@@ -109,7 +109,7 @@ def draw_noise(key: Key, proposal: Proposal, count: int, further: int = 0) -> Ar
 def weighted_draws(target: AnyTarget, noise: Array) -> Draws:
     proposal = target.proposal
     is_gaussian = proposal.scale_maps is None and proposal.widening is None and not proposal.fine
-    is_gaussian &= not target.num_group_draws
+    is_gaussian &= proposal.skew is None and not target.num_group_draws
 
     def of_batch(noise: Array) -> tuple[Array, Particles, Array, UnderStandIn]:
         log_weights, particles, under_stand_in = weigh(target, noise)

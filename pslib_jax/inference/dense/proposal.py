@@ -33,6 +33,7 @@ from pslib_jax.inference.dense.scale_posterior import (
     own_parts,
     spectrum_of,
 )
+from pslib_jax.inference.dense.skew import Skew, build_skew
 from pslib_jax.inference.dense.widening import Widening, build_widening
 from pslib_jax.model.blocks import BlockPrior, block_indices
 from pslib_jax.model.survival import SurvivalData
@@ -71,6 +72,7 @@ class Proposal(NamedTuple):
     log_modes: Array  # (C,)
     tail: Array
     fine: tuple[FineGaussian, ...] = ()  # each with N L as its coupling
+    skew: Skew | None = None  # with an excess hazard
 
     @property
     def num_joint(self) -> int:
@@ -131,6 +133,26 @@ def _scale_maps(log_evidence: Array, log_modes: Array, tail: Array) -> monotone.
     return monotone.from_density(grid, density + regained)
 
 
+def _with_scales(
+    to_path: Array,
+    basis: Array,
+    gaussian: DenseGaussian,
+    blocks: list[np.ndarray],
+    scale_maps: monotone.Monotone | None,
+) -> Array:
+    """`to_path`, and then the change in the path's mean for a unit of each scale's noise.
+
+    The mean of u changes with a block's log scale by twice V m, over that block's own unknowns.
+    """
+    if scale_maps is None:
+        return to_path
+    xp, fit = namespace(gaussian), gaussian.whitened
+    by_scale = [2 * (fit.cov[:, places] * fit.mean[places][None]).sum(axis=2) for places in blocks]
+    sds = scale_maps.slopes[:, scale_maps.slopes.shape[1] // 2]
+    change = fit.scales[:, None] * xp.concatenate(by_scale, axis=1) * sds[None]
+    return xp.concatenate([to_path, basis @ change], axis=2)
+
+
 @compiled_unless_numpy("integrate", "dtype")
 def build_proposal(
     data: SurvivalData,
@@ -178,7 +200,13 @@ def build_proposal(
         log_evidence = log_evidence_of_scales(gaussian, blocks, fine)
         scale_maps = _scale_maps(log_evidence, log_modes, prior.tail)
         to_lean = _to_earlier_blocks(root, blocks)
+    skew = None
+    if data.spans is not None and not data.spans.law.is_concave:
+        skew = build_skew(
+            data, gaussian, _with_scales(to_path, basis, gaussian, blocks, scale_maps)
+        )
     for_particles = {
+        "skew": skew,
         "to_path": to_path,
         "mean": mean[:, 0],
         "root": root,

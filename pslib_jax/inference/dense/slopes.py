@@ -66,8 +66,8 @@ def span_factors(data: SurvivalData, points: Points, slopes: SpanSlopes) -> Span
     growth = points.spans[:, MIDDLE] / xp.maximum(points.span_means, _TINY)
     across = -(slopes.curvature[:, MIDDLE] * growth**2).mean(axis=1)
     within = across * points.span_means[:, 0] - slope
-    is_concave = span_hazards(data, points.spans).law.needs_hazard(within) > 0
-    within = xp.where(is_concave, xp.maximum(within, 0), within)
+    if data.spans.law.is_concave:
+        within = xp.maximum(within, 0)
     return SpanFactors(*(it.reshape(data.spans.weights.shape) for it in (slope, within, across)))
 
 

@@ -18,6 +18,7 @@ alone changed, the mean of all u would move by V f, where f is 0 but for the blo
 for their fitted means m and variances v. So the earlier innovations *lean*, by their part of L' f.
 
 The map is triangular, so the proposal's density is the noise's over the product of the slopes.
+Under an excess hazard, `skew.py` bends the noise before all this.
 """
 
 import math
@@ -26,6 +27,7 @@ from typing import NamedTuple
 from pslib_jax.inference.dense.fine import FineGaussian
 from pslib_jax.inference.dense.proposal import Proposal
 from pslib_jax.inference.dense.scale_posterior import shrinkage_under
+from pslib_jax.inference.dense.skew import skewed
 from pslib_jax.inference.dense.widening import widen
 from pslib_jax.model.blocks import log_scale_prior
 from pslib_jax.model.frailty import frailty_variance
@@ -153,6 +155,9 @@ def transport(
     num_leading = int(proposal.widening is not None)
     first_fixed = num_leading + sum(places.size for places in proposal.blocks)
     log_ratio = (noise**2).sum(axis=0) / 2  # minus the noise's log density
+    if proposal.skew is not None:
+        noise, log_jacobian = skewed(proposal.skew, noise)
+        log_ratio += log_jacobian
 
     # Outside the blocks with drawn scales, the noise is the innovation, unless a frailty widens it.
     others, variance = xp.concatenate([noise[:num_leading], noise[first_fixed:size]]), None

@@ -20,7 +20,8 @@ class Fit(FitRecord):
 
     With J intervals and p coefficients, the hazard of covariates z in interval j, that is in
     (`edges[j]`, `edges[j + 1]`], is `exp(z @ beta[j])`, times the factors of any smooth, offset,
-    stratum and frailty. Under robust intervals, `sd` and `paths` have the sandwich's spread.
+    stratum, random effect and frailty. Under robust intervals, `sd` and `paths` have the
+    sandwich's spread.
 
     Attributes:
         names: the p coefficient names, `Intercept` first.
@@ -43,6 +44,7 @@ class Fit(FitRecord):
     hazard_ratios = hazard_ratios
     hyperparameters = variances.hyperparameters
     frailties = variances.frailties
+    random_effects = variances.random_effects
     standardize = standardize
 
     predict_survival_function = curves.predict_survival_function

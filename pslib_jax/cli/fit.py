@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from pslib_jax.cli import options, output
+from pslib_jax.cli import imputed, options, output
 from pslib_jax.cli.cache import keep_compiled_code
 
 PURPOSE = "fit a model to a table and print its effects"
@@ -27,6 +27,7 @@ def add_fit_options(parser: argparse.ArgumentParser, or_saved: bool = False) -> 
     add("--competing", action="store_true", help="fit a hazard for each value of --event")
     meaning = "the values that mean no event (default: 0); implies --competing"
     add("--censored", nargs="*", metavar="VALUE", help=meaning)
+    imputed.add_arguments(parser)
     options.add_model_options(parser, several=False)
     options.add_file_options(parser)
 
@@ -40,6 +41,12 @@ def fit_table(table: Any, args: argparse.Namespace) -> Any:
         "evolution": options.evolutions(args)[0],
         **options.fixed_arguments(args),
     }
+    if args.imputed is not None:
+        from pslib_jax.analysis.imputation.fitting import fit_imputed
+
+        if args.competing or args.censored is not None:
+            args.parser.error("--imputed pools the fits of one event: name it with --event-value")
+        return fit_imputed(imputed.completed_tables(table, args), **arguments)
     if args.competing or args.censored is not None:
         from pslib_jax.analysis.selection.causes import fit_competing
 
@@ -54,7 +61,7 @@ def fit_table(table: Any, args: argparse.Namespace) -> Any:
 
 def run(args: argparse.Namespace) -> None:
     table = options.read_file(args.file, args)
-    output.prepare_folder(args.out, output.fit_files(), [args.file])
+    output.prepare_folder(args.out, output.fit_files(), imputed.input_files(args))
     result = fit_table(table, args)
     on_terminal = sys.stdout is not None and sys.stdout.isatty()
     with output.printed_afterwards(_text(output.fits_of(result), args.level, on_terminal)):

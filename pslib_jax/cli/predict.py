@@ -20,6 +20,7 @@ CURVES = {
     "survival": "predict_survival_function",
     "hazard": "predict_hazard",
     "cumulative-hazard": "predict_cumulative_hazard",
+    "event-count": "predict_event_count",
     "cumulative-incidence": "predict_cumulative_incidence",
 }
 INCIDENCE = "cumulative-incidence"
@@ -141,12 +142,15 @@ def _predict(
 
 
 def _plot(fit: Any, table: pd.DataFrame, args: argparse.Namespace) -> Any:
-    """The first subjects' survival, or a panel of their incidence for each cause."""
+    """The first subjects' survival or event count, or for each cause a panel of its incidence."""
     from pslib_jax.analysis.reporting.figures import axes
     from pslib_jax.analysis.reporting.figures.canvas import MAX_CURVES
+    from pslib_jax.analysis.reporting.figures.survival import plot_event_count
 
     first, shared = table.head(MAX_CURVES), {"level": args.level, "frailty": args.frailty}
-    if None in (fits := output.fits_of(fit)):
+    if args.quantity == "event-count":
+        ax = plot_event_count(fit, first, **shared)
+    elif None in (fits := output.fits_of(fit)):
         ax = fit.plot_survival(first, **shared)
     else:
         causes = list(fits) if args.cause is None else [args.cause]

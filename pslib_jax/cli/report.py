@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from pslib_jax._errors import DataError
-from pslib_jax.cli import fit, options, output
+from pslib_jax.cli import fit, imputed, options, output
 
 PURPOSE = "write a study's tables, figures and methods as one HTML page"
 USAGE = "(FIT | FILE --duration COL --event COL) [--out PATH] [options]"
@@ -31,7 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     path = args.out if args.out.suffix.lower() in (".html", ".htm") else args.out / PAGE
-    output.prepare_folder(path.parent, [path.name], [args.file])
+    output.prepare_folder(path.parent, [path.name], imputed.input_files(args))
     result = _fitted(args) if args.duration_col or args.event_col else _saved(args)
     output.open_no_window()
     page = {name: getattr(args, name) for name in ("times", "level", "title", "time_unit")}

@@ -10,12 +10,14 @@ import numpy as np
 import pandas as pd
 
 from pslib_jax._errors import DataError, collected
+from pslib_jax.analysis.imputation.tables import studies_of
 from pslib_jax.analysis.record import FitRecord
 from pslib_jax.analysis.reporting.facts import facts
 from pslib_jax.analysis.reporting.hazard_ratios import (
     averaged_ratios,
     chosen_effects,
     effect_titles,
+    with_missing_information,
     with_probabilities,
 )
 from pslib_jax.analysis.reporting.wording import Wording, rounded
@@ -93,12 +95,14 @@ def _ratios(fit: FitRecord, level: float) -> tuple[str, pd.DataFrame]:
     ratios = averaged_ratios(fit, effects, level)
     cells = [rounded(*row) for row in ratios.to_numpy()]
     table = pd.DataFrame(cells, effect_titles(effects, fit.names, Wording(fit)), ratios.columns)
+    for name, shares in with_missing_information(fit, effects, ratios[[]]).items():
+        table[name] = [f"{share:.2f}" for share in shares]
     kind = "robust" if fit._study.schema.robust else "credible"
     caption = f"Hazard ratios, averaged over follow-up, with {100 * level:g}% {kind} intervals."
     caption = qualified(fit._study.schema, caption)
     if fit._study.schema.smooths:
         caption += " For a smooth this is the linear part alone; plot the fit to see all of it."
-    if len(fit._study) * fit.mean.size <= QUICK and len(fit.names) <= MAX_TERMS:
+    if sum(map(len, studies_of(fit))) * fit.mean.size <= QUICK and len(fit.names) <= MAX_TERMS:
         with collected() as doubts, suppress(DataError):
             chances = with_probabilities(fit, effects, ratios)["probability_varying"]
             varying = [f"{value:.2f}" for value in chances]

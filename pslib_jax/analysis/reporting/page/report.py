@@ -22,6 +22,7 @@ from pslib_jax.analysis.reporting.page.counts import add_counts
 from pslib_jax.analysis.reporting.page.curves import add_curves
 from pslib_jax.analysis.reporting.page.details import add_details
 from pslib_jax.analysis.reporting.page.draft import Draft
+from pslib_jax.analysis.reporting.page.event_counts import add_event_counts, has_event_counts
 from pslib_jax.analysis.reporting.page.fit_checks import add_checks
 from pslib_jax.analysis.reporting.page.markup import Page
 from pslib_jax.analysis.reporting.page.methods import methods
@@ -112,6 +113,8 @@ def _parts(draft: Draft, splits: list[Arms]) -> Iterator[tuple[str, Callable[[Dr
     if len(draft.first.names) > 1:
         is_of_cause = draft.has_causes or shape_of(draft.study).is_one_cause
         yield "Cause-specific hazard ratios" if is_of_cause else "Hazard ratios", add_ratios
+    if has_event_counts(draft):
+        yield "Mean number of events", add_event_counts
     yield "Cumulative incidence" if draft.has_causes else "Survival", add_curves
     yield "Effects over time", add_over_time
     yield "Checks of fit", add_checks

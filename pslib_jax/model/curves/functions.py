@@ -12,6 +12,7 @@ import numpy as np
 
 from pslib_jax.model.curves.hazards import Hazards
 from pslib_jax.model.curves.intervals import to_rates
+from pslib_jax.model.curves.mixture import Law, Mixture
 from pslib_jax.model.frailty import Gamma
 from pslib_jax.model.predictor import Coefficients, Columns, log_hazard
 from pslib_jax.smc.arrays import Array
@@ -31,6 +32,7 @@ class _Request(NamedTuple):
     times: Array
     offset: Array | None
     frailty_variance: Array | None
+    random_sd: Array | None
     start: Array | None
 
 
@@ -42,6 +44,7 @@ def survival_function(
     *,
     offset: Numbers | None = None,
     frailty_variance: Numbers | None = None,
+    random_sd: Numbers | None = None,
     start: Numbers | None = None,
 ) -> jax.Array:
     """The probability of surviving beyond each time, for each row under each draw.
@@ -55,9 +58,11 @@ def survival_function(
         paths: (draws, J, p) the coefficients.
         edges: (J + 1,) the interval ends, in order.
         times: (times,) counted from the origin, in any order.
-        offset: added to the log hazard: a number, or (rows,).
+        offset: added to the log hazard: a number, (rows,) or (draws, rows).
         frailty_variance: that of a gamma frailty with mean 1: a number, or (draws,). The result is
             averaged over the frailty, as for a new group that enters at `start`.
+        random_sd: that of a normal effect on the log hazard, as a new group of a random effect
+            has: a number, (rows,) or (draws, rows). The result is averaged over it likewise.
         start: when the subjects are known to be alive: a number, or (rows,). Survival is 1 until
             then. Default: the first edge.
 
@@ -65,7 +70,7 @@ def survival_function(
         (draws, rows, times), in the wider precision of `design` and `paths`. A single path (J, p),
         a single row (p,) or a single time leaves out its axis.
     """
-    request = _read(design, paths, edges, times, offset, frailty_variance, start)
+    request = _read(design, paths, edges, times, offset, frailty_variance, random_sd, start)
     return _evaluate(request, Hazards.survival)
 
 
@@ -77,6 +82,7 @@ def hazard_function(
     *,
     offset: Numbers | None = None,
     frailty_variance: Numbers | None = None,
+    random_sd: Numbers | None = None,
     start: Numbers | None = None,
 ) -> jax.Array:
     """The hazard at each time, for each row under each draw, in events per unit of time.
@@ -85,12 +91,13 @@ def hazard_function(
     among those still alive, which falls as the frailest die. Otherwise `start` has no effect.
 
     Args:
-        design, paths, edges, times, offset, frailty_variance, start: as for `survival_function`.
+        design, paths, edges, times, offset, frailty_variance, random_sd, start: as for
+            `survival_function`.
 
     Returns:
         (draws, rows, times), as for `survival_function`.
     """
-    request = _read(design, paths, edges, times, offset, frailty_variance, start)
+    request = _read(design, paths, edges, times, offset, frailty_variance, random_sd, start)
     return _evaluate(request, Hazards.hazard)
 
 
@@ -102,6 +109,7 @@ def cumulative_hazard_function(
     *,
     offset: Numbers | None = None,
     frailty_variance: Numbers | None = None,
+    random_sd: Numbers | None = None,
     start: Numbers | None = None,
 ) -> jax.Array:
     """The integral of the hazard from `start` to each time, which is minus the log of survival.
@@ -109,12 +117,13 @@ def cumulative_hazard_function(
     From `start` on, its derivative in time is `hazard_function`, on the cut points too.
 
     Args:
-        design, paths, edges, times, offset, frailty_variance, start: as for `survival_function`.
+        design, paths, edges, times, offset, frailty_variance, random_sd, start: as for
+            `survival_function`.
 
     Returns:
         (draws, rows, times), as for `survival_function`.
     """
-    request = _read(design, paths, edges, times, offset, frailty_variance, start)
+    request = _read(design, paths, edges, times, offset, frailty_variance, random_sd, start)
     return _evaluate(request, Hazards.cumulative_hazard)
 
 
@@ -130,7 +139,7 @@ def _read(design: Array, paths: Array, *others: Numbers | None) -> _Request:
 
 
 def _check_shapes(request: _Request) -> None:
-    design, paths, edges, times, offset, frailty_variance, start = request
+    design, paths, edges, times, offset, frailty_variance, random_sd, start = request
     assert_rank(paths, {2, 3}, custom_message="paths must be (draws, J, p) or (J, p)")
     assert_rank(design, {1, 2}, custom_message="design must be (rows, p) or (p,)")
     assert_rank(times, {0, 1}, custom_message="times must be a number or a vector")
@@ -139,8 +148,12 @@ def _check_shapes(request: _Request) -> None:
     assert_shape(
         edges, (num_intervals + 1,), custom_message="edges needs one more entry than paths has J"
     )
+    for name, values in (("offset", offset), ("random_sd", random_sd)):
+        if values is not None and values.ndim:
+            by_draw = paths.shape[:-2] if values.ndim == 2 else ()
+            message = f"{name} must be one number, one for each row, or (draws, rows)"
+            assert_shape(values, by_draw + design.shape[:-1], custom_message=message)
     for name, values, each, shape in (
-        ("offset", offset, "row", design.shape[:-1]),
         ("start", start, "row", design.shape[:-1]),
         ("frailty_variance", frailty_variance, "draw", paths.shape[:-2]),
     ):
@@ -166,13 +179,21 @@ def _hazards(request: _Request) -> Hazards:
     def by_row(values: Array) -> Array:
         return jnp.broadcast_to(values, len(design))
 
+    def by_row_and_draw(values: Array) -> Array:
+        return jnp.broadcast_to(jnp.atleast_2d(values), (len(paths), len(design))).T[None]
+
     columns = Columns.from_design(design)
     coefficients = Coefficients.from_paths(jnp.moveaxis(paths, 0, -1), columns)
-    offset = None if request.offset is None else by_row(request.offset)
-    rates = to_rates(log_hazard(columns, coefficients, offset))
+    log_rates = log_hazard(columns, coefficients)
+    if request.offset is not None:
+        log_rates += by_row_and_draw(request.offset)
     alive = by_row(request.edges[0] if request.start is None else request.start)
-    frailty = None
+    gamma = None
     if request.frailty_variance is not None:
         variance = request.frailty_variance.reshape(1, 1, -1)
-        frailty = Gamma.with_variance(jnp.where(variance < 0, jnp.nan, variance))
-    return Hazards(rates, request.edges, alive, jnp.zeros_like(alive), frailty)
+        gamma = Gamma.with_variance(jnp.where(variance < 0, jnp.nan, variance))
+    frailty: Law | None = gamma
+    if request.random_sd is not None:
+        sd = by_row_and_draw(request.random_sd)
+        frailty = Mixture.lognormal(jnp.where(sd < 0, jnp.nan, sd), gamma)
+    return Hazards(to_rates(log_rates), request.edges, alive, jnp.zeros_like(alive), frailty)

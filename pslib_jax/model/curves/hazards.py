@@ -16,7 +16,7 @@ from functools import cached_property
 from typing import cast
 
 from pslib_jax.model.curves.intervals import interval_of
-from pslib_jax.model.frailty import Gamma
+from pslib_jax.model.curves.mixture import Law, Mixture
 from pslib_jax.smc.arrays import Array, Same, in_place, namespace, running_total
 
 FEW_TIMES = 4  # up to this many, a direct sum for each time beats the running totals
@@ -48,7 +48,7 @@ class Hazards:
     """
 
     def __init__(
-        self, rates: Array, edges: Array, alive: Array, zero: Array, frailty: Gamma | None = None
+        self, rates: Array, edges: Array, alive: Array, zero: Array, frailty: Law | None = None
     ) -> None:
         self.rates, self.edges, self.frailty = rates, edges, frailty
         self.alive, self.zero = alive, zero
@@ -75,7 +75,7 @@ class Hazards:
     def restricted_mean(self, times: Array) -> Array:
         """The area under the survival curve up to each time."""
         where, elapsed = self.locate(times)
-        rest = self._area(self.at_starts[where], self.rates[where], elapsed)
+        rest = _area(self.at_starts[where], self.rates[where], elapsed, self.frailty)
         return self.certain(times) + self._areas_at_starts[where] + rest
 
     def time_to_survival(self, probabilities: Array) -> Array:
@@ -112,7 +112,7 @@ class Hazards:
 
     @cached_property
     def _areas_at_starts(self) -> Array:
-        return running_total(self._area(self.at_starts[:-1], self.rates[:-1], self.widths))
+        return running_total(_area(self.at_starts[:-1], self.rates[:-1], self.widths, self.frailty))
 
     def _sum(self, times: Array) -> Array:
         """H, the cumulative hazard at a frailty of 1."""
@@ -126,12 +126,19 @@ class Hazards:
         # Not a matrix product: on a busy machine, BLAS threads make small ones far slower.
         return xp.einsum("jts,jsd->tsd", spent, self.rates)
 
-    def _area(self, before: Array, rates: Array, widths: Array) -> Array:
-        """The area under the survival curve over pieces at whose starts H is `before`."""
-        xp = self._xp
-        if self.frailty is None:
-            return xp.exp(-before) * -xp.expm1(-rates * widths) / rates
-        shape, rate = self.frailty.given(before)
-        growth = xp.log1p(rates * widths / rate)
-        area = growth * mean_decay((shape - 1) * growth) / rates
-        return xp.exp(-self.averaged(before)) * rate * area
+
+def _area(before: Array, rates: Array, widths: Array, frailty: Law | None) -> Array:
+    """The area under the survival curve over pieces at whose starts H is `before`."""
+    xp = namespace(before, rates, widths)
+    if frailty is None:
+        return xp.exp(-before) * -xp.expm1(-rates * widths) / rates
+    if isinstance(frailty, Mixture):
+        first, *others = (
+            mass * _area(before * factor, rates * factor, widths, gamma)
+            for mass, factor, gamma in frailty.parts
+        )
+        return sum(others, first)
+    shape, rate = frailty.given(before)
+    growth = xp.log1p(rates * widths / rate)
+    area = growth * mean_decay((shape - 1) * growth) / rates
+    return xp.exp(-frailty.cumulative_hazard(before)) * rate * area

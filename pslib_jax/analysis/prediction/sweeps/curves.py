@@ -29,6 +29,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pslib_jax.analysis.prediction.blocks import split
+from pslib_jax.analysis.prediction.groups.rules import rule_for
 from pslib_jax.analysis.prediction.incidence import finer, joint_edges
 from pslib_jax.analysis.prediction.joint.measures import EVENT_COUNT, Measure, Rows, rows_of
 from pslib_jax.analysis.prediction.predictor import ALL, frailty_precision
@@ -94,7 +95,9 @@ class Sweep:
             self._follow = _through_states
         unit = float(np.clip(times[-1], edges[-1], LONGEST_UNIT * edges[-1]))
         self._pieces = _cut(edges, measure.entry(fits), times, unit)
-        self._causes = [Rates(fit, rows_of(rows, at), draws, unit) for at, fit in enumerate(fits)]
+        self._causes = [
+            Rates(fit, rows_of(rows, at), draws, unit, by_score=True) for at, fit in enumerate(fits)
+        ]
         self.batches = batches(self._causes, len(self._pieces) + len(times))
         self.unit = unit if measure.is_duration else 1.0
         self.num_draws = self._causes[0].num_draws
@@ -106,8 +109,19 @@ class Sweep:
             ]
 
     def curves(self, batch: Batch) -> Iterator[np.ndarray]:
-        """(subjects, draws) at each time. Do not write to them."""
-        return self._follow(self._block(batch), self._measure)
+        """(subjects, draws) at each time. Do not write to them.
+
+        They are averaged over the random effects of any new groups.
+        """
+        has_score = [cause.has_score(batch) for cause in self._causes]
+        if not any(has_score):
+            return self._follow(self._block(batch), self._measure)
+        means: list[np.ndarray] = []
+        for scores, mass in zip(*rule_for(has_score), strict=True):
+            curves = self._follow(self._block(batch, scores), self._measure)
+            parts = (float(mass) * curve for curve in curves)
+            means = list(map(np.add, means, parts) if means else parts)
+        return iter(means)
 
     def time_to(self, batch: Batch, probability: float) -> np.ndarray:
         """(subjects, draws) the time from the entry until survival has fallen to a probability.
@@ -126,9 +140,12 @@ class Sweep:
                 break
         return total
 
-    def _block(self, batch: Batch) -> _Block:
+    def _block(self, batch: Batch, scores: np.ndarray | None = None) -> _Block:
+        """`scores` (fits,) set the effects of the new groups."""
+        scores = np.zeros(len(self._causes)) if scores is None else scores
         starts = np.array([piece.start for piece in self._pieces])
-        rates = zip(*(cause.after(starts, batch) for cause in self._causes), strict=True)
+        by_cause = (it.after(starts, batch, z) for it, z in zip(self._causes, scores, strict=True))
+        rates = zip(*by_cause, strict=True)
         precisions = [precision.astype(batch.dtype) for precision in self._precisions]
         return _Block(zip(self._pieces, rates, strict=True), precisions)
 

@@ -22,7 +22,7 @@ def suits(query: Query, num_steps: int, entry: float | None = None) -> bool:
     By default that is the study's first entry.
     """
     entry = first_entry(query.fit) if entry is None else entry
-    has_frailty = frailty_precision(query.fit) is not None
+    has_frailty = frailty_precision(query.fit) is not None or query.has_new_groups
     return (
         len(query.rows) * num_steps * query.num_draws > LEAST_WORK
         and has_frailty == (query.frailty is not None)

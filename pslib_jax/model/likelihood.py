@@ -138,6 +138,26 @@ class GroupTrends(NamedTuple):
         return in_place("multiply", hazards, (weighted_sum / (self.frailties @ hazards))[None])
 
 
+class Unsampled(NamedTuple):
+    """The hazard of the rows that a sample leaves out, under an interval's deviation d:
+
+    exp(level' d) (constant + slope' d + d' curvature d / 2).
+    """
+
+    level: Array  # (J, P)
+    constant: Array  # (J,)
+    slope: Array  # (J, P)
+    curvature: Array  # (J, P, P)
+
+    def added_hazard(self, deviations: Array) -> Array:
+        """(K,) what deviations (J, P, K) add to it."""
+        xp = namespace(self, deviations)
+        growth = xp.expm1(xp.einsum("jp,jpk->jk", self.level, deviations))
+        mean_slopes = in_place("add", (self.curvature / 2) @ deviations, self.slope[..., None])
+        change = xp.einsum("jpk,jpk->jk", mean_slopes, deviations)
+        return (change + growth * (self.constant[:, None] + change)).sum(axis=0)
+
+
 class SpanSample(NamedTuple):
     """What goes with the hazards of S spans that stand for all."""
 
@@ -150,6 +170,7 @@ class CentredLikelihood(NamedTuple):
 
         log L = constant + slope' d - d' curvature d / 2
                 - the hazard that d adds to `survived`, unless that is summed by group
+                - the hazard that d adds to `unsampled`
                 + the nonlinear term
 
     The first two fields are large, and in the data's precision. All else is in the particles'.
@@ -158,12 +179,13 @@ class CentredLikelihood(NamedTuple):
     constant: Array
     hazard: Array  # the sum of all the hazard survived at the centre
     slope: Array  # (J, P)
-    curvature: Array | None  # (J, P, P), for the rows that a sample leaves out of `survived`
+    curvature: Array | None  # (J, P, P), for the spans that a sample leaves out
     survived: Cells
     spans: Cells | None
     span_sample: SpanSample | None = None  # if `spans` are a sample
     # With these, `survived` is a sample whose hazards are weighted by their groups' frailties.
     groups: GroupTrends | None = None
+    unsampled: Unsampled | None = None  # if `survived` is a sample
 
 
 def centre_likelihood(data: SurvivalData, centre: Array, dtype: DTypeLike) -> CentredLikelihood:
@@ -187,6 +209,8 @@ def log_likelihood_change(
     change = centred.slope.ravel() @ flat
     if centred.curvature is not None:
         change -= ((centred.curvature @ deviations) * deviations).sum(axis=(0, 1)) / 2
+    if centred.unsampled is not None:
+        change -= centred.unsampled.added_hazard(deviations)
     dtype, survived = centred.constant.dtype, None
     if data.groups is None or centred.groups is not None:
         change -= summed_hazard(centred.survived, deviations, less_centre=True)

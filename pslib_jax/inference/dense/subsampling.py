@@ -39,6 +39,8 @@ _FOR_TRENDS = 0.7  # the share of that error which a frailty's trends may take
 _LEAST_SIZE = 1024  # rows wanted from each interval
 _FIRST_MARGIN = 2.5  # on the size that the moments call for, which leave out the h's unevenness
 _MARGIN = 1.4  # on the growth in size that the last error calls for
+# At the least size, deaths that may have another cause add at most half the variance allowed.
+_FOR_DEATHS = 4 / 3 / (MAX_ERROR**2 / 2) / _LEAST_SIZE
 _LARGEST_SHARE = 0.5  # of all the rows at risk; a larger sample would save nothing
 _PROBES, _PROBES_OF_ALL_ROWS = 128, 16  # particles that measure the error
 
@@ -67,13 +69,14 @@ def _survey(
     if data.groups is None:
         assert gaussian.survived is not None
         trends, error = None, xp.zeros((), proposal.centre.dtype)
-        population = Population(data.survived, gaussian.marginals, gaussian.survived)
+        is_vague = data.spans is not None and not data.spans.law.is_concave
+        population = Population.of(data.survived, gaussian.marginals, gaussian.survived, is_vague)
     else:
         variance, dtype = frailty_variance(gaussian.whitened.mean[0]), proposal.mean.dtype
         trends, population = group_trends(data, gaussian.marginals, variance, dtype)
         few = jax.tree.map(lambda values: values[..., :_PROBES_OF_ALL_ROWS], probes)
         error = error_of_trends(data, proposal.centre, trends, few)
-    for_one_row = 4 / 3 * (population.remainder_sizes() ** 2).sum()
+    for_one_row = 4 / 3 * (population.remainder_sizes(about_level=True) ** 2).sum()
     return _Survey(population, trends, probes.deviations), xp.stack([error, for_one_row])
 
 
@@ -85,7 +88,12 @@ def _pick(
     xp, densities, spans = namespace(population), population.densities(size), None
     cells, counts = pick_cells(fold_in(key, 0), population, densities)
     if data.spans is not None and data.groups is None:
-        spans = pick_spans(fold_in(key, 1), data, population.marginals, densities)
+        of_spans = densities
+        if not data.spans.law.is_concave:  # no level is taken out of these, so the vague ones count
+            of_spans = xp.full_like(
+                densities, _FOR_DEATHS * size * population.remainder_sizes().sum()
+            )
+        spans = pick_spans(fold_in(key, 1), data, population.marginals, of_spans)
     num_spans = 0 * counts[0] if spans is None else spans.is_picked.sum(dtype=counts.dtype)
     return _Picked(densities, cells, spans), xp.stack([counts.sum(), counts.max(), num_spans])
 
@@ -99,7 +107,7 @@ def _sampled_target(
     sample = sample_of(population, picked.cells, picked.densities, room)
     likelihood = sampled_likelihood(population, sample, probes.dtype)
     by_tile = likelihood.survived.rates.sum(axis=2)
-    variance = variance_of_cells(sample, probes) + variance_of_rounding(by_tile)
+    variance = variance_of_cells(population, sample, probes) + variance_of_rounding(by_tile)
     if data.spans is None or picked.spans is None:
         spans = span_cells(data, marginals.mean, probes.dtype)
         return likelihood._replace(spans=spans, groups=trends), variance

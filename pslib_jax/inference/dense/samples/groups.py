@@ -54,7 +54,7 @@ def group_trends(
         slopes=(gradient / xp.where(total > 0, total, 1)[:, None]).astype(dtype),
         frailties=frailties,
     )
-    return trends, Population(weighted, marginals, interval_moments(weighted, marginals))
+    return trends, Population.of(weighted, marginals, interval_moments(weighted, marginals))
 
 
 def error_of_trends(

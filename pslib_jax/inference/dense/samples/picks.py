@@ -19,10 +19,27 @@ class Population(NamedTuple):
     sets: RiskSets
     marginals: Marginals
     moments: Moments
+    level: Array  # (J, P), the mean row, or 0: see `survived.py`
 
-    def remainder_sizes(self) -> Array:
+    @classmethod
+    def of(
+        cls, sets: RiskSets, marginals: Marginals, moments: Moments, is_vague: bool = False
+    ) -> "Population":
+        """`is_vague` says that an interval's mean log hazard may be so however many its rows."""
+        total = namespace(moments).maximum(moments.total, _TINY)[:, None]
+        return cls(sets, marginals, moments, moments.first / total * is_vague)
+
+    def about_level(self, moments: Moments) -> Moments:
+        """Some rows' moments, with the level taken off their columns."""
+        total, first, second = moments
+        own = first - total[:, None] * self.level
+        across = first[:, :, None] * self.level[:, None] + self.level[:, :, None] * own[:, None]
+        return Moments(total, own, second - across)
+
+    def remainder_sizes(self, about_level: bool = False) -> Array:
         """(J,): roughly each interval's sum of r h^(3/2), from those of r and of r h."""
-        xp, (total, _, second) = namespace(self.moments), self.moments
+        xp = namespace(self.moments)
+        total, _, second = self.about_level(self.moments) if about_level else self.moments
         sum_r_h = xp.abs(xp.einsum("jpq,jpq->j", second, self.marginals.cov)) / 2
         return xp.nan_to_num(sum_r_h**1.5 / xp.sqrt(total))
 

@@ -96,7 +96,6 @@ def with_sampled_spans(
         size: the room for the picked spans, a multiple of `TILE`.
         probes: deviations (J, P, K) in the particles' type, over which the variance is averaged.
     """
-    assert likelihood.curvature is not None
     xp, dtype = namespace(probes), probes.dtype
     places = true_places(picked.is_picked, size)
 
@@ -113,7 +112,7 @@ def with_sampled_spans(
     likelihood = likelihood._replace(
         constant=likelihood.constant + (others * picked.at_zero).sum(),
         slope=likelihood.slope + slope.astype(dtype),
-        curvature=likelihood.curvature + curvature.astype(dtype),
+        curvature=curvature.astype(dtype),
         spans=cells,
         span_sample=SpanSample((weights * inverse_chances(chance)).astype(dtype), law),
     )

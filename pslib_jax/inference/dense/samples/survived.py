@@ -7,6 +7,14 @@ Under the Gaussian fit y is N(0, 2h), and the quadratic that is closest to exp(y
 
 Summed over all rows, that quadratic needs only the moments that the Gaussian fit already has. For
 an expected hazard r, the remainder has a variance of about (4 / 3) r^2 h^3.
+
+Under an excess hazard, h stays large late in follow-up, but most of y is then common to the rows.
+So the y of a *level* row m is taken out exactly, and only the rest is expanded. For the covariance
+V of d, and with the row's own part z = x - m,
+
+    exp(y - h) = exp(m' d - m' V m / 2) exp(z' (d - V m) - z' V z / 2).
+
+The last factor has the form of the first expansion, to which all this comes if m is 0.
 """
 
 from typing import NamedTuple
@@ -24,7 +32,7 @@ from pslib_jax.inference.dense.samples.picks import (
     systematic,
     variance_of_sum,
 )
-from pslib_jax.model.likelihood import CentredLikelihood, event_term
+from pslib_jax.model.likelihood import CentredLikelihood, Unsampled, event_term
 from pslib_jax.model.passes.cells import Cells
 from pslib_jax.model.passes.expectations import expected_tile, precise_moments, quick_precision
 from pslib_jax.model.predictor import Coefficients, Columns, log_hazard
@@ -53,7 +61,7 @@ class Sample(NamedTuple):
 
 def pick_cells(key: Key, population: Population, densities: Array) -> tuple[Array, Array]:
     """Which rows are picked in each interval, as bits (tiles, J, T / 8), and how many (J,)."""
-    sets, marginals, _ = population
+    sets, marginals, *_ = population
     xp, (count, tile_size) = namespace(sets.widths), sets.rows.weight.shape
     at = expected_tile(sets, marginals, quick_precision(sets))
     starts = uniform(key, (count, sets.num_intervals), "float32")
@@ -114,38 +122,59 @@ def _as_cells(sample: Sample, dtype: DTypeLike) -> Cells:
     return Cells(Columns(*map(cut, columns)), rates, starts, xp.any(rates > 0, axis=2))
 
 
+def _of_level(population: Population) -> tuple[Array, Array]:
+    """V m (J, P), and m' V m / 2 (J,)."""
+    level = population.level
+    shift = namespace(level).einsum("jpq,jq->jp", population.marginals.cov, level)
+    return shift, (shift * level).sum(axis=1) / 2
+
+
 def sampled_likelihood(
     population: Population, sample: Sample, dtype: DTypeLike
 ) -> CentredLikelihood:
     """The event term less the hazard survived, for particles of this type."""
-    xp, (sets, marginals, moments) = namespace(sample.chances), population
+    xp, (sets, marginals, moments, level) = namespace(sample.chances), population
     # The sample gives its rows' whole hazard, so the quadratic is left to stand for the others.
     sampled = precise_moments(sample.sets, marginals, inverse_chances(sample.chances))
-    total, first, second = jax.tree.map(xp.subtract, moments, sampled)
+    total, first, second = population.about_level(jax.tree.map(xp.subtract, moments, sampled))
+    shift, half_variance = _of_level(population)
+    pull, factor = xp.einsum("jpq,jq->jp", second, shift), xp.exp(-half_variance)
+    constant = total - ((first - pull / 2) * shift).sum(axis=1)
+    constant -= (second * marginals.cov).sum(axis=(1, 2)) / 2
+    unsampled = Unsampled(
+        level, factor * constant, factor[:, None] * (first - pull), factor[:, None, None] * second
+    )
     cells = _as_cells(sample, dtype)
-    hazard = cells.rates.sum(dtype=total.dtype) + total.sum() - (second * marginals.cov).sum() / 2
+    hazard = cells.rates.sum(dtype=total.dtype) + unsampled.constant.sum()
     return CentredLikelihood(
         constant=event_term(sets, marginals.mean) - hazard,
         hazard=hazard,
-        slope=(sets.event_sums - first).astype(dtype),
-        curvature=second.astype(dtype),
+        slope=sets.event_sums.astype(dtype),
+        curvature=None,
+        unsampled=Unsampled(*(it.astype(dtype) for it in unsampled)),
         survived=cells,
         spans=None,
     )
 
 
-def variance_of_cells(sample: Sample, probes: Array) -> Array:
+def variance_of_cells(population: Population, sample: Sample, probes: Array) -> Array:
     """The variance of the sampled sum of remainders, averaged over some deviations (J, P, K)."""
     xp, dtype = namespace(probes), probes.dtype
     coefficients = Coefficients.from_paths(probes, sample.sets.rows.columns)
+    shifts, of_levels = (it.astype(dtype) for it in _of_level(population))
+    common = xp.einsum("jp,jpk->jk", population.level.astype(dtype), probes)
 
     def of_interval(index: Index) -> Array:
         columns = sample.sets.rows.tile(index).columns.with_precision(dtype)
         half = sample.half_variances[index].astype(dtype)[:, None]
         y = log_hazard(columns, coefficients.in_intervals(index))
         remainders = xp.exp(y)
-        quadratic = in_place("square", in_place("add", y, 1))  # twice 1 - h + y + y^2 / 2, in steps
-        quadratic += 1 - 2 * half
+        shift = Coefficients.from_paths(shifts[index][None, :, None], columns).in_intervals(0)
+        tilt = log_hazard(columns, shift) - 2 * of_levels[index]  # z' V m
+        y -= common[index][None]
+        quadratic = in_place("square", in_place("add", y, 1 - tilt))  # twice 1 - h + y + y^2 / 2
+        quadratic += 1 - 2 * (half - of_levels[index] - tilt)
+        quadratic *= xp.exp(common[index] - of_levels[index])[None]
         remainders -= in_place("multiply", quadratic, xp.exp(half) / 2)
         remainders *= sample.at_centre[index].astype(dtype)[:, None]
         return variance_of_sum(sample.chances[index], remainders)

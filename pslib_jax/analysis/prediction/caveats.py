@@ -80,7 +80,7 @@ def of_survival(fits: Fits) -> list[str]:
     return texts
 
 
-def of_event_counts(fit: FitRecord, has_band: bool = True) -> list[str]:
+def of_event_counts(fit: FitRecord) -> list[str]:
     """For the expected number of events, which is the integral of their rate.
 
     Raises:
@@ -88,7 +88,7 @@ def of_event_counts(fit: FitRecord, has_band: bool = True) -> list[str]:
     """
     study, texts = fit._study, []
     shape = shape_of(study)
-    if shape.are_successive:
+    if shape.are_successive and not shape.is_recurrent:
         raise DataError(
             "An event count needs one clock for all of a subject's events, but these rows are the "
             "times between events, each from 0. Their cumulative hazard is not a mean count. Fit "
@@ -106,6 +106,11 @@ def of_event_counts(fit: FitRecord, has_band: bool = True) -> list[str]:
             "subjects whom no other cause removes, so it overstates the events that happen. To "
             "allow for an event that ends follow-up, such as death, use fit_multistate."
         )
+    if study.expected is not None:
+        texts.append(
+            "With expected_col the fit is of the excess hazard, so the count leaves out the events "
+            "that the population's rates explain. To count them all, fit without expected_col."
+        )
     if names := shape.follow_events:
         texts.append(
             f"{listing(names, 20)} change{'s' * (len(names) == 1)} only after an event, as the "
@@ -119,12 +124,6 @@ def of_event_counts(fit: FitRecord, has_band: bool = True) -> list[str]:
             "The table shows at most one event in a step of its clock, or in a span. The count "
             f"includes the further ones that the fitted rate implies, which are {unseen:.0%} more. "
             f"To count only the events that such a table shows, {remedy}fit with resolution=0."
-        )
-    if has_band and _takes_events_as_independent(study) and _first_event_ratio(fit) < 1:
-        texts.append(
-            "Some subjects have more events than chance explains, but the fit takes a subject's "
-            "events as independent. So the interval of the count is too narrow. Give the column "
-            "of the subjects as cluster_col or as frailty."
         )
     return texts
 
@@ -256,10 +255,6 @@ def _first_event_totals(fit: FitRecord) -> np.ndarray:
     # A Poisson count's variance, given the total of all events, which the fit matches.
     variance = (due * study.weights / copies_of(study))[first].sum()
     return np.array([seen, expected, variance * (1 - expected / due.sum())])
-
-
-def _takes_events_as_independent(study: Study) -> bool:
-    return not study.schema.robust and study.schema.frailty is None
 
 
 def _unseen_share(fit: FitRecord) -> float:

@@ -135,7 +135,7 @@ def predict_event_count(
         fit = ps.fit(rows, "stop", "event", entry_col="start", id_col="id", cluster_col="id")
         fit.predict_event_count(pd.DataFrame({"arm": [0, 1]}), [1, 2], level=0.95)
     """
-    doubts = of_event_counts(fit, has_band=level is not None)
+    doubts = of_event_counts(fit)
     query, labels = read_query(fit, X, conditional_after, frailty, num_draws)
     # Having events removes nobody, so the passing of time says nothing of the frailty.
     query = replace(query, enrolled=np.full(len(query.rows), np.inf))

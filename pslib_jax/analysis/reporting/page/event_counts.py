@@ -18,8 +18,7 @@ from pslib_jax.data.study.subjects.shape import shape_of
 
 def has_event_counts(draft: Draft) -> bool:
     """Whether the study is of recurrent events on one clock, with nothing to compete with them."""
-    shape = shape_of(draft.study)
-    return shape.is_recurrent and not (shape.are_successive or draft.has_causes)
+    return shape_of(draft.study).is_recurrent and not draft.has_causes
 
 
 def add_event_counts(draft: Draft) -> None:

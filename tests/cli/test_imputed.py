@@ -29,7 +29,7 @@ def test_several_files_or_a_stacked_one_give_the_pooled_fit(pslib, files, tables
     expected = ps.fit_imputed(TABLES, "time", "event", breakpoints=[2], num_particles=300)
     assert status == 0 and "3 imputed tables" in out
     np.testing.assert_allclose(ps.load("out/fit.pslib").mean, expected.mean, atol=1e-4)
-    assert "missing_information" in pd.read_csv("out/hazard_ratios.csv")
+    assert "share of missing information" in " ".join(out.split())
 
 
 def test_files_may_follow_the_flag(pslib, files):

@@ -123,10 +123,12 @@ def _fit_and_pool(studies: list[Study], settings: ModelOptions, progress: bool |
     warnings = [it.text for it in findings if it.share >= SHARE_WORTH_A_WARNING]
     notes = [it.text for it in _once_each([fit.diagnostics.notes for fit in fits])]
     notes += [it.text for it in findings if it.share < SHARE_WORTH_A_WARNING]
+    shares = missing_information(record, averaged_draws(record).T)
+    missing = dict(zip(record.names[1:], shares.tolist(), strict=True))
     diagnostics = replace(
         record.diagnostics,
-        warnings=(*warnings, *_of_number_of_tables(record)),
-        notes=(*notes, _pooling_note(studies)),
+        warnings=(*warnings, *_of_number_of_tables(record, missing)),
+        notes=(*notes, _pooling_note(record, missing)),
         data_warnings=tuple(dict.fromkeys((*studies[0].schema.warnings, *of_posing))),
     )
     for text in diagnostics.warnings:
@@ -155,25 +157,32 @@ def _once_each(by_table: Sequence[Collection[str]]) -> list[_Finding]:
     return findings
 
 
-def _pooling_note(studies: Sequence[Study]) -> str:
+def _pooling_note(fit: FitRecord, missing: dict[str, float]) -> str:
+    studies = studies_of(fit)
+    most = f" {_most_missing(missing)}" if missing else ""
     return (
         f"The draws are pooled from {len(studies)} imputed tables, which differ in "
-        f"{imputed_rows(studies).sum():,} of {len(studies[0]):,} rows. The evidence, WAIC, scores "
-        "and residuals are means over the tables. Counts by an imputed column, and the "
+        f"{imputed_rows(studies).sum():,} of {len(studies[0]):,} rows.{most} The evidence, WAIC, "
+        "scores and residuals are means over the tables. Counts by an imputed column, and the "
         "Kaplan-Meier check, are of the first table."
     )
 
 
-def _of_number_of_tables(fit: FitRecord) -> list[str]:
+def _of_number_of_tables(fit: FitRecord, missing: dict[str, float]) -> list[str]:
     """A warning's text, if the intervals suffer from the tables being few."""
-    studies, shares = studies_of(fit), missing_information(fit, averaged_draws(fit).T)
+    studies = studies_of(fit)
     imputed = float(imputed_rows(studies, COVARIATES).mean())
-    if not len(shares) or not (shortfall := too_few_tables(len(studies), shares.max(), imputed)):
+    if not (
+        missing and (shortfall := too_few_tables(len(studies), max(missing.values()), imputed))
+    ):
         return []
     return [
-        f"{len(studies)} imputed tables are too few: {imputed:.0%} of the rows have an imputed "
-        f"value, and about {shares.max():.0%} of the information on "
-        f"{show(fit.names[1 + int(shares.argmax())])} is missing. The estimates would move with "
-        f"another set of tables, and an interval may be {shortfall:.0%} too narrow. Impute "
-        f"{ENOUGH_TABLES} tables or more."
+        f"{len(studies)} imputed tables are too few, where {imputed:.0%} of the rows have an imputed "
+        f"value. {_most_missing(missing)} The estimates would move with another set of tables, and "
+        f"an interval may be {shortfall:.0%} too narrow. Impute {ENOUGH_TABLES} tables or more."
     ]
+
+
+def _most_missing(missing: dict[str, float]) -> str:
+    name = max(missing, key=missing.__getitem__)
+    return f"The largest share of missing information is {missing[name]:.0%}, for {show(name)}."

@@ -14,9 +14,9 @@ from pslib_jax.analysis.prediction import caveats
 from pslib_jax.analysis.prediction.bands import BAND_NAMES, check_probability, summarise
 from pslib_jax.analysis.prediction.evaluation import noting_start
 from pslib_jax.analysis.prediction.incidence import joint_edges
+from pslib_jax.analysis.prediction.joint.measures import EVENT_COUNT, Measure
 from pslib_jax.analysis.prediction.queries import Query, once_each, read_draws
 from pslib_jax.analysis.prediction.sweeps.averages import average_each
-from pslib_jax.analysis.prediction.sweeps.curves import EVENT_COUNT, Measure
 from pslib_jax.analysis.record import FitRecord
 from pslib_jax.analysis.reporting.population import Population, fitted_population, given_population
 from pslib_jax.data.messages import listing, show

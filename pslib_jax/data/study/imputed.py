@@ -60,7 +60,7 @@ def load_tables(tables: Any, options: TableOptions, exact: bool = False) -> Comp
     first = alone[0]
     together = replace(options, formula=first.schema.formula, resolution=0, rounding="auto")
     with collected():  # the long table repeats every subject, and the rest has been said
-        long = load_study(_end_to_end(read, first.rows), together)
+        long = load_study(_end_to_end(read, first.rows), together, has_histories=True)
     of_outcomes = [field.name for field in fields(Roles)] + ["clock", "notes"]
     schema = replace(long.schema, **{name: getattr(first.schema, name) for name in of_outcomes})
     schema = replace(schema, robust=any(study.schema.robust for study in alone))

@@ -42,13 +42,15 @@ def test_the_cumulative_hazard_over_a_frailty_is_not_the_count():
 
 
 def test_a_new_group_of_a_random_effect_has_the_lognormal_mean():
-    rows = ROWS.assign(centre=ROWS["id"] // 2)
-    fit = fit_rows(rows, formula="arm + random(centre)", static=True, breakpoints=[1, 2])
-    sd = next(it for name, it in fit._hyperparameters.items() if "centre" in name)
+    rows = simulate(60)
+    fit = fit_rows(rows, formula="arm + random(id)", static=True, breakpoints=[1, 2])
+    sd = next(it for name, it in fit._hyperparameters.items() if "random(id)" in name)
     at_zero = np.exp(fit.paths[:, 0, 0])  # of arm 0, up to time 1
-    count = fit.predict_event_count(pd.DataFrame({"arm": [0], "centre": [-1]}), 1).iloc[0, 0]
+    count = fit.predict_event_count(ARMS[:1], 1).iloc[0, 0]
     assert count == pytest.approx(np.mean(at_zero * np.exp(sd**2 / 2)), rel=1e-3)
     assert count > 1.15 * at_zero.mean()
+    standardised = fit.standardize(ARMS[:1], times=1, quantity="event_count")
+    assert standardised["estimate"].iloc[0] == pytest.approx(count, rel=0.01)
 
 
 def test_cgd_has_the_mean_numbers_of_infections_that_r_finds():

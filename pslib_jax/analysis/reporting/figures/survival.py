@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from pslib_jax._errors import DataError
 from pslib_jax.analysis.prediction.curves import predict_event_count, predict_survival_function
-from pslib_jax.analysis.prediction.sweeps.curves import EVENT_COUNT
+from pslib_jax.analysis.prediction.joint.measures import EVENT_COUNT
 from pslib_jax.analysis.record import FitRecord
 from pslib_jax.analysis.reporting.figures.canvas import (
     AVERAGED_POINTS,

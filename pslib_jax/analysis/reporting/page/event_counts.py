@@ -6,8 +6,8 @@ import numpy as np
 
 from pslib_jax.analysis.prediction import caveats
 from pslib_jax.analysis.prediction.bands import summarise
+from pslib_jax.analysis.prediction.joint.measures import EVENT_COUNT, Measure
 from pslib_jax.analysis.prediction.predictor import first_entry
-from pslib_jax.analysis.prediction.sweeps.curves import EVENT_COUNT, Measure
 from pslib_jax.analysis.reporting.figures.canvas import AVERAGED_POINTS, Canvas, time_grid
 from pslib_jax.analysis.reporting.figures.survival import AXIS_LABELS
 from pslib_jax.analysis.reporting.page.draft import Draft

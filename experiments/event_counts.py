@@ -40,7 +40,7 @@ def main() -> None:
     arguments = harness.parser(__doc__).parse_args()
     run, truth = harness.Run("event_counts", arguments), float(mean_count(np.array(TIME), 0))
     with harness.recorded_in_results():
-        studies = run.each(range(2 if arguments.quick else 200), one_study)
+        studies = run.each(range(2 if arguments.quick else 150), one_study)
         cgd = run.each(roles := ["cluster_col", "frailty"], on_cgd)
     rows = {}
     for name in studies[0]:

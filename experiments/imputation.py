@@ -57,7 +57,7 @@ def main() -> None:
     arguments = harness.parser(__doc__).parse_args()
     run, truth = harness.Run("imputation", arguments), np.array(list(TRUTH.values()))
     with harness.recorded_in_results():
-        studies = run.each(range(1 if arguments.quick else 200), one_study)
+        studies = run.each(range(1 if arguments.quick else 150), one_study)
         rubin = run.once("cox", lambda: against_cox(3 if arguments.quick else 20))
     rows = {}
     for name in studies[0]:

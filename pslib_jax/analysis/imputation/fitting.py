@@ -177,9 +177,10 @@ def _of_number_of_tables(fit: FitRecord, missing: dict[str, float]) -> list[str]
     ):
         return []
     return [
-        f"{len(studies)} imputed tables are too few, where {imputed:.0%} of the rows have an imputed "
-        f"value. {_most_missing(missing)} The estimates would move with another set of tables, and "
-        f"an interval may be {shortfall:.0%} too narrow. Impute {ENOUGH_TABLES} tables or more."
+        f"{len(studies)} imputed tables are too few, where {imputed:.0%} of the rows have an "
+        f"imputed value. {_most_missing(missing)} The estimates would move with another set of "
+        f"tables, and an interval may be about {shortfall:.0%} too narrow. Impute {ENOUGH_TABLES} "
+        "tables or more."
     ]
 
 

@@ -93,7 +93,7 @@ class TestMethods:
         assert (fit.paths[..., 1:] == fit.paths[:, :1, 1:]).all()
 
     def test_leaving_one_out_is_refused_by_name(self):
-        with pytest.raises(ps.DataError, match="pools 3 imputed tables. Use waic"):
+        with pytest.raises(ps.DataError, match=r"pools 3 imputed tables\. Use waic"):
             pooled().loo()
         with pytest.raises(ps.DataError, match="pools 3 imputed tables"):
             pooled().to_arviz(log_likelihood=True)

@@ -90,7 +90,7 @@ def test_tables_that_do_not_belong_together_are_refused(tables, options, message
 
 
 def test_the_error_for_missing_covariates_points_to_imputation():
-    with pytest.raises(ps.DataError, match="missing values: 'marker'.*fit_imputed"):
+    with pytest.raises(ps.DataError, match=r"missing values: 'marker'.*fit_imputed"):
         ps.fit(STUDY, "time", "event", formula="marker")
     with pytest.raises(ps.DataError, match="missing values: 'time'") as caught:
         ps.fit(

@@ -32,7 +32,7 @@ _ERROR = OrNull(Kind("a number of at least 0", lambda it: is_number(it) and not 
 _SEED = Kind("a whole number of at least 0", lambda it: type(it) is int and it >= 0)
 _WITHIN = Kind(f'true, false or "{ANCHORED}"', lambda it: FLAG.admits(it) or it == ANCHORED)
 _LABEL = Kind("text, a number or a list of these", _is_label)
-_LABELS = [
+LABELS = [
     {
         "name": _LABEL,
         "values": MayLack([_LABEL]),
@@ -61,9 +61,9 @@ FORMAT_1: dict[str, Any] = {
         "num_moves": COUNT,
         "warnings": [TEXT],
     },
-    "subjects": _LABELS,
-    "ess_intervals": _LABELS,
-    "ess_stages": _LABELS,
+    "subjects": LABELS,
+    "ess_intervals": LABELS,
+    "ess_stages": LABELS,
 }
 FORMAT_3: dict[str, Any] = FORMAT_1 | {
     "diagnostics": FORMAT_1["diagnostics"]
@@ -77,6 +77,6 @@ FORMAT_3: dict[str, Any] = FORMAT_1 | {
     "pulled": MayLack(FLAG),
     "hyperparameters": [TEXT],
     "term_draws": MayLack([TEXT]),
-    "groups": _LABELS,
-    "clusters": MayLack(_LABELS),
+    "groups": LABELS,
+    "clusters": MayLack(LABELS),
 }

@@ -8,6 +8,7 @@ import numpy as np
 from pslib_jax.analysis.record import FitRecord
 from pslib_jax.analysis.terms.between import Between
 from pslib_jax.analysis.terms.effects import Effects
+from pslib_jax.analysis.terms.excess import PopulationRate
 from pslib_jax.analysis.terms.frailty import Frailty
 from pslib_jax.analysis.terms.offset import Offset
 from pslib_jax.analysis.terms.random_effects import RandomEffects
@@ -18,7 +19,16 @@ from pslib_jax.data.study.study import Covariates, Study
 from pslib_jax.model.predictor import Coefficients, Columns
 
 # In the order of their columns in a path, so kinds with constant columns precede indexed ones.
-KINDS: tuple[type[Term], ...] = (Effects, Smooths, Offset, Between, Strata, RandomEffects, Frailty)
+KINDS: tuple[type[Term], ...] = (
+    Effects,
+    Smooths,
+    Offset,
+    Between,
+    Strata,
+    RandomEffects,
+    Frailty,
+    PopulationRate,
+)
 _ONLY_SAMPLED = (Between,)  # their draws are recorded as part of another term's
 
 

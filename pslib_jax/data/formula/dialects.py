@@ -70,7 +70,7 @@ def refuse_foreign_groups(formula: str) -> None:
 def _as_random(function: str, inside: str) -> str | None:
     """How to write a bracket, or a call, that is a random effect."""
     sides = [side for side in split_outside(inside, "|") if side]
-    if function in ("", "random") and len(sides) == 2 and not re.search(r"[<>=]", inside):
+    if not function and len(sides) == 2 and not re.search(r"[<>=]", inside):
         effects = split_outside(sides[0].replace("-", "+ -"), "+")
         effects = [effect.replace("- ", "-") for effect in effects if effect]
         slopes = [effect for effect in effects if effect not in ("1", "0", "-1")]

@@ -9,8 +9,9 @@ profile is constant, and its component is the group's *level*. The others make i
 time. The level has one scale s, and the shape's components share another.
 
 Random effects differ in three ways. They do not sum to zero. They are constant in time, so one
-*period* stands for all the intervals. And the shape is a slope, which multiplies a covariate. The
-rows of a group that agree in that covariate are a *pattern*, and pattern i of group g has
+*period* stands for all the intervals. And each component after the level is a slope, which has a
+scale of its own and multiplies a covariate. The rows of a group that agree in those covariates are
+a *pattern*, and pattern i of group g has
 
     alpha[i] = sum over r of loadings[i, r] profiles[0, r] s_r u_gr.
 

@@ -12,7 +12,7 @@ import numpy as np
 from pslib_jax.smc.arrays import Array, namespace, special
 
 _STEP = 0.25
-_KNOTS = _STEP * np.arange(-16, 17)  # values of the noise
+KNOTS = _STEP * np.arange(-16, 17)  # values of the noise
 NODES, _MASSES = np.polynomial.hermite_e.hermegauss(10)  # where `near_normal` reads a density
 _DEGREE, _LARGEST_LOG_SLOPE = 5, 1.0
 
@@ -40,8 +40,8 @@ def from_density(grid: Array, log_density: Array) -> Monotone:
     density = xp.exp(log_density - log_density.max(axis=1, keepdims=True))
     mass = xp.cumsum((density[:, 1:] + density[:, :-1]) * xp.diff(grid), axis=1)
     distribution = xp.pad(mass / mass[:, -1:], ((0, 0), (1, 0)))
-    quantiles = interpolate(special(xp).ndtr(xp.asarray(_KNOTS, grid.dtype)), distribution, grid)
-    return _integrated(xp.gradient(quantiles, _STEP, axis=1), quantiles[:, len(_KNOTS) // 2])
+    quantiles = interpolate(special(xp).ndtr(xp.asarray(KNOTS, grid.dtype)), distribution, grid)
+    return _integrated(xp.gradient(quantiles, _STEP, axis=1), quantiles[:, len(KNOTS) // 2])
 
 
 def near_normal(log_factors: Array) -> Monotone:
@@ -54,7 +54,7 @@ def near_normal(log_factors: Array) -> Monotone:
     norms = _MASSES.sum() * np.cumprod(np.arange(1, _DEGREE + 1))
     to_coefficients = _MASSES[:, None] * hermite(NODES, _DEGREE)[:, 1:] / norms
     coefficients = log_factors @ xp.asarray(to_coefficients, log_factors.dtype)
-    slopes_of_terms = np.arange(1, _DEGREE) * hermite(_KNOTS, _DEGREE - 2)
+    slopes_of_terms = np.arange(1, _DEGREE) * hermite(KNOTS, _DEGREE - 2)
     log_slopes = coefficients[:, 1:] @ xp.asarray(slopes_of_terms.T, log_factors.dtype)
     slopes = xp.exp(log_slopes.clip(-_LARGEST_LOG_SLOPE, _LARGEST_LOG_SLOPE))
     return _integrated(
@@ -67,15 +67,15 @@ def _integrated(slopes: Array, medians: Array) -> Monotone:
     xp = namespace(slopes)
     rises = xp.cumsum(slopes[:, 1:] + slopes[:, :-1], axis=1) * (_STEP / 2)
     values = xp.pad(rises, ((0, 0), (1, 0)))
-    return Monotone(values + (medians - values[:, len(_KNOTS) // 2])[:, None], slopes)
+    return Monotone(values + (medians - values[:, len(KNOTS) // 2])[:, None], slopes)
 
 
 def evaluate(maps: Monotone, noise: Array) -> tuple[Array, Array]:
     """The values and the slopes at noise (C, K)."""
     xp = namespace(maps, noise)
-    first, last = float(_KNOTS[0]), float(_KNOTS[-1])
+    first, last = float(KNOTS[0]), float(KNOTS[-1])
     inside = xp.clip(noise, first, last)
-    cell = xp.clip(((inside - first) / _STEP).astype(np.int32), 0, len(_KNOTS) - 2)
+    cell = xp.clip(((inside - first) / _STEP).astype(np.int32), 0, len(KNOTS) - 2)
     along = inside - (first + _STEP * cell.astype(noise.dtype))
     start, end = (xp.take_along_axis(maps.slopes, at, axis=1) for at in (cell, cell + 1))
     slope = start + (end - start) * along / _STEP
@@ -89,7 +89,7 @@ def evaluate_between(maps: Monotone, given: Array, noise: Array) -> tuple[Array,
     `maps` has one map for each knot of that noise. Between knots the maps are mixed linearly.
     """
     xp = namespace(maps, noise)
-    knots = xp.asarray(_KNOTS, noise.dtype)[:, None]
+    knots = xp.asarray(KNOTS, noise.dtype)[:, None]
     shares = xp.maximum(1 - xp.abs(xp.clip(given[None], knots[0], knots[-1]) - knots) / _STEP, 0)
     values, slopes = evaluate(maps, xp.broadcast_to(noise[None], shares.shape))
     return (shares * values).sum(axis=0), (shares * slopes).sum(axis=0)

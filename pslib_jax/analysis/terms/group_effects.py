@@ -3,7 +3,7 @@
 Only the sampler has these terms. They take the place of any term that has `group_effects`.
 
 A few effects are *joint* unknowns, each with a constant column. If one grouping has many, its
-intercepts and its first slopes are held *by group*: see model/indexed_prior.py. Given the joint
+intercepts and its slopes are held *by group*: see model/indexed_prior.py. Given the joint
 unknowns those groups are independent, so their cost is linear in their number. That holds for one
 grouping at a time, so any others stay joint, and their number has a limit.
 """
@@ -90,9 +90,9 @@ class JointEffects(_Sampled):
 
 
 class EffectsByGroup(_Sampled):
-    """The intercepts of one grouping, one of its slopes, or both in that order.
+    """The effects of one grouping, with any intercepts first.
 
-    Its indexed column picks a pattern: a group and a value of the slope's covariate.
+    Its indexed column picks a pattern: a group and a value of each slope's covariate.
     """
 
     @property
@@ -100,37 +100,46 @@ class EffectsByGroup(_Sampled):
         return True
 
     @cached_property
-    def _keys(self) -> np.ndarray:
-        """(U,), rising."""
-        return np.unique(_pattern_keys(self.effects[-1]))
+    def _patterns(self) -> tuple[list[np.ndarray], np.ndarray]:
+        """The rising keys of the patterns after each source, and a row (U,) of each pattern."""
+        patterns, every = self.effects[0].groups, []
+        for own in self.effects:
+            keys, rows, patterns = np.unique(
+                _keys(patterns, own), return_index=True, return_inverse=True
+            )
+            every.append(keys)
+        return every, rows
 
     @property
     def width(self) -> int:
-        return len(self._keys)
+        return len(self._patterns[1])
 
     def columns(self, rows: Covariates) -> ByKind:
-        keys = _pattern_keys(self.sources[-1].at(rows))
-        return ByKind(indexed=np.searchsorted(self._keys, keys)[None])
+        effects = [source.at(rows) for source in self.sources]
+        patterns = effects[0].groups
+        for own, keys in zip(effects, self._patterns[0], strict=True):
+            patterns = np.searchsorted(keys, _keys(patterns, own))
+        return ByKind(indexed=patterns[None])
 
     def blocks(self, walk: np.ndarray, drifts: Drifts) -> Iterator[Blocks]:
-        groups, no_directions = self._keys.real.astype(np.int32), np.zeros((1, 0, 0))
+        rows, one_period, no_directions = self._patterns[1], np.ones((1, 1)), np.zeros((1, 0, 0))
         for own in self.effects:
-            loadings = np.ones(self.width) if own.weights is None else self._keys.imag
-            patterns = Patterns(groups, loadings[:, None], np.bincount(groups, minlength=own.count))
-            units, one_period = np.array([own.unit]), np.ones((1, 1))
+            groups, loadings = own.groups[rows].astype(np.int32), _loadings(own)[rows, None]
+            patterns = Patterns(groups, loadings, np.bincount(groups, minlength=own.count))
+            units = np.array([own.unit])
             yield Blocks([own.name], units, one_period, no_directions, True, patterns=patterns)
 
     def num_group_unknowns(self, num_intervals: int) -> int:
         return sum(own.count for own in self.effects)
 
 
-def _loadings(effects: GroupEffects) -> np.ndarray | float:
-    return 1.0 if effects.weights is None else effects.weights
+def _loadings(effects: GroupEffects) -> np.ndarray:
+    return np.ones(len(effects.groups)) if effects.weights is None else effects.weights
 
 
-def _pattern_keys(effects: GroupEffects) -> np.ndarray:
-    """(n,) complex numbers, which sort by the group and then by the covariate."""
-    return np.asarray(effects.groups + 1j * _loadings(effects))
+def _keys(patterns: np.ndarray, effects: GroupEffects) -> np.ndarray:
+    """(n,) complex numbers, which sort by the patterns so far and then by a further covariate."""
+    return np.asarray(patterns + 1j * _loadings(effects))
 
 
 def with_effects_placed(terms: Sequence[Term]) -> tuple[Term, ...]:
@@ -159,7 +168,7 @@ def with_effects_placed(terms: Sequence[Term]) -> tuple[Term, ...]:
 
 
 def _largest_grouping(every: dict[Source, GroupEffects]) -> tuple[Source, ...]:
-    """The intercepts and the first slopes of the grouping that has the most such effects."""
+    """The effects of the grouping that has the most, with any intercepts first."""
 
     def of_grouping(one: GroupEffects) -> tuple[Source, ...]:
         same = [
@@ -167,9 +176,7 @@ def _largest_grouping(every: dict[Source, GroupEffects]) -> tuple[Source, ...]:
             for source, own in every.items()
             if own.count == one.count and np.array_equal(own.groups, one.groups)
         ]
-        intercepts = [source for source in same if every[source].weights is None]
-        slopes = [source for source in same if every[source].weights is not None]
-        return (*intercepts[:1], *slopes[:1])
+        return tuple(sorted(same, key=lambda source: every[source].weights is not None))
 
     return max(map(of_grouping, every.values()), key=lambda own: len(own) * every[own[0]].count)
 
@@ -203,7 +210,7 @@ def _check_joint_size(
             f"and {has}. Drop a random term, or {obstacle.remedy}."
         )
     raise DataError(
-        "One grouping can have any number of groups, with an intercept and one slope: here "
+        "One grouping can have any number of groups, as here in "
         f"{joined(own.label for own in by_group)}. The other random terms can have at most "
         f"{MOST_JOINT_EFFECTS} effects in all, and {has}. Drop one, or merge some of its groups."
     )

@@ -1,12 +1,7 @@
 """Building the groups' proposal from their fit. `transport.py` draws from it.
 
-With its level integrated out, a group's shape is N(m, V) at the fit. Along the principal axes of V
-its components are independent, so a particle's own scale changes only a diagonal, as in
-`dense/transport.py`. The mean is linear in the path's deviation from the centre, and in the scales'
-coordinates y.
-
-The joint unknowns' mean is linear in y too. If y changes their gradient by g, it changes their
-innovations by `to_path`' g.
+The joint unknowns' mean is linear in the scales' coordinates y. If y changes their gradient by g,
+it changes their innovations by `to_path`' g.
 """
 
 from typing import NamedTuple
@@ -14,25 +9,23 @@ from typing import NamedTuple
 import jax
 from jax.typing import DTypeLike
 
-from pslib_jax.inference.dense.indexed.bends import LEADING, Bends, LogDensity, fit_bends
 from pslib_jax.inference.dense.indexed.expansion import Expanded, responses
-from pslib_jax.inference.dense.indexed.gaussian import PROBE, GroupFit
-from pslib_jax.inference.dense.indexed.levels import level_map, levels_from, log_integral
+from pslib_jax.inference.dense.indexed.gaussian import GroupFit
+from pslib_jax.inference.dense.indexed.levels import level_map, levels_from
 from pslib_jax.inference.dense.indexed.scales import (
     ScaleEvidence,
     ScaleMaps,
-    coordinate,
     scale_maps,
 )
+from pslib_jax.inference.dense.indexed.shapes.over_time import ShapeProposal, shape_proposal
+from pslib_jax.inference.dense.indexed.shapes.slopes import SlopeProposal, slope_proposal
 from pslib_jax.inference.dense.indexed.stretches import Stretch, stretches
 from pslib_jax.inference.dense.indexed.sums import GroupedData
-from pslib_jax.inference.dense.proposal import Proposal, oriented
-from pslib_jax.inference.dense.scale_posterior import shrinkage_under
-from pslib_jax.model.follow_up import log_event_probability
+from pslib_jax.inference.dense.proposal import Proposal
 from pslib_jax.model.indexed_prior import GroupBlocks
 from pslib_jax.model.passes.patterns import GroupDesign
 from pslib_jax.smc import monotone
-from pslib_jax.smc.arrays import Array, Tree, for_each_matrix, in_place, namespace, segment_sum
+from pslib_jax.smc.arrays import Array, Tree, namespace, segment_sum
 
 _TINY = 1e-20
 
@@ -44,18 +37,6 @@ class ScaleProposal(NamedTuple):
     stretches: tuple[Stretch, ...]
 
 
-class ShapeProposal(NamedTuple):
-    """For the S = R - 1 components of the shapes, over their modal scale."""
-
-    axes: Array  # (G, S, S), in columns
-    axis_products: Array  # (S x S, G x S), of each axis with itself
-    mean: Array  # (G, S), along the axes like the fields below
-    variance: Array  # (G, S)
-    by_path: Array  # (G x S, J x X)
-    by_scales: Array | None  # (G x S, C)
-    bends: Bends
-
-
 class GroupProposal(NamedTuple):
     """In the particles' precision."""
 
@@ -63,7 +44,7 @@ class GroupProposal(NamedTuple):
     owners: Array
     log_modes: Array  # (C,)
     scales: ScaleProposal | None  # unless they keep their mode
-    shapes: ShapeProposal | None  # unless R = 1
+    shapes: ShapeProposal | SlopeProposal | None  # unless R = 1
     level_events: Array  # (G,), with the spans' power and the tilt
     level_factors: Array  # (G,), the mean of exp(level)
     level_warps: monotone.Monotone | None  # of each level's noise, if there are spans
@@ -85,68 +66,6 @@ def with_precision(tree: Tree, dtype: DTypeLike) -> Tree:
     )
 
 
-def _shape_density(
-    at: Expanded, scaled: GroupDesign, level_events: Array, roots: Array
-) -> LogDensity:
-    """With the level integrated out. `roots` (G, S, S) holds each axis times its sd."""
-    xp, counts, mean = namespace(at), at.counted.counts, at.found.mean[:, 1:, None]
-    without_level = xp.pad(xp.concatenate([mean, roots], axis=2), ((0, 0), (1, 0), (0, 0)))
-    log_hazards = scaled.profiles[None] @ scaled.loaded(scaled.of_patterns(without_level))
-    at_mean, in_time = log_hazards[..., 0], log_hazards[..., 1:]
-    others = in_time[..., LEADING:]
-    # The other axes are averaged over, as if they were Gaussian.
-    log_factors = at_mean + (others**2).sum(axis=2) / 2
-    rates = counts.hazards * xp.exp(log_factors + at.found.guess.from_dependence)
-    linear = (scaled.sums(counts.events) + at.found.tilt[None])[:, 1:, None]
-    prior = xp.eye(mean.shape[1], dtype=mean.dtype)[None]
-    if counts.spread is not None:
-        spread = counts.spread.matrix[:, 1:, 1:] * at.scales[1] ** 2
-        linear = linear - spread @ counts.spread.centre[:, 1:, None] / at.scales[1]
-        prior = prior - spread
-    slope, curvature = roots.mT @ (linear - prior @ mean), roots.mT @ prior @ roots[..., :LEADING]
-    summing = rates[:, None] * xp.concatenate([xp.ones_like(in_time[..., :1]), others], axis=2).mT
-
-    level_variance = scaled.profiles[0, 0] ** 2
-
-    def log_density(x: Array) -> tuple[Array, Array]:
-        factors = in_place("exp", in_time[..., :LEADING] @ scaled.of_patterns(x))
-        sums, pull = scaled.by_group(summing @ factors), curvature @ x
-        of_level, growth = log_integral(level_events[:, None], sums[:, 0], level_variance)
-        value = of_level + ((slope - pull / 2)[:, :LEADING] * x).sum(axis=1)
-        return value, (slope - pull)[:, LEADING:] - growth[:, None] * sums[:, 1:]
-
-    return log_density
-
-
-def _shapes(
-    response: Array, blocks: GroupBlocks, fit: GroupFit, level_events: Array, integrate: bool
-) -> ShapeProposal:
-    xp, found = namespace(fit), fit.expanded.found
-    variance, axes = for_each_matrix(xp.linalg.eigh, xp.nan_to_num(found.cov[:, 1:, 1:]))
-    variance, axes = xp.minimum(variance, 1), axes * oriented(axes)
-    mean, size = (found.mean[:, None, 1:] @ axes)[:, 0], variance.size
-    by_scales = None
-    if integrate and fit.response is not None:
-        # What a scale does through the shapes' own prior is left out, since a particle does that.
-        probed = (fit.response.probed_means[:, :, None, 1:] @ axes[None])[:, :, 0]
-        probed = probed / shrinkage_under(
-            variance[None], xp.exp(-2 * PROBE * blocks.owners[:, 1, None, None])
-        )
-        steps = coordinate(fit.response.evidence.shares, xp.full_like(fit.log_scales, PROBE))
-        by_scales = (probed - mean[None]).reshape(-1, size).T / steps[None]
-    scaled = GroupDesign(blocks.profiles, blocks.patterns).scaled(fit.expanded.scales)
-    roots = axes * xp.sqrt(variance)[:, None]
-    return ShapeProposal(
-        axes=axes,
-        axis_products=xp.einsum("gra,gsa->rsga", axes, axes).reshape(-1, size),
-        mean=mean,
-        variance=variance,
-        by_path=-(axes.mT @ response[:, 1:]).reshape(size, -1),
-        by_scales=by_scales,
-        bends=fit_bends(_shape_density(fit.expanded, scaled, level_events, roots), mean),
-    )
-
-
 def _level_warps(
     data: GroupedData, at: Expanded, scaled: GroupDesign, events: Array, level_factors: Array
 ) -> monotone.Monotone | None:
@@ -161,7 +80,7 @@ def _level_warps(
     levels = levels_from(maps, xp.asarray(monotone.NODES[None], sd.dtype))[0]
     own = (match.hazards_met / level_factors[groups])[..., None]
     own = (own * xp.exp(levels)[groups]).clip(_TINY, None)
-    left_out = spans.weights[..., None] * log_event_probability(own)
+    left_out = spans.weights[..., None] * spans.law.log_probability(own)
     left_out -= match.power[..., None] * xp.log(own) - match.rate[..., None] * own
     by_span = left_out.reshape(-1, levels.shape[1])
     return monotone.near_normal(segment_sum(by_span, groups.ravel(), len(events)))
@@ -193,12 +112,13 @@ def build_group_proposal(
     level_factors = xp.exp(level_sd * found.mean[:, 0] + level_sd**2 * found.cov[:, 0, 0] / 2)
     has_shapes = len(found.tilt) > 1
     events = scaled.by_group(counted.counts.events.sum(axis=1)) + found.tilt[0] / level_sd
+    of_shapes = shape_proposal if blocks.patterns is None else slope_proposal
     proposal = GroupProposal(
         design=scaled,
         owners=blocks.owners,
         log_modes=fit.log_scales,
         scales=scales,
-        shapes=_shapes(response, blocks, fit, events, integrate) if has_shapes else None,
+        shapes=of_shapes(response, blocks, fit, events, integrate) if has_shapes else None,
         level_events=events,
         level_factors=level_factors,
         level_warps=_level_warps(data, fit.expanded, scaled, events, level_factors),

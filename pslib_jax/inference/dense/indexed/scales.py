@@ -8,6 +8,10 @@ ratio rho of a scale to its present value, all that depends on it is expanded in
     y = 3 (1 - (1 + a (rho^2 - 1))^(-1/3)),        a = s^2 / (s^2 + v_0).
 
 Where the unknowns are unequally informed, by shares i, a = sum of i^3 / sum of i^2.
+
+The first two scales are drawn from their joint density on a grid. Each further one depends on those
+before it through one number, the *pull* of their y on its own. It is integrated out of their
+density to second order in that pull.
 """
 
 from typing import NamedTuple
@@ -18,12 +22,13 @@ from pslib_jax.inference.dense.indexed.small import inverse
 from pslib_jax.inference.dense.proposal import LOG_RATIOS
 from pslib_jax.model.blocks import log_scale_prior
 from pslib_jax.smc import monotone
-from pslib_jax.smc.arrays import Array, namespace
+from pslib_jax.smc.arrays import Array, for_each_matrix, namespace
 
 _LEAST_SHARE, _LARGEST_SHARE = 1e-6, 0.999
 _LARGEST_CORRELATION = 0.98
 _LONGEST_STEP = 0.7
 _FLATTENING = 0.85  # multiplies the curvature, so that the proposal is a little too wide
+_TINY = 1e-20
 _USUAL_SD = 0.1  # of a log scale; for a narrower posterior, the grid shrinks
 
 
@@ -35,11 +40,19 @@ class ScaleEvidence(NamedTuple):
     curvature: Array  # (C, C)
 
 
+class Further(NamedTuple):
+    """The maps of a scale after the second, at the knots of a standardised pull."""
+
+    maps: monotone.Monotone
+    pulls: Array  # (the earlier scales,), the weights of their y in it
+
+
 class ScaleMaps(NamedTuple):
     """From noise to log rho: for the first scale, and for a second at each knot of the first's."""
 
     first: monotone.Monotone
     second: monotone.Monotone | None
+    further: tuple[Further, ...] = ()
 
 
 def typical_shares(informed: Array, owners: Array) -> Array:
@@ -66,7 +79,11 @@ def concave(curvature: Array, least: Array) -> Array:
     diagonal = xp.maximum(xp.diagonal(curvature), least)
     most = _LARGEST_CORRELATION * xp.sqrt(xp.outer(diagonal, diagonal))
     others = xp.clip((curvature + curvature.T) / 2, -most, most)
-    return xp.where(np.eye(len(least), dtype=bool), xp.diag(diagonal), others)
+    others = xp.where(np.eye(len(least), dtype=bool), 0, others)
+    if len(least) > 2:  # then a bound on each correlation is not enough
+        lowest = for_each_matrix(xp.linalg.eigvalsh, xp.nan_to_num(others / most))[0]
+        others = others / xp.maximum(-lowest, 1)
+    return xp.diag(diagonal) + others
 
 
 def newton_step(evidence: ScaleEvidence, log_scales: Array, tail: Array) -> tuple[Array, Array]:
@@ -88,17 +105,26 @@ def scale_maps(evidence: ScaleEvidence, log_modes: Array, tail: Array) -> ScaleM
     grids = xp.minimum(sds / _USUAL_SD, 1)[:, None] * ratios[None]
     curvature = _FLATTENING * curvature
 
-    def alone(scale: int, log_ratios: Array) -> tuple[Array, Array]:
-        """y, and the log density with the other scale at its mode."""
-        y = coordinate(shares[scale], log_ratios)
-        log_prior = log_scale_prior(log_modes[scale] + log_ratios, tail)
+    def alone(scale: int) -> tuple[Array, Array]:
+        """y, and the log density with the earlier scales at their modes."""
+        y = coordinate(shares[scale], grids[scale])
+        log_prior = log_scale_prior(log_modes[scale] + grids[scale], tail)
         return y, log_prior + y * (slope[scale] - curvature[scale, scale] * y / 2)
 
-    y, density = alone(0, grids[0])
+    later: list[tuple[Array, Array, Array]] = []
+    for scale in range(len(shares) - 1, 1, -1):
+        (y, density), pulls = alone(scale), curvature[scale]
+        later.insert(0, (y, density, pulls[:scale]))
+        masses = xp.exp(density - density.max()) * xp.gradient(grids[scale])
+        mean = masses @ y / masses.sum()
+        variance = xp.minimum(masses @ (y - mean) ** 2 / masses.sum(), 1 / pulls[scale])
+        slope, curvature = slope - mean * pulls, curvature - variance * xp.outer(pulls, pulls)
+
+    y, density = alone(0)
     if len(shares) == 1:
         return ScaleMaps(monotone.from_density(grids[0], density[None]), None)
 
-    second_y, second_density = alone(1, grids[1])
+    second_y, second_density = alone(1)
 
     def given(first_y: Array) -> Array:
         return second_density[None] - curvature[0, 1] * xp.outer(first_y, second_y)
@@ -108,13 +134,28 @@ def scale_maps(evidence: ScaleEvidence, log_modes: Array, tail: Array) -> ScaleM
     marginal = peak[:, 0] + xp.log(xp.exp(both - peak) @ xp.gradient(grids[1]))
     first = monotone.from_density(grids[0], marginal[None])
     at_knots = coordinate(shares[0], first.values[0])
-    return ScaleMaps(first, monotone.from_density(grids[1], given(at_knots)))
+    second = monotone.from_density(grids[1], given(at_knots))
+
+    earlier, further, knots = [first, second], [], xp.asarray(monotone.KNOTS, slope.dtype)
+    for scale, (y, density, pulls) in enumerate(later, start=2):
+        reaches = (xp.abs(coordinate(shares[at], it.values)).max() for at, it in enumerate(earlier))
+        unit = xp.abs(pulls) @ xp.stack(list(reaches)) / knots[-1] + _TINY
+        maps = monotone.from_density(grids[scale], density[None] - unit * xp.outer(knots, y))
+        earlier.append(maps)
+        further.append(Further(maps, pulls / unit))
+    return ScaleMaps(first, second, tuple(further))
 
 
-def draw_scales(maps: ScaleMaps, noise: Array) -> tuple[Array, Array]:
+def draw_scales(maps: ScaleMaps, shares: Array, noise: Array) -> tuple[Array, Array]:
     """log rho, and its slope in its own noise. All are (C, K)."""
-    xp, first = namespace(noise), monotone.evaluate(maps.first, noise[:1])
+    xp, (values, slopes) = namespace(noise), monotone.evaluate(maps.first, noise[:1])
     if maps.second is None:
-        return first
-    second = monotone.evaluate_between(maps.second, noise[0], noise[1])
-    return xp.concatenate([first[0], second[0][None]]), xp.concatenate([first[1], second[1][None]])
+        return values, slopes
+    for scale in range(1, len(noise)):
+        own, given = maps.second, noise[0]
+        if scale > 1:
+            own, pulls = maps.further[scale - 2]
+            given = pulls @ coordinate(shares[:scale, None], values)
+        value, slope = monotone.evaluate_between(own, given, noise[scale])
+        values, slopes = xp.vstack([values, value]), xp.vstack([slopes, slope])
+    return values, slopes

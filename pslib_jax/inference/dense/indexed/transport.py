@@ -1,11 +1,9 @@
 """Drawing and weighing a particle: the groups' scales, the joint unknowns, the shapes, the levels.
 
-The shapes are nearly Gaussian, N(m_g, V_g). They are drawn freely, and their sum S is then taken
-off as conditioning would, by V_g (sum of V)^-1 S. That discards S, so the weight gives it the
-density N(sum of m, sum of V), which integrates to 1. The shapes give every row's cumulative hazard
-in one pass, and each level is then drawn given its group's own (`levels.py`).
+The shapes (`shapes/`) give every row's cumulative hazard in one pass, and each level is then drawn
+given its group's own (`levels.py`).
 
-The levels are far from Gaussian, and the mean of their sum is not known. With s_g their sds, let
+The strata's levels are far from Gaussian, and the mean of their sum is not known. With sds s_g, let
 k_g = s_g / |s|, and make the noise z orthogonal to k. That leaves levels b whose sum is small, and
 
     level_g = b_g - k_g^2 (sum of b)
@@ -20,21 +18,19 @@ Random effects need not sum to zero, so they are kept as they are first drawn.
 
 from typing import NamedTuple
 
-from pslib_jax.inference.dense.indexed.bends import bend
 from pslib_jax.inference.dense.indexed.gaussian import GroupFit
 from pslib_jax.inference.dense.indexed.hazards import Cells, cells_at, hazard_term, row_hazards
 from pslib_jax.inference.dense.indexed.levels import level_map, levels_from
 from pslib_jax.inference.dense.indexed.proposal import (
     GroupProposal,
-    ShapeProposal,
     build_group_proposal,
 )
 from pslib_jax.inference.dense.indexed.scales import coordinate, draw_scales
-from pslib_jax.inference.dense.indexed.small import invert_each
+from pslib_jax.inference.dense.indexed.shapes.over_time import ShapeProposal, draw_shapes
+from pslib_jax.inference.dense.indexed.shapes.slopes import SlopeProposal, draw_slopes
 from pslib_jax.inference.dense.indexed.stretches import stretched
 from pslib_jax.inference.dense.indexed.sums import GroupedData
 from pslib_jax.inference.dense.proposal import Proposal
-from pslib_jax.inference.dense.scale_posterior import shrinkage_under
 from pslib_jax.inference.dense.transport import HALF_LOG_2PI, Particles, UnderStandIn, transport
 from pslib_jax.model.blocks import log_scale_prior
 from pslib_jax.model.indexed_prior import GroupBlocks
@@ -50,7 +46,6 @@ from pslib_jax.smc.arrays import (
 
 _NUMBERS_A_BATCH, _NUMBERS_ON_ACCELERATOR = 2**20, 2**26
 _LEAST_BATCH, _LARGEST_BATCH = 32, 128
-_MOST_STRENGTH = 10.0  # of the bends, over that at the modal scale
 
 
 class IndexedTarget(NamedTuple):
@@ -86,54 +81,6 @@ def indexed_target(
     groups = build_group_proposal(data, blocks, fit, joint, integrate, dtype)
     cells = tuple(cells_at(rows, joint.centre, dtype) for rows in data.parts)
     return IndexedTarget(data, joint, groups, cells)
-
-
-def _draw_shapes(
-    groups: GroupProposal, deviations: Array, y: Array | None, log_rho: Array, noise: Array
-) -> tuple[Array, Array, Array]:
-    """The shapes (S, G, K), and log(prior / proposal) as a part (G, K) and a part (K,)."""
-    proposal = groups.shapes
-    assert proposal is not None
-    xp, (count, size), draws = namespace(noise), proposal.mean.shape, len(log_rho)
-    noise = noise.reshape(count, size, draws)
-    mean = proposal.by_path @ deviations.reshape(-1, draws)
-    if y is not None and proposal.by_scales is not None:
-        mean += proposal.by_scales @ y
-    shrunk = shrinkage_under(proposal.variance[..., None], xp.exp(-2 * log_rho)[None, None])
-    variance = proposal.variance[..., None] * shrunk
-    # A third cumulant grows with the cube of the sd.
-    strength = xp.minimum(shrunk[:, :1] * xp.sqrt(shrunk[:, :1]), _MOST_STRENGTH)
-    bent, log_jacobian = bend(proposal.bends, noise, strength)
-    apart = xp.sqrt(variance) * bent
-    along = (mean.reshape(noise.shape) + proposal.mean[..., None]) * shrunk + apart
-    rho, of_sum = xp.exp(log_rho), xp.zeros_like(log_rho)
-    if groups.design.sums_to_zero:
-        along, of_sum = _summing_to_zero(proposal, along, apart, variance, rho)
-
-    inverse_square = rho[None, None] ** -2
-    by_unknown = noise**2 - along**2 * inverse_square + xp.log(variance * inverse_square)
-    shapes = (proposal.axes @ along).swapaxes(0, 1).copy()
-    return shapes, by_unknown.sum(axis=1) / 2 + log_jacobian, of_sum
-
-
-def _summing_to_zero(
-    proposal: ShapeProposal, free: Array, apart: Array, variance: Array, rho: Array
-) -> tuple[Array, Array]:
-    """The shapes (G, S, K) given a sum of zero, and what that adds to log(prior / proposal).
-
-    The `free` ones lie so far `apart` from their means. All is over the particle's own scale, so
-    that a tiny one does no harm.
-    """
-    xp, (count, size, draws) = namespace(free), free.shape
-    summing = proposal.axes.swapaxes(0, 1).reshape(size, -1)
-    cov_of_sum = proposal.axis_products @ variance.reshape(-1, draws) / (count * rho[None] ** 2)
-    cov_of_sum = cov_of_sum.T.reshape(draws, size, size)
-    total, of_noise = (summing @ it.reshape(-1, draws) / rho[None] for it in (free, apart))
-    precision, log_dets = invert_each(cov_of_sum)
-    precision = precision / count
-    pull = xp.einsum("krs,sk->rk", precision, total) / rho[None]
-    along = free - variance * (summing.T @ pull).reshape(free.shape)
-    return along, -(xp.einsum("rk,krs,sk->k", of_noise, precision, of_noise) + log_dets) / 2
 
 
 def _draw_levels(
@@ -192,7 +139,7 @@ def weigh_indexed(target: IndexedTarget, noise: Array) -> tuple[Array, Particles
     total, of_stretch = xp.zeros(draws, wide), xp.zeros(draws, noise.dtype)
     if (scales := proposal.scales) is not None:
         own, noise = noise[: len(log_rhos)], noise[len(log_rhos) :]
-        log_rhos, slopes = draw_scales(scales.maps, own)
+        log_rhos, slopes = draw_scales(scales.maps, scales.evidence.shares, own)
         log_prior = log_scale_prior(proposal.log_modes[:, None] + log_rhos, joint.tail)
         total += (log_prior + xp.log(slopes) + own**2 / 2 + HALF_LOG_2PI).sum(axis=0, dtype=wide)
         y = coordinate(scales.evidence.shares[:, None], log_rhos)
@@ -206,10 +153,14 @@ def weigh_indexed(target: IndexedTarget, noise: Array) -> tuple[Array, Particles
     under_stand_in = under_stand_in._replace(log_weights=under_stand_in.log_weights + of_stretch)
 
     shapes, design = xp.zeros((0, count, draws), noise.dtype), proposal.design
-    if proposal.shapes is not None:
-        arguments = data.entries(deviations), y, by_component[1], noise[count:]
-        shapes, by_group, of_sum = _draw_shapes(proposal, *arguments)
+    if isinstance(proposal.shapes, ShapeProposal):
+        arguments = deviations, y, by_component[1], noise[count:]
+        shapes, by_group, of_sum = draw_shapes(proposal.shapes, *arguments)
         total += by_group.sum(axis=0, dtype=wide) + of_sum.astype(wide)
+    elif isinstance(proposal.shapes, SlopeProposal):
+        arguments = data.entries(deviations), y, by_component, noise[count:]
+        shapes, by_group = draw_slopes(proposal.shapes, *arguments)
+        total += by_group.sum(axis=0, dtype=wide)
 
     hazards = [
         row_hazards(rows, own, deviations, design, shapes)

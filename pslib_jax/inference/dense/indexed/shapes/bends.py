@@ -25,6 +25,7 @@ from pslib_jax.smc.arrays import Array, fold, map_batches, namespace
 LEADING = 3  # L, at most
 _DEGREE = 4  # of the terms
 _ROUNDS, _NODES_AT_ONCE = 2, 25
+_MOST_STRENGTH = 10.0  # of the bends, over that at the modal scale
 _REACH = 3.5  # the map is linear in noise beyond this
 # Bounds on the log of the scale and on the coefficients of He_2 and He_3. Under the last two, the
 # slope stays above 0.05.
@@ -58,6 +59,12 @@ def _products(noise: Array) -> Array:
     )
     products = [math.prod(own[1:], start=own[0]) for own in factors]
     return xp.stack([xp.ones_like(noise[:, 0]), *products], axis=1)
+
+
+def strength_at(variance_ratio: Array) -> Array:
+    """For a variance so many times the fit's. A third cumulant grows with the cube of the sd."""
+    xp = namespace(variance_ratio)
+    return xp.minimum(variance_ratio * xp.sqrt(variance_ratio), _MOST_STRENGTH)
 
 
 def bend(bends: Bends, noise: Array, strength: Array | float) -> tuple[Array, Array]:

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from pslib_jax.inference.dense.indexed.bends import LEADING, bend, fit_bends
+from pslib_jax.inference.dense.indexed.shapes.bends import LEADING, bend, fit_bends
 from pslib_jax.inference.dense.indexed.small import invert_each
 
 AXES = np.array([[0.3, 0.2, 0.1, 0.05], [0.3, -0.2, 0.1, -0.05], [-0.3, 0.1, -0.2, 0.05]])

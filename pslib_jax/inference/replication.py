@@ -12,11 +12,12 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from pslib_jax.inference.arguments import check_choice, check_count
-from pslib_jax.inference.dense.smoother import DensePosterior, dense_smoother
+from pslib_jax.inference.dense.smoother import DensePosterior, StratifiedPosterior, dense_smoother
 from pslib_jax.inference.paper.smoother import pslib_smoother
 from pslib_jax.inference.posterior import Posterior, SmootherDiagnostics
 from pslib_jax.inference.twisted.smoother import twisted_smoother
 from pslib_jax.model.blocks import BlockPrior, num_unknowns
+from pslib_jax.model.indexed_prior import GroupedPrior
 from pslib_jax.model.prior import AnyPrior, Prior, check_kind
 from pslib_jax.model.survival import Data, as_survival_data
 from pslib_jax.smc.loops import Progress
@@ -98,18 +99,25 @@ def bytes_per_run(
     return itemsize * num_intervals * per_interval
 
 
-def _guessed_bytes(method: str, data: Data, prior: AnyPrior, num_particles: int) -> int:
+def _guessed_bytes(
+    method: str, data: Data, prior: AnyPrior | GroupedPrior, num_particles: int
+) -> int:
     """One run's working memory, roughly. It sets the first batch size that is tried."""
     sets, spans, groups = as_survival_data(data)
     intervals, coefficients = sets.event_sums.shape[-2:]
     tiles, tile_size = sets.rows.weight.shape[-2:]
-    itemsize = sets.widths.dtype.itemsize
+    itemsize, of_groups = sets.widths.dtype.itemsize, 0
+    if isinstance(prior, GroupedPrior):
+        prior, components = prior.joint, prior.groups.profiles.shape[-1]
+        of_groups = (coefficients - prior.mean.shape[-1]) * components
+        coefficients = prior.mean.shape[-1]
     need = bytes_per_run(method, num_particles, intervals, coefficients, itemsize)
     need += _TILE_COPIES * itemsize * num_particles * tile_size
     if method != "dense":
         return need
     unknowns = num_unknowns(prior) if isinstance(prior, BlockPrior) else intervals * coefficients
     numbers = unknowns * (unknowns + num_particles) + tiles * tile_size * intervals
+    numbers += of_groups * num_particles
     if groups is not None or spans is not None:
         numbers += tiles * tile_size * num_particles  # each row's hazard under each particle
     return need + _DENSE_COPIES * itemsize * numbers
@@ -121,11 +129,15 @@ def _compiled_bytes(program: jax.stages.Compiled) -> int | None:
     return None if report is None else report.temp_size_in_bytes + report.output_size_in_bytes
 
 
-def _stacked_axes(data: Data, prior: AnyPrior, count: int) -> tuple[int | None, ...]:
+def _stacked_axes(
+    method: str, data: Data, prior: AnyPrior | GroupedPrior, count: int
+) -> tuple[int | None, ...]:
     """`vmap`'s axes for the keys, the data and the prior."""
-    check_kind(prior)
+    joint = prior.joint if isinstance(prior, GroupedPrior) and method == "dense" else prior
+    check_kind(joint)
+    assert isinstance(joint, AnyPrior)
     data_axis = 0 if as_survival_data(data).survived.widths.ndim == 2 else None
-    prior_axis = 0 if (prior.cov if isinstance(prior, Prior) else prior.fixed).ndim == 4 else None
+    prior_axis = 0 if (joint.cov if isinstance(joint, Prior) else joint.fixed).ndim == 4 else None
     for name, tree, axis in ("data", data, data_axis), ("prior", prior, prior_axis):
         if axis == 0 and any(np.shape(leaf)[:1] != (count,) for leaf in jax.tree.leaves(tree)):
             raise ValueError(f"each array of a stacked {name} needs one entry per key ({count})")
@@ -139,6 +151,8 @@ def _batch_runner(
     def one(key_data: Array, data: Data, prior: AnyPrior) -> Posterior | DensePosterior:
         key = jax.random.wrap_key_data(key_data, impl=key_impl)
         posterior: Any = _SMOOTHERS[method](key, data, prior, **dict(options))
+        if isinstance(posterior, StratifiedPosterior):
+            posterior = DensePosterior(*posterior[:-1])
         return posterior._replace(paths=posterior.paths[:num_paths])
 
     specs = tuple(PartitionSpec() if axis is None else PartitionSpec(_AXIS) for axis in axes)
@@ -185,7 +199,7 @@ def replicate(
 def replicate(
     keys: Array,
     data: Data,
-    prior: AnyPrior,
+    prior: AnyPrior | GroupedPrior,
     num_particles: int = ...,
     *,
     method: Literal["dense"],
@@ -196,7 +210,7 @@ def replicate(
 def replicate(
     keys: Array,
     data: Data,
-    prior: AnyPrior,
+    prior: AnyPrior | GroupedPrior,
     num_particles: int = 2000,
     *,
     method: Literal["twisted", "pslib", "dense"] = "twisted",
@@ -219,6 +233,7 @@ def replicate(
         prior: one prior, or M stacked ones.
         method: "twisted" or "pslib", which return `Replications`, or "dense", which returns
             `DenseReplications`. Only "dense" takes a `BlockPrior`, a frailty or events in spans.
+            Of strata or random effects that are in a compact prior, only the scales are kept.
         num_paths: how many joint paths to keep from each run.
         memory_budget: bytes of working memory on each device, which sets the batch size. It is
             checked against the compiler's own count. Data that all runs share come on top.
@@ -235,7 +250,7 @@ def replicate(
     if not 0 <= num_paths <= num_particles:
         raise ValueError(f"num_paths must be between 0 and num_particles, not {num_paths}")
     total = len(keys)
-    axes = _stacked_axes(data, prior, total)
+    axes = _stacked_axes(method, data, prior, total)
     arguments = jax.tree.map(np.asarray, (jax.random.key_data(keys), data, prior))
     mesh = Mesh(np.array(jax.devices() if devices is None else devices), (_AXIS,))
     key_impl = jax.random.key_impl(keys)

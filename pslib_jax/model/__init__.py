@@ -6,6 +6,7 @@ from pslib_jax.model.curves.functions import (
     hazard_function,
     survival_function,
 )
+from pslib_jax.model.curves.states import occupancy_function, time_in_state_function
 from pslib_jax.model.density import Parameters, constrain, initial_position, log_density
 from pslib_jax.model.discrimination import expected_discrimination
 from pslib_jax.model.likelihood import interval_log_likelihood, log_likelihood
@@ -32,6 +33,7 @@ __all__ = [
     "log_density",
     "log_likelihood",
     "log_prior",
+    "occupancy_function",
     "random_walk_prior",
     "risk_sets",
     "sample_prior",
@@ -39,5 +41,6 @@ __all__ = [
     "simulate",
     "survival_data",
     "survival_function",
+    "time_in_state_function",
     "walk",
 ]

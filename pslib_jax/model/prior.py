@@ -68,7 +68,8 @@ def random_walk_prior(
 def check_kind(prior: AnyPrior) -> None:
     if isinstance(prior, GroupedPrior):
         raise TypeError(
-            "This prior holds many strata in a compact form, which only dense_smoother takes."
+            "This prior holds many strata or random effects in a compact form, which only "
+            'dense_smoother takes (method="dense" in replicate).'
         )
     if not isinstance(prior, AnyPrior):
         raise TypeError(

@@ -193,8 +193,6 @@ def _obstacle(study: Study, others: Sequence[Term]) -> _Obstacle | None:
         return _Obstacle(f"{len(study.schema.strata):,} strata", "write the strata as random(...)")
     if study.schema.robust:
         return _Obstacle("robust intervals", "give robust=False")
-    if study.expected is not None:
-        return _Obstacle("expected_col", "use a coarser grouping")
     return None
 
 

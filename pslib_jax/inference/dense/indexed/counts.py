@@ -5,7 +5,9 @@ not the weights, makes two replacements:
 
 - An event in a span of cumulative hazard H adds log(1 - exp(-H)). That becomes `power` log H -
   `rate` H, with the same mean slope and curvature in log H. The span then counts as `power` events,
-  shared among its intervals as H is, and as `rate` times its time at risk.
+  shared among its intervals as H is, and as `rate` times its time at risk. Another
+  `SpanLaw` is matched in the same way. That of an excess hazard is convex, so its `rate` is below
+  0. It may take away only a part of the hazard that its pattern has in that period.
 - A frailty of variance 1 / k, shared by rows with d events and the hazard H, is held at its
   posterior mean (k + d) / (k + H).
 """
@@ -24,13 +26,15 @@ from pslib_jax.inference.dense.indexed.sums import (
     profile_products,
     sums_by,
 )
-from pslib_jax.model.follow_up import FollowUp, log_event_probability, span_score
+from pslib_jax.model.follow_up import FollowUp
 from pslib_jax.model.frailty import frailty_variance, log_marginal_likelihood
 from pslib_jax.model.passes.expectations import Marginals
+from pslib_jax.model.survival import Spans
 from pslib_jax.smc.arrays import Array, Index, can_skip, namespace, segment_sum
 
 _FRAILTY_STEPS = 3  # with spans, whose match and the frailties depend on each other
 _NODES, _MASSES = np.polynomial.hermite_e.hermegauss(6)
+_MOST_CANCELLED = 0.8  # of the hazard survived, by rates below 0
 _TINY = 1e-20
 
 
@@ -73,22 +77,40 @@ class Counted(NamedTuple):
     offset: Array  # what the replacements take off the log-likelihood there
 
 
-def _match_spans(hazards: Array, frailties: Array, log_sds: Array, weights: Array) -> SpanMatch:
+def _match_spans(hazards: Array, frailties: Array, log_sds: Array, spans: Spans) -> SpanMatch:
     """For log-normal H with these means, at a frailty of 1."""
-    xp = namespace(hazards)
+    xp, weights = namespace(hazards), spans.weights
     hazards = xp.where(weights > 0, xp.maximum(hazards, _TINY), 1)
     mean = hazards * frailties
     nodes, masses = (xp.asarray(it, mean.dtype) for it in (_NODES, _MASSES / _MASSES.sum()))
     points = mean[..., None] * xp.exp(log_sds[..., None] * nodes - log_sds[..., None] ** 2 / 2)
-    scores = span_score(points)
-    curvature = xp.maximum(scores * (scores + points - 1), 0) @ masses
+    slope, curvature = (values @ masses for values in spans.law.match(points))
     return SpanMatch(
-        power=weights * (scores @ masses + curvature),
+        power=weights * (slope + curvature),
         rate=weights * curvature / mean,
         hazards=hazards,
         hazards_met=mean,
-        rest=weights * ((log_event_probability(points) - xp.log(points)) @ masses),
+        rest=weights * ((spans.law.log_probability(points) - xp.log(points)) @ masses),
     )
+
+
+def _less_convex(match: SpanMatch, kept: Array | float) -> SpanMatch:
+    """With only a share of each rate that is below 0. The slopes stay as they are."""
+    added = (1 - kept) * namespace(match).maximum(-match.rate, 0)
+    return match._replace(power=match.power + added * match.hazards_met, rate=match.rate + added)
+
+
+def _with_hazards_above_zero(
+    rows: GroupedRows, marginals: Marginals, match: SpanMatch, survived: Array
+) -> SpanMatch:
+    """`survived` (U, J) is the hazard before the groups' factors. A span counts where it ends."""
+    xp, (count, periods) = namespace(survived), survived.shape
+    if can_skip(match.rate < 0):
+        return match
+    below_zero = xp.maximum(-match.rate, 0)
+    taken = sums_by(rows.patterns, count, rows, marginals, None, below_zero)[..., 0]
+    kept = xp.minimum(_MOST_CANCELLED * survived / (taken + _TINY), 1)
+    return _less_convex(match, kept[rows.patterns, rows.sets.rows.last.clip(0, periods - 1)])
 
 
 def _replacements(
@@ -99,7 +121,8 @@ def _replacements(
 
     def match(frailties: Array) -> SpanMatch:
         assert spans is not None
-        return _match_spans(span_hazards[0], frailties, log_sds[data.of_rows[1]], spans.weights)
+        found = _match_spans(span_hazards[0], frailties, log_sds[data.of_rows[1]], spans)
+        return found if data.joint.groups is None else _less_convex(found, 0.0)
 
     matched = None if spans is None else match(xp.ones_like(span_hazards[0]))
     if data.joint.groups is None:
@@ -151,10 +174,15 @@ def counted(data: GroupedData, belief: Belief, profiles: Array, guess: Guess) ->
         weights = [it if old is None else old * it for old, it in zip(weights, own, strict=True)]
         offset += frailties.log_likelihood(variance)[0] + means @ frailties.hazards
 
-    first, *others = (
-        sums_by(rows.patterns, count, rows, marginals, None, own)
-        for rows, own in zip(data.parts, weights, strict=True)
-    )
+    def hazard_sums(part: int) -> Array:
+        rows = data.parts[part]
+        return sums_by(rows.patterns, count, rows, marginals, None, weights[part])
+
+    first = hazard_sums(0)
+    if spans is not None and frailties is None:
+        spans = _with_hazards_above_zero(data.parts[1], marginals, spans, first[..., 0])
+        weights[1] = spans.rate
+    others = [] if spans is None else [hazard_sums(1)]
     sums, span_event_sums = sum(others, first), None
     counts = GroupCounts(data.events, sums[..., 0])
     if spans is not None:

@@ -14,7 +14,7 @@ import numpy as np
 
 from pslib_jax._errors import DataError
 from pslib_jax._options import METHODS, ModelOptions
-from pslib_jax.analysis.sampling.priors import Evolution, Learned, Normal
+from pslib_jax.analysis.sampling.priors import Discount, Evolution, Learned, Normal
 from pslib_jax.analysis.sampling.problem import PosedProblem, interval_capacity
 from pslib_jax.analysis.terms.kinds import terms_of
 from pslib_jax.data.study.study import Study
@@ -95,6 +95,11 @@ def check_method(settings: ModelOptions, study: Study) -> None:
     terms = terms_of(study)
     for term in terms:
         term.check()
+    if isinstance(settings.evolution, Discount) and study.expected is not None:
+        raise DataError(
+            "Discount takes its steps from a filter of all the deaths, so it cannot serve an "
+            "excess hazard (expected_col). Use Learned() or RandomWalk(cov)."
+        )
     wider = [term.noun for term in terms if not term.is_plain]
     if (study.lower < study.exit).any():
         wider.append("lower_col or a resolution")

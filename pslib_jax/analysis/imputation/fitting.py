@@ -14,6 +14,7 @@ from pslib_jax.analysis.imputation.pooling import (
     ENOUGH_TABLES,
     missing_information,
     pooled,
+    share_for_pool,
     too_few_tables,
 )
 from pslib_jax.analysis.imputation.posing import posed_alike
@@ -36,14 +37,15 @@ from pslib_jax.data.study.imputed import (
 from pslib_jax.data.study.study import Study
 
 # A check that fails in fewer of the tables has little weight in the pooled draws, and among many
-# tables some fail by chance. It is then a note, and no warning.
-SHARE_WORTH_A_WARNING = 0.2
+# tables some fail by chance. It is then a note, unless those tables have an sd that is so many
+# times the usual one, as they do if they lack a level.
+SHARE_WORTH_A_WARNING, _WIDE = 0.2, 2.0
 _FIGURE = re.compile(r"(?<![\w'.])\d[\d,.]*(e[-+]?\d+)?")
 
 
 class _Finding(NamedTuple):
     text: str
-    share: float  # of the tables
+    tables: list[int]  # that have it, counted from 0
 
 
 def fit_imputed(
@@ -113,16 +115,17 @@ def _fit_and_pool(studies: list[Study], settings: ModelOptions, progress: bool |
     with stage_bar(progress) as tick:
         for number, (problem, seed) in enumerate(zip(posed_alike(problems), seeds, strict=True), 1):
             with collected(), naming_table(number):  # each fit keeps its own warnings
-                fits.append(fit_problem(problem, replace(settings, seed=seed), progress=False))
+                fit = fit_problem(problem, replace(settings, seed=seed), progress=False)
+            fits.append(share_for_pool(fit, len(studies)))
             tick("tables", number, len(studies))
 
     record = pooled(fits, settings.seed)
     if any(fit._settings.get(WITHIN) == ANCHORED for fit in fits):
         record = replace(record, _settings=record._settings | {WITHIN: ANCHORED})
     findings = _once_each([fit.diagnostics.warnings for fit in fits])
-    warnings = [it.text for it in findings if it.share >= SHARE_WORTH_A_WARNING]
+    warnings = [it.text for it in findings if _has_weight(it, fits)]
     notes = [it.text for it in _once_each([fit.diagnostics.notes for fit in fits])]
-    notes += [it.text for it in findings if it.share < SHARE_WORTH_A_WARNING]
+    notes += [it.text for it in findings if it.text not in warnings]
     shares = missing_information(record, averaged_draws(record).T)
     missing = dict(zip(record.names[1:], shares.tolist(), strict=True))
     diagnostics = replace(
@@ -153,8 +156,14 @@ def _once_each(by_table: Sequence[Collection[str]]) -> list[_Finding]:
             text = f"In table {number} of {len(by_table)}: {text}"
         elif len(own) < len(by_table):
             text = f"In {len(own)} of the {len(by_table)} tables, such as table {number}: {text}"
-        findings.append(_Finding(text, len(own) / len(by_table)))
+        findings.append(_Finding(text, [it - 1 for it in own]))
     return findings
+
+
+def _has_weight(finding: _Finding, fits: Sequence[FitRecord]) -> bool:
+    sds = np.stack([fit.sd for fit in fits])
+    is_wide = (sds[finding.tables] > _WIDE * np.median(sds, axis=0)).any()
+    return bool(len(finding.tables) >= SHARE_WORTH_A_WARNING * len(fits) or is_wide)
 
 
 def _pooling_note(fit: FitRecord, missing: dict[str, float]) -> str:

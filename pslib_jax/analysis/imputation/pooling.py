@@ -25,6 +25,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import ndtri, stdtrit
 
 from pslib_jax.analysis.imputation.tables import (
@@ -45,25 +46,23 @@ MOST_SHORTFALL = 1.1  # the t law's 95% interval over the normal's, beyond which
 _RANK_TOLERANCE = 1e-9
 
 
-def pooled(records: Sequence[FitRecord], seed: int) -> FitRecord:
-    """One record from those of the tables. Its warnings and notes are left to the caller.
+def pooled(shares: Sequence[FitRecord], seed: int) -> FitRecord:
+    """One record from the tables' `share_for_pool`. Its warnings and notes are left to the caller.
 
-    It has about as many draws as each of them. Every run of m draws holds one of each table, in
-    random order, so the first few of the draws stand for all.
+    Every run of m draws holds one of each table, in random order, so the first few stand for all.
     """
-    records, count = _on_common_profiles(records), len(records)
-    first, num_draws = records[0], min(len(record.paths) for record in records)
-    each = min(num_draws, max(math.ceil(num_draws / count), LEAST_DRAWS_A_TABLE))
+    records, count = _on_common_profiles(shares), len(shares)
+    first, each = records[0], len(records[0].paths)
     rounds = np.tile(np.arange(count), (each, 1))
     of_draw = np.random.default_rng(seed).permuted(rounds, axis=1).ravel()
 
-    def dealt(by_table: Sequence[np.ndarray]) -> np.ndarray:
-        return np.stack([draws[:each] for draws in by_table])[
-            of_draw, np.arange(each).repeat(count)
-        ]
+    def dealt(by_table: ArrayLike) -> np.ndarray:
+        return np.asarray(by_table)[of_draw, np.arange(each).repeat(count)]
 
     by_table = [coefficient_draws(record) for record in records]
-    draws = {name: dealt(_widened([own[name] for own in by_table], each)) for name in by_table[0]}
+    draws = {
+        name: dealt(_widened(np.stack([own[name] for own in by_table]))) for name in by_table[0]
+    }
     means = np.stack([record.mean for record in records])
     within = np.mean([record.sd**2 for record in records], axis=0)
     method = Counter(record.method for record in records).most_common(1)[0][0]
@@ -83,25 +82,33 @@ def pooled(records: Sequence[FitRecord], seed: int) -> FitRecord:
             name: dealt([record._hyperparameters[name] for record in records])
             for name in first._hyperparameters
         },
-        _pulled=None,  # those belong to one table's Gaussian fit
         _imputations=Imputations(tuple(record._study for record in records), of_draw),
     )
 
 
-def _widened(by_table: list[np.ndarray], each: int) -> list[np.ndarray]:
-    """The first `each` draws of every table, around means that are c times as far apart.
+def share_for_pool(record: FitRecord, count: int) -> FitRecord:
+    """The record with only the draws that it gives to a pool of `count` tables.
 
-    The means come from all the draws, so keeping few of them adds no noise to B.
+    The pool has about as many draws as one table had. A share is centred on the mean of all its
+    table's draws, so keeping few adds no noise to B.
     """
-    means = np.stack([draws.mean(axis=0) for draws in by_table])
-    centre = means.mean(axis=0)
-    moved = []
-    for draws, mean in zip(by_table, means, strict=True):
-        # Centring n draws on their own mean takes the share 1 / n from their variance.
-        restored = math.sqrt((1 - 1 / len(draws)) / (1 - 1 / each))
-        deviations = restored * (draws[:each] - draws[:each].mean(axis=0))
-        moved.append(centre + widening(len(means)) * (mean - centre) + deviations)
-    return moved
+    num_draws = len(record.paths)
+    each = min(num_draws, max(math.ceil(num_draws / count), LEAST_DRAWS_A_TABLE))
+    # Centring n draws on their own mean takes the share 1 / n from their variance.
+    restored = math.sqrt((1 - 1 / num_draws) / (1 - 1 / each))
+    kept = {
+        name: draws.mean(axis=0) + restored * (draws[:each] - draws[:each].mean(axis=0))
+        for name, draws in coefficient_draws(record).items()
+    }
+    scales = {name: draws[:each] for name, draws in record._hyperparameters.items()}
+    # The pulled draws belong to one table's Gaussian fit, so the ends of intervals do without.
+    return replace(record, **draw_fields(record, kept), _hyperparameters=scales, _pulled=None)
+
+
+def _widened(by_table: np.ndarray) -> np.ndarray:
+    """The draws (m, draws, ...), around means that are c times as far apart."""
+    means = by_table.mean(axis=1, keepdims=True)
+    return np.asarray(by_table + (widening(len(means)) - 1) * (means - means.mean(axis=0)))
 
 
 def _on_common_profiles(records: Sequence[FitRecord]) -> Sequence[FitRecord]:
@@ -144,7 +151,9 @@ def missing_information(fit: FitRecord, draws: np.ndarray) -> np.ndarray:
     if fit._imputations is None or not is_pooled(fit):
         return np.zeros(len(draws))
     count = len(studies_of(fit))
-    by_table = draws[:, np.argsort(fit._imputations.of_draw)].reshape(len(draws), count, -1)
+    by_table = draws[:, np.argsort(fit._imputations.of_draw)].reshape(
+        len(draws), count, len(fit.paths) // count
+    )
     within, between = by_table.var(axis=2).mean(axis=1), by_table.mean(axis=2).var(axis=1)
     ess_a_table = max(fit.diagnostics.ess["paths"].median() / count, 1)
     between = np.maximum(between - (1 + 1 / count) * within / ess_a_table, 0)

@@ -143,9 +143,12 @@ def _from_memory(source: Any) -> pd.DataFrame:
         from pslib_jax.data.files.arrow import from_arrow
 
         return from_arrow(source)
+    are_tables = isinstance(source, list | tuple) and any(hasattr(it, "columns") for it in source)
     raise DataError(
         "Expected a table with named columns (a pandas or Polars frame, an Arrow table, a dict of "
         f"columns, or the path of a file), but got {type(source).__name__}."
+        + " Only fit_imputed takes several imputed tables."
+        * are_tables
     )
 
 

@@ -137,7 +137,25 @@ def test_findings_that_differ_only_in_figures_are_one():
     low, prior = "The size is down to {:.1f} in 3 intervals.", "The prior decides 'x{}'."
     by_table = [[low.format(k), prior.format(k // 3)] for k in range(4)]
     assert _once_each(by_table) == [
-        (low.format(0), 1),
-        (f"In 3 of the 4 tables, such as table 1: {prior.format(0)}", 0.75),
-        (f"In table 4 of 4: {prior.format(1)}", 0.25),
+        (low.format(0), [0, 1, 2, 3]),
+        (f"In 3 of the 4 tables, such as table 1: {prior.format(0)}", [0, 1, 2]),
+        (f"In table 4 of 4: {prior.format(1)}", [3]),
     ]
+
+
+def test_one_table_that_lacks_a_level_draws_a_warning_however_many_have_it():
+    stages = np.resize(["a", "b", "c"], 300)
+    tables = [table[:300].assign(stage=stages) for table in TABLES]
+    tables[2]["stage"] = np.resize(["a", "b"], 300)
+    with pytest.warns(ps.InferenceWarning) as raised:
+        ps.fit_imputed(
+            tables, "time", "event", **MODEL | {"formula": "stage", "num_particles": 300}
+        )
+    assert str(raised[0].message).startswith("In table 3 of 6: The prior decides 'stage[T.c]'")
+
+
+def test_a_model_of_imputed_strata_needs_no_covariate():
+    tables = [table[:300].assign(high=table["marker"] > 0) for table in TABLES[:2]]
+    model = MODEL | {"formula": "1", "strata": "high", "num_particles": 300}
+    fit = ps.fit_imputed(tables, "time", "event", **model)
+    assert fit.hazard_ratios().empty and "from 2 imputed tables" in fit.diagnostics.notes[-1]

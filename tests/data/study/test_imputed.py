@@ -97,3 +97,8 @@ def test_the_error_for_missing_covariates_points_to_imputation():
             FIRST.assign(time=FIRST["time"].mask(FIRST["id"] == 3)), "time", "event", formula="arm"
         )
     assert "fit_imputed" not in str(caught.value)
+
+
+def test_a_function_of_one_table_points_a_list_to_fit_imputed():
+    with pytest.raises(ps.DataError, match="Only fit_imputed takes several"):
+        ps.fit_competing(TABLES, "time", "event")

@@ -149,8 +149,9 @@ def joint_model(
         path = effects()
         log_rates = design @ path.T + rows.offset[:, None]
         if smooths := rows.schema.smooths:
+            events_a_curve = rows.weights @ rows.event / len(smooths)
             parts = [
-                _scale(f"{it.name} roughness", 0.5)
+                _scale(f"{it.name} roughness", np.clip(events_a_curve / 200, 0.05, 0.5))
                 * _white(it.name, rows.basis[:, it.columns].shape[1])
                 for it in smooths
             ]

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 import pslib_jax as ps
+from experiments.studies.curves import curves_by_sex
 from experiments.support import joint_nuts, nuts, studies
 from experiments.support.cohorts import cohort
 from pslib_jax.analysis.sampling import prior_blocks
@@ -74,7 +75,7 @@ def joint(study, cuts, evolution, num_draws=8000, **options):
         return joint_nuts.reference(fit, evolution, num_draws, default_cuts=cuts is None)
 
     def pins(fit):
-        scales = [effects._TOTAL_DRIFT, prior_blocks.TAIL, smooths.ROUGHNESS]
+        scales = [effects._TOTAL_DRIFT, prior_blocks.TAIL, smooths.roughness_scale(fit._study)]
         if fit._strata is not None:
             scales += [strata.BETWEEN_SD, strata.BETWEEN_DRIFT]
         return {**data_and_edges(fit), "scales": np.array(scales)}
@@ -113,6 +114,7 @@ JOINT = {
     "strata": simulated("strata"),
     "many_strata": simulated("strata smooth entry visits", strata=70),
     "smooths": simulated("smooth surface", static=True),
+    "curves_by_group": joint(partial(curves_by_sex, 150), [1, 2, 3, 5], ps.Learned()),
     "everything": simulated("frailty strata smooth offset entry weights ticks", resolution=1),
 }
 CASES = {

@@ -1,9 +1,15 @@
 """The penalised part of each `s(...)`: constant columns w, which add w'gamma to the log hazard.
 
-    gamma ~ N(0, roughness^2 I),    with a roughness for each smooth
+    gamma ~ N(0, roughness^2 I),    with a roughness for each curve
+    roughness ~ half-t of scale 0.5 * (the events for each curve) / 100, from 0.05 to 0.5
 
-data/formula/smooths.py builds the basis so that this prior is the spline's penalty. A smooth's
-linear part is among the effects.
+A few dozen events cannot tell a curve from noise, so under a wide prior each curve adds its noise
+to every prediction. The narrow prior keeps such curves near their lines, and its heavy tail still
+lets a clear bend through. With many events it would only flatten real curves and make their bands
+too narrow. `experiments/smooths.py` measures both.
+
+data/formula/smooths/basis.py builds the basis so that this prior is the spline's penalty. A
+smooth's linear part is among the effects.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -12,9 +18,20 @@ import numpy as np
 
 from pslib_jax.analysis.record import FitRecord
 from pslib_jax.analysis.terms.term import Blocks, ByKind, Drifts, Exported, Term, Words, joined
-from pslib_jax.data.study.study import Covariates
+from pslib_jax.data.study.study import Covariates, Study
 
 ROUGHNESS = 0.5  # the prior's scale for a smooth's root mean square departure from its line
+ENOUGH_EVENTS = 100  # for each curve. With fewer, that scale shrinks in proportion
+FEWEST_EVENTS = 10  # and below this it shrinks no further
+
+
+def roughness_scale(study: Study) -> float:
+    """The scale of each roughness's prior. Each level of `s(x, by=g)` counts as a curve."""
+    smooths = study.schema.smooths
+    if not any(smooth.is_tempered for smooth in smooths):
+        return ROUGHNESS
+    events = study.weights @ study.event / len(smooths)
+    return float(ROUGHNESS * np.clip(events, FEWEST_EVENTS, ENOUGH_EVENTS) / ENOUGH_EVENTS)
 
 
 class Smooths(Term):
@@ -42,7 +59,7 @@ class Smooths(Term):
         for smooth in self.study.schema.smooths:
             yield Blocks(
                 names=[f"{smooth.name} roughness"],
-                units=np.array([ROUGHNESS]),
+                units=np.array([roughness_scale(self.study)]),
                 profiles=np.ones((len(walk), 1)),
                 directions=np.eye(self.width)[None, smooth.columns],
             )
@@ -86,4 +103,11 @@ class Smooths(Term):
                 )
 
     def describe_scales(self, fit: FitRecord, drifts: Drifts) -> Iterator[str]:
-        yield f"each spline's departure from its linear term (scale {ROUGHNESS:g})"
+        scale = f"scale {ROUGHNESS:g}"
+        # The rule, and not its result, since competing causes differ in their events.
+        if any(smooth.is_tempered for smooth in self.study.schema.smooths):
+            scale += (
+                f", reduced in proportion if there were under {ENOUGH_EVENTS} events for each "
+                f"spline, to no less than {ROUGHNESS * FEWEST_EVENTS / ENOUGH_EVENTS:g}"
+            )
+        yield f"each spline's departure from its linear term ({scale})"

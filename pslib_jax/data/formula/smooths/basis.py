@@ -33,6 +33,7 @@ class Smooth:
     knots: np.ndarray  # (knots, d)
     loadings: np.ndarray  # (1 + d + raw functions, width)
     by: By | None = None
+    is_tempered: bool = True  # whether its prior narrows in a small study; not so in old saved fits
 
     @property
     def term(self) -> str:

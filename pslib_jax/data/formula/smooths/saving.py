@@ -9,7 +9,17 @@ import numpy as np
 from pslib_jax.data.formula.contrasts import Column
 from pslib_jax.data.formula.smooths.basis import Smooth
 from pslib_jax.data.formula.smooths.by import By, Product
-from pslib_jax.data.layouts import COUNT, NUMBER, POSITIVE, TEXT, MayLack, OrNull, naming, require
+from pslib_jax.data.layouts import (
+    COUNT,
+    FLAG,
+    NUMBER,
+    POSITIVE,
+    TEXT,
+    MayLack,
+    OrNull,
+    naming,
+    require,
+)
 
 _BY = {
     "term": TEXT,
@@ -30,6 +40,7 @@ SMOOTH_LAYOUT = {
     "knots": [[NUMBER]],
     "loadings": [[NUMBER]],
     "by": MayLack(_BY),
+    "is_tempered": MayLack(FLAG),
 }
 
 
@@ -80,7 +91,8 @@ def restore_smooth(saved: Any, columns: Sequence[Column], start: int, field: str
     require(in_order, f"{field}.knots", "is out of order")
     require(np.less(*arrays["bounds"]).all(), f"{field}.bounds", "is out of order")
     by = _by(saved["by"], linear, columns, f"{field}.by") if "by" in saved else None
-    return Smooth(saved["name"], saved["text"], variables, linear, start, by=by, **arrays)
+    optional = {"by": by, "is_tempered": saved.get("is_tempered", False)}
+    return Smooth(saved["name"], saved["text"], variables, linear, start, **arrays, **optional)
 
 
 def _by(saved: Any, linear: Sequence[int], columns: Sequence[Column], field: str) -> By:

@@ -13,6 +13,7 @@ from experiments.support import joint_nuts, nuts, studies
 from experiments.support.cohorts import cohort
 from pslib_jax.analysis.sampling import prior_blocks
 from pslib_jax.analysis.terms import effects, smooths, strata
+from tests.references import random_effects
 
 
 def data_and_edges(fit):
@@ -119,6 +120,7 @@ JOINT = {
 }
 CASES = {
     **JOINT,
+    **{name: Case(*fields) for name, fields in random_effects.CASE_FIELDS.items()},
     "trace_0.5": trace(0.5),
     "trace_0.9": trace(0.9),
     "heart": plugged_in("heart", [5, 16, 35, 51, 72, 96, 207, 343]),

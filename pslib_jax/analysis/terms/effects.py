@@ -33,10 +33,14 @@ def varying_columns(study: Study, static: Iterable[str] | bool) -> np.ndarray:
     columns: dict[str, tuple[int, ...]] = {
         name: (index,) for index, name in enumerate(schema.names)
     }
+    columns |= schema.recipe.terms  # with the parts of a smooth, such as age:sex
     columns |= {text: schema.terms[term] for term, text in schema.term_formulas.items()}
     columns |= schema.terms
+    # A smooth may be spaced as the user's formula has it.
+    smooths = {_packed(text): it.term for it in schema.smooths for text in (it.term, it.text)}
     varying = np.ones(len(schema.names), bool)
-    for name in static:
+    for given in static:
+        name = given if given in columns else smooths.get(_packed(given), given)
         if name not in columns:
             raise DataError(
                 f"static names {name!r}, which is not in the model. "
@@ -44,6 +48,10 @@ def varying_columns(study: Study, static: Iterable[str] | bool) -> np.ndarray:
             )
         varying[list(columns[name])] = False
     return varying
+
+
+def _packed(text: str) -> str:
+    return str(text).replace(" ", "")
 
 
 def varying_in(fit: FitRecord) -> np.ndarray:

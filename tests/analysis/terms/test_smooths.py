@@ -124,13 +124,38 @@ def test_a_surface_has_a_map_for_each_group(study):
     assert titles == ["s(age, dose, by=sex)[F]", "s(age, dose, by=sex)[M]"]
 
 
-def test_static_holds_the_slopes_and_select_prefers_the_curves(study):
-    fit = study.fit(static=[TERM], **QUICK)
+@pytest.mark.parametrize("static", [[TERM], ["s(age,by=sex)"], ["age", "age:sex"]])
+def test_static_holds_the_slopes(static):
+    fit = curves_by_sex(300).fit(static=static, **QUICK)
     moves = dict(zip(fit.names, np.ptp(fit.mean, axis=0) > 0, strict=True))
     assert not moves["age"] and not moves["age:sex[T.M]"] and moves["sex[T.M]"]
+
+
+def test_select_prefers_the_curves(study, fit):
     formulas = ["arm + sex + s(age)", FORMULA]
     chosen = ps.select(study.table, "time", "event", formulas=formulas, **QUICK)
     assert chosen.best.names == fit.names
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"strata": "site"},
+        {"frailty": "family"},
+        {"cluster_col": "family", "weights_col": "weight"},
+        {"duration_col": "year", "resolution": 1, "rounding": "up"},
+        {"expected_col": "rate"},
+        {"formula": f"{FORMULA} + random(family) + offset(rate)"},
+    ],
+    ids=lambda options: next(iter(options)),
+)
+def test_a_feature_that_is_idle_in_the_study_leaves_the_ratios(study, fit, options):
+    rows = np.arange(len(study.table))
+    table = study.table.assign(site=rows % 3, family=rows % 40, weight=1 + 0.1 * (rows % 2))
+    table = table.assign(year=np.ceil(table.time), rate=0.001)
+    found = ps.fit(table, **study.arguments | QUICK | {"static": True} | options)
+    estimate, lower, upper = log_ratios(fit)
+    assert (np.abs(log_ratios(found)[0] - estimate) < (upper - lower) / 4).all()  # one sd
 
 
 @pytest.mark.parametrize(("events", "scale"), [(8, 0.05), (60, 0.15), (200, 0.5), (900, 0.5)])

@@ -136,6 +136,8 @@ def _obstacle(study: Study) -> str | None:
         cause, remedy = "expected_col", "Use random effects or a frailty in place of the strata"
     elif study.schema.frailty is not None:
         cause, remedy = "a frailty", f"Give cluster_col={study.schema.frailty!r} in its place"
+    elif study.schema.group_cols:  # it would leave them out
+        cause, remedy = "random effects", "Give cluster_col in place of random(...)"
     elif study.schema.lower_col is not None:
         cause, remedy = "lower_col", "Leave lower_col out, and give each event its best time"
     else:

@@ -43,6 +43,11 @@ DOUBTED = {
     "spells_without_id": {"residuals": "id_col"},
     "one_cause": {f"{CURVES} {AVERAGES} {FORECASTS}": "one cause among competing"},
 }
+DOUBTED_COUNTS = {
+    shape: "times between events" if "spells" in shape else "No subject is seen at risk after"
+    for shape in SHAPES
+    if not shape.startswith("recurrent")
+}
 # These describe coefficients or the sampler. The first test of `hazard_ratios` stands for them.
 ABOUT_NOBODY = "summary hyperparameters time_variation design plot plot_forest plot_ess"
 NEED_NO_FIT = "cross_validate cross_predict select"
@@ -154,6 +159,13 @@ def predict_hazard(case, fit):
 @checks(OF_FIT)
 def predict_cumulative_hazard(case, fit):
     result = fit.predict_cumulative_hazard(PROFILE, TIME, level=0.95, frailty=1)
+    yield
+    assert_covers(result, PROFILE_RATE * TIME)
+
+
+@checks(OF_FIT)
+def predict_event_count(case, fit):
+    result = fit.predict_event_count(PROFILE, TIME, level=0.95)
     yield
     assert_covers(result, PROFILE_RATE * TIME)
 
@@ -471,6 +483,8 @@ def plot_aalen_johansen(case, risks):
 
 def run(check, method, shape, case, result):
     doubts = [why for names, why in DOUBTED.get(shape, {}).items() if method in names.split()]
+    if method == "predict_event_count" and shape in DOUBTED_COUNTS:
+        doubts = [DOUBTED_COUNTS[shape]]
     steps = check(case, result)
     with warnings.catch_warnings(record=True) as raised:
         warnings.simplefilter("always")

@@ -12,12 +12,14 @@ import numpy as np
 
 from pslib_jax._options import ModelOptions
 from pslib_jax.analysis.sampling.compilation import release_if_crowded
+from pslib_jax.analysis.sampling.gaussian.effects import with_skewed_intercepts
 from pslib_jax.analysis.sampling.gaussian.stages import Fitted, fit_gaussian
 from pslib_jax.analysis.sampling.placement import Placement, choose_placement
 from pslib_jax.analysis.sampling.prior_blocks import TAIL, ModelPrior
 from pslib_jax.analysis.sampling.problem import PosedProblem
 from pslib_jax.analysis.sampling.progress import blas_threads, pace_dense
 from pslib_jax.analysis.sampling.settings import affordable_rounds
+from pslib_jax.analysis.terms.group_effects import joint_intercepts
 from pslib_jax.inference.dense.draws import (
     AnyTarget,
     Draws,
@@ -56,6 +58,7 @@ HEAVY_TAIL = 0.7  # of Pareto k
 _WANTED_ESS, _LEAST_ESS, _MOST_ROUNDS = 0.5, 0.3, 8  # in multiples of the particles
 _MOVE_BUDGET, _MOVE_PASSES = 2e7, (30, 600)  # rows that a particle may visit, within these passes
 _LARGE = 4096  # rows in the average risk set
+_FEW_INTERCEPTS = 40  # so few random ones gain less from a skew than it costs
 _FLOAT32_EVENTS = 2e5
 # Beyond this work for so many draws, the cubic term would cost more than the draws that it saves.
 _CUBIC_WORK, _USUAL_DRAWS = 3e8, 2000
@@ -158,6 +161,8 @@ def _target(
     data, _, prior, gaussian, fine, groups = fitted
     with blas_threads(len(gaussian.whitened.mean)):
         proposal, sampled = build_proposal(data, prior, gaussian, True, dtype, fine), None
+        if len(columns := joint_intercepts(problem.terms)) > _FEW_INTERCEPTS:
+            proposal = with_skewed_intercepts(proposal, data, prior, gaussian, columns)
     if groups is not None:
         return after_trial(key, indexed_target(*groups, proposal, True)), 0.0
     if settings.subsample and is_large(problem):

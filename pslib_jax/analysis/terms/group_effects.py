@@ -221,6 +221,18 @@ def _after_dense_columns(terms: Sequence[Term]) -> int:
     return int(np.flatnonzero(are_dense)[-1]) + 1
 
 
+def joint_intercepts(terms: Sequence[Term]) -> np.ndarray:
+    """The columns of the path that are random intercepts."""
+    found = [np.zeros(0, int)]
+    for term, columns in places(terms):
+        if isinstance(term, JointEffects):
+            parts = zip(
+                term.effects, term.split(np.arange(columns.start, columns.stop)), strict=True
+            )
+            found += [part for own, part in parts if own.weights is None]
+    return np.concatenate(found)
+
+
 def recorded_effects(
     terms: Sequence[Term], paths: np.ndarray, of_groups: GroupDraws | None
 ) -> dict[str, np.ndarray]:

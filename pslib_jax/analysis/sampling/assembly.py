@@ -20,8 +20,8 @@ from pslib_jax.analysis.sampling.run import Sampled
 from pslib_jax.analysis.sampling.scaling import Scaling, congruent
 from pslib_jax.analysis.sampling.settings import describe
 from pslib_jax.analysis.terms.effects import drift_name
-from pslib_jax.analysis.terms.group_effects import recorded_effects
-from pslib_jax.analysis.terms.kinds import GroupDraws, recorded_draws
+from pslib_jax.analysis.terms.group_effects import recorded_with_effects
+from pslib_jax.analysis.terms.kinds import GroupDraws
 from pslib_jax.analysis.terms.within.anchor import anchored
 from pslib_jax.inference import Posterior
 from pslib_jax.inference.dense.smoother import AnyDensePosterior, StratifiedPosterior
@@ -119,8 +119,6 @@ def assemble(
     if (blocks := prior.group_blocks()) is not None:
         assert isinstance(posterior, StratifiedPosterior)
         of_groups = GroupDraws(np.asarray(posterior.strata), np.asarray(blocks.profiles))
-    draws = recorded_draws(problem.terms, paths, of_groups)
-    draws |= recorded_effects(problem.terms, paths, of_groups)
     to_user = scaling.to_user
     record = FitRecord(
         names=problem.study.schema.names,
@@ -136,7 +134,7 @@ def assemble(
         _settings=describe(settings),
         _hyperparameters=hyperparameters,
         _pulled=sampled.pulled,
-        **as_fields(draws),
+        **as_fields(recorded_with_effects(problem.terms, paths, of_groups)),
     )
     return anchored(record, widening(study) if study.schema.robust else 1.0)
 

@@ -17,13 +17,15 @@ import numpy as np
 
 from pslib_jax._errors import DataError
 from pslib_jax.analysis.record import FitRecord
-from pslib_jax.analysis.terms.kinds import GroupDraws, places
-from pslib_jax.analysis.terms.strata import most_joint
+from pslib_jax.analysis.terms.kinds import GroupDraws, places, recorded_draws
+from pslib_jax.analysis.terms.strata import MANY_ROWS, MOST_OF_THE_FEWER
 from pslib_jax.analysis.terms.term import Blocks, ByKind, Drifts, GroupEffects, Term, joined
 from pslib_jax.data.study.study import Covariates, Study
 from pslib_jax.model.indexed_prior import Patterns
 
-MOST_JOINT_EFFECTS = 600  # their cost grows with the cube of their number
+# A grouping with more effects than this is held by group. Only a joint fit can sample the rows.
+MOST_JOINT, MOST_JOINT_IF_MANY_ROWS = 8, 120
+JOINT_LIMIT = 600  # of all joint effects, whose cost grows with the cube of their number
 
 
 class Source(NamedTuple):
@@ -158,7 +160,8 @@ def with_effects_placed(terms: Sequence[Term]) -> tuple[Term, ...]:
         return tuple(terms)
     others = [term for term in terms if all(term is not source.term for source in every)]
     obstacle, by_group = _obstacle(study, others), _largest_grouping(every)
-    if obstacle or sum(every[source].count for source in by_group) <= most_joint(study):
+    most_joint = MOST_JOINT_IF_MANY_ROWS if len(study) >= MANY_ROWS else MOST_JOINT
+    if obstacle or sum(every[source].count for source in by_group) <= most_joint:
         by_group = ()
     joint = tuple(source for source in every if source not in by_group)
     _check_joint_size([every[it] for it in joint], [every[it] for it in by_group], obstacle)
@@ -186,11 +189,15 @@ class _Obstacle(NamedTuple):
 
     cause: str
     remedy: str
+    limit: int = JOINT_LIMIT
 
 
 def _obstacle(study: Study, others: Sequence[Term]) -> _Obstacle | None:
     if any(term.is_by_group for term in others):
-        return _Obstacle(f"{len(study.schema.strata):,} strata", "write the strata as random(...)")
+        remedy = f"write the strata as random(...), or merge them into {MOST_OF_THE_FEWER}"
+        return _Obstacle(f"{len(study.schema.strata):,} strata", remedy, MOST_OF_THE_FEWER)
+    if study.schema.frailty is not None:  # it ties the groups together
+        return _Obstacle("a frailty", "write the frailty as random(...)")
     if study.schema.robust:
         return _Obstacle("robust intervals", "give robust=False")
     return None
@@ -199,18 +206,19 @@ def _obstacle(study: Study, others: Sequence[Term]) -> _Obstacle | None:
 def _check_joint_size(
     joint: Sequence[GroupEffects], by_group: Sequence[GroupEffects], obstacle: _Obstacle | None
 ) -> None:
-    if (count := sum(own.count for own in joint)) <= MOST_JOINT_EFFECTS:
+    limit = obstacle.limit if obstacle else JOINT_LIMIT
+    if (count := sum(own.count for own in joint)) <= limit:
         return
     has = f"{joined(own.label for own in joint)} {'have' if len(joint) > 1 else 'has'} {count:,}"
     if obstacle:
         raise DataError(
-            f"With {obstacle.cause}, a model can have at most {MOST_JOINT_EFFECTS} random effects, "
+            f"With {obstacle.cause}, a model can have at most {limit} random effects, "
             f"and {has}. Drop a random term, or {obstacle.remedy}."
         )
     raise DataError(
         "One grouping can have any number of groups, as here in "
         f"{joined(own.label for own in by_group)}. The other random terms can have at most "
-        f"{MOST_JOINT_EFFECTS} effects in all, and {has}. Drop one, or merge some of its groups."
+        f"{limit} effects in all, and {has}. Drop one, or merge some of its groups."
     )
 
 
@@ -233,10 +241,10 @@ def joint_intercepts(terms: Sequence[Term]) -> np.ndarray:
     return np.concatenate(found)
 
 
-def recorded_effects(
+def recorded_with_effects(
     terms: Sequence[Term], paths: np.ndarray, of_groups: GroupDraws | None
 ) -> dict[str, np.ndarray]:
-    """What the replaced terms record, from the sampler's paths (K, J, columns) and groups."""
+    """`recorded_draws`, and what the terms that were replaced make of their effects' draws."""
     draws: dict[Source, np.ndarray] = {}
     for term, columns in places(terms):
         if isinstance(term, JointEffects):
@@ -245,7 +253,9 @@ def recorded_effects(
             assert of_groups is not None
             own = of_groups.draws.swapaxes(0, 1) * of_groups.profiles.T[..., None]
             draws.update(zip(term.sources, own[-len(term.sources) :], strict=True))
-    recorded: dict[str, np.ndarray] = {}
+    if isinstance(terms[-1], EffectsByGroup):  # the groups are no strata
+        terms, of_groups = terms[:-1], None
+    recorded = recorded_draws(terms, paths, of_groups)
     for term in dict.fromkeys(source.term for source in draws):
         sources = sorted((it for it in draws if it.term is term), key=lambda it: it.place)
         recorded |= term.group_draws_to_record([np.asarray(draws[it], float) for it in sources])

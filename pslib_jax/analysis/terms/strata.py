@@ -17,30 +17,26 @@ from pslib_jax.analysis.terms.effects import varying_in
 from pslib_jax.analysis.terms.term import Blocks, ByKind, Drifts, Exported, Term, Words, joined
 from pslib_jax.analysis.terms.within.means import num_covariates
 from pslib_jax.analysis.terms.within.screening import check_varies_within
-from pslib_jax.data.study.study import Covariates, Study
+from pslib_jax.data.study.study import Covariates
 
 STRATA_SD, STRATA_DRIFT = 1.0, 1.0  # the scales of the priors for `sd` and `drift`
 BETWEEN_SD, BETWEEN_DRIFT = 2.5, 1.5  # the same two of between.py, which are known
 _COMPONENTS_PER_ROOT_EVENT, _LEAST_COMPONENTS = 3, 2
 # More strata than this are fitted one by one. The prior is the same either way. A joint fit can
 # sample the rows, and sees how a frailty ties the strata together, so there it serves more of them.
-MOST_JOINT, _TIMES_AS_MANY, _MANY_ROWS = 40, 3, 20_000
+MOST_JOINT, _TIMES_AS_MANY, MANY_ROWS = 40, 3, 20_000
 # Each covariate's mean can stand in for one stratum's level. One by one, the strata are drawn well
 # only while most levels are their own. So that limit also grows with the covariates, up to a point.
 _USUAL_COVARIATES, _MOST_GROWTH = 10, 4
+# Strata and random effects cannot both be fitted one by one. If both are many, the fewer are
+# joint unknowns, up to this number.
+MOST_OF_THE_FEWER = 120
 _LARGEST_EXPORT = 2**26  # numbers
 _ROUNDING = 1e-9  # sums of fractional weights differ by this much with their order
 
 # Among a fit's settings: True, or `ANCHORED` if within/anchor.py moved it. A saved fit that has no
 # such setting was made without between.py.
 WITHIN, ANCHORED = "within_strata", "partial likelihood"
-
-
-def most_joint(study: Study) -> float:
-    """The most strata, or random effects of one grouping, that are fitted as joint unknowns."""
-    favours_joint = len(study) >= _MANY_ROWS or study.schema.frailty is not None
-    growth = min(num_covariates(study) / _USUAL_COVARIATES, _MOST_GROWTH)
-    return MOST_JOINT * max(growth, _TIMES_AS_MANY if favours_joint else 1)
 
 
 class Strata(Term):
@@ -70,7 +66,13 @@ class Strata(Term):
 
     @property
     def is_by_group(self) -> bool:
-        return self.width > most_joint(self.study)
+        random = self.study.schema.random
+        num_random = sum(len(random.groupings[it.grouping].groups) for it in random.effects)
+        if self.width <= MOST_OF_THE_FEWER < num_random:
+            return False
+        favours_joint = len(self.study) >= MANY_ROWS or self.study.schema.frailty is not None
+        growth = min(num_covariates(self.study) / _USUAL_COVARIATES, _MOST_GROWTH)
+        return self.width > MOST_JOINT * max(growth, _TIMES_AS_MANY if favours_joint else 1)
 
     def columns(self, rows: Covariates) -> ByKind:
         return ByKind(indexed=rows.stratum[None]) if self.width else ByKind()

@@ -42,8 +42,10 @@ from pslib_jax.smc import hamiltonian
 from pslib_jax.smc.arrays import (
     Array,
     Key,
+    can_skip,
     compiled_unless_numpy,
     fold_in,
+    in_place,
     map_batches,
     namespace,
     uniform,
@@ -125,15 +127,17 @@ def _posterior(
     is_constant = change <= _ROUNDING * spread
 
     def held(values: Array) -> Array:
-        return xp.where(is_constant, values[..., :1, :], values).astype(dtype, copy=False)
+        if can_skip(is_constant):
+            return values
+        return xp.where(is_constant, values[..., :1, :], values)
 
-    centre, sd = held(proposal.centre), held(estimates.sd)
+    centre, sd = held(proposal.centre), held(estimates.sd).astype(dtype)
     mean, (log_shares, log_sum) = centre + held(estimates.mean), normalize(log_weights)
     size, weights_ess = len(log_shares), effective_size(log_shares)
     ess = {"filter": weights_ess, "paths": estimates.ess.astype(dtype)}
     diagnostics = SmootherDiagnostics(
         ess={stage: xp.full(len(centre), value) for stage, value in ess.items()},
-        mc_error=held(estimates.error),
+        mc_error=held(estimates.error).astype(dtype),
         log_evidence_error=xp.sqrt(xp.maximum(1 / weights_ess - 1 / size, 0)),
         converged=converged,
         finite=xp.isfinite(log_sum + mean.sum() + sd.sum()),
@@ -165,11 +169,12 @@ def from_weights(
     shares = xp.exp(log_shares).astype(deviations.dtype)
     mean = deviations @ shares
     centred = deviations - mean[..., None]
-    errors = centred * shares - draws.twins / len(shares)
+    sd = xp.sqrt(centred**2 @ shares)
+    errors = in_place("subtract", in_place("multiply", centred, shares * len(shares)), draws.twins)
     estimates = _Estimates(
         mean=mean,
-        sd=xp.sqrt(centred**2 @ shares),
-        error=xp.sqrt(xp.einsum("jpk,jpk->jp", errors, errors)),
+        sd=sd,
+        error=xp.sqrt(xp.einsum("jpk,jpk->jp", errors, errors)) / len(shares),
         ess=xp.minimum(effective_size(log_shares), count),
         num_moves=xp.zeros((), np.int32),
     )

@@ -260,6 +260,7 @@ def crude_stand_in(sets: RiskSets, *others: tuple[RiskSets, Array]) -> tuple[Arr
     xp = namespace(sets.widths)
     zero = known_path(xp.zeros(sets.event_sums.shape, sets.widths.dtype))
     (time, first, second), events = precise_moments(sets, zero), sets.event_counts
+    every: list[tuple[RiskSets, Array | None]] = [(sets, None), *others]
     for other, factors in others:
         own = precise_moments(other, zero, factors)
         time, first, second = time + own.total, first + own.first, second + own.second
@@ -267,7 +268,14 @@ def crude_stand_in(sets: RiskSets, *others: tuple[RiskSets, Array]) -> tuple[Arr
         shares = other.rows.event / xp.where(lengths > 0, lengths, 1).astype(other.rows.event.dtype)
         events = events + precise_moments(other, zero, shares).total
     rate = (events + _PRIOR_EVENTS) / xp.where(time > 0, time, 1)
-    return (rate * xp.log(rate))[:, None] * first, rate[:, None, None] * second
+    shift, precision = (rate * xp.log(rate))[:, None] * first, rate[:, None, None] * second
+    if not sets.rows.columns.constant.size:
+        return shift, precision
+    # The products of constant columns are only shared out among the intervals, so they must be
+    # weighted row by row. Otherwise collinear columns could get a precision below 0.
+    crude = zero._replace(mean=xp.pad(xp.log(rate)[:, None], ((0, 0), (0, first.shape[1] - 1))))
+    parts = [precise_moments(own, crude, factors).second for own, factors in every]
+    return shift, sum(parts[1:], parts[0])
 
 
 @compiled_unless_numpy()

@@ -55,21 +55,29 @@ def row_hazards(
     xp, coefficients = namespace(deviations), Coefficients.from_paths(deviations, cells.columns)
     profiles, patterns = design.profiles[:, 1:], design.patterns
 
-    def of_tile(index: Index) -> Array:
-        columns = Columns(*(kind[index] for kind in cells.columns))
-        active = covering(*rows.sets.reach[index])
-        growth = columns.changing.T[None] @ coefficients.changing[active]
+    def over_time(columns: Columns, index: Index) -> Array:
+        """(T, K): H, but for what is constant in time."""
+        active, has_shapes = covering(*rows.sets.reach[index]), len(shapes) and patterns is None
+        rates, changing = cells.rates[index][active], coefficients.changing[active]
+        if columns.is_proportional and not has_shapes:
+            return rates.T @ xp.exp(changing[:, 0])
+        # A row that is not at risk must not overflow.
+        growth = (columns.changing.T[None] * (rates > 0)[..., None]) @ changing
         for positions in columns.indexed:
             growth += coefficients.indexed[active].take(positions, axis=1)
-        at = rows.patterns[index]
-        if len(shapes) and patterns is None:
-            own = shapes.take(at, axis=1).reshape(len(shapes), -1)
+        if has_shapes:
+            own = shapes.take(rows.patterns[index], axis=1).reshape(len(shapes), -1)
             growth += (profiles[active] @ own).reshape(growth.shape)
-        growth = in_place("exp", in_place("minimum", growth, _LARGEST_LOG))
-        hazards = xp.einsum("jt,jtk->tk", cells.rates[index][active], growth)
+            growth = in_place("minimum", growth, _LARGEST_LOG)
+        return (rates.T[:, None] @ in_place("exp", growth).swapaxes(0, 1))[:, 0]
+
+    def of_tile(index: Index) -> Array:
+        columns = Columns(*(kind[index] for kind in cells.columns))
+        hazards = over_time(columns, index)
         if len(columns.constant):
             hazards *= in_place("exp", constant_part(columns, coefficients))
         if len(shapes) and patterns is not None:
+            at = rows.patterns[index]
             covariates, own = patterns.loadings[at, 1:] * profiles, patterns.groups[at]
             of_slopes = xp.einsum("ts,stk->tk", covariates, shapes.take(own, axis=1))
             hazards *= in_place("exp", in_place("minimum", of_slopes, _LARGEST_LOG))

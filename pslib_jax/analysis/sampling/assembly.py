@@ -21,7 +21,7 @@ from pslib_jax.analysis.sampling.scaling import Scaling, congruent
 from pslib_jax.analysis.sampling.settings import describe
 from pslib_jax.analysis.terms.effects import drift_name
 from pslib_jax.analysis.terms.group_effects import recorded_with_effects
-from pslib_jax.analysis.terms.kinds import GroupDraws
+from pslib_jax.analysis.terms.kinds import GroupDraws, terms_of
 from pslib_jax.analysis.terms.within.anchor import anchored
 from pslib_jax.inference import Posterior
 from pslib_jax.inference.dense.smoother import AnyDensePosterior, StratifiedPosterior
@@ -142,11 +142,13 @@ def assemble(
 def _hyperparameters(
     problem: PosedProblem, prior: ModelPrior, posterior: Posterior | AnyDensePosterior
 ) -> dict[str, np.ndarray]:
-    """Draws (K,) of each, by name. The effects' drifts come first, in the user's order."""
+    """Draws (K,) of each, by name. Drifts and random effects lead, in the user's order."""
     found = {name: np.full(len(posterior.paths), it) for name, it in prior.plugged_in.items()}
     if isinstance(posterior, AnyDensePosterior):
         found |= prior.named_scales(np.asarray(posterior.scales))
         for term in problem.terms:
             found |= term.likelihood_parameters(posterior)
     drifts = map(drift_name, problem.study.schema.names)
-    return {name: found[name] for name in drifts if name in found} | found
+    study = problem.study
+    sds = [effects.name for term in terms_of(study) for effects in term.group_effects(study)]
+    return {name: found[name] for name in (*drifts, *sds) if name in found} | found

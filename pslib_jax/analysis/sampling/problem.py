@@ -185,12 +185,28 @@ def _merged_rows(study: Study, edges: np.ndarray) -> _MergedRows:
     return merged
 
 
+def _with_time_at_risk(columns: dict[str, np.ndarray], edges: np.ndarray) -> dict[str, np.ndarray]:
+    """The times, with each event at 0 moved halfway to the first later time.
+
+    An event with no time at risk has the likelihood h, which has no bound. A curve or a group
+    effect can single out such a row, and its scale then has no proper posterior.
+    """
+    time = columns["time"]
+    if not (at_zero := columns["event"] & (time == 0)).any():
+        return {}
+    moved = time[time > 0].min(initial=edges[1]) / 2
+    names = columns.keys() & {"time", "lower"}
+    return {name: np.where(at_zero, moved, columns[name]) for name in names}
+
+
 def _merge(study: Study, edges: np.ndarray) -> _MergedRows:
     terms = terms_of(study)
     whole = {"entry": snap(study.entry, edges), "time": snap(study.exit, edges)}
     whole["event"] = study.event
     if (study.lower < study.exit).any():
         whole["lower"] = snap(study.lower, edges)
+    if not all(term.is_plain for term in terms):
+        whole |= _with_time_at_risk(whole, edges)
     for term in terms:
         whole |= term.likelihood_columns()
     keys = [*whole.values(), *(key for term in terms for key in term.row_keys())]

@@ -194,7 +194,7 @@ class _Obstacle(NamedTuple):
 
 def _obstacle(study: Study, others: Sequence[Term]) -> _Obstacle | None:
     if any(term.is_by_group for term in others):
-        remedy = f"write the strata as random(...), or merge them into {MOST_OF_THE_FEWER}"
+        remedy = f"merge the strata into at most {MOST_OF_THE_FEWER}"
         return _Obstacle(f"{len(study.schema.strata):,} strata", remedy, MOST_OF_THE_FEWER)
     if study.schema.frailty is not None:  # it ties the groups together
         return _Obstacle("a frailty", "write the frailty as random(...)")

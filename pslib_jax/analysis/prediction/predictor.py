@@ -11,6 +11,7 @@ from pslib_jax.analysis.prediction.groups.effects import (
     group_columns,
     group_part,
     num_group_columns,
+    plug_in_intercepts,
 )
 from pslib_jax.analysis.record import FRAILTY_VARIANCE, NAMED_DRAWS, TERM_DRAWS, FitRecord
 from pslib_jax.analysis.terms.kinds import coefficients_of, columns_of, terms_of
@@ -147,5 +148,8 @@ def thinned(fit: FitRecord, pick: Callable[[np.ndarray], np.ndarray]) -> FitReco
 
 
 def at_mean(fit: FitRecord) -> FitRecord:
-    """The record whose one draw is the posterior mean."""
-    return thinned(fit, lambda draws: draws.mean(axis=0, keepdims=True))
+    """The record whose one draw is the posterior mean. See `plug_in_intercepts` for groups."""
+    mean = thinned(fit, lambda draws: draws.mean(axis=0, keepdims=True))
+    if intercepts := plug_in_intercepts(fit):
+        return replace(mean, _term_draws=mean._term_draws | intercepts)
+    return mean

@@ -65,8 +65,8 @@ class Query:
         loadings, group = np.unique(new.loadings, axis=0, return_inverse=True)
 
         def mixture(groups: np.ndarray) -> Mixture:
-            is_shared = len(loadings) == 1
-            own = loadings if is_shared else loadings[groups]
+            is_shared = (groups == groups[:1]).all()  # as it is in most blocks, which are sorted
+            own = loadings[groups[:1] if is_shared else groups]
             return Mixture.lognormal(total_sd(fit, own, draws), law)
 
         return replace(query, rows=new.rows, group=group, frailty=mixture, has_new_groups=True)
@@ -89,7 +89,9 @@ class Query:
         law = None
         if self.frailty is not None:
             spent = exposure(self.enrolled[at], self.alive[at], edges)
-            law = self.frailty(self.group[at]).given(np.einsum("js,jsd->sd", spent, rates))
+            law = self.frailty(self.group[at])
+            if spent.any():
+                law = law.given(np.einsum("js,jsd->sd", spent, rates))
         return Hazards(rates, edges, self.alive[at], self.zero[at], law)
 
     def times(self, given: Any, name: str = "times", edges: Any = None) -> np.ndarray:

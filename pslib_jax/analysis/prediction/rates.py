@@ -76,6 +76,11 @@ class Rates:
         """Whether the batch's hazards depend on the `score` of `after`."""
         return self._new is not None and bool(self._new.loadings[batch.rows].any())
 
+    def score_sd(self, batch: Batch) -> np.ndarray:
+        """(rows, draws) what a score of 1 adds to the log hazards of a batch that `has_score`."""
+        assert self._new is not None
+        return total_sd(self._fit, self._new.loadings[batch.rows], self._draws).astype(batch.dtype)
+
     def after(self, starts: np.ndarray, batch: Batch, score: float = 0.0) -> Iterator[np.ndarray]:
         """(rows, draws) the hazards just after each of some rising times.
 
@@ -138,7 +143,7 @@ class Rates:
 
     def _of_groups(self, rows: np.ndarray, score: float) -> np.ndarray:
         total = group_part(self._fit, self._rows.at(rows), self._draws)
-        if self._new is not None:
+        if self._new is not None and score:
             total += score * total_sd(self._fit, self._new.loadings[rows], self._draws)
         return total
 

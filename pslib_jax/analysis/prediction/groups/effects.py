@@ -99,6 +99,22 @@ def total_sd(fit: FitRecord, loadings: np.ndarray, draws: slice) -> np.ndarray:
     return np.sqrt(loadings**2 @ _tables(fit).sds[:, draws] ** 2)
 
 
+def plug_in_intercepts(fit: FitRecord) -> dict[str, np.ndarray]:
+    """By name, (1, groups) the log of each group's mean factor on the hazard.
+
+    Where groups are small, the mean of the logs would expect too few events. What all the groups
+    share in a draw is taken out first, because the baseline hazard cancels it.
+    """
+    found = {}
+    for effect in fit._study.schema.random.effects:
+        if effect.column is None:
+            draws = fit._term_draws[effect.name]
+            shared = draws.mean(axis=1, keepdims=True)
+            factors = np.exp(draws - shared).mean(axis=0, keepdims=True)
+            found[effect.name] = np.log(factors) + shared.mean()
+    return found
+
+
 def _groups(fit: FitRecord, rows: Covariates, place: int) -> np.ndarray:
     return rows.members[:, fit._study.schema.random.effects[place].grouping]
 

@@ -61,7 +61,8 @@ def test_the_truth_of_a_simulation_is_found():
     assert band["lower"][0] < np.exp(-BASELINE * frailties).mean() < band["upper"][0]
     # Without the random effects, the ratio is that of the population, and is nearer to 1.
     plain = fitted(study, "arm + age", static=True)
-    assert EFFECTS["age"] - plain.mean[0, 2] > 3.3 * plain.sd[0, 2]
+    assert (np.abs(plain.mean[0, 1:]) < np.abs(fit.mean[0, 1:]) - fit.sd[0, 1:]).all()
+    assert fit.log_evidence - plain.log_evidence > 100
 
 
 @pytest.mark.parametrize("name", DESIGNS)

@@ -17,6 +17,7 @@ import pandas as pd
 import pslib_jax as ps
 from experiments.speed import (
     efficiency,
+    features,
     first_answer,
     fresh,
     growth,
@@ -39,6 +40,7 @@ PARTS = (
     "rows",
     "settings",
     "wider",
+    "features",
     "launches",
     "sampling",
     "summaries",
@@ -153,6 +155,12 @@ def tenfold(run: harness.Run, quick: bool) -> pd.DataFrame:
     return pd.DataFrame(rows.values(), list(rows))
 
 
+def over_plain(run: harness.Run, quick: bool) -> pd.DataFrame:
+    size, repeats = (200, 1) if quick else (features.SUBJECTS, 9)
+    names = list(features.CASES)
+    return pd.DataFrame(run.each(names, lambda it: features.compare(it, size, repeats)), names)
+
+
 def main() -> None:
     parser = harness.parser(__doc__, trace=True)
     parser.add_argument("--only", action="append", choices=PARTS, help="may be repeated")
@@ -186,13 +194,15 @@ def main() -> None:
         if "settings" in parts:
             run.report("growth_in_settings", settings(run, trace, quick))
         if "wider" in parts:
-            features, sizes = (
+            kinds_in_r, sizes = (
                 (["offset"], (100, 2, 10))
                 if quick
                 else (list(wider.IN_R), (wider.SUBJECTS, 20, 300))
             )
-            rows = run.each(features, lambda feature: wider.compare(feature, *sizes))
-            run.report("wider_models", pd.DataFrame(rows, features))
+            rows = run.each(kinds_in_r, lambda feature: wider.compare(feature, *sizes))
+            run.report("wider_models", pd.DataFrame(rows, kinds_in_r))
+        if "features" in parts:
+            run.report("over_a_plain_fit", over_plain(run, quick))
         if "launches" in parts:
             counts = [250] if quick else [2000, 1_000_000]
             rows = run.each(

@@ -50,6 +50,7 @@ DOUBTED_COUNTS = {
 }
 # These describe coefficients or the sampler. The first test of `hazard_ratios` stands for them.
 ABOUT_NOBODY = "summary hyperparameters time_variation design plot plot_forest plot_ess"
+ABOUT_NOBODY += " random_effects"
 NEED_NO_FIT = "cross_validate cross_predict select"
 OF_FIT, OF_RISKS = {}, {}
 

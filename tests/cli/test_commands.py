@@ -47,7 +47,7 @@ def test_every_argument_of_fit_has_a_flag(pslib, monkeypatch):
         "--event-value 2 --missing drop --equal-events 9 --discount 0.4 --initial-mean -1 2 "
         "--initial-variance 9 --static x --method pslib --num-particles 7 --seed 3 --no-progress "
         "--lower l --strata s t --frailty f --resolution 0.5 --no-subsample "
-        "--cluster g --no-robust --rounding nearest"
+        "--cluster g --no-robust --rounding nearest --expected r"
     )
     assert set(given) == accepted - {"data", "devices"}  # JAX objects have no spelling
     initial = given.pop("initial")
@@ -59,7 +59,7 @@ def test_every_argument_of_fit_has_a_flag(pslib, monkeypatch):
         **{"breakpoints": ps.EqualEvents(9), "evolution": ps.Discount(0.4)},
         **{"num_particles": 7, "seed": 3, "progress": False, "subsample": False},
         **{"lower_col": "l", "strata": ["s", "t"], "frailty": "f", "resolution": 0.5},
-        **{"cluster_col": "g", "robust": False, "rounding": "nearest"},
+        **{"cluster_col": "g", "robust": False, "rounding": "nearest", "expected_col": "r"},
     }
 
 

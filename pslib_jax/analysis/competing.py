@@ -1,8 +1,10 @@
-"""Competing risks: a hazard for each cause, and the incidences that follow from them all."""
+"""Competing risks: a hazard for each cause, and the incidences that follow from them all.
 
-import io
+They are the transitions out of one state, so `transitions.py` and `reporting/states/` do the
+work for both.
+"""
+
 import os
-import tempfile
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -12,28 +14,24 @@ import numpy as np
 import pandas as pd
 
 from pslib_jax._errors import DataError
+from pslib_jax.analysis.multistate import read_multistate
 from pslib_jax.analysis.prediction.caveats import check_survival
-from pslib_jax.analysis.prediction.evaluation import curve_frame, evaluate, noting_start
-from pslib_jax.analysis.prediction.incidence import joint_edges, plan_causes
-from pslib_jax.analysis.prediction.queries import once_each, read_query
-from pslib_jax.analysis.prediction.sweeps import subjects
-from pslib_jax.analysis.prediction.sweeps.curves import Measure
-from pslib_jax.analysis.reporting import printing, standardized
+from pslib_jax.analysis.prediction.joint.measures import Measure
+from pslib_jax.analysis.prediction.joint.routes import Route
+from pslib_jax.analysis.reporting import standardized
 from pslib_jax.analysis.reporting.figures.aalen_johansen import plot_aalen_johansen
 from pslib_jax.analysis.reporting.figures.incidence import plot_cumulative_incidence
-from pslib_jax.analysis.reporting.page.report import report
+from pslib_jax.analysis.reporting.states import curves
+from pslib_jax.analysis.reporting.states.curves import Asked
 from pslib_jax.analysis.result import Fit
 from pslib_jax.analysis.storage.archive import (
     Contents,
     damage_reported,
     read_archive,
-    read_contents,
-    write_archive,
 )
 from pslib_jax.analysis.storage.header import CAUSES
-from pslib_jax.analysis.storage.packing import Source
 from pslib_jax.analysis.storage.saving import read_record
-from pslib_jax.data import limits
+from pslib_jax.analysis.transitions import Transitions, read_fits
 from pslib_jax.data.layouts import Damage, check, require
 from pslib_jax.data.messages import listing, show
 from pslib_jax.data.tokens import meaning
@@ -42,7 +40,7 @@ QUANTITIES = ("cumulative_incidence", *standardized.QUANTITIES)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class CompetingRisks:
+class CompetingRisks(Transitions):
     """The fits of competing causes, as `fit_competing` and `load` return them.
 
     Attributes:
@@ -51,31 +49,15 @@ class CompetingRisks:
             use the methods here.
     """
 
-    fits: dict[Any, Fit]
+    _KEY_NAMES = ("cause",)
 
     def __post_init__(self) -> None:
         fits = list(self.fits.values())
         marked = {cause: _among(fit, fits) for cause, fit in self.fits.items()}
         object.__setattr__(self, "fits", marked)
 
-    def __repr__(self) -> str:
-        return "\n\n".join(f"{printing.cause_title(it)}\n{fit!r}" for it, fit in self.fits.items())
-
-    def _repr_html_(self) -> str:
-        return printing.causes_as_html(self.fits)
-
     plot_cumulative_incidence = plot_cumulative_incidence
     plot_aalen_johansen = plot_aalen_johansen
-    report = report
-
-    def hazard_ratios(
-        self, level: float = 0.95, periods: Any = None, *, at: Mapping[str, Any] | None = None
-    ) -> pd.DataFrame:
-        """The cause-specific `Fit.hazard_ratios`, in one frame whose index starts with `cause`."""
-        tables = {
-            cause: fit.hazard_ratios(level, periods, at=at) for cause, fit in self.fits.items()
-        }
-        return pd.concat(tables, names=["cause"])
 
     def predict_cumulative_incidence(
         self,
@@ -93,7 +75,7 @@ class CompetingRisks:
         The incidences of all causes and `predict_survival_function` sum to 1. The other arguments
         and the result are as for `Fit.predict_survival_function`.
         """
-        asked = conditional_after, frailty, num_draws
+        asked = Asked(conditional_after, frailty, num_draws)
         return self._curve(
             Measure("cumulative_incidence", self._place(cause)), X, times, level, asked
         )
@@ -109,7 +91,7 @@ class CompetingRisks:
         frailty: Any = None,
     ) -> pd.DataFrame:
         """Predict the probability of being free of every cause, as `Fit`'s method does for one."""
-        asked = conditional_after, frailty, num_draws
+        asked = Asked(conditional_after, frailty, num_draws)
         return self._curve(Measure("survival"), X, times, level, asked)
 
     def standardize(
@@ -140,18 +122,8 @@ class CompetingRisks:
         arguments = data, at, times, contrast, level, num_draws
         return standardized.averaged_table(list(self.fits.values()), measure, *arguments)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write all the fits to one file, which `load` reads, as `Fit.save` does for one."""
-        members = {}
-        with tempfile.TemporaryDirectory() as folder:
-            for place, fit in enumerate(self.fits.values()):
-                fit.save(Path(folder, "fit"))
-                members[f"cause_{place}"] = np.fromfile(Path(folder, "fit"), np.uint8)
-        write_archive(Path(path).expanduser(), {"causes": list(self.fits)}, members)
-
-    @property
-    def _edges(self) -> np.ndarray:
-        return joint_edges(self.fits.values())
+    def _header(self, members: dict[str, np.ndarray]) -> dict[str, Any]:
+        return {"causes": list(self.fits)}
 
     def _place(self, cause: Any) -> int:
         keys = [meaning(known) for known in self.fits]
@@ -161,19 +133,12 @@ class CompetingRisks:
             raise DataError(f"cause must be one of {listing(list(self.fits))}; got {show(cause)}.")
         return keys.index(meaning(cause))
 
-    def _curve(self, measure: Measure, X: Any, times: Any, level: Any, asked: Any) -> pd.DataFrame:
-        with once_each():
-            read = [read_query(it, X, *asked) for it in self.fits.values()]
-        queries, labels = zip(*read, strict=True)
-        grid = queries[0].times(times, edges=self._edges)
-        if subjects.suits(queries[0], len(self._edges) + len(grid)):
-            values = subjects.curves(queries, measure, grid, level)
-        else:
-            values = evaluate(plan_causes(queries, *measure[:2]), grid, level)
-        queries[0].warn_beyond(grid, self._edges)
-        queries[0].warn_unfollowed(grid, self._edges)
+    def _curve(
+        self, measure: Measure, X: Any, times: Any, level: Any, asked: Asked
+    ) -> pd.DataFrame:
+        frame = curves.predict(Route(self.fits, measure), self._edges, X, times, level, asked)
         check_survival(list(self.fits.values()))
-        return noting_start(curve_frame(values, grid, labels[0]), queries[0])
+        return frame
 
 
 def _among(fit: Fit, causes: list[Fit]) -> Fit:
@@ -190,7 +155,7 @@ def _among(fit: Fit, causes: list[Fit]) -> Fit:
 
 
 def load(path: str | os.PathLike[str]) -> Any:
-    """Read the `Fit` or `CompetingRisks` that `save` or `pslib fit --out` wrote.
+    """Read the `Fit`, `CompetingRisks` or `MultiState` that `save` or `pslib fit --out` wrote.
 
     Nothing in the file is run as code. It may have been zipped again, or compressed.
 
@@ -200,6 +165,9 @@ def load(path: str | os.PathLike[str]) -> Any:
     """
     path = Path(path).expanduser()
     contents = read_archive(path)
+    if "transitions" in contents.header:
+        with damage_reported(str(path)):
+            return read_multistate(contents, str(path))
     if "cause_0" not in contents.arrays and "causes" not in contents.header:
         return Fit(**vars(read_record(contents, str(path))))
     with damage_reported(str(path)):
@@ -207,18 +175,12 @@ def load(path: str | os.PathLike[str]) -> Any:
 
 
 def _read_causes(contents: Contents, name: str) -> dict[Any, Fit]:
-    """Each cause's array holds the bytes of a saved fit."""
     header, arrays = contents
     check(header, CAUSES)
     causes = header["causes"]
     is_distinct = 0 < len(causes) == len(set(causes)) == len(set(map(meaning, causes)))
     require(is_distinct, "causes", "is empty, or repeats a cause")
-    require(f"cause_{len(causes)}" not in arrays, "causes", "names fewer causes than were saved")
-    fits = {}
-    for place, cause in enumerate(causes):
-        file = io.BytesIO(arrays[f"cause_{place}"].tobytes())
-        source = Source(file, f"{name} (cause {show(cause)})", limits.MAX_FILE_BYTES // len(causes))
-        fits[cause] = Fit(**vars(read_record(read_contents(source), source.name)))
-    if len({(fit.names, len(fit.paths)) for fit in fits.values()}) != 1:
-        raise Damage("the fits of its causes differ in their names or in their number of draws")
+    fits = read_fits(causes, "causes", arrays, name)
+    if len({fit.names for fit in fits.values()}) > 1:
+        raise Damage("the fits of its causes differ in their names")
     return fits

@@ -25,15 +25,19 @@ def add_fit_options(parser: argparse.ArgumentParser, or_saved: bool = False) -> 
     options.add_column_options(parser, or_saved)
     add = parser.add_argument_group("competing risks").add_argument
     add("--competing", action="store_true", help="fit a hazard for each value of --event")
-    meaning = "the values that mean no event (default: 0); implies --competing"
+    meaning = "the values that mean no event (default: 0); alone, implies --competing"
     add("--censored", nargs="*", metavar="VALUE", help=meaning)
+    add = parser.add_argument_group("multi-state models").add_argument
+    meaning = "fit a hazard for each transition; --event is the state that is entered"
+    add("--multistate", action="store_true", help=meaning)
+    add("--state", metavar="COL", help="the state during each row; implies --multistate")
     imputed.add_arguments(parser)
     options.add_model_options(parser, several=False)
     options.add_file_options(parser)
 
 
 def fit_table(table: Any, args: argparse.Namespace) -> Any:
-    """The `Fit`, or the `CompetingRisks`, that the options ask for."""
+    """The `Fit`, `CompetingRisks` or `MultiState` that the options ask for."""
     keep_compiled_code(args.cache)
     arguments = {
         "formula": args.formula[0] if args.formula else None,
@@ -41,18 +45,24 @@ def fit_table(table: Any, args: argparse.Namespace) -> Any:
         "evolution": options.evolutions(args)[0],
         **options.fixed_arguments(args),
     }
+    is_multistate = args.multistate or args.state is not None
+    censored = 0 if args.censored is None else args.censored
     if args.imputed is not None:
         from pslib_jax.analysis.imputation.fitting import fit_imputed
 
-        if args.competing or args.censored is not None:
+        if is_multistate or args.competing or args.censored is not None:
             args.parser.error("--imputed pools the fits of one event: name it with --event-value")
         return fit_imputed(imputed.completed_tables(table, args), **arguments)
+    if is_multistate:
+        from pslib_jax.analysis.selection.states import fit_multistate
+
+        if args.competing:
+            args.parser.error("--competing cannot go with --multistate or --state")
+        return fit_multistate(table, censored=censored, state_col=args.state, **arguments)
     if args.competing or args.censored is not None:
         from pslib_jax.analysis.selection.causes import fit_competing
 
-        return fit_competing(
-            table, censored=0 if args.censored is None else args.censored, **arguments
-        )
+        return fit_competing(table, censored=censored, **arguments)
 
     from pslib_jax.analysis.fitting import fit
 

@@ -96,21 +96,22 @@ def fit_files() -> list[str]:
 
 
 def fits_of(result: Any) -> dict[Any, Fit]:
-    """The fits of competing risks by cause, or a single fit under None."""
+    """The fits by cause or by transition, or a single fit under None."""
     return getattr(result, "fits", {None: result})
 
 
-def stacked(tables: dict[Any, pd.DataFrame]) -> pd.DataFrame:
-    """The tables of `fits_of` as one, with the cause in the first column if there are causes."""
+def stacked(tables: dict[Any, pd.DataFrame], key: str = "cause") -> pd.DataFrame:
+    """The tables of `fits_of` as one, with any cause or transition in the first columns."""
     import pandas as pd
 
     if None in tables:
         return tables[None]
-    return pd.concat(tables, names=["cause", None]).reset_index("cause").reset_index(drop=True)
+    keys = ["origin", "destination"] if isinstance(next(iter(tables)), tuple) else [key]
+    return pd.concat(tables, names=[*keys, None]).reset_index(keys).reset_index(drop=True)
 
 
 def write_fit(result: Any, folder: Path, level: float) -> None:
-    """Write the `fit_files` of a fit, or of competing risks."""
+    """Write the `fit_files` of a fit, or of several."""
     saved, summary, plot = (folder / name for name in fit_files())
     fits = fits_of(result)
     write_csv(stacked({cause: fit.summary(level) for cause, fit in fits.items()}), summary)
@@ -124,14 +125,15 @@ def _effects(fits: dict[Any, Fit], level: float, path: Path) -> Any:
     from pslib_jax.analysis.reporting.figures import axes, effects
     from pslib_jax.analysis.reporting.printing import cause_title
 
-    names = effects.panel_names(next(iter(fits.values())))
-    if len(names) > (most := effects.MAX_PANELS // len(fits)):
-        warn(f"{path} shows the first {most} of {len(names)} terms.", DataWarning)
-    rows = axes.many_axes(None, len(names[:most]) * len(fits)).reshape(len(fits), -1)
+    names = {cause: effects.panel_names(fit) for cause, fit in fits.items()}
+    count = max(map(len, names.values()))
+    if count > (most := max(effects.MAX_PANELS // len(fits), 1)):
+        warn(f"{path} shows the first {most} of {count} terms.", DataWarning)
+    rows = axes.many_axes(None, min(count, most) * len(fits)).reshape(len(fits), -1)
     scales = {axes.choose_time_scale(fit, "auto") for fit in fits.values()}
     scale = "sqrt" if "sqrt" in scales else "linear"  # causes are compared on one scale
     for (cause, fit), row in zip(fits.items(), rows, strict=True):
-        for panel in fit.plot(names[:most], level=level, time_scale=scale, ax=row):
+        for panel in fit.plot(names[cause][:most], level=level, time_scale=scale, ax=row):
             if cause is not None:
                 panel.set_title(f"{axes.plain(cause_title(cause))}\n{panel.get_title()}")
     return rows[0, 0]

@@ -2,7 +2,7 @@
 
 import html
 import textwrap
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -68,8 +68,26 @@ def all_warnings(fit: FitRecord) -> tuple[str, ...]:
     return (*fit.diagnostics.data_warnings, *fit.diagnostics.warnings)
 
 
-def cause_title(cause: Any) -> str:
-    return f"Cause {show(cause)}"
+def event_name(key: Any) -> str:
+    """A cause, or a transition (origin, destination), within a sentence."""
+    if isinstance(key, tuple):
+        return f"the transition from {show(key[0])} to {show(key[1])}"
+    return f"cause {show(key)}"
+
+
+def cause_title(key: Any) -> str:
+    name = event_name(key).removeprefix("the ")
+    return name[0].upper() + name[1:]
+
+
+def states_heading(states: Sequence[Any], counts: Mapping[tuple[Any, Any], int]) -> str:
+    """How often each transition was made, as a table of origins by destinations."""
+    origins = [state for state in states if any(was == state for was, _ in counts)]
+    cells = [
+        [f"{counts[was, to]:,}" if (was, to) in counts else "" for to in states] for was in origins
+    ]
+    table = pd.DataFrame(cells, pd.Index(origins, name="from"), pd.Index(states, name="to"))
+    return f"Multi-state model, with these numbers of transitions\n\n{table.to_string()}"
 
 
 def causes_as_html(fits: Mapping[Any, FitRecord]) -> str:

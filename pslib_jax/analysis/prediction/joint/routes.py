@@ -56,22 +56,20 @@ def route_to(fits: Mapping[Transition, FitRecord], start: Any, state: Any, quant
     return Route(own, Measure(quantity, states.index(state), Chain(graph, len(states)), since))
 
 
-def check_averaging(queries: Sequence[Query], measure: Measure, remedy: str) -> None:
-    """Refuse to average over frailties in a chain, which then has a memory."""
-    if measure.chain is not None and any(query.frailty is not None for query in queries):
-        raise DataError(
-            "Each transition has a frailty of its own, and occupancy cannot be averaged over those "
-            f"where a subject can pass through several states. {remedy}"
-        )
-
-
 def joint_curves(
     queries: Sequence[Query], measure: Measure, times: np.ndarray, level: float | None
 ) -> np.ndarray:
     """The result of `evaluate`, given the same subjects under each fit."""
     fits = [query.fit for query in queries]
     steps = (len(joint_edges(fits)) + len(times)) * (1 if measure.chain is None else CHAIN_COST)
-    if all(subjects.suits(query, steps, measure.entry(fits)) for query in queries):
+    is_averaged = measure.chain is not None and any(it.frailty is not None for it in queries)
+    if is_averaged and any(it.zero.any() or np.isinf(it.enrolled).any() for it in queries):
+        raise DataError(
+            "Where a subject can pass through several states, occupancy is averaged over frailties "
+            "and new groups only from the start, and not with conditional_after or "
+            'frailty="fitted". Give frailty=1, for a subject of a typical group.'
+        )
+    if is_averaged or all(subjects.suits(query, steps, measure.entry(fits)) for query in queries):
         return subjects.curves(queries, measure, times, level)
     if measure.chain is None:
         return evaluate(plan_causes(queries, measure.quantity, measure.cause), times, level)

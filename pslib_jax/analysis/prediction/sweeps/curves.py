@@ -27,6 +27,7 @@ from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import gammainccinv, ndtr
 
 from pslib_jax.analysis.prediction.blocks import split
 from pslib_jax.analysis.prediction.groups.rules import rule_for
@@ -111,9 +112,11 @@ class Sweep:
     def curves(self, batch: Batch) -> Iterator[np.ndarray]:
         """(subjects, draws) at each time. Do not write to them.
 
-        They are averaged over the random effects of any new groups.
+        They are averaged over any frailties, and over the random effects of any new groups.
         """
         has_score = [cause.has_score(batch) for cause in self._causes]
+        if self._measure.chain is not None:  # which has no closed form for gamma frailties
+            has_score += [True] * len(self._precisions)
         if not any(has_score):
             return self._follow(self._block(batch), self._measure)
         means: list[np.ndarray] = []
@@ -141,12 +144,17 @@ class Sweep:
         return total
 
     def _block(self, batch: Batch, scores: np.ndarray | None = None) -> _Block:
-        """`scores` (fits,) set the effects of the new groups."""
-        scores = np.zeros(len(self._causes)) if scores is None else scores
+        """Normal `scores` set each fit's effects of the new groups, and then any frailties."""
+        count = len(self._causes)
+        scores, of_frailties = np.split(np.zeros(count) if scores is None else scores, [count])
         starts = np.array([piece.start for piece in self._pieces])
         by_cause = (it.after(starts, batch, z) for it, z in zip(self._causes, scores, strict=True))
-        rates = zip(*by_cause, strict=True)
+        rates: Iterator[tuple[np.ndarray, ...]] = zip(*by_cause, strict=True)
         precisions = [precision.astype(batch.dtype) for precision in self._precisions]
+        if len(of_frailties):
+            pairs = zip(self._precisions, ndtr(-of_frailties), strict=True)
+            frailties = [(gammainccinv(k, above) / k).astype(batch.dtype) for k, above in pairs]
+            rates, precisions = (tuple(map(np.multiply, it, frailties)) for it in rates), []
         return _Block(zip(self._pieces, rates, strict=True), precisions)
 
 

@@ -57,7 +57,7 @@ def draw(ax: Axes, say: Wording, groups: Sequence[Group]) -> None:
         has_spells = any(shape_of(study).has_spells for _, study, _ in groups)
         title = "rows at risk" if has_spells else "number at risk"
         write(plain(say(title)), start, 0, -22, ha="right", weight="bold")
-    first = min(study.recorded[0].min() for _, study, _ in groups)
+    first = min(start, *(study.recorded[0].min() for _, study, _ in groups))
     for row, (label, study, colour) in enumerate(groups, earlier + 1):
         name = wrapped(label or say("all"), 30, lines=1)
         write(name, start, row, -22, ha="right", color=colour, gid="group at risk")

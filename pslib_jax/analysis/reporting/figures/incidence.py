@@ -80,4 +80,10 @@ def incidence_name(say: Wording, cause: Any) -> str:
 
 def cause_name(say: Wording, cause: Any) -> str:
     """A number is not looked up alone, since a covariate may have it as a level."""
+    if isinstance(cause, tuple):  # a transition
+        return " \N{RIGHTWARDS ARROW} ".join(state_name(say, state) for state in cause)
     return say(cause if isinstance(cause, str) else f"cause {cause}")
+
+
+def state_name(say: Wording, state: Any) -> str:
+    return say(state if isinstance(state, str) else f"state {state}")

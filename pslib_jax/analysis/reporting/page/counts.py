@@ -63,7 +63,7 @@ def _mask(study: Study, rows: np.ndarray) -> np.ndarray:
     return np.bincount(rows, minlength=len(study)) > 0
 
 
-def _amount(time: float) -> str:
+def amount(time: float) -> str:
     return f"{time:,.0f}" if time >= 100 else f"{time:.3g}"
 
 
@@ -78,7 +78,7 @@ def _totals(studies: Studies, say: Wording) -> Iterator[tuple[str, str]]:
         yield name, f"{count(own).events:,}"
     if counts.without_event is not None:
         yield "Subjects with no event", f"{counts.without_event:,}"
-    yield "Time at risk", f"{_amount(counts.follow_up)}{unit}"
+    yield "Time at risk", f"{amount(counts.follow_up)}{unit}"
     yield "Time covered", f"{counts.start:.4g} to {counts.end:.4g}{unit}"
     sizes = {
         "Strata": len(study.schema.strata),
@@ -99,7 +99,7 @@ def _of_arm(studies: Studies, say: Wording, mask: np.ndarray) -> Iterator[tuple[
         yield name, f"{(counts if own is study else count(own, mask)).events:,}"
     if counts.without_event is not None and (shape.is_recurrent or shape.has_spells):
         yield "Subjects with no event", f"{counts.without_event:,}"
-    yield f"Time at risk{f' ({say.unit})' if say.unit else ''}", _amount(counts.follow_up)
+    yield f"Time at risk{f' ({say.unit})' if say.unit else ''}", amount(counts.follow_up)
 
 
 def _of_weights(studies: Studies, mask: np.ndarray) -> Iterator[tuple[str, str]]:

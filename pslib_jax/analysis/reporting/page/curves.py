@@ -1,4 +1,4 @@
-"""The page's standardised survival, or cumulative incidence of each cause."""
+"""The page's standardised survival, incidence of each cause, or occupancy of each state."""
 
 from functools import partial
 from typing import NamedTuple
@@ -7,18 +7,21 @@ import numpy as np
 
 from pslib_jax.analysis.prediction.bands import summarise
 from pslib_jax.analysis.prediction.incidence import joint_edges
+from pslib_jax.analysis.prediction.joint.measures import OCCUPANCY, Measure
+from pslib_jax.analysis.prediction.joint.routes import route_to
 from pslib_jax.analysis.prediction.predictor import first_entry
-from pslib_jax.analysis.prediction.sweeps.curves import Measure
 from pslib_jax.analysis.reporting.figures.canvas import (
     AVERAGED_POINTS,
     MAX_DRAWS,
     Canvas,
     time_grid,
 )
-from pslib_jax.analysis.reporting.figures.incidence import cause_name, incidence_name
+from pslib_jax.analysis.reporting.figures.incidence import cause_name, incidence_name, state_name
 from pslib_jax.analysis.reporting.page.draft import Draft, Fits, Result
 from pslib_jax.analysis.reporting.population import fitted_population
 from pslib_jax.analysis.reporting.standardized import averages, read_settings
+from pslib_jax.analysis.reporting.states import curves as of_states
+from pslib_jax.analysis.reporting.states.figures import occupancy_name
 from pslib_jax.analysis.terms.excess import qualified
 from pslib_jax.data.study.subjects.shape import shape_of
 
@@ -28,7 +31,7 @@ MAX_SUBJECTS = 5000  # with more, the curves take only `MAX_DRAWS`
 class Curve(NamedTuple):
     """A probability that the page standardises."""
 
-    measure: Measure
+    measure: Measure  # of an occupancy, with a position among all the states
     name: str  # within a sentence
     on_axis: str
 
@@ -39,18 +42,20 @@ def add_curves(draft: Draft) -> None:
         draft.leave_out("No standardised curve is shown.", reasons)
         return
     fits, over = list(draft.fits.values()), fitted_population(draft.study).over
+    if draft.states is not None:
+        over = of_states.cohort_text(draft.states._cohort, draft.first)
+        over += f", starting in {state_name(draft.say, draft.start)}"
     grid = time_grid(draft.first, None, joint_edges(fits), AVERAGED_POINTS)
     given = ", as if all had the values shown" if draft.at else ""
     given += " throughout" * bool(draft.at.keys() & shape_of(draft.study).changing)
     if draft.are_times_given:  # a time with no data is warned of only when asked for alone
-        settings = read_settings(draft.study.schema, draft.at)
-        averages(fits, _curves(draft)[0].measure, None, settings, draft.times, num_draws=1)
-    start = first_entry(draft.first)
+        _averages(draft, fits, _curves(draft)[0], draft.times, num_draws=1)
+    start = min(map(first_entry, fits))
     since = f" It is for those at risk at the first entry, {start:.4g}." * (start > 0)
     for curve in _curves(draft):
         both = _averages(draft, fits, curve, np.append(grid, draft.times))
         on_grid, at_times = np.split(both, [len(grid)], axis=1)
-        canvas = Canvas(draft.first, draft.say, grid, "linear", None, None)
+        canvas = Canvas(draft.first, draft.say, grid, "linear", None, draft.states is None)
         bands = partial(summarise, on_grid, draft.level)
         draft.page.figure(
             f"The {curve.name}, averaged over {over}{given}, with pointwise {draft.band}.",
@@ -68,6 +73,15 @@ def add_curves(draft: Draft) -> None:
 
 def _curves(draft: Draft) -> list[Curve]:
     shape = shape_of(draft.study)
+    if draft.states is not None:
+        return [
+            Curve(
+                Measure(OCCUPANCY, place),
+                f"occupancy of {state_name(draft.say, state)}",
+                occupancy_name(draft.say, state),
+            )
+            for place, state in enumerate(draft.states.states)
+        ]
     if draft.has_causes:
         first = " as the first event" * shape.is_recurrent
         return [
@@ -84,10 +98,17 @@ def _curves(draft: Draft) -> list[Curve]:
     return [Curve(Measure("survival"), name, "survival probability")]
 
 
-def _averages(draft: Draft, fits: Fits, curve: Curve, times: np.ndarray) -> np.ndarray:
+def _averages(
+    draft: Draft, fits: Fits, curve: Curve, times: np.ndarray, num_draws: int | None = None
+) -> np.ndarray:
     """(settings, times, draws)."""
-    draws = MAX_DRAWS if len(draft.study.subjects) > MAX_SUBJECTS else None
+    draws = num_draws or (MAX_DRAWS if len(draft.study.subjects) > MAX_SUBJECTS else None)
     settings = read_settings(draft.study.schema, draft.at)
+    if (states := draft.states) is not None:
+        by_transition, state = dict(zip(draft.fits, fits, strict=True)), curve.measure.cause
+        route = route_to(by_transition, draft.start, states.states[state], OCCUPANCY)
+        arguments = states._cohort, None, settings, times, draws
+        return of_states.averages(route, joint_edges(fits), *arguments).values
     return averages(fits, curve.measure, None, settings, times, draws).values
 
 

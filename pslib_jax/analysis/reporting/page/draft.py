@@ -12,6 +12,7 @@ from pslib_jax.analysis.record import FitRecord
 from pslib_jax.analysis.reporting.figures.incidence import cause_name
 from pslib_jax.analysis.reporting.page.arms import Arms
 from pslib_jax.analysis.reporting.page.markup import Page
+from pslib_jax.analysis.reporting.states.curves import against_averages
 from pslib_jax.analysis.reporting.wording import Wording
 from pslib_jax.data.study.study import Study
 
@@ -35,12 +36,13 @@ class Draft:
 
     page: Page
     say: Wording
-    fits: Mapping[Any, FitRecord]  # by cause, or the one fit under None
+    fits: Mapping[Any, FitRecord]  # by cause or transition, or the one fit under None
     level: float
     at: Mapping[str, Any]
     times: np.ndarray
     are_times_given: bool
     arms: Arms  # for the checks of fit
+    states: Any = None  # the `MultiState`, if the fits are of its transitions
     shown: list[Result] = field(default_factory=list)  # the main results so far
 
     @property
@@ -56,6 +58,11 @@ class Draft:
         return None not in self.fits
 
     @property
+    def start(self) -> Any:
+        """The state in which a multi-state model's curves start: by default, the first."""
+        return self.states.states[0]
+
+    @property
     def style(self) -> dict[str, Any]:
         """The arguments that every figure takes."""
         return {"level": self.level, "labels": self.say.labels, "time_unit": self.say.unit}
@@ -67,6 +74,8 @@ class Draft:
     @property
     def against_averages(self) -> list[str]:
         """Why a standardised curve would mislead. Empty if it would not."""
+        if self.states is not None:
+            return against_averages(self.states._cohort, list(self.fits.values()), self.at)
         return caveats.of_average(list(self.fits.values()), list(self.at))
 
     def each_cause(self) -> Iterator[tuple[Any, FitRecord]]:

@@ -1,5 +1,6 @@
 """The model, its priors and the computation, in sentences for a methods section."""
 
+import re
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -21,6 +22,7 @@ from pslib_jax.analysis.terms.term import Drifts, joined
 from pslib_jax.data.study.study import Study
 from pslib_jax.data.study.subjects.shape import shape_of
 
+_CAUSES = re.compile(r"\b((?:each|some|another|the \d+) )cause")  # as the terms word it, too
 _SAMPLERS = {
     "dense": "importance sampling from an approximation built on a Gaussian fit",
     "twisted": "a particle smoother guided by a Gaussian approximation",
@@ -29,22 +31,28 @@ _SAMPLERS = {
 
 
 def methods(
-    fits: Sequence[FitRecord], say: Wording, level: float, has_curves: bool = True
+    fits: Sequence[FitRecord],
+    say: Wording,
+    level: float,
+    has_curves: bool = True,
+    of_transitions: bool = False,
 ) -> list[str]:
-    """Paragraphs about one fit, or about those of competing causes."""
+    """Paragraphs about one fit, or about those of competing causes or of transitions."""
     paragraphs = (
-        _model(fits, say),
+        _model(fits, say, of_transitions),
         _priors(fits),
         _computation(fits),
         _summaries(fits, level, has_curves),
     )
-    return [" ".join(sentences) for sentences in paragraphs]
+    texts = [" ".join(sentences) for sentences in paragraphs]
+    return [_CAUSES.sub(r"\1transition", text) for text in texts] if of_transitions else texts
 
 
-def _model(fits: Sequence[FitRecord], say: Wording) -> Iterator[str]:
+def _model(fits: Sequence[FitRecord], say: Wording, of_transitions: bool) -> Iterator[str]:
     fit = fits[0]
     study, schema = fit._study, fit._study.schema
-    what = "hazard" if len(fits) == 1 else f"hazard of each of {len(fits)} competing causes"
+    kinds = "transitions" if of_transitions else "competing causes"
+    what = "hazard" if len(fits) == 1 else f"hazard of each of {len(fits)} {kinds}"
     yield (
         f"We modelled the {what} with a Bayesian piecewise exponential model, which held it "
         f"constant within each of {joined([len(it.mean) for it in fits])} intervals of time"
@@ -57,7 +65,8 @@ def _model(fits: Sequence[FitRecord], say: Wording) -> Iterator[str]:
             "Where events were sparse, the steps of the log baseline hazard grew with the time "
             "between events."
         )
-    yield from _follow_up(fit._study)
+    if not of_transitions:  # which have a paragraph of their own
+        yield from _follow_up(fit._study)
     yield from _clocks(fits, say)
     if schema.weights_col and not schema.robust:
         yield f"Rows were weighted by {say(schema.weights_col)}, as frequencies."

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from functools import partial
 from itertools import islice
 from pathlib import Path
@@ -31,6 +32,7 @@ from pslib_jax.analysis.reporting.page.ratios import add_ratios
 from pslib_jax.analysis.reporting.page.sensitivity import add_sensitivity
 from pslib_jax.analysis.reporting.printing import all_warnings
 from pslib_jax.analysis.reporting.standardized import read_settings
+from pslib_jax.analysis.reporting.states import page as of_states
 from pslib_jax.analysis.reporting.wording import Labels, Wording
 from pslib_jax.analysis.terms.excess import qualified
 from pslib_jax.data.study.study import Study
@@ -56,7 +58,8 @@ def report(
     curves, the effects over time, checks of fit, and the model and priors in sentences for a
     methods section. It fits the model twice more, to show how far the main results move under a
     narrower and a wider prior. For competing risks, cumulative incidence takes the place of
-    survival. A figure that would mislead for the study is left out, and the page says why.
+    survival, and for a multi-state model each state's occupancy does. A figure that would mislead
+    for the study is left out, and the page says why.
 
     Args:
         path: the file to write.
@@ -73,12 +76,13 @@ def report(
     if target.is_dir() or not target.parent.is_dir():
         raise DataError(f"Cannot write {target}. Give a file's name, in a folder that exists.")
     fits: dict[Any, FitRecord] = {None: fit} if isinstance(fit, FitRecord) else fit.fits
+    states = fit if hasattr(fit, "states") else None
     first, page = next(iter(fits.values())), Page()
     say = Wording(first, labels, time_unit)
     with collected() as raised:
         at, splits, arms = _comparison(first._study, at, say)
         grid = _round_times(first, arms) if times is None else read_times(first, times, "times")
-        draft = Draft(page, say, fits, level, at, grid, times is not None, arms)
+        draft = Draft(page, say, fits, level, at, grid, times is not None, arms, states)
         parts = list(_parts(draft, splits))
         for heading, add in with_progress(parts, len(parts), "reporting"):
             page.heading(qualified(say.schema, heading))
@@ -110,21 +114,27 @@ def _comparison(study: Study, at: Mapping[str, Any] | None, say: Wording) -> _Co
 def _parts(draft: Draft, splits: list[Arms]) -> Iterator[tuple[str, Callable[[Draft], None]]]:
     """The headings of the page, each with what writes its part."""
     yield "The study", partial(_add_study, splits)
-    if len(draft.first.names) > 1:
-        is_of_cause = draft.has_causes or shape_of(draft.study).is_one_cause
-        yield "Cause-specific hazard ratios" if is_of_cause else "Hazard ratios", add_ratios
+    is_multistate = draft.states is not None
+    if with_effects := {key: fit for key, fit in draft.fits.items() if len(fit.names) > 1}:
+        is_of_cause = not is_multistate and (draft.has_causes or shape_of(draft.study).is_one_cause)
+        heading = "Cause-specific hazard ratios" if is_of_cause else "Hazard ratios"
+        yield heading, lambda whole: add_ratios(replace(whole, fits=with_effects))
     if has_event_counts(draft):
         yield "Mean number of events", add_event_counts
-    yield "Cumulative incidence" if draft.has_causes else "Survival", add_curves
+    curves = "Cumulative incidence" if draft.has_causes else "Survival"
+    yield "Occupancy" if is_multistate else curves, add_curves
     yield "Effects over time", add_over_time
-    yield "Checks of fit", add_checks
+    yield "Checks of fit", of_states.add_check if is_multistate else add_checks
     yield "Sensitivity to the prior", add_sensitivity
-    yield "Methods", _add_methods
+    yield "Methods", of_states.add_methods if is_multistate else _add_methods
     yield "Details", add_details
 
 
 def _add_study(splits: list[Arms], draft: Draft) -> None:
-    add_counts(draft.page, draft.say, draft.fits, splits)
+    if draft.states is None:
+        add_counts(draft.page, draft.say, draft.fits, splits)
+    else:
+        of_states.add_transitions(draft)
     for note in _by_cause(draft.fits, draft.say, lambda it: it.diagnostics.notes):
         draft.page.paragraph(f"Note. {note}")
 

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from pslib_jax.analysis.competing import CompetingRisks, load
     from pslib_jax.analysis.fitting import fit
     from pslib_jax.analysis.imputation.fitting import fit_imputed
+    from pslib_jax.analysis.multistate import MultiState
     from pslib_jax.analysis.preparation import Problem, prepare
     from pslib_jax.analysis.record import Diagnostics
     from pslib_jax.analysis.result import Fit
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
     from pslib_jax.analysis.selection.causes import fit_competing
     from pslib_jax.analysis.selection.comparison import compare
     from pslib_jax.analysis.selection.search import Selection, select
+    from pslib_jax.analysis.selection.states import fit_multistate
     from pslib_jax.analysis.selection.validation import cross_predict, cross_validate
     from pslib_jax.data.files.reading import read_table
     from pslib_jax.data.study.partition import AtEvents, EqualEvents, EqualWidth
@@ -52,6 +54,8 @@ _HOMES = {
     "load": "analysis.competing",
     "CompetingRisks": "analysis.competing",
     "fit_competing": "analysis.selection.causes",
+    "MultiState": "analysis.multistate",
+    "fit_multistate": "analysis.selection.states",
     "Forecasts": "analysis.assessment.forecasts",
     "cross_predict": "analysis.selection.validation",
     "read_table": "data.files.reading",
@@ -71,6 +75,7 @@ __all__ = [
     "Forecasts",
     "InferenceWarning",
     "Learned",
+    "MultiState",
     "Normal",
     "Problem",
     "RandomWalk",
@@ -83,6 +88,7 @@ __all__ = [
     "fit",
     "fit_competing",
     "fit_imputed",
+    "fit_multistate",
     "load",
     "prepare",
     "read_table",

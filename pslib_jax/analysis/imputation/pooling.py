@@ -32,6 +32,7 @@ from pslib_jax.analysis.imputation.tables import (
     coefficient_draws,
     draw_fields,
     is_pooled,
+    shares_of_tables,
     studies_of,
     widening,
 )
@@ -146,7 +147,8 @@ def _pooled_diagnostics(records: Sequence[FitRecord], method: str) -> Diagnostic
 def missing_information(fit: FitRecord, draws: np.ndarray) -> np.ndarray:
     """(N,) lambda, from the draws (N, K) of some linear functions of a fit's coefficients.
 
-    A table's mean has the Monte Carlo variance W / ESS, which is taken off B.
+    The tables' means also differ by Monte Carlo error. Its variance, as the share of W that it has
+    for a typical coefficient, is taken off B.
     """
     if fit._imputations is None or not is_pooled(fit):
         return np.zeros(len(draws))
@@ -155,9 +157,15 @@ def missing_information(fit: FitRecord, draws: np.ndarray) -> np.ndarray:
         len(draws), count, len(fit.paths) // count
     )
     within, between = by_table.var(axis=2).mean(axis=1), by_table.mean(axis=2).var(axis=1)
-    ess_a_table = max(fit.diagnostics.ess["paths"].median() / count, 1)
-    between = np.maximum(between - (1 + 1 / count) * within / ess_a_table, 0)
+    between = np.maximum(between - (1 + 1 / count) * _noise_share(fit) * within, 0)
     return np.asarray(np.divide(between, within + between, out=0 * within, where=between > 0))
+
+
+def _noise_share(fit: FitRecord) -> float:
+    """The Monte Carlo variance of one table's mean, over its posterior variance."""
+    tables = [share.paths.var(axis=0) for _, share in shares_of_tables(fit)]
+    within, noise = np.mean(tables, axis=0), len(tables) * fit.diagnostics.mc_error**2
+    return float(np.median(np.divide(noise, within, out=0 * within, where=within > 0)))
 
 
 def too_few_tables(num_tables: int, missing_share: float, imputed_share: float) -> float | None:

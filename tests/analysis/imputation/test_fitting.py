@@ -1,5 +1,6 @@
 """`fit_imputed` against Rubin's rules on separate fits, and against a simulation's truth."""
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -8,6 +9,8 @@ import pytest
 import pslib_jax as ps
 from experiments.studies.incomplete import FORMULA, TRUTH, impute, simulate
 from pslib_jax.analysis.imputation.fitting import _once_each
+from pslib_jax.analysis.imputation.pooling import missing_information
+from pslib_jax.analysis.reporting.hazard_ratios import averaged_draws
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 MODEL = {"formula": FORMULA, "breakpoints": [1, 3], "num_particles": 3000}
@@ -115,12 +118,15 @@ def test_identical_tables_give_the_plain_fit(tmp_path):
 
 
 def test_monte_carlo_error_is_not_taken_for_missing_information():
-    """The tables differ by next to nothing, but the means of 40 draws differ by chance."""
-    tables = [TABLES[0][:300].assign(age=lambda it, k=k: it["age"] + 1e-9 * k) for k in range(20)]
-    with pytest.warns(ps.InferenceWarning, match="effective sample size") as raised:
-        fit = ps.fit_imputed(tables, "time", "event", **MODEL | {"num_particles": 40})
-    assert len(raised) == 1
-    assert fit.hazard_ratios()["missing_information"].mean() < 0.0125  # 1 / 40 if uncorrected
+    """Were each table's mean as noisy as that of 10 draws, B would hold W / 10 of noise."""
+    fit, within = pooled(), np.mean([it.sd**2 for it in separate()], axis=0)
+    noisy = replace(fit.diagnostics, mc_error=np.sqrt(within / 10 / COUNT))
+    before, after = (
+        missing_information(it, averaged_draws(fit).T)
+        for it in (fit, replace(fit, diagnostics=noisy))
+    )
+    odds = np.maximum(before / (1 - before) - (1 + 1 / COUNT) / 10, 0)
+    np.testing.assert_allclose(after, odds / (1 + odds), atol=0.01)
 
 
 def test_too_few_tables_draw_a_warning_only_where_much_is_missing():
@@ -130,6 +136,13 @@ def test_too_few_tables_draw_a_warning_only_where_much_is_missing():
     nearly = TABLES[0].copy()
     nearly[:20] = TABLES[1][:20]
     assert not ps.fit_imputed([TABLES[0], nearly], "time", "event", **model).diagnostics.warnings
+
+
+def test_a_warning_of_every_table_is_raised_once():
+    tables = [table[:300] for table in TABLES]
+    with pytest.warns(ps.InferenceWarning) as raised:
+        ps.fit_imputed(tables, "time", "event", **MODEL | {"num_particles": 40})
+    assert sum("effective sample size" in str(it.message) for it in raised) == 1
 
 
 def test_findings_that_differ_only_in_figures_are_one():

@@ -2,6 +2,7 @@
 
 import pickle
 import re
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -9,6 +10,7 @@ import pytest
 
 import pslib_jax as ps
 from experiments.studies.incomplete import impute, simulate
+from pslib_jax.analysis.imputation import pooling
 from pslib_jax.analysis.imputation.tables import each_table
 from pslib_jax.analysis.storage.archive import read_archive, write_archive
 
@@ -91,6 +93,18 @@ class TestMethods:
     def test_a_static_effect_stays_exactly_constant(self):
         fit = pooled("many strata, weighted")
         assert (fit.paths[..., 1:] == fit.paths[:, :1, 1:]).all()
+
+    def test_strata_on_other_profiles_in_time_are_pooled_alike(self):
+        first, *others = each_table(pooled("many strata, weighted"))
+        doubled = replace(
+            first, _strata=first._strata / 2, _strata_profiles=2 * first._strata_profiles
+        )
+        plain, mixed = (pooling.pooled([it, *others], seed=0) for it in (first, doubled))
+        np.testing.assert_allclose(
+            mixed._strata_profiles @ mixed._strata,
+            plain._strata_profiles @ plain._strata,
+            atol=1e-9,
+        )
 
     def test_leaving_one_out_is_refused_by_name(self):
         with pytest.raises(ps.DataError, match=r"pools 3 imputed tables\. Use waic"):

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 import pslib_jax as ps
+from experiments.studies import registry
 from experiments.studies.curves import curves_by_sex
-from experiments.support import joint_nuts, nuts, studies
+from experiments.support import excess_nuts, joint_nuts, nuts, studies
 from experiments.support.cohorts import cohort
 from pslib_jax.analysis.sampling import prior_blocks
 from pslib_jax.analysis.terms import effects, smooths, strata
@@ -103,7 +104,20 @@ def slow_start():
     return studies.Study(table, {"duration_col": "time", "event_col": "event"})
 
 
+def excess(size, unit, cuts, **options):
+    """A registry whose excess hazard is far below the population's late in follow-up."""
+
+    def study():
+        table = registry.registry(size, unit=unit)
+        columns = {"duration_col": "time", "event_col": "event", "expected_col": "rate"}
+        return studies.Study(table, columns | {"formula": "age + advanced"})
+
+    return joint(study, cuts, ps.Learned(), **options)._replace(draws=excess_nuts.reference)
+
+
 JOINT = {
+    "excess": excess(400, "years", [0.25, 0.5, 1, 2, 3, 4, 5, 6, 8]),
+    "excess_ticks": excess(300, "months", [6, 12, 24, 48, 84], resolution=1, rounding="down"),
     "heart_joint": joint(partial(studies.survset, "heart"), [5, 16, 51, 96, 343], ps.Learned()),
     "sparse_events": joint(slow_start, None, ps.Learned()),
     "order_2": simulated("entry", ps.Learned(order=2, widths=True)),

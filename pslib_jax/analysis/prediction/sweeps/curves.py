@@ -24,6 +24,7 @@ several states, each piece is a step of `model/curves/occupancy.py`.
 
 from collections.abc import Iterator, Sequence
 from functools import reduce
+from itertools import starmap, zip_longest
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -37,6 +38,7 @@ from pslib_jax.analysis.prediction.predictor import ALL, frailty_precision
 from pslib_jax.analysis.prediction.rates import Batch, Rates, batches
 from pslib_jax.analysis.record import FitRecord
 from pslib_jax.model.curves.hazards import mean_decay
+from pslib_jax.model.curves.mixture import Law, Mixture
 from pslib_jax.model.curves.occupancy import advance
 from pslib_jax.model.frailty import Gamma
 
@@ -119,6 +121,9 @@ class Sweep:
             has_score += [True] * len(self._precisions)
         if not any(has_score):
             return self._follow(self._block(batch), self._measure)
+        if self._follow is _survival_or_risk and all(has_score):  # one pass serves every score
+            sds = [cause.score_sd(batch) for cause in self._causes]
+            return _survival_or_risk(self._block(batch), self._measure, sds)
         means: list[np.ndarray] = []
         for scores, mass in zip(*rule_for(has_score), strict=True):
             curves = self._follow(self._block(batch, scores), self._measure)
@@ -170,9 +175,17 @@ def _cut(edges: np.ndarray, entry: float, times: np.ndarray, unit: float) -> lis
     ]
 
 
-def _survival_or_risk(block: _Block, measure: Measure) -> Iterator[np.ndarray]:
-    """A risk is not taken from 1, so a small one keeps its digits."""
-    laws = [Gamma(precision, precision) for precision in block.precisions]
+def _survival_or_risk(
+    block: _Block, measure: Measure, sds: Sequence[np.ndarray] = ()
+) -> Iterator[np.ndarray]:
+    """A risk is not taken from 1, so a small one keeps its digits.
+
+    `sds` are those of each cause's new groups, if it has any.
+    """
+    gammas = [Gamma(precision, precision) for precision in block.precisions]
+    laws: Sequence[Law] = (
+        list(starmap(Mixture.lognormal, zip_longest(sds, gammas))) if sds else gammas
+    )
     before: list[np.ndarray] = []  # each cause's H; without frailties, only their sum
     for piece, by_cause in block.pieces:
         rates = by_cause if laws else [reduce(np.add, by_cause)]
@@ -182,8 +195,8 @@ def _survival_or_risk(block: _Block, measure: Measure) -> Iterator[np.ndarray]:
                 total += earlier
             if place >= len(piece.elapsed):
                 break
-            averaged = map(Gamma.cumulative_hazard, laws, reached) if laws else reached
-            exponent = -reduce(np.add, averaged)
+            averaged = [law.cumulative_hazard(it) for law, it in zip(laws, reached, strict=False)]
+            exponent = -reduce(np.add, averaged or reached)
             if measure.quantity == "survival":
                 yield np.exp(exponent, out=exponent)
             else:

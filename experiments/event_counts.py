@@ -16,7 +16,8 @@ CGD_IN_R = {"placebo": 0.893, "rIFN-g": 0.279}  # Nelson and Aalen's, by day 300
 
 def one_study(seed: int) -> dict[str, list[float]]:
     """By way of predicting, the estimate and the ends of its interval."""
-    rows, model = simulate(SIZE, seed), {"formula": "arm", "num_particles": 500, "seed": seed}
+    rows = simulate(SIZE, seed)
+    model: dict[str, Any] = {"formula": "arm", "num_particles": 500, "seed": seed}
     frail = ps.fit(rows, **COLUMNS, **model, frailty="id")
     robust = ps.fit(rows, **COLUMNS, **model, cluster_col="id")
     predictions = {

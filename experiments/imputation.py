@@ -1,5 +1,7 @@
 """Pooled fits against a simulation's truth, and against Rubin's rules on Cox models."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from statsmodels.duration.hazard_regression import PHReg
@@ -17,10 +19,15 @@ def log_ratios(fit: ps.Fit) -> np.ndarray:
     return np.log(fit.hazard_ratios()[ENDS].to_numpy())
 
 
-def one_study(seed: int) -> dict[str, dict[str, object]]:
+def one_study(seed: int) -> dict[str, dict[str, Any]]:
     study = simulate(SIZE, seed)
     tables = impute(study, max(COUNTS), seed + 10**6)
-    model = {"formula": FORMULA, "static": True, "breakpoints": [1, 3], "num_particles": 1000}
+    model: dict[str, Any] = {
+        "formula": FORMULA,
+        "static": True,
+        "breakpoints": [1, 3],
+        "num_particles": 1000,
+    }
     fits = {
         "complete cases": ps.fit(study.dropna(), "time", "event", **model, seed=seed),
         "one table": ps.fit(tables[0], "time", "event", **model, seed=seed),

@@ -1,10 +1,17 @@
 """Recurrent events of subjects who differ in frailty, with their true mean count."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
 RATE, POWER, LOG_RATIO = 0.6, 1.3, -0.5  # the mean count is RATE * t^POWER * exp(LOG_RATIO * arm)
-COLUMNS = {"duration_col": "stop", "event_col": "event", "entry_col": "start", "id_col": "id"}
+COLUMNS: dict[str, Any] = {
+    "duration_col": "stop",
+    "event_col": "event",
+    "entry_col": "start",
+    "id_col": "id",
+}
 
 
 def mean_count(times: np.ndarray, arm: np.ndarray | int) -> np.ndarray:

@@ -154,7 +154,8 @@ def _event_counts(query: Query, times: np.ndarray, level: float | None) -> np.nd
     def at_mean_frailty(subjects: np.ndarray) -> Curve:
         own = query.hazards(subjects)
         rates = own.rates if own.frailty is None else own.rates * own.frailty.mean
-        return Hazards(rates, own.edges, own.alive, own.zero).cumulative_hazard
+        plain = Hazards(rates, own.edges, own.alive, own.zero)
+        return lambda some_times: np.asarray(plain.cumulative_hazard(some_times))
 
     return evaluate(plan(query, "hazard")._replace(make_curve=at_mean_frailty), times, level)
 

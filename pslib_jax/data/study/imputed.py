@@ -67,7 +67,10 @@ def load_tables(tables: Any, options: TableOptions, exact: bool = False) -> Comp
     studies = []
     for place, own in enumerate(alone):
         covariates = long.at(np.arange(len(first)) + place * len(first))
-        arrays = vars(covariates) | {"weights": own.weights, "expected": own.expected}
+        arrays: dict[str, Any] = vars(covariates) | {
+            "weights": own.weights,
+            "expected": own.expected,
+        }
         studies.append(replace(first, schema=schema, **arrays))
     return Completed(studies, raised)
 
@@ -149,15 +152,7 @@ def _check_same_outcomes(first_table: Table, first: Study, table: Table, study: 
             f"{listing(retyped)} holds numbers in one of this table and table 1, and levels in the "
             "other. Give a column the same type in every table."
         )
-    for column, own, reference in (
-        (schema.id_col, *(_labels(it.subjects, it.subject) for it in (study, first))),
-        (schema.duration_col, study.recorded[1], first.recorded[1]),
-        (schema.event_col, study.event, first.event),
-        (schema.entry_col, study.recorded[0], first.recorded[0]),
-        (schema.lower_col, study.lower, first.lower),
-        (schema.frailty, *(_labels(it.groups, it.group) for it in (study, first))),
-        (schema.cluster_col, *(_labels(it.clusters, it.cluster) for it in (study, first))),
-    ):
+    for (column, own), (_, reference) in zip(_fixed(study), _fixed(first), strict=True):
         if column is not None and (differs := _unequal(own, reference)).any():
             raise DataError(
                 f"Column {show(column)} differs from that of table 1, in "
@@ -167,6 +162,20 @@ def _check_same_outcomes(first_table: Table, first: Study, table: Table, study: 
     index, reference = table.frame.index, first_table.frame.index
     if index.is_unique and not index.equals(reference) and set(index) == set(reference):
         raise DataError(f"The index is that of table 1 in another order. {_SAME_ROWS}")
+
+
+def _fixed(study: Study) -> list[tuple[str | None, np.ndarray]]:
+    """What the tables must agree on, each with the name of its column, if it has one."""
+    schema, (entry, exit) = study.schema, study.recorded
+    return [
+        (schema.id_col, _labels(study.subjects, study.subject)),
+        (schema.duration_col, exit),
+        (schema.event_col, study.event),
+        (schema.entry_col, entry),
+        (schema.lower_col, study.lower),
+        (schema.frailty, _labels(study.groups, study.group)),
+        (schema.cluster_col, _labels(study.clusters, study.cluster)),
+    ]
 
 
 def _numeric_columns(study: Study) -> set[str]:

@@ -53,16 +53,16 @@ def advance(shares: ByState, hazards: Sequence[Array], graph: Graph) -> Step:
     xp = namespace(shares, hazards)
     fastest = reduce(xp.maximum, _leaving(hazards, graph).values())
     if can_skip(is_stiff := fastest > MILD):
-        return _by_series(shares, hazards, graph, fastest.max())
-    mild = _by_series(
-        shares, [xp.where(is_stiff, 0, it) for it in hazards], graph, np.float32(MILD)
-    )
-    at = needed(is_stiff.ravel())
+        return _by_series(shares, hazards, graph, float(fastest.max()))
+    at, shape = needed(is_stiff.ravel()), fastest.shape
     stiff = _by_squaring(*([it.ravel()[at] for it in each] for each in (shares, hazards)), graph)
+    if isinstance(at, slice):  # all of them
+        return Step(*([it.reshape(shape) for it in each] for each in stiff))
+    mild = _by_series(shares, [xp.where(is_stiff, 0, it) for it in hazards], graph, MILD)
 
     def joined(wholes: ByState, parts: ByState) -> ByState:
         pairs = zip(wholes, parts, strict=True)
-        return [set_at(whole.flatten(), at, part).reshape(whole.shape) for whole, part in pairs]
+        return [set_at(whole.flatten(), at, part).reshape(shape) for whole, part in pairs]
 
     return Step(joined(mild.end, stiff.end), joined(mild.mean, stiff.mean))
 
@@ -75,7 +75,7 @@ def _leaving(hazards: Sequence[Array], graph: Graph) -> dict[int, Array]:
     return totals
 
 
-def _by_series(shares: ByState, hazards: Sequence[Array], graph: Graph, fastest: Array) -> Step:
+def _by_series(shares: ByState, hazards: Sequence[Array], graph: Graph, fastest: float) -> Step:
     """`fastest` bounds the total hazard out of any state, so H has a norm of at most twice that."""
     diagonal = {state: -total for state, total in _leaving(hazards, graph).items()}
 
@@ -102,7 +102,7 @@ def _by_series(shares: ByState, hazards: Sequence[Array], graph: Graph, fastest:
     enough = (
         count
         for count in range(2, MOST_TERMS)
-        if known_true((2 * fastest) ** (count + 1) <= tolerance * math.factorial(count + 1))
+        if (2 * fastest) ** (count + 1) <= tolerance * math.factorial(count + 1)
     )
     for divisor in range(next(enough, MOST_TERMS), 2, -1):
         values = horner(values, divisor, diagonal)  # nothing flows on from the other states
@@ -139,8 +139,8 @@ def _by_squaring(shares: ByState, hazards: Sequence[Array], graph: Graph) -> Ste
         with_row_sums(xp.stack([xp.stack(row) for row in rows]), 0),
         xp.stack(shares)[None],
     )
-    square = product(small, small)
-    first = identity + small + square / 2, product(start, identity + small / 2 + square / 6)
+    halfway = identity + small / 2  # the mean of exp(h), to the order that suits P = I + h halfway
+    first = identity + product(small, halfway), product(start, halfway)
     matrix, mean = fold(lambda both, _: doubled(*both), first, squarings)
     return Step(list(product(start, matrix)[0]), list(mean[0]))
 

@@ -31,7 +31,7 @@ class Route(NamedTuple):
 
 
 def route_to(fits: Mapping[Transition, FitRecord], start: Any, state: Any, quantity: str) -> Route:
-    """For subjects who are in `start` at the study's first entry, and can leave it."""
+    """For subjects who are in `start` at the study's first entry."""
     reached = [start]
     for origin in reached:  # which grows on the way
         reached += [to for was, to in fits if was == origin and to not in reached]
@@ -43,6 +43,7 @@ def route_to(fits: Mapping[Transition, FitRecord], start: Any, state: Any, quant
         leading += [was for was, to in fits if to == destination and was not in leading]
     origins = [it for it in reached if it in leading or it == start]
     own = {(was, to): fit for it in origins for (was, to), fit in fits.items() if was == it}
+    own = own or dict([next(iter(fits.items()))])  # nobody moves, but a fit must read the subjects
     since = min(map(first_entry, fits.values()))
     if {was for was, _ in own} == {start}:  # competing risks, which have closed forms
         if state == start:

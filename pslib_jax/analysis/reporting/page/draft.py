@@ -1,7 +1,7 @@
 """What the parts of a report share while it is being written."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -84,6 +84,11 @@ class Draft:
             if cause is not None:
                 self.page.heading(cause_name(self.say, cause), 3)
             yield cause, fit
+
+    def one_by_one(self) -> Iterator["Draft"]:
+        """A draft of the same page for each fit, in the words of that fit's own formula."""
+        for key, fit in self.fits.items():
+            yield replace(self, fits={key: fit}, say=Wording(fit, self.say.labels, self.say.unit))
 
     def leave_out(self, sentence: str, warnings: list[str]) -> None:
         self.page.paragraph(" ".join([sentence, "It would need this warning:", *warnings]))

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import replace
 from functools import partial
 from itertools import islice
 from pathlib import Path
@@ -115,19 +114,30 @@ def _parts(draft: Draft, splits: list[Arms]) -> Iterator[tuple[str, Callable[[Dr
     """The headings of the page, each with what writes its part."""
     yield "The study", partial(_add_study, splits)
     is_multistate = draft.states is not None
-    if with_effects := {key: fit for key, fit in draft.fits.items() if len(fit.names) > 1}:
+    if any(len(fit.names) > 1 for fit in draft.fits.values()):
         is_of_cause = not is_multistate and (draft.has_causes or shape_of(draft.study).is_one_cause)
         heading = "Cause-specific hazard ratios" if is_of_cause else "Hazard ratios"
-        yield heading, lambda whole: add_ratios(replace(whole, fits=with_effects))
+        yield heading, _add_ratios
     if has_event_counts(draft):
         yield "Mean number of events", add_event_counts
     curves = "Cumulative incidence" if draft.has_causes else "Survival"
     yield "Occupancy" if is_multistate else curves, add_curves
-    yield "Effects over time", add_over_time
+    yield "Effects over time", partial(_add_for_each, add_over_time)
     yield "Checks of fit", of_states.add_check if is_multistate else add_checks
     yield "Sensitivity to the prior", add_sensitivity
     yield "Methods", of_states.add_methods if is_multistate else _add_methods
-    yield "Details", add_details
+    yield "Details", partial(_add_for_each, add_details)
+
+
+def _add_for_each(add: Callable[[Draft], None], draft: Draft) -> None:
+    for own in draft.one_by_one():
+        add(own)
+
+
+def _add_ratios(draft: Draft) -> None:
+    for own in draft.one_by_one():
+        if len(own.first.names) > 1:
+            add_ratios(own)
 
 
 def _add_study(splits: list[Arms], draft: Draft) -> None:

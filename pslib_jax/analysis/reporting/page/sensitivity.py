@@ -6,7 +6,7 @@ from pslib_jax._errors import DataError, collected
 from pslib_jax.analysis.assessment.prior_sensitivity import is_from_earlier_release, under_priors
 from pslib_jax.analysis.reporting.facts import monte_carlo_errors
 from pslib_jax.analysis.reporting.page.curves import curves_under
-from pslib_jax.analysis.reporting.page.draft import Draft
+from pslib_jax.analysis.reporting.page.draft import Draft, Fits, Result
 from pslib_jax.analysis.reporting.page.ratios import ratios_under
 
 FACTOR = 2.0  # on every scale of the wider prior; the narrower has its inverse
@@ -28,9 +28,7 @@ def add_sensitivity(draft: Draft) -> None:
         page.paragraph(f"The model could not be fitted under another prior. {error}")
         return
     with collected():  # the page has these warnings already, from the fit itself
-        narrower, wider, *again = (
-            ratios_under(draft, it) + curves_under(draft, it) for it in refits
-        )
+        narrower, wider, *again = (_results_under(draft, it) for it in refits)
     stated = again[0] if is_old else draft.shown
     shifts = [
         max(abs(it.estimate - middle.estimate) for it in others) / middle.sd if middle.sd else 0.0
@@ -62,3 +60,8 @@ def add_sensitivity(draft: Draft) -> None:
         ["", "Narrower prior", "Fitted again" if is_old else "As fitted", "Wider prior", "Shift"],
         rows,
     )
+
+
+def _results_under(draft: Draft, fits: Fits) -> list[Result]:
+    pairs = zip(draft.one_by_one(), fits, strict=True)
+    return [it for own, fit in pairs for it in ratios_under(own, [fit])] + curves_under(draft, fits)

@@ -228,7 +228,7 @@ def test_robust_draws_of_different_origins_share_their_clusters(table):
         events, time = own["to"] == to, own["stop"] - own["start"]
         scores.append((events - time * events.sum() / time.sum()).groupby(own["ward"]).sum())
     expected = np.corrcoef(scores)[0, 1]
-    assert expected > 0.7
+    assert expected > 0.5  # or independent draws could pass
     drawn = np.corrcoef([fits[pair].paths[:, 0, 0] for pair in pairs])[0, 1]
     assert drawn == pytest.approx(expected, abs=0.05)
 

@@ -34,10 +34,10 @@ c(coef(m)[[1]], sqrt(m$var[1, 1]), sqrt(m$history[[1]]$theta))
 
 
 def public_studies() -> dict[str, pd.DataFrame]:
-    eyes, rats, cgd = (data("survival", name) for name in ("diabetic", "rats", "cgd"))
+    eyes, kidney, cgd = (data("survival", name) for name in ("diabetic", "kidney", "cgd"))
     columns = {
         "diabetic by patient: laser": (eyes.id, 0, eyes.time, eyes.status, eyes.trt),
-        "rats by litter: drug": (rats.litter, 0, rats.time, rats.status, rats.rx),
+        "kidney by patient: sex": (kidney.id, 0, kidney.time, kidney.status, kidney.sex),
         "cgd by patient: placebo": (cgd.id, cgd.tstart, cgd.tstop, cgd.status, cgd.treat < "r"),
     }
     names = "g", "entry", "time", "event", "x"

@@ -180,15 +180,16 @@ def _read_covariates(table: Table, roles: Roles, formula: str | None) -> tuple[P
         given = {taken.get(table.require(name, "in the formula")) for name, _ in used}
         levelled = all(isinstance(inputs[column], pd.Categorical) for column in used)
         if given == {"strata"} or (given == {"frailty"} and levelled):
+            role = given.pop()
             if curve := next((it for it in parsed.curves if (it.by,) == term), None):
                 raise DataError(
-                    f"{curve.name} gives each group an effect of its own, which {min(given)}= "
-                    f"already accounts for. Leave {show(term[0].name)} out of {min(given)}=: its "
+                    f"{curve.name} gives each group an effect of its own, which {role}= "
+                    f"already accounts for. Leave {show(term[0].name)} out of {role}=: its "
                     "effect can change over time, so each group still has its own baseline."
                 )
             raise DataError(
                 f"The term {show(':'.join(source.name for source in term))} is already accounted "
-                f"for by {given.pop()}=, so its effect cannot be estimated. Remove it from the "
+                f"for by {role}=, so its effect cannot be estimated. Remove it from the "
                 "formula; its interactions with other covariates can stay."
             )
     return parsed, inputs

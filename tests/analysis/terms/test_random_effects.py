@@ -82,7 +82,7 @@ def test_an_intercept_a_slope_and_a_crossed_factor_are_those_of_nuts(name):
 
 def test_the_unit_and_the_origin_of_a_slope_change_nothing(table):
     formula = "random(centre) + random(centre, age)"
-    years, months = fitted(table, formula), fitted(table.assign(age=12 * table.age - 99), formula)
+    years, months = fitted(table, formula), fitted(table.assign(age=12 * table.age - 700), formula)
     assert abs(years.log_evidence - months.log_evidence) < 4 * years.diagnostics.log_evidence_error
     sds = [it.hyperparameters()["median"].iloc[-2:] for it in (years, months)]
     np.testing.assert_allclose(sds[0], sds[1] * [1, 12], rtol=0.2)

@@ -14,13 +14,14 @@ import numpy as np
 
 from pslib_jax._errors import DataError
 from pslib_jax.analysis.record import TERM_DRAWS, FitRecord
-from pslib_jax.data.study.imputed import IMPUTABLE
+from pslib_jax.data.study.imputed import IMPUTABLE, all_versions
 from pslib_jax.data.study.study import Study
 
 Value = TypeVar("Value")
 _FIELDS = ("paths", *TERM_DRAWS)
 
 _kept: WeakKeyDictionary[FitRecord, list[FitRecord]] = WeakKeyDictionary()
+_seen: WeakKeyDictionary[FitRecord, Study] = WeakKeyDictionary()
 
 
 def studies_of(fit: FitRecord) -> tuple[Study, ...]:
@@ -31,6 +32,15 @@ def studies_of(fit: FitRecord) -> tuple[Study, ...]:
 def is_pooled(fit: FitRecord) -> bool:
     """Whether the fit is of several tables that differ."""
     return len(studies_of(fit)) > 1
+
+
+def seen_rows(fit: FitRecord) -> Study:
+    """The rows whose values and levels the fit has data on: those of any of its tables."""
+    if not is_pooled(fit):
+        return fit._study
+    if fit not in _seen:
+        _seen[fit] = all_versions(studies_of(fit))
+    return _seen[fit]
 
 
 def refuse_pooled(fit: FitRecord, what: str, remedy: str) -> None:

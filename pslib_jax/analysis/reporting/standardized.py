@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pslib_jax._errors import DataError
-from pslib_jax.analysis.imputation.tables import is_pooled, shares_of_tables, studies_of
+from pslib_jax.analysis.imputation.tables import is_pooled, seen_rows, shares_of_tables, studies_of
 from pslib_jax.analysis.prediction import caveats
 from pslib_jax.analysis.prediction.bands import BAND_NAMES, check_probability, summarise
 from pslib_jax.analysis.prediction.evaluation import noting_start
@@ -152,7 +152,7 @@ def averages(
             rows = population.under(setting)
             if own[0]._study is study:  # one imputed table speaks for them all
                 if setting or data is not None:
-                    warn_unseen(study, rows)
+                    warn_unseen(seen_rows(fits[0]), rows)
                 Query.of(own[0], rows).warn_unfollowed(grid, edges)
             return rows
 

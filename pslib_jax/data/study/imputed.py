@@ -90,6 +90,23 @@ def imputed_rows(studies: Iterable[Study], names: Sequence[str] = IMPUTABLE) -> 
     return np.asarray(np.any([differing_rows(values) for values in present], axis=0))
 
 
+def all_versions(studies: Sequence[Study]) -> Study:
+    """The first table's rows, and after them each row of a later table that differs from its own.
+
+    This shows which values the tables hold. It repeats subjects, so nothing can be counted in it.
+    """
+    first = studies[0]
+    rows = [np.arange(len(first))]
+    rows += [np.flatnonzero(imputed_rows([first, it], COVARIATES)) for it in studies[1:]]
+    covariates: dict[str, Any] = {
+        name: np.concatenate(
+            [getattr(it, name)[own] for it, own in zip(studies, rows, strict=True)]
+        )
+        for name in COVARIATES
+    }
+    return replace(first.take(np.concatenate(rows)), **covariates)
+
+
 @contextmanager
 def naming_table(number: int) -> Iterator[None]:
     """Say which table an error is about."""

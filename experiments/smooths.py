@@ -17,6 +17,7 @@ from experiments.brier import cross_validated_brier
 from experiments.studies import curves
 from experiments.support import harness, studies
 from pslib_jax.analysis.reporting.figures.smooths import effect
+from pslib_jax.analysis.sampling import dense_run
 from pslib_jax.analysis.terms import smooths
 
 DRAWS, NEW_SUBJECTS = 500, 400
@@ -38,6 +39,13 @@ AGES = [45, 52, 60, 68, 75]
 @contextmanager
 def wide_prior() -> Iterator[None]:
     with mock.patch.object(smooths, "roughness_scale", lambda study: smooths.ROUGHNESS):
+        yield
+
+
+@contextmanager
+def without_moves() -> Iterator[None]:
+    """Keep the weighted draws however uneven they are. Moves would compile anew for each fold."""
+    with mock.patch.multiple(dense_run, _LEAST_ESS=0.0, HEAVY_TAIL=np.inf):
         yield
 
 
@@ -68,7 +76,9 @@ def simulated_scores(size: int, truth: str, seed: int) -> dict[str, float]:
         return scores | {"wide": excess("s({})")}
 
 
+@without_moves()
 def real_scores(name: str, seed: int) -> dict[str, float]:
+    """By how many percent each model's cross-validated Brier score exceeds that of Cox's."""
     study = studies.complete(studies.survset(name))
     cox, linear, default = cross_validated_brier(study, seed, ("cox", "ours", "smooths"))
     with wide_prior():

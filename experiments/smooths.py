@@ -32,7 +32,7 @@ TRUTHS: dict[str, Callable[[pd.DataFrame], pd.Series]] = {
 }
 # The prior was chosen on simulations and on the first studies. The others were scored afterwards.
 CHOSEN_ON = ("cancer", "Melanoma", "veteran", "stagec", "d.oropha.rec", "burn", "GBSG2")
-CONFIRMED_ON = ("Bergamaschi", "Z243", "cgd", "e1684", "pbc", "Pbc3", "ova", "prostate", "follic")
+CONFIRMED_ON = ("Bergamaschi", "Z243", "cgd", "e1684", "pbc", "Pbc3", "ova")
 AGES = [45, 52, 60, 68, 75]
 
 

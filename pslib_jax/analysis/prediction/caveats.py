@@ -57,7 +57,8 @@ def of_survival(fits: Fits) -> list[str]:
             f"So survival from this fit may not be the chance of having had no event. "
             f"{_NAME_THEM} {_COUNT_THEM}"
         )
-    if shape.is_order_unknown and study.schema.frailty is None:
+    is_by_subject = study.schema.id_col in study.schema.group_cols
+    if shape.is_order_unknown and study.schema.frailty is None and not is_by_subject:
         texts.append(
             "The rows are successive spells, so subjects with many events weigh most in the "
             "hazard, and survival from this fit may not be the chance of having had no event. Give "
@@ -68,7 +69,7 @@ def of_survival(fits: Fits) -> list[str]:
         column = study.schema.id_col or study.schema.cluster_col or study.schema.frailty
         instead = " in place of cluster_col" * (study.schema.cluster_col is not None)
         remedy = f"frailty={show(column)}{instead}, or fit the first events alone"
-        if study.schema.frailty == column:
+        if study.schema.frailty == column or is_by_subject:
             remedy = "the number of earlier events as a covariate, or fit the first events alone"
         texts.append(
             f"Events recur, and there are {abs(ratio - 1):.0%} {'fewer' if ratio < 1 else 'more'} "

@@ -51,7 +51,8 @@ def predict_survival_function(
         num_draws: use only this many of the paths, for speed. Default: all.
         frailty: by default the answer is averaged over any frailty, as for a new group. "fitted"
             takes what the data say of the group that each row names, and a number, such as 1,
-            fixes it.
+            fixes it. A number also stands for the random effects of a row's new groups, which are
+            otherwise averaged over. Those of its fitted groups are always used.
 
     Returns:
         A frame of times x subjects, whose columns are the index of `X`. With a `level` it holds

@@ -49,7 +49,7 @@ def of_survival(fits: Fits) -> list[str]:
             "This is the fit of one cause among competing risks. Its survival is that of a world "
             "without the others, so 1 - survival overstates the cause's incidence. Use "
             "predict_cumulative_incidence, predict_survival_function or standardize of the "
-            "result of fit_competing."
+            "result of fit_competing, or predict_occupancy of that of fit_multistate."
         )
     if shape.is_recurrent and shape.is_unlinked:
         texts.append(

@@ -13,8 +13,6 @@ from pslib_jax.cli import options
 if TYPE_CHECKING:
     import pandas as pd
 
-_ORIGINAL = "0"  # the number that mice and Stata give the incomplete table
-
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("multiple imputation").add_argument
@@ -60,6 +58,7 @@ def _unstacked(frame: pd.DataFrame, name: str) -> list[pd.DataFrame]:
     from pslib_jax.data.columns.table import Table
     from pslib_jax.data.columns.values import as_levels
     from pslib_jax.data.messages import show
+    from pslib_jax.data.study.imputed import completed_only
 
     table = Table(frame)
     numbers = as_levels(table.column(name, "--imputed"))
@@ -69,8 +68,4 @@ def _unstacked(frame: pd.DataFrame, name: str) -> list[pd.DataFrame]:
             "every row the number of its table."
         )
     rest = frame.drop(columns=table.require(name, "--imputed"))
-    tables = {show(it).strip("'"): rest[numbers == it] for it in numbers.categories}
-    gaps = {number: int(rows.isna().to_numpy().sum()) for number, rows in tables.items()}
-    if gaps.get(_ORIGINAL, 0) > min(gaps.values()):
-        del tables[_ORIGINAL]
-    return list(tables.values())
+    return completed_only((it, rest[numbers == it]) for it in numbers.categories)

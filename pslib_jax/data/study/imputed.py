@@ -5,6 +5,7 @@ all are then encoded together, as one long table. Levels, centres, knots and bas
 those of all the tables, and a coefficient means the same in each.
 """
 
+import copy
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -13,13 +14,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from pandas.api.typing import DataFrameGroupBy
 
 from pslib_jax._errors import DataError, Warnings, collected
 from pslib_jax._options import TableOptions
 from pslib_jax.data.columns.table import Table
+from pslib_jax.data.formula.factors import Factor
 from pslib_jax.data.messages import counted, listing, show
 from pslib_jax.data.outcomes.roles import Roles
 from pslib_jax.data.study.loading import label_columns, load_study
+from pslib_jax.data.study.new_rows import read_covariates
 from pslib_jax.data.study.study import Covariates, Study
 
 # The arrays of a study that may differ between its tables. Weights are often estimated in each
@@ -27,6 +31,9 @@ from pslib_jax.data.study.study import Covariates, Study
 COVARIATES = tuple(field.name for field in fields(Covariates))
 IMPUTABLE = (*COVARIATES, "weights", "expected")
 _SAME_ROWS = "Each table must hold the same rows in the same order. Sort them alike."
+_ORIGINAL = (0, "0")  # the number that mice and Stata give the incomplete table
+_SAME_VALUE = 1e-12  # as a share of a column's largest value
+_POLY_NORMS = "norms2"  # where formulaic's poly() keeps its sums of squares, by degree
 
 
 class Imputations(NamedTuple):
@@ -60,7 +67,7 @@ def load_tables(tables: Any, options: TableOptions, exact: bool = False) -> Comp
     first = alone[0]
     together = replace(options, formula=first.schema.formula, resolution=0, rounding="auto")
     with collected():  # the long table repeats every subject, and the rest has been said
-        long = load_study(_end_to_end(read, first.rows), together, has_histories=True)
+        long = _load_long(_end_to_end(read, first.rows), together, len(read))
     of_outcomes = [field.name for field in fields(Roles)] + ["clock", "notes"]
     schema = replace(long.schema, **{name: getattr(first.schema, name) for name in of_outcomes})
     schema = replace(schema, robust=any(study.schema.robust for study in alone))
@@ -71,8 +78,25 @@ def load_tables(tables: Any, options: TableOptions, exact: bool = False) -> Comp
             "weights": own.weights,
             "expected": own.expected,
         }
-        studies.append(replace(first, schema=schema, **arrays))
+        study = replace(first, schema=schema, **arrays)
+        studies.append(_without_rounding(study, studies[0]) if studies else study)
+    if not imputed_rows(studies).any():
+        studies = [first] * len(studies)  # repeating a table can move the knots of a spline
     return Completed(studies, raised)
+
+
+def completed_only(numbered: Iterable[tuple[Any, Any]]) -> list[Any]:
+    """The tables of (number, table) pairs, less a table 0 that is the incomplete original."""
+    numbered = list(numbered)
+    gaps = [
+        int(table.isna().to_numpy().sum()) if isinstance(table, pd.DataFrame) else 0
+        for _, table in numbered
+    ]
+    return [
+        table
+        for (number, table), own in zip(numbered, gaps, strict=True)
+        if number not in _ORIGINAL or own == min(gaps)
+    ]
 
 
 def differing_rows(values: list[np.ndarray]) -> np.ndarray:
@@ -126,12 +150,13 @@ def _listed(tables: Any) -> list[Any]:
         raise DataError(
             f"fit_imputed takes a list of completed tables, not one {type(tables).__name__}. If "
             "they are stacked in one frame, as mice and SAS write them, give "
-            '[table for _, table in stacked.groupby(".imp")], without the incomplete original. '
-            "For one table, use fit."
+            'stacked.groupby(".imp"). For one table, use fit.'
         )
+    if isinstance(tables, DataFrameGroupBy) and isinstance(name := tables.keys, str):
+        tables = [(number, rows.drop(columns=name, errors="ignore")) for number, rows in tables]
     listed = list(tables)
     if all(isinstance(it, tuple) and len(it) == 2 and _is_table(it[1]) for it in listed):
-        listed = [table for _, table in listed]  # the groups of a frame, each after its key
+        listed = completed_only(listed)  # the groups of a frame, each after its key
     if len(listed) < 2:
         raise DataError(
             f"fit_imputed needs at least 2 completed tables, and got {len(listed)}. One table "
@@ -223,6 +248,41 @@ def _end_to_end(tables: list[Table], rows: np.ndarray) -> pd.DataFrame:
         except DataError:  # different columns of one name, which the fit has not used
             continue
     return pd.DataFrame(columns)
+
+
+def _load_long(frame: pd.DataFrame, options: TableOptions, num_tables: int) -> Study:
+    """The study of the tables end to end, with columns on the scale that one table gives them."""
+    long = load_study(frame, options, has_histories=True)
+    recipe = long.schema.recipe
+    if not any(_POLY_NORMS in state for it in recipe.factors for state in it.state.values()):
+        return long
+    factors = tuple(_normed_by_table(factor, num_tables) for factor in recipe.factors)
+    schema = replace(long.schema, recipe=replace(recipe, factors=factors))
+    covariates, _ = read_covariates(schema, frame)
+    return replace(long, schema=schema, **vars(covariates))
+
+
+def _normed_by_table(factor: Factor, num_tables: int) -> Factor:
+    """A column of poly() has a sum of squares of 1. Make that so of a table, not of them all."""
+    states = copy.deepcopy(factor.state)
+    for state in states.values():
+        for degree in state.get(_POLY_NORMS, ()):
+            state[_POLY_NORMS][degree] /= num_tables
+    return replace(factor, state=states)
+
+
+def _without_rounding(study: Study, first: Study) -> Study:
+    """The study, with the first table's numbers where its own differ from them only by rounding.
+
+    A matrix product can round two equal rows differently, which would make them look imputed.
+    """
+    arrays: dict[str, Any] = {}
+    for name in IMPUTABLE:
+        own, reference = getattr(study, name), getattr(first, name)
+        if own is not None and own.dtype.kind == "f":
+            is_same = np.abs(own - reference) <= _SAME_VALUE * np.abs(reference).max(axis=0)
+            arrays[name] = np.where(is_same, reference, own)
+    return replace(study, **arrays)
 
 
 def _joined(parts: list[pd.Series]) -> pd.Series:

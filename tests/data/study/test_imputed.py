@@ -7,7 +7,8 @@ import pytest
 import pslib_jax as ps
 from experiments.studies.incomplete import impute, simulate
 from pslib_jax._options import TableOptions
-from pslib_jax.data.study.imputed import load_tables
+from pslib_jax.data.study.imputed import imputed_rows, load_tables
+from pslib_jax.data.study.loading import load_study
 from pslib_jax.data.study.new_rows import read_covariates
 
 STUDY = simulate(200).assign(id=np.arange(200), site=np.arange(200) % 10)
@@ -20,7 +21,8 @@ def load(tables, formula="arm + marker", **options):
 
 
 @pytest.mark.parametrize(
-    "term", ["scale(marker)", "bs(marker, df=4)", "s(marker)", "s(marker, by=arm)"]
+    "term",
+    ["scale(marker)", "bs(marker, df=4)", "s(marker)", "s(marker, by=arm)", "poly(marker, 2)"],
 )
 def test_every_table_is_coded_as_new_rows_would_be(term):
     studies = load(TABLES, f"arm + {term}")
@@ -28,6 +30,29 @@ def test_every_table_is_coded_as_new_rows_would_be(term):
     for study, table in zip(studies, TABLES, strict=True):
         as_new = read_covariates(study.schema, table)[0]
         np.testing.assert_allclose(study.matrix(), as_new.matrix(), atol=1e-10)
+
+
+def test_a_polynomial_has_the_scale_that_one_table_gives_it():
+    alone = load_study(FIRST, TableOptions("time", "event", "poly(age, 2) + marker"))
+    np.testing.assert_allclose(load(TABLES, alone.schema.formula)[0].design, alone.design)
+
+
+def test_identical_tables_are_coded_exactly_as_one_is():
+    alone = load_study(FIRST, TableOptions("time", "event", "bs(marker, df=5) + scale(age)"))
+    np.testing.assert_array_equal(load([FIRST] * 5, alone.schema.formula)[0].design, alone.design)
+
+
+def test_rounding_does_not_make_a_row_look_imputed():
+    rounded = SECOND.assign(age=np.nextafter(SECOND["age"], np.inf))
+    found = imputed_rows(load([FIRST, rounded], "s(age) + marker"))
+    np.testing.assert_array_equal(found, STUDY["marker"].isna())
+
+
+def test_groups_lose_their_number_and_the_incomplete_original():
+    numbered = [it.assign(imp=k) for k, it in enumerate([STUDY, *TABLES])]
+    stacked = pd.concat(numbered)[["imp", "time", "event", "marker"]]
+    studies, raised = load_tables(stacked.groupby("imp"), TableOptions("time", "event"))
+    assert len(studies) == len(TABLES) and not any(raised)
 
 
 def test_a_centre_is_that_of_all_the_tables():

@@ -18,7 +18,6 @@ from pslib_jax.analysis.adapters.devices import by_address, from_addresses
 from pslib_jax.analysis.adapters.functions import FrameOfFunctions, functions
 from pslib_jax.analysis.assessment.concordance import concordance
 from pslib_jax.analysis.prediction.queries import default_times
-from pslib_jax.analysis.terms.excess import require_all_deaths
 from pslib_jax.data.files.reading import read_table
 
 try:
@@ -135,7 +134,6 @@ class SurvivalEstimator(BaseEstimator):
     def score(self, X: Any, y: np.ndarray, sample_weight: Any = None) -> float:
         """Harrell's concordance index of `predict`. A row counts `sample_weight` times."""
         risk = self.predict(X)
-        require_all_deaths(self.fit_._study.schema, "concordance")
         event, time = _outcome(y, len(risk))
         weights = None if sample_weight is None else _weights(sample_weight, len(risk))
         return concordance(event, time, risk, weights)

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from pslib_jax._errors import DataError, InferenceWarning, collected, holding, repeat, warn
-from pslib_jax.analysis.imputation.tables import is_pooled
+from pslib_jax.analysis.imputation.tables import is_pooled, seen_rows
 from pslib_jax.analysis.prediction.groups.effects import (
     find_new_groups,
     in_typical_groups,
@@ -150,7 +150,7 @@ def read_query(
 ) -> tuple[Query, pd.Index]:
     """The arguments that predictions share, checked, and the subjects' labels."""
     rows, labels = read_covariates(fit._study.schema, X)
-    warn_unseen(fit._study, rows)
+    warn_unseen(seen_rows(fit), rows)
     query = Query.of(fit, rows, draws=read_draws(num_draws))
     if conditional_after is not None:
         after = _read_after(fit, conditional_after, len(rows))

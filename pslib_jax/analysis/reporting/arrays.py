@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pslib_jax._errors import warn
+from pslib_jax.analysis.imputation.tables import seen_rows
 from pslib_jax.analysis.prediction.groups.effects import find_new_groups, group_part, total_sd
 from pslib_jax.analysis.prediction.predictor import ALL, as_matrices, first_entry
 from pslib_jax.analysis.record import FitRecord
@@ -32,7 +33,7 @@ def design(fit: FitRecord, X: Any) -> np.ndarray:
             need `arrays`.
     """
     rows, _ = read_covariates(fit._study.schema, X)
-    warn_unseen(fit._study, rows)
+    warn_unseen(seen_rows(fit), rows)
     _, *others = terms_of(fit._study)
     left_out = [
         term.noun
@@ -66,7 +67,7 @@ def arrays(fit: FitRecord, X: Any) -> dict[str, np.ndarray]:
         Then only the strata in `X` have columns, so `paths` goes only with this call's `design`.
     """
     rows, _ = read_covariates(fit._study.schema, X)
-    warn_unseen(fit._study, rows)
+    warn_unseen(seen_rows(fit), rows)
     columns, paths = as_matrices(_with_every_stratum(fit), rows)
     found = {"design": columns.T, "paths": np.moveaxis(paths, -1, 0), "edges": fit.edges}
     for term in terms_of(fit._study):

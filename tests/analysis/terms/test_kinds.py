@@ -6,7 +6,9 @@ from pslib_jax.analysis.sampling.prior_blocks import learned_blocks
 from pslib_jax.analysis.sampling.priors import Learned
 from pslib_jax.analysis.sampling.problem import pose
 from pslib_jax.analysis.terms.effects import varying_columns
+from pslib_jax.analysis.terms.excess import PopulationRate
 from pslib_jax.analysis.terms.kinds import KINDS, columns_of, places, sampled_terms
+from pslib_jax.analysis.terms.random_effects import RandomEffects
 from tests.data.samples import load_study
 
 EDGES = np.array([0.0, 1, 2, 3, 6])
@@ -21,7 +23,8 @@ def study():
 def test_each_terms_place_in_the_path_is_where_its_columns_are(study):
     """This fails if `KINDS` lists an indexed kind before a constant one."""
     terms = sampled_terms(study, varying_columns(study, False))
-    assert tuple(map(type, terms)) == KINDS
+    without_columns = RandomEffects, PopulationRate
+    assert list(map(type, terms)) == [kind for kind in KINDS if kind not in without_columns]
     columns, where = columns_of(terms, study), {term.noun: at for term, at in places(terms)}
     dense = np.vstack([columns.changing, columns.constant])
     np.testing.assert_array_equal(dense[where["the effects"]], study.design.T)

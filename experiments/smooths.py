@@ -127,7 +127,7 @@ def main() -> None:
     run = harness.Run("smooths", arguments)
     simulations = {(160, truth): 40 for truth in TRUTHS} | {(1000, truth): 10 for truth in TRUTHS}
     groups = {(200,): 100, (500,): 100, (2000,): 100}
-    real = {"chosen on": CHOSEN_ON, "confirmed on": CONFIRMED_ON}
+    real: dict[str, tuple[str, ...]] = {"chosen on": CHOSEN_ON, "confirmed on": CONFIRMED_ON}
     if arguments.quick:
         simulations, groups, real = {(160, "mild"): 1}, {(200,): 1}, {"chosen on": ("Melanoma",)}
     run.report("simulated", averages(run, simulated_scores, simulations))

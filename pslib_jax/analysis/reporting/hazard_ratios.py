@@ -128,7 +128,7 @@ def averaged_ratios(
 
 def _is_mixed(effect: Effect) -> bool:
     """Whether it is more than one coefficient."""
-    return np.count_nonzero(effect.contrast) > 1 or effect.curves is not None
+    return bool(np.count_nonzero(effect.contrast) > 1) or effect.curves is not None
 
 
 def _combined(

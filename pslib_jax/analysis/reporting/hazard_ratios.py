@@ -10,6 +10,7 @@ import pandas as pd
 from pslib_jax._errors import DataError, warn
 from pslib_jax.analysis.assessment import variation
 from pslib_jax.analysis.imputation.pooling import missing_information
+from pslib_jax.analysis.imputation.tables import seen_rows
 from pslib_jax.analysis.prediction.queries import read_times
 from pslib_jax.analysis.record import FitRecord
 from pslib_jax.analysis.reporting.ends import average_ends, combination_ends, drawn_ends
@@ -91,7 +92,7 @@ def chosen_effects(fit: FitRecord, at: Mapping[str, Any] | None = None) -> list[
     if at is None:
         return shown_effects(recipe)
     effects = effects_at(recipe, _read_choices(fit, at))
-    warn_unseen(fit._study, compared_rows(fit._study, effects))
+    warn_unseen(seen_rows(fit), compared_rows(seen_rows(fit), effects))
     return effects
 
 

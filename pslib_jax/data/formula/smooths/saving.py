@@ -78,7 +78,7 @@ def restore_smooth(saved: Any, columns: Sequence[Column], start: int, field: str
         "knots": (num_knots, d),
         "loadings": (functions, width),
     }
-    arrays = {}
+    arrays: dict[str, Any] = {}
     for name, shape in shapes.items():
         with naming(f"{field}.{name}"):
             arrays[name] = np.array(saved[name], np.float64)
@@ -91,7 +91,7 @@ def restore_smooth(saved: Any, columns: Sequence[Column], start: int, field: str
     require(in_order, f"{field}.knots", "is out of order")
     require(np.less(*arrays["bounds"]).all(), f"{field}.bounds", "is out of order")
     by = _by(saved["by"], linear, columns, f"{field}.by") if "by" in saved else None
-    optional = {"by": by, "is_tempered": saved.get("is_tempered", False)}
+    optional: dict[str, Any] = {"by": by, "is_tempered": saved.get("is_tempered", False)}
     return Smooth(saved["name"], saved["text"], variables, linear, start, **arrays, **optional)
 
 

@@ -29,6 +29,7 @@ _LARGEST_CORRELATION = 0.98
 _LONGEST_STEP = 0.7
 _FLATTENING = 0.85  # multiplies the curvature, so that the proposal is a little too wide
 _TINY = 1e-20
+_TRUSTED_FALL, _REGAINED = 2.0, 0.5  # beyond this fall of the log density, a share is given back
 _USUAL_SD = 0.1  # of a log scale; for a narrower posterior, the grid shrinks
 
 
@@ -98,6 +99,14 @@ def newton_step(evidence: ScaleEvidence, log_scales: Array, tail: Array) -> tupl
     return step.clip(-_LONGEST_STEP, _LONGEST_STEP), step @ total_slope
 
 
+def _with_long_tails(grid: Array, log_density: Array) -> monotone.Monotone:
+    """Maps for the rows of a log density. Far from the mode the parabola in y is least exact, and a
+    tail that is too long costs far less than one that is too short."""
+    fall = log_density.max(axis=1, keepdims=True) - log_density
+    regained = _REGAINED * namespace(fall).maximum(fall - _TRUSTED_FALL, 0)
+    return monotone.from_density(grid, log_density + regained)
+
+
 def scale_maps(evidence: ScaleEvidence, log_modes: Array, tail: Array) -> ScaleMaps:
     xp, (shares, slope, curvature) = namespace(evidence), evidence
     sds = xp.sqrt(xp.diagonal(inverse(curvature))) / (2 * shares)
@@ -122,7 +131,7 @@ def scale_maps(evidence: ScaleEvidence, log_modes: Array, tail: Array) -> ScaleM
 
     y, density = alone(0)
     if len(shares) == 1:
-        return ScaleMaps(monotone.from_density(grids[0], density[None]), None)
+        return ScaleMaps(_with_long_tails(grids[0], density[None]), None)
 
     second_y, second_density = alone(1)
 
@@ -132,15 +141,15 @@ def scale_maps(evidence: ScaleEvidence, log_modes: Array, tail: Array) -> ScaleM
     both = density[:, None] + given(y)
     peak = both.max(axis=1, keepdims=True)
     marginal = peak[:, 0] + xp.log(xp.exp(both - peak) @ xp.gradient(grids[1]))
-    first = monotone.from_density(grids[0], marginal[None])
+    first = _with_long_tails(grids[0], marginal[None])
     at_knots = coordinate(shares[0], first.values[0])
-    second = monotone.from_density(grids[1], given(at_knots))
+    second = _with_long_tails(grids[1], given(at_knots))
 
     earlier, further, knots = [first, second], [], xp.asarray(monotone.KNOTS, slope.dtype)
     for scale, (y, density, pulls) in enumerate(later, start=2):
         reaches = (xp.abs(coordinate(shares[at], it.values)).max() for at, it in enumerate(earlier))
         unit = xp.abs(pulls) @ xp.stack(list(reaches)) / knots[-1] + _TINY
-        maps = monotone.from_density(grids[scale], density[None] - unit * xp.outer(knots, y))
+        maps = _with_long_tails(grids[scale], density[None] - unit * xp.outer(knots, y))
         earlier.append(maps)
         further.append(Further(maps, pulls / unit))
     return ScaleMaps(first, second, tuple(further))

@@ -28,7 +28,7 @@ from pslib_jax.inference.dense.indexed.sums import (
 )
 from pslib_jax.model.follow_up import FollowUp
 from pslib_jax.model.frailty import frailty_variance, log_marginal_likelihood
-from pslib_jax.model.passes.expectations import Marginals
+from pslib_jax.model.passes.expectations import Marginals, expected_row_hazards
 from pslib_jax.model.survival import Spans
 from pslib_jax.smc.arrays import Array, Index, can_skip, namespace, segment_sum
 
@@ -46,6 +46,7 @@ class SpanMatch(NamedTuple):
     hazards: Array  # the mean of H, at a frailty of 1
     hazards_met: Array  # the same at the frailty's mean
     rest: Array  # the mean of log(1 - exp(-H)) - log H
+    given_up: Array | None = None  # added to the rates, to keep the groups' hazards above 0
 
 
 class Frailties(NamedTuple):
@@ -94,6 +95,14 @@ def _match_spans(hazards: Array, frailties: Array, log_sds: Array, spans: Spans)
     )
 
 
+def _log_sds(spans: Spans, belief: Belief, of_groups: Array) -> Array:
+    """Of the spans' hazards. The joint unknowns add to them, which matters where they are vague."""
+    if spans.law.is_concave:
+        return of_groups
+    xp, (mean, spread) = namespace(belief), expected_row_hazards(spans.sets, belief.marginals)
+    return xp.hypot(of_groups, spread / xp.maximum(mean, _TINY))
+
+
 def _less_convex(match: SpanMatch, kept: Array | float) -> SpanMatch:
     """With only a share of each rate that is below 0. The slopes stay as they are."""
     added = (1 - kept) * namespace(match).maximum(-match.rate, 0)
@@ -105,12 +114,11 @@ def _with_hazards_above_zero(
 ) -> SpanMatch:
     """`survived` (U, J) is the hazard before the groups' factors. A span counts where it ends."""
     xp, (count, periods) = namespace(survived), survived.shape
-    if can_skip(match.rate < 0):
-        return match
     below_zero = xp.maximum(-match.rate, 0)
     taken = sums_by(rows.patterns, count, rows, marginals, None, below_zero)[..., 0]
     kept = xp.minimum(_MOST_CANCELLED * survived / (taken + _TINY), 1)
-    return _less_convex(match, kept[rows.patterns, rows.sets.rows.last.clip(0, periods - 1)])
+    less = _less_convex(match, kept[rows.patterns, rows.sets.rows.last.clip(0, periods - 1)])
+    return less._replace(given_up=less.rate - match.rate)
 
 
 def _replacements(
@@ -121,7 +129,9 @@ def _replacements(
 
     def match(frailties: Array) -> SpanMatch:
         assert spans is not None
-        found = _match_spans(span_hazards[0], frailties, log_sds[data.of_rows[1]], spans)
+        found = _match_spans(
+            span_hazards[0], frailties, _log_sds(spans, belief, log_sds[data.of_rows[1]]), spans
+        )
         return found if data.joint.groups is None else _less_convex(found, 0.0)
 
     matched = None if spans is None else match(xp.ones_like(span_hazards[0]))
@@ -179,7 +189,8 @@ def counted(data: GroupedData, belief: Belief, profiles: Array, guess: Guess) ->
         return sums_by(rows.patterns, count, rows, marginals, None, weights[part])
 
     first = hazard_sums(0)
-    if spans is not None and frailties is None:
+    is_concave = data.joint.spans is None or data.joint.spans.law.is_concave
+    if spans is not None and frailties is None and not is_concave:
         spans = _with_hazards_above_zero(data.parts[1], marginals, spans, first[..., 0])
         weights[1] = spans.rate
     others = [] if spans is None else [hazard_sums(1)]

@@ -184,10 +184,16 @@ def expand(data: GroupedData, basis: Array, profiles: Array, at: Expanded) -> Ex
         for rows, weights in zip(data.parts, counts.weights, strict=True)
     )
     curvatures = sum(of_spans, curvatures)
+    kept: Array | float = 1.0
+    if counts.spans is not None and counts.spans.given_up is not None:
+        # The joint unknowns get that convexity back, and their ties weaken in proportion.
+        given_up = products(data.parts[1], marginals, found.factors, counts.spans.given_up)
+        kept = 1 - given_up[:, 0, 0].sum() / curvatures[:, 0, 0].sum()
+        curvatures = curvatures - given_up
 
     entries = data.entries(basis).reshape(len(by_entry), -1)
     with_path, response = (it.reshape(-1, len(entries)) for it in responses(data, profiles, at))
-    ties = -xp.linalg.multi_dot([with_path.T, response, entries])
+    ties = -kept * xp.linalg.multi_dot([with_path.T, response, entries])
     if shared is not None:
         by_entry -= shared.steps @ shared.gradients
         ties -= shared.gradients.T @ (shared.variances[:, None] * (shared.gradients @ entries))

@@ -13,6 +13,7 @@ from pslib_jax.smc.gaussian import standard_normal
 
 _TRIAL_DRAWS = 128
 _LARGEST_LOG_WEIGHT = 2.0  # above the median, in quartile ranges
+_LONGEST_SHIFT = 3.0  # of the scales, in sds
 _RIDGE = 0.05  # as a share of each coordinate's variance
 
 
@@ -39,6 +40,8 @@ def after_trial(key: Key, target: IndexedTarget) -> IndexedTarget:
     centred = y - (y @ weights)[:, None]
     cov = (centred * weights[None]) @ centred.T
     trend = inverse(cov + _RIDGE * xp.diag(xp.diagonal(cov))) @ (centred @ (weights * rises))
+    # A steeper trend comes from draws that are poor for some other cause.
+    trend /= xp.maximum(xp.sqrt(trend @ cov @ trend) / _LONGEST_SHIFT, 1)
 
     evidence = scales.evidence._replace(slope=scales.evidence.slope + xp.nan_to_num(trend))
     maps = scale_maps(evidence, groups.log_modes, target.proposal.tail)

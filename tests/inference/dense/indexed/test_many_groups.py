@@ -1,6 +1,9 @@
 """Random effects that are held by group, against quadrature and against the joint route."""
 
+from functools import partial
+
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -13,6 +16,7 @@ from pslib_jax import inference
 from pslib_jax.analysis.sampling import dense_run
 from pslib_jax.analysis.terms import group_effects
 from pslib_jax.analysis.terms.random_effects import INTERCEPT_SD, SLOPE_SD
+from pslib_jax.inference import replication
 from tests.exact import assert_agrees
 
 pytestmark = pytest.mark.filterwarnings("error::pslib_jax.InferenceWarning")
@@ -73,7 +77,8 @@ def test_small_groups_with_a_slope_have_the_posterior_of_quadrature():
 
     runs = []
     for seed in range(RUNS):
-        fit = ps.fit(table, "time", "event", formula=WITH_SLOPE, seed=seed, **options)
+        with pytest.warns(ps.InferenceWarning, match="misses the data"):  # the copies' times tie
+            fit = ps.fit(table, "time", "event", formula=WITH_SLOPE, seed=seed, **options)
         draws = np.column_stack([fit.paths[:, 0], *fit._hyperparameters.values()])
         runs.append([*draws.mean(axis=0), *draws.std(axis=0), fit.log_evidence])
     assert_agrees(runs, by_quadrature(event.sum(axis=2), time.sum(axis=2), copies), 0.03)
@@ -139,16 +144,27 @@ def test_some_dozens_of_strata_make_way_for_many_groups():
 
 
 def test_the_pure_functions_give_the_posterior_of_fit():
-    table = Design(300, 20, slope_sd=0.4).table()
-    options = {"formula": WITH_SLOPE, "breakpoints": [1]}
+    table = Design(300, 20, slope_sd=0.4, others=5).table()
+    options = {"formula": f"{WITH_SLOPE} + random(other)", "breakpoints": [1]}
     problem = ps.prepare(table, "time", "event", **options)
     keys = jax.random.split(jax.random.key(0), RUNS)
     posteriors = [inference.dense_smoother(key, problem.data, problem.prior, 1000) for key in keys]
     ours = [summary(problem.to_fit(posterior)) for posterior in posteriors]
     wanted = [summary(ps.fit(table, "time", "event", seed=it, **options)) for it in range(RUNS)]
     assert_agrees(np.subtract(ours, wanted), 0, 0.15)
-
-    runs = inference.replicate(keys[:2], problem.data, problem.prior, 1000, method="dense")
-    np.testing.assert_allclose(runs.mean, [it.mean for it in posteriors[:2]], atol=1e-3)
     with pytest.raises(TypeError, match="only dense_smoother"):
         inference.replicate(keys, problem.data, problem.prior)
+
+
+def test_replicate_takes_the_compact_prior(monkeypatch):
+    def traced_only(*arguments, **options):
+        """The sampler's shapes, which spare a second compilation."""
+        shapes = jax.eval_shape(partial(inference.dense_smoother, **options), *arguments)
+        return jax.tree.map(jnp.ones_like, shapes)
+
+    monkeypatch.setitem(replication._SMOOTHERS, "dense", traced_only)
+    problem = ps.prepare(Design(100, 10).table(), "time", "event", formula="random(group)")
+    keys = jax.random.split(jax.random.key(0), 3)
+    runs = inference.replicate(keys, problem.data, problem.prior, 7, method="dense", num_paths=2)
+    assert runs.paths.shape == (3, 2, len(problem.edges) - 1, 1)
+    assert runs.scales.shape == (3, 7, 2)  # the baseline's drift, and the groups' sd

@@ -16,7 +16,7 @@ The path is a linear function of D unknowns x, whose prior is Gaussian given som
    draws and moves them. `pulls.py` gives what takes the noise off the ends of intervals.
 
 In a large model, `fine.py` takes the walks' fast components off step 1, and `indexed/` does the
-same for thousands of strata.
+same for thousands of strata or of groups with random effects.
 
 `dense_smoother` takes these steps with the options that it is given: it visits every row, and moves
 the draws only if asked. For `fit`, `analysis/sampling/dense_run.py` decides what a problem needs.

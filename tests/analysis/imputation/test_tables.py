@@ -147,3 +147,17 @@ class TestMethods:
         write_archive(tmp_path / "fit", header, arrays | {member: damage(arrays[member])})
         with pytest.raises(ps.DataError, match="damaged"):
             ps.load(tmp_path / "fit")
+
+
+def test_a_level_or_a_value_that_any_table_holds_has_been_seen():
+    tables = [table.assign(stage=np.resize(["a", "b", "c"], SIZE)) for table in TABLES[:2]]
+    tables[0]["stage"] = np.resize(["a", "b"], SIZE)
+    tables[1].loc[tables[1].index[:2], "marker"] = 11.0, 12.0
+    model = MODEL | {"formula": "stage + marker", "num_particles": 300}
+    with pytest.warns((ps.InferenceWarning, ps.DataWarning)):  # that table 1 lacks the level
+        fit = ps.fit_imputed(tables, "time", "event", **model)
+    seen = {"stage": "c", "marker": 12.0}
+    fit.predict_survival_function(seen, [1])
+    fit.standardize(at=seen, times=[1])
+    with pytest.warns(ps.InferenceWarning, match="'marker' is 500, but runs from .* to 12 "):
+        fit.predict_survival_function(seen | {"marker": 500.0}, [1])

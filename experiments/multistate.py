@@ -8,6 +8,7 @@ intervals: of the eight log hazard ratios, and of each state's occupancy at 3 ye
 """
 
 from itertools import product
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -23,7 +24,8 @@ ROUNDINGS = {"exact": None, "up": np.ceil, "down": np.floor}
 
 def measure_truth(case: tuple[str, int]) -> dict[str, float]:
     rounding, seed = case
-    table, options = stays(SUBJECTS, seed), {"num_particles": PARTICLES, "seed": seed}
+    table = stays(SUBJECTS, seed)
+    options: dict[str, Any] = {"num_particles": PARTICLES, "seed": seed}
     if record := ROUNDINGS[rounding]:
         table[["start", "stop"]] = TICK * record(table[["start", "stop"]] / TICK)
         options["rounding"] = rounding
@@ -42,7 +44,12 @@ def measure_truth(case: tuple[str, int]) -> dict[str, float]:
 def measure_seconds(size: int) -> pd.DataFrame:
     table = stays(size)
     states, subjects = ps.fit_multistate(table, **COLUMNS, formula=FORMULA), table.groupby("id")
-    deaths = {"entry_col": "start", "id_col": "id", "event_value": "dead", "formula": FORMULA}
+    deaths: dict[str, Any] = {
+        "entry_col": "start",
+        "id_col": "id",
+        "event_value": "dead",
+        "formula": FORMULA,
+    }
     times, arms = [1, 3, 5], {"arm": [0, 1]}
     steps = {
         "fit of death alone": lambda: ps.fit(table, "stop", "to", **deaths),

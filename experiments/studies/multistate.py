@@ -61,7 +61,8 @@ def stays(size: int = 2000, seed: int = 0, late_share: float = 0.3) -> pd.DataFr
 
 
 def _history(rng: np.random.Generator, arm: int, x: float, end: float) -> list[tuple[Any, ...]]:
-    rows, state, start, now = [], 0, 0.0, 0.0
+    rows: list[tuple[Any, ...]] = []
+    state, start, now = 0, 0.0, 0.0
     both = generator(arm, x, False), generator(arm, x, True)
     while STATES[state] != "dead":
         rates = np.maximum(both[now >= CHANGE][state], 0)

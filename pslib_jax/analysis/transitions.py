@@ -53,6 +53,11 @@ class Transitions:
             if elsewhere and isinstance(at, Mapping):
                 own = {name: values for name, values in at.items() if name not in elsewhere}
             tables[key] = fit.hazard_ratios(level, periods, at=own)
+        levels = list(dict.fromkeys(name for it in tables.values() for name in it.index.names))
+        for key, table in tables.items():
+            if list(table.index.names) != levels:  # its formula has no use for a column of `at`
+                index = table.index.to_frame(index=False).reindex(columns=levels)
+                tables[key] = table.set_axis(pd.MultiIndex.from_frame(index))
         return pd.concat(tables, names=list(self._KEY_NAMES))
 
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -71,7 +71,9 @@ def fit_table(table: Any, args: argparse.Namespace) -> Any:
 
 def run(args: argparse.Namespace) -> None:
     table = options.read_file(args.file, args)
-    output.prepare_folder(args.out, output.fit_files(), imputed.input_files(args))
+    output.prepare_folder(
+        args.out, [*output.fit_files(), output.RANDOM_EFFECTS], imputed.input_files(args)
+    )
     result = fit_table(table, args)
     on_terminal = sys.stdout is not None and sys.stdout.isatty()
     with output.printed_afterwards(_text(output.fits_of(result), args.level, on_terminal)):

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from pslib_jax.analysis.result import Fit
 
 SAVED_FIT = "fit.pslib"
+RANDOM_EFFECTS = "random_effects.csv"  # only for a formula that has some
 LOOKS_LIKE_FORMULA = re.compile(r"[\t\r]|\s*[=@]|\s*[+-](?![\d.]+$)")
 
 
@@ -115,6 +116,10 @@ def write_fit(result: Any, folder: Path, level: float) -> None:
     saved, summary, plot = (folder / name for name in fit_files())
     fits = fits_of(result)
     write_csv(stacked({cause: fit.summary(level) for cause, fit in fits.items()}), summary)
+    mixed = {cause: fit for cause, fit in fits.items() if fit._study.schema.group_cols}
+    if mixed:
+        tables = {cause: fit.random_effects(level).reset_index() for cause, fit in mixed.items()}
+        write_csv(stacked(tables), folder / RANDOM_EFFECTS)
     write_plot(lambda: _effects(fits, level, plot), plot)
     _write(saved, lambda: result.save(saved))  # last, since some formulas cannot be saved
 

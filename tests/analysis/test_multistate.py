@@ -293,6 +293,14 @@ def test_a_level_that_a_state_lacks_is_named_and_a_formula_of_its_own_mends_it(s
         fitted(small.assign(x=small["x"] + small["start"] / 100)).standardize(times=1, state="ill")
 
 
+def test_ratios_at_set_values_apply_to_the_formulas_that_have_them(small):
+    states = fitted(small, formula={None: "arm", ("well", "ill"): "arm * x"})
+    ratios = states.hazard_ratios(at={"x": [0, 1]}).xs("arm", level="term")
+    expected = states.fits["well", "ill"].hazard_ratios(at={"x": [0, 1]}).loc["arm"]
+    np.testing.assert_array_equal(ratios[:2], expected)
+    assert ratios["lower"].iloc[-1] == states.fits["ill", "dead"].hazard_ratios()["lower"].item()
+
+
 def test_a_transition_with_one_event_is_fitted(small):
     rows = small.copy()
     rows.loc[rows.index[(rows["was"] == "ill") & (rows["to"] == "dead")][0], "to"] = "moved"

@@ -1,7 +1,7 @@
 """From a query to its answer, a block of subjects at a time."""
 
 from collections.abc import Callable, Iterator
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -9,9 +9,9 @@ import pandas as pd
 from pslib_jax._errors import DataError
 from pslib_jax.analysis.prediction import blocks, bulk
 from pslib_jax.analysis.prediction.bands import BAND_NAMES, check_probability, summarise
+from pslib_jax.analysis.prediction.joint.measures import Rows
 from pslib_jax.analysis.prediction.queries import Query
 from pslib_jax.analysis.prediction.tight.curves import FOR_PREDICTIONS, Limits, mean_curves
-from pslib_jax.data.study.study import Covariates
 
 Answer = TypeVar("Answer", bound=pd.Series | pd.DataFrame)
 Curve = Callable[[np.ndarray], np.ndarray]
@@ -92,7 +92,7 @@ def distinct_and_inverse(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return distinct, inverse
 
 
-def merged(rows: Covariates, weights: np.ndarray) -> tuple[Covariates, np.ndarray]:
+def merged(rows: Rows, weights: np.ndarray) -> tuple[Any, np.ndarray]:
     """Equal rows as one, with the sum of their weights, in the order of their strata.
 
     A random projection finds them, which is far quicker than sorting whole rows.

@@ -18,6 +18,7 @@ from pslib_jax._options import ModelOptions, TableOptions
 from pslib_jax.analysis.multistate import MultiState
 from pslib_jax.analysis.prediction.joint.routes import Transition
 from pslib_jax.analysis.reporting.printing import event_name
+from pslib_jax.analysis.result import Fit
 from pslib_jax.analysis.robust.scores import among_clusters
 from pslib_jax.analysis.selection import causes
 from pslib_jax.analysis.selection.stays import JUST_AFTER_ZERO, Stays
@@ -89,7 +90,8 @@ def fit_multistate(
         clocked = stays.on_clocks(recorded)
         notes, doubts = stays.findings(recorded)
 
-    fits, used = {}, []
+    fits: dict[Transition, Fit] = {}
+    used = []
     models = dict(zip(formulas, _models(model, studies), strict=True))
     for origin in dict.fromkeys(was for was, _ in formulas):
         own = {pair: study for pair, study in studies.items() if pair[0] == origin}

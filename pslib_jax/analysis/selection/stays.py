@@ -82,7 +82,7 @@ class Stays:
         repeat(raised)
         if len(texts) == 1:
             return recorded, dict.fromkeys(formulas, recorded)
-        studies = {}
+        studies: dict[Transition, Study] = {}
         for text in texts:
             pairs = [pair for pair in formulas if formulas[pair] == text]
             whose = f"For {' and '.join(map(event_name, pairs))}: "
@@ -150,9 +150,9 @@ class Stays:
                 f"Follow-up resumes after a gap in {counted(histories.after_gap.sum(), 'row')}. "
                 "Nobody counts as at risk in a gap."
             )
-        origins = {was for was, _ in self.transitions}
+        left = {was for was, _ in self.transitions}
         stayed = [histories.states[it] for it in np.unique(histories.origin[histories.usable])]
-        if never_left := [state for state in stayed if state not in origins]:
+        if never_left := [state for state in stayed if state not in left]:
             notes.append(f"Nobody was seen to leave {listing(never_left)}, so the model lets none.")
         return notes, doubts
 

@@ -55,7 +55,8 @@ def advance(shares: ByState, hazards: Sequence[Array], graph: Graph) -> Step:
     if can_skip(is_stiff := fastest > MILD):
         return _by_series(shares, hazards, graph, float(fastest.max()))
     at, shape = needed(is_stiff.ravel()), fastest.shape
-    stiff = _by_squaring(*([it.ravel()[at] for it in each] for each in (shares, hazards)), graph)
+    before, own = ([it.ravel()[at] for it in each] for each in (shares, hazards))
+    stiff = _by_squaring(before, own, graph)
     if isinstance(at, slice):  # all of them
         return Step(*([it.reshape(shape) for it in each] for each in stiff))
     mild = _by_series(shares, [xp.where(is_stiff, 0, it) for it in hazards], graph, MILD)

@@ -110,13 +110,13 @@ def _read(
     if not shares.ndim:  # a state that does not exist gives NaN
         is_start = shares == jnp.arange(count, dtype=shares.dtype)
         shares = jnp.where(is_start.any(), is_start.astype(shares.dtype), jnp.nan)
-    assert_rank(ends, 1, custom_message="edges must be a vector")
+    assert_rank(ends, {1}, custom_message="edges must be a vector")
     assert_rank(grid, {0, 1}, custom_message="times must be a number or a vector")
     message = "rates must be (..., transitions, J), where edges has J + 1 entries"
     assert_shape(rates, (..., len(graph), len(ends) - 1), custom_message=message)
     assert_shape(shares, (count,), custom_message="start must be a state, or a share for each")
     first = ends[0] if since is None else jnp.asarray(since, dtype)
-    assert_rank(first, 0, custom_message="since must be one time")
+    assert_rank(first, {0}, custom_message="since must be one time")
     return _Request(rates, ends, grid, shares, first)
 
 

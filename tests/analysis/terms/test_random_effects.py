@@ -172,6 +172,8 @@ def test_the_command_keeps_the_labels(table, tmp_path, monkeypatch):
     assert main(["predict", "fit.pslib", "new.csv", "--times", "2", "--out", "."]) == 0
     fit = ps.load("fit.pslib")
     assert ("random(centre)", "07") in fit.random_effects().index
+    written = pd.read_csv("random_effects.csv", dtype={"group": str}).set_index(["term", "group"])
+    pd.testing.assert_frame_equal(written, fit.random_effects(), check_index_type=False)
     expected = fit.predict_survival_function(table.head(2), 2).iloc[0]
     np.testing.assert_allclose(pd.read_csv("predictions.csv")["survival"], expected, atol=1e-4)
 

@@ -22,7 +22,7 @@ recurrent events is H itself, since a frailty has a mean of 1. Where subjects mo
 several states, each piece is a step of `model/curves/occupancy.py`.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import reduce
 from itertools import starmap, zip_longest
 from typing import Any, NamedTuple
@@ -86,7 +86,8 @@ class Sweep:
         times: np.ndarray,
         draws: slice = ALL,
     ) -> None:
-        self._measure, self._follow = measure, _survival_or_risk
+        self._measure = measure
+        self._follow: Callable[[_Block, Measure], Iterator[np.ndarray]] = _survival_or_risk
         self._precisions = [it[draws] for it in map(frailty_precision, fits) if it is not None]
         edges = joint_edges(fits)
         if measure.quantity in ACCUMULATED:
@@ -218,7 +219,7 @@ def _through_states(block: _Block, measure: Measure) -> Iterator[np.ndarray]:
     chain, state = measure.chain, measure.cause
     assert chain is not None and state is not None
     shares: list[Any] = []
-    spent: np.ndarray | float = 0.0
+    spent: Any = 0.0
     for piece, rates in block.pieces:
         shares = shares or [np.full_like(rates[0], share) for share in chain.shares]
         for place, width in enumerate(np.diff(piece.stops, prepend=0).tolist()):

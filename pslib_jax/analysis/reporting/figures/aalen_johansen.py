@@ -39,7 +39,7 @@ from pslib_jax.analysis.reporting.wording import Labels, Wording
 from pslib_jax.data.files.reading import read_table
 from pslib_jax.data.study.study import Study
 from pslib_jax.data.study.subjects.shape import shape_of
-from pslib_jax.model.curves.occupancy import Graph, advance
+from pslib_jax.model.curves.occupancy import ByState, Graph, advance
 
 PANEL_SIZE, MOST_COLUMNS = (5.2, 4.4), 2
 
@@ -203,7 +203,7 @@ def _expected(parts: Sequence[_Part], shares: np.ndarray) -> tuple[np.ndarray, n
     fits = [fit for part in parts for fit in part.origin.fits.values()]
     edges, end = joint_edges(fits), max(part.at_risk.exit.max() for part in parts)
     grid = fine_grid(np.append(edges[edges < end], end), min(it.study.entry.min() for it in parts))
-    values = [[np.full(len(fits[0].paths), share) for share in shares]]
+    values: list[ByState] = [[np.full(len(fits[0].paths), share) for share in shares]]
     if len(grid) > 1:
         rates = [
             mean_hazards(fit, part.at_risk._replace(covariates=study.at(part.rows)), own, grid)

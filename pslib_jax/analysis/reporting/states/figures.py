@@ -102,11 +102,14 @@ def plot_occupancy(
     with once_each():
         curves = [curves_of(it) for it in (states.states if state is None else [state])]
     at_risk = ax is None if at_risk is None else at_risk
-    ax, colours = axes.one_axes(ax), dict.fromkeys(states.states, "black")
+    ax = axes.one_axes(ax)
+    colours: dict[Any, Any] = dict.fromkeys(states.states, "black")
     if state is None:  # those that nobody leaves lie at the bottom, like cumulative incidences
         order, layers = states.states[::-1], [it[0, :, 0] for it in curves[::-1]]
         areas = ax.stackplot(grid, layers, alpha=0.8, edgecolor="white", linewidth=0.5)
-        colours = {it: area.get_facecolor()[0][:3] for it, area in zip(order, areas, strict=True)}
+        colours = {
+            it: np.array(area.get_facecolor())[0, :3] for it, area in zip(order, areas, strict=True)
+        }
         beside = {"loc": "upper left", "bbox_to_anchor": (1, 1), "reverse": True}
         axes.legend(ax, list(areas), [state_name(say, it) for it in order], **beside)
         ax.set_ylim(0, 1)

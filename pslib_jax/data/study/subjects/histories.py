@@ -4,7 +4,6 @@ A row is spent in one state, its *origin*. It ends in a transition to another, i
 else in none, and the subject is then still in the origin. An *instant* is a row of no length.
 """
 
-import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, NoReturn
@@ -27,7 +26,7 @@ FIRST_STATE = "(s0)"  # where no column says: as in R's survival
 NONE, UNKNOWN = -1, -2  # in place of a state: no transition, and a missing cell
 MAX_STATES = 21  # one to start in, and as many more as there can be competing causes
 
-_DEATH = re.compile(r"dead|death|died|deceased")
+_DEATH = {"dead", "death", "died", "deceased"}
 # A state is taken to end follow-up if so many entries, and so large a share, have no later row.
 _LEAST_ENDED, _SHARE_ENDED = 5, 0.8
 _MOST_BLANK = 0.05  # of the rows; more blank destinations are likely to mean censoring
@@ -245,6 +244,7 @@ class _Checks:
         self._after_the_end(earlier, later)
         self._jump(earlier, later)
         self._to_itself()
+        self._entering_dead()
 
     def _overlap(self, earlier: np.ndarray, later: np.ndarray) -> None:
         entry, exit = self.histories.outcomes.entry, self.histories.outcomes.exit
@@ -265,7 +265,7 @@ class _Checks:
             entries = np.sum(self.histories.is_known & (destination == state))
             bad = destination[earlier] == state
             ended = entries - bad.sum()
-            is_death = bool(_DEATH.fullmatch(str(meaning(label))))
+            is_death = meaning(label) in _DEATH
             if bad.any() and (is_death or ended >= max(_LEAST_ENDED, _SHARE_ENDED * entries)):
                 fault = f"has a row after it entered {show(label)}"
                 remedy = "Remove the rows that follow it, or correct the transition."
@@ -303,6 +303,16 @@ class _Checks:
                 f"Where the state stays as it is, {show(self.options.event_col)} must hold the "
                 "value of censored. For an event that recurs, use fit, or number the states.",
             )
+
+    def _entering_dead(self) -> None:
+        states, origin = self.histories.states, self.histories.origin
+        dead = [place for place, label in enumerate(states) if meaning(label) in _DEATH]
+        if len(bad := np.flatnonzero(self.histories.is_known & np.isin(origin, dead))):
+            remedy = (
+                f"Check that {show(self.columns.state_col)} is the state during each row, and "
+                f"{show(self.options.event_col)} the one entered at its end."
+            )
+            self._refuse(bad, bad[0], f"starts in {show(states[origin[bad[0]]])}", remedy)
 
     def _refuse(self, rows: np.ndarray, beside: int, fault: str, remedy: str) -> NoReturn:
         """`fault` is that of the first of `rows`, together with the row `beside`."""

@@ -42,6 +42,7 @@ def test_states_follow_from_shuffled_rows():
         ([(0, 2, "well", "none"), (2, 3, "ill", "none")], "in 'well' when one row ends"),
         ([(0, 2, "well", "none"), (3, 4, "ill", "none")], "an id of their own"),
         ([(0, 2, "well", "dead"), (2, 3, "dead", "none")], "a row after it entered 'dead'"),
+        ([(0, 2, "dead", "ill")], "starts in 'dead'"),
         ([(0, 2, "well", "well")], "from 'well' to the same state"),
         ([(0, 2, "well", "ill"), (2, 2, "well", "dead")], "when one row ends"),
     ],

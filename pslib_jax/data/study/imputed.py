@@ -71,7 +71,7 @@ def load_tables(tables: Any, options: TableOptions, exact: bool = False) -> Comp
     of_outcomes = [field.name for field in fields(Roles)] + ["clock", "notes"]
     schema = replace(long.schema, **{name: getattr(first.schema, name) for name in of_outcomes})
     schema = replace(schema, robust=any(study.schema.robust for study in alone))
-    studies = []
+    studies: list[Study] = []
     for place, own in enumerate(alone):
         covariates = long.at(np.arange(len(first)) + place * len(first))
         arrays: dict[str, Any] = vars(covariates) | {

@@ -159,5 +159,6 @@ def test_a_level_or_a_value_that_any_table_holds_has_been_seen():
     seen = {"stage": "c", "marker": 12.0}
     fit.predict_survival_function(seen, [1])
     fit.standardize(at=seen, times=[1])
+    fit.hazard_ratios()
     with pytest.warns(ps.InferenceWarning, match="'marker' is 500, but runs from .* to 12 "):
         fit.predict_survival_function(seen | {"marker": 500.0}, [1])

@@ -19,7 +19,7 @@ import numpy as np
 
 from pslib_jax._errors import DataError, collected
 from pslib_jax._options import ModelOptions
-from pslib_jax.analysis.imputation.pooling import pooled
+from pslib_jax.analysis.imputation.pooling import pooled, share_for_pool
 from pslib_jax.analysis.imputation.posing import posed_alike
 from pslib_jax.analysis.imputation.tables import each_table
 from pslib_jax.analysis.prediction.predictor import thinned
@@ -59,7 +59,8 @@ def under_priors(fit: FitRecord, factors: Sequence[float]) -> list[FitRecord]:
         by_table = [_refits(*pair, factors, tick) for pair in zip(tables, problems, strict=True)]
     if len(tables) == 1:
         return by_table[0]
-    return [pooled(records, settings.seed) for records in zip(*by_table, strict=True)]
+    shares = ([share_for_pool(it, len(tables)) for it in records] for records in by_table)
+    return [pooled(records, settings.seed) for records in zip(*shares, strict=True)]
 
 
 def _refits(

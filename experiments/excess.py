@@ -25,7 +25,7 @@ from experiments.support import harness, r
 HORIZON = 5.0  # years
 PROFILE = pd.DataFrame({"age": [70], "male": [0], "advanced": [0]})
 PER_YEAR = {"days": registry.DAYS_A_YEAR, "months": 12}
-REPEATS = {2000: 100, 20_000: 10, 100_000: 3}  # by the number of subjects
+REPEATS = {2000: 100, 20_000: 8, 100_000: 3}  # by the number of subjects
 
 # Each study as the table `d`, with times and ages in days, and its covariates.
 R_STUDIES = {

@@ -54,6 +54,18 @@ def test_the_truth_is_found_with_no_moves(unit, per_year):
     assert not fit.diagnostics.num_moves
 
 
+def test_a_ratio_that_changes_is_followed():
+    """Two registries, in one of which the excess starts four times as high and falls faster."""
+    table = pd.concat(
+        [registry(3000, 0).assign(acute=0), registry(3000, 1, first=1.0, decay=1.2).assign(acute=1)]
+    )
+    fit = fit_of(table, formula=f"{FORMULA} + acute", static=list(EFFECTS))
+    middles = (fit.edges[1:] + fit.edges[:-1]) / 2
+    truth, is_informed = np.log(4) - 0.6 * middles, middles < 3
+    assert (np.abs(fit.mean[:, -1] - truth) < 3.5 * fit.sd[:, -1])[is_informed].all()
+    assert fit.time_variation().loc["acute", "verdict"] == "varies"
+
+
 def test_the_weights_stay_even_where_the_excess_vanishes():
     """Without the layer of inference/dense/skew.py, the share is about 0.1."""
     cured = registry(2000, 1, floor=0, decay=1.5, first=0.6)

@@ -61,7 +61,9 @@ def build_skew(data: SurvivalData, gaussian: DenseGaussian, response: Array) -> 
     moments = gaussian.survived or interval_moments(data.survived, gaussian.marginals)
     mean_rows = moments.first / xp.maximum(moments.total, _TINY)[:, None]
     directions = xp.einsum("jp,jpn->jn", mean_rows, response)
-    if data.groups is not None:  # the frailties take up a change in all the levels at once
+    # Frailties take up a change in all the levels at once. So do the random effects of `indexed/`,
+    # whose fit is the one that keeps no moments.
+    if data.groups is not None or gaussian.survived is None:
         directions -= (moments.total / moments.total.sum() @ directions)[None]
     sds = xp.linalg.norm(directions, axis=1)
     # An interval with nobody at risk has no level, and any direction will do for its identity.

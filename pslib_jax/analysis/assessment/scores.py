@@ -9,7 +9,7 @@ import pandas as pd
 from pslib_jax._errors import DataWarning
 from pslib_jax.analysis.assessment.cumulants import cumulants_from_moments, log_mean_power
 from pslib_jax.analysis.assessment.pointwise import reduce_log_likelihood
-from pslib_jax.analysis.imputation.tables import paired_with
+from pslib_jax.analysis.imputation.tables import paired_with, seen_rows
 from pslib_jax.analysis.prediction import caveats
 from pslib_jax.analysis.prediction.queries import warn_beyond
 from pslib_jax.analysis.prediction.units import FittedUnits, Units, subject_weights
@@ -69,7 +69,7 @@ def study_of(fit: FitRecord, data: Any) -> Study:
     if data is not None:
         study = read_study(study.schema, data)
         warn_beyond(fit, study.exit, DataWarning)
-        warn_unseen(fit._study, study, DataWarning)
+        warn_unseen(seen_rows(fit), study, DataWarning)
     return study
 
 

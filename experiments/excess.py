@@ -66,7 +66,7 @@ def measure(case: tuple[int, str, int]) -> dict[str, Any]:
         "survival": survival.to_numpy().ravel(),
     }
     truths = registry.EFFECTS["advanced"], registry.net_survival(PROFILE, [HORIZON]).item()
-    found = {}
+    found: dict[str, Any] = {}
     for (name, (estimate, lower, upper)), truth in zip(estimates.items(), truths, strict=True):
         found |= {f"{name}_error": estimate - truth, f"{name}_covered": lower < truth < upper}
     warned = fit.diagnostics.warnings or fit.diagnostics.data_warnings
@@ -95,7 +95,7 @@ def against_relsurv(name: str) -> list[dict[str, Any]]:
         f'{setup}; m <- rs.surv(Surv(time, event) ~ 1, {R_RATES}, method = "pohar-perme");'
         f"s <- summary(m, times = c{tuple(days.tolist())}, extend = TRUE); c(s$surv, s$std.err)"
     )
-    options = {"formula": formula, "expected_col": "rate", "time_unit": "days"}
+    options: dict[str, Any] = {"formula": formula, "expected_col": "rate", "time_unit": "days"}
     constant = ps.fit(table, "time", "event", static=True, **options)
     changing = ps.fit(table, "time", "event", **options)
     net = changing.standardize(times=days)

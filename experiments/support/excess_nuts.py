@@ -14,6 +14,7 @@ from experiments.support import joint_nuts
 
 def excess_model(fit: ps.Fit) -> Callable[[], None]:
     rows, edges = fit._study, fit.edges
+    rates = np.asarray(rows.expected)
     design, effects = joint_nuts.effects_prior(fit, ps.Learned())
     to_entry, to_lower, to_exit = (
         np.clip(times[:, None] - edges[:-1], 0, np.diff(edges))
@@ -25,7 +26,7 @@ def excess_model(fit: ps.Fit) -> Callable[[], None]:
 
     def model() -> None:
         excess = jnp.exp(design @ effects().T)
-        whole = excess + rows.expected[:, None]
+        whole = excess + rates[:, None]
         within = ((to_exit - to_lower) * whole)[vague].sum(axis=1)
         of_deaths = jnp.log(whole[exact, ending]).sum() + jnp.log(-jnp.expm1(-within)).sum()
         numpyro.factor("likelihood", of_deaths - ((to_lower - to_entry) * excess).sum())

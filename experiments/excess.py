@@ -113,7 +113,9 @@ def main() -> None:
     run = harness.Run("excess", arguments)
     repeats = {500: 1} if arguments.quick else REPEATS
     cases = [
-        (size, unit, seed) for size, unit in product(repeats, PER_YEAR) for seed in range(repeats[size])
+        (size, unit, seed)
+        for size, unit in product(repeats, PER_YEAR)
+        for seed in range(repeats[size])
     ]
     index = pd.MultiIndex.from_tuples([case[:2] for case in cases], names=["subjects", "unit"])
     with harness.recorded_in_results():

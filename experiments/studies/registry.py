@@ -61,7 +61,7 @@ def registry(
     death, end = np.minimum(of_cancer, of_others), rng.uniform(3, 2 * YEARS, size).clip(max=YEARS)
     years = np.minimum(death, end)
     per_year = {"years": 1, "months": 12, "days": DAYS_A_YEAR}[unit]
-    rounded = {"years": np.asarray, "months": np.floor, "days": np.ceil}[unit]
+    rounded: Any = {"years": np.asarray, "months": np.floor, "days": np.ceil}[unit]
     return table.assign(
         time=rounded(years * per_year),
         event=(death < end).astype(int),

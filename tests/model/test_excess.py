@@ -92,7 +92,9 @@ def test_a_frailty_multiplies_only_the_excess(variance, deaths):
         return u * frailty.pdf(u) * np.exp(-0.4 * deaths * u) * of_deaths
 
     exact = np.log(integrate.quad(integrand, -60, 5, points=[-2, 0], epsabs=0)[0])
-    assert log_marginal_likelihood(follow_up, np.array([variance])) == pytest.approx(exact, abs=1e-4)
+    assert log_marginal_likelihood(follow_up, np.array([variance])) == pytest.approx(
+        exact, abs=1e-4
+    )
 
 
 @pytest.mark.parametrize("rate", [-0.1, np.nan, np.inf])

@@ -131,7 +131,7 @@ def _span_terms(
     variance = moments.variance_along(rows, shares, MOST_SLOPE_MISSED)
     # The mean of u is lower than log(hazard) by half that variance.
     mean = law.log_probability(hazard) - (slope + bend) * variance / 2
-    return mean, slope * shares, bend * shares
+    return np.asarray(mean), slope * shares, bend * shares
 
 
 def _typical_correlations(fit: FitRecord, rows: Covariates) -> np.ndarray:

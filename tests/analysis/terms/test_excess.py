@@ -172,7 +172,9 @@ def test_what_cannot_be_right_is_refused_by_name(table, fit):
         lambda: fit_of(table, method="pslib"),
         lambda: fit_of(table, evolution=ps.Discount(0.5)),
         lambda: fit_of(table, formula="age + rate"),
-        lambda: ps.fit_competing(table.eval("event = event * (1 + id % 2)"), *columns[1:], **options),
+        lambda: ps.fit_competing(
+            table.eval("event = event * (1 + id % 2)"), *columns[1:], **options
+        ),
     ]
     for call in calls:
         with pytest.raises(ps.DataError, match="expected_col"):

@@ -108,7 +108,7 @@ def _guessed_bytes(
     tiles, tile_size = sets.rows.weight.shape[-2:]
     itemsize, of_groups = sets.widths.dtype.itemsize, 0
     if isinstance(prior, GroupedPrior):
-        prior, components = prior.joint, prior.groups.profiles.shape[-1]
+        components, prior = prior.groups.profiles.shape[-1], prior.joint
         of_groups = (coefficients - prior.mean.shape[-1]) * components
         coefficients = prior.mean.shape[-1]
     need = bytes_per_run(method, num_particles, intervals, coefficients, itemsize)
@@ -133,9 +133,8 @@ def _stacked_axes(
     method: str, data: Data, prior: AnyPrior | GroupedPrior, count: int
 ) -> tuple[int | None, ...]:
     """`vmap`'s axes for the keys, the data and the prior."""
-    joint = prior.joint if isinstance(prior, GroupedPrior) and method == "dense" else prior
+    joint: Any = prior.joint if isinstance(prior, GroupedPrior) and method == "dense" else prior
     check_kind(joint)
-    assert isinstance(joint, AnyPrior)
     data_axis = 0 if as_survival_data(data).survived.widths.ndim == 2 else None
     prior_axis = 0 if (joint.cov if isinstance(joint, Prior) else joint.fixed).ndim == 4 else None
     for name, tree, axis in ("data", data, data_axis), ("prior", prior, prior_axis):

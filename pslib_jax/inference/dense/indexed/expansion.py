@@ -155,7 +155,10 @@ def _with_long_spans(data: GroupedData, basis: Array, at: Expanded, curvatures: 
     if can_skip(crosses):
         return curvatures @ basis
     if data.has_one_period:
-        sets, factors = only_tiles(rows.sets, crosses.any(axis=1)), counts.factors[rows.patterns, 0]
+        sets, factors = (
+            only_tiles(rows.sets, xp.any(crosses, axis=1)),
+            counts.factors[rows.patterns, 0],
+        )
         own = xp.where(crosses, per_hazard * factors, 0)
         within = curvatures - precise_moments(sets, marginals, own).second
         squares = own * factors / counts.spans.hazards

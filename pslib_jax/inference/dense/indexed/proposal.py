@@ -103,7 +103,12 @@ def build_group_proposal(
         to_innovations = xp.tensordot(joint.to_path.astype(slopes.dtype), slopes, ((0, 1), (1, 2)))
         # A frailty's variance is drawn on its own.
         to_innovations *= (xp.arange(len(joint.mean)) >= data.joint.num_leading)[:, None]
-        maps = scale_maps(evidence, fit.log_scales, joint.tail.astype(slopes.dtype))
+        maps = scale_maps(
+            evidence,
+            fit.log_scales,
+            joint.tail.astype(slopes.dtype),
+            long_tails=data.patterns is not None,
+        )
         of_noise = stretches(
             response, data.entries(joint.to_path), joint, blocks.owners, evidence.shares
         )

@@ -107,7 +107,11 @@ def _with_long_tails(grid: Array, log_density: Array) -> monotone.Monotone:
     return monotone.from_density(grid, log_density + regained)
 
 
-def scale_maps(evidence: ScaleEvidence, log_modes: Array, tail: Array) -> ScaleMaps:
+def scale_maps(
+    evidence: ScaleEvidence, log_modes: Array, tail: Array, long_tails: bool
+) -> ScaleMaps:
+    """Random effects want `long_tails`. For strata, they would only lower the ESS."""
+    maps_of = _with_long_tails if long_tails else monotone.from_density
     xp, (shares, slope, curvature) = namespace(evidence), evidence
     sds = xp.sqrt(xp.diagonal(inverse(curvature))) / (2 * shares)
     ratios = xp.asarray(LOG_RATIOS, slope.dtype)
@@ -131,7 +135,7 @@ def scale_maps(evidence: ScaleEvidence, log_modes: Array, tail: Array) -> ScaleM
 
     y, density = alone(0)
     if len(shares) == 1:
-        return ScaleMaps(_with_long_tails(grids[0], density[None]), None)
+        return ScaleMaps(maps_of(grids[0], density[None]), None)
 
     second_y, second_density = alone(1)
 
@@ -141,15 +145,15 @@ def scale_maps(evidence: ScaleEvidence, log_modes: Array, tail: Array) -> ScaleM
     both = density[:, None] + given(y)
     peak = both.max(axis=1, keepdims=True)
     marginal = peak[:, 0] + xp.log(xp.exp(both - peak) @ xp.gradient(grids[1]))
-    first = _with_long_tails(grids[0], marginal[None])
+    first = maps_of(grids[0], marginal[None])
     at_knots = coordinate(shares[0], first.values[0])
-    second = _with_long_tails(grids[1], given(at_knots))
+    second = maps_of(grids[1], given(at_knots))
 
     earlier, further, knots = [first, second], [], xp.asarray(monotone.KNOTS, slope.dtype)
     for scale, (y, density, pulls) in enumerate(later, start=2):
         reaches = (xp.abs(coordinate(shares[at], it.values)).max() for at, it in enumerate(earlier))
         unit = xp.abs(pulls) @ xp.stack(list(reaches)) / knots[-1] + _TINY
-        maps = _with_long_tails(grids[scale], density[None] - unit * xp.outer(knots, y))
+        maps = maps_of(grids[scale], density[None] - unit * xp.outer(knots, y))
         earlier.append(maps)
         further.append(Further(maps, pulls / unit))
     return ScaleMaps(first, second, tuple(further))

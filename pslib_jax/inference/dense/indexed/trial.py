@@ -44,5 +44,10 @@ def after_trial(key: Key, target: IndexedTarget) -> IndexedTarget:
     trend /= xp.maximum(xp.sqrt(trend @ cov @ trend) / _LONGEST_SHIFT, 1)
 
     evidence = scales.evidence._replace(slope=scales.evidence.slope + xp.nan_to_num(trend))
-    maps = scale_maps(evidence, groups.log_modes, target.proposal.tail)
+    maps = scale_maps(
+        evidence,
+        groups.log_modes,
+        target.proposal.tail,
+        long_tails=target.data.patterns is not None,
+    )
     return target._replace(groups=groups._replace(scales=scales._replace(maps=maps)))

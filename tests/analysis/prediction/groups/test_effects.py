@@ -155,7 +155,7 @@ def test_a_history_in_a_new_group_must_keep_one_factor(fit):
 
 
 @pytest.mark.parametrize(
-    ("count", "error"), [(1, 1e-5), (2, 1e-4), (3, 3e-4), (4, 2e-3), (6, 2e-3)]
+    ("count", "error"), [(1, 1e-5), (2, 1e-4), (3, 3e-4), (4, 1e-3), (6, 1e-3)]
 )
 def test_the_rule_for_several_fits_gives_the_product_of_their_survivals(count, error):
     scores, masses = rule_for([True] * count + [False])
@@ -163,3 +163,16 @@ def test_the_rule_for_several_fits_gives_the_product_of_their_survivals(count, e
     exact = (np.exp(-hazard * np.exp(sd * SCORES)) @ MASSES) ** count
     assert not scores[:, -1].any()
     assert abs(np.exp(-hazard * np.exp(sd * scores[:, :-1]).sum(axis=1)) @ masses - exact) < error
+
+
+@pytest.mark.parametrize("count", range(2, 21))
+def test_the_rule_holds_for_unequal_hazards_and_sds_of_1(count):
+    scores, masses = rule_for([True] * count)
+    assert (masses > 0).all() and masses.sum() == pytest.approx(1)
+    shares = np.random.default_rng(0).dirichlet(np.ones(count), 12)
+    hazards, factors = np.geomspace(0.1, 4, 12)[:, None] * shares, np.exp(scores)
+    exact = (np.exp(-hazards[..., None] * np.exp(SCORES)) @ MASSES).prod(axis=1)
+    assert np.abs(np.exp(-hazards @ factors.T) @ masses - exact).max() < 1e-3
+    # Causes with equal hazards take equal shares of the events.
+    incidences = masses @ (factors / factors.sum(axis=1, keepdims=True))
+    assert np.abs(incidences - 1 / count).max() < 1e-3

@@ -29,6 +29,7 @@ from pslib_jax.data.study.strata import combinations, level_text, read_labels
 from pslib_jax.data.tokens import loosely, meaning
 
 NEW = -1  # the member number of a row whose group the fit has not seen
+_MIDNIGHT = " 00:00:00"  # as it ends the label of a date
 _FEWEST_GROUPS = 3  # two give one difference, which says next to nothing of an sd
 
 RANDOM_LAYOUT = {
@@ -128,6 +129,15 @@ class RandomDesign:
                 given = {name: read_labels(labels[name]) for name in grouping.columns}
                 members[:, place] = grouping.locate(given, len(labels))[members[:, place]]
         return members
+
+    def labels_in(self, column: str, members: np.ndarray) -> pd.Categorical | None:
+        """The rows' labels in a column of the table, or None if their members do not tell them."""
+        for grouping, own in zip(self.groupings, members.T, strict=True):
+            if column in grouping.columns and (own != NEW).all():
+                labels = [group[grouping.columns.index(column)] for group in grouping.groups]
+                codes, levels = pd.factorize(pd.Index(labels, dtype=object))
+                return pd.Categorical.from_codes(codes[own], levels)
+        return None
 
     def loadings(self, design: np.ndarray) -> np.ndarray:
         """(rows, effects), from the rows of a design. An intercept takes its column of ones."""
@@ -302,16 +312,19 @@ def _matched(values: pd.Categorical, fitted: list[Any], name: str) -> pd.Categor
 
 
 def _warn_of_misspellings(unseen: list[Any], fitted: list[Any], name: str) -> None:
-    def key(label: Any) -> str | float:
-        return meaning(loosely(label) if isinstance(label, str) else label)
-
-    known = {key(label): label for label in fitted}
-    if alike := [label for label in unseen if key(label) in known]:
+    known = {_gist(label): label for label in fitted}
+    if alike := [label for label in unseen if _gist(label) in known]:
         warn(
             f"Column {show(name)} has {listing(alike)}, where the fit has "
-            f"{listing([known[key(label)] for label in alike])}. Each was taken for a new group. "
+            f"{listing([known[_gist(label)] for label in alike])}. Each was taken for a new group. "
             "For the fitted one, spell it as the fit does."
         )
+
+
+def _gist(label: Any) -> str | float:
+    """What the spellings of a label share: a date's midnight and a fraction's last digits go."""
+    gist = meaning(loosely(label.removesuffix(_MIDNIGHT)) if isinstance(label, str) else label)
+    return float(np.float32(gist)) if isinstance(gist, float) and gist % 1 else gist
 
 
 def _side_by_side(columns: Sequence[np.ndarray], count: int, dtype: type) -> np.ndarray:

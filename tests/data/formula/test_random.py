@@ -131,6 +131,20 @@ def test_only_a_label_that_looks_misspelt_draws_a_warning(table, column, label):
         assert read_covariates(schema, {column: label})[0].members.item() == NEW
 
 
+@pytest.mark.parametrize(
+    ("labels", "typed"),
+    [
+        (np.float32([0.1, 0.2, 0.3]), 0.1),
+        (pd.date_range("2020-01-01", periods=3), "2020-01-02"),
+    ],
+)
+def test_a_fraction_or_a_date_typed_by_hand_is_not_silently_new(table, labels, typed):
+    schema = read(table.assign(batch=labels[table.index % 3]), "random(batch)").schema
+    assert read_covariates(schema, {"batch": labels[:2]})[0].members.tolist() == [[0], [1]]
+    with pytest.warns(ps.DataWarning, match="taken for a new group"):
+        read_covariates(schema, {"batch": typed})
+
+
 def test_a_files_labels_keep_their_spelling(table, tmp_path):
     table.to_csv(tmp_path / "study.csv", index=False)
     (grouping,) = read(tmp_path / "study.csv", "random(site)").schema.random.groupings

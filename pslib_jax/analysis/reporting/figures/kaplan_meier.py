@@ -66,7 +66,7 @@ def plot_kaplan_meier(
             `fit_imputed` that is the first table, as the legend says.
         by: a column of `data`, or a list of them, with at most 10 combinations of values, for a
             pair of curves each. Without `data`, a categorical covariate, any of `names`, or a
-            column of the strata.
+            column of the strata or of the groups of a random effect.
         level: the probability inside the pointwise band.
         time_scale, labels, time_unit: as for `plot`.
         ax, at_risk: as for `plot_survival`.
@@ -270,7 +270,10 @@ def read_groups(
         values = _values(fit, study, table, name)
         codes, levels = pd.factorize(values, sort=True, use_na_sentinel=False)
         if len(levels) > MAX_CURVES:
-            raise DataError(f"{name!r} has {len(levels)} values. Bin it into at most {MAX_CURVES}.")
+            raise DataError(
+                f"{name!r} has {len(levels)} values. Bin it into at most {MAX_CURVES}, or pass the "
+                "rows of a few as data."
+            )
         texts = [say.setting({name: level}) for level in levels]
         groups = {
             ", ".join(filter(None, [label, texts[code]])): rows[codes[rows] == code]
@@ -291,10 +294,12 @@ def _values(fit: FitRecord, study: Study, table: pd.DataFrame | None, name: Any)
     if name in schema.strata_cols:
         place = schema.strata_cols.index(name)
         return pd.Series([it[place] for it in schema.stratification.members]).iloc[study.stratum]
+    if (labels := schema.random.labels_in(name, study.members)) is not None:
+        return pd.Series(labels)
     if isinstance(name, str) and (found := grouping_of(study, name)):
         return pd.Series(pd.Categorical.from_codes(found.codes, pd.Index(found.levels)))
+    known = dict.fromkeys((*fit.names, *schema.strata_cols, *schema.random.columns))
     raise DataError(
         f"by={name!r} is not a column of data, nor one of: "
-        f"{', '.join((*fit.names, *schema.strata_cols))}. To group by another column, pass the "
-        "table as data."
+        f"{', '.join(known)}. To group by another column, pass the table as data."
     )

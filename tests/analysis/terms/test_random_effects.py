@@ -4,13 +4,17 @@ import io
 import json
 import zipfile
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
+from sksurv.util import Surv
 
 import pslib_jax as ps
+from experiments.studies import multistate
 from experiments.studies.centres import BASELINE, EFFECTS, FORMULA, trial
+from pslib_jax import inference
 from pslib_jax.cli import main
 from tests.references import kept
 from tests.references.cases import CASES
@@ -141,6 +145,89 @@ def test_competing_causes_agree_on_a_new_group(table):
     incidence = fits.predict_cumulative_incidence(ROWS, times=2, cause=1)
     average = fits.standardize(ROWS, times=2, cause=1)["estimate"]
     np.testing.assert_allclose(average, incidence.mean(axis=1), atol=2e-4)
+
+
+def test_the_states_of_a_new_group_are_standardised_and_saved(tmp_path):
+    stays = multistate.stays(300).assign(centre=lambda it: it["id"] % 12)
+    options = multistate.COLUMNS | QUICK | {"formula": "arm + random(centre)"}
+    states, asked = ps.fit_multistate(stays, **options), {"times": 2, "num_draws": 5}
+    states.save(tmp_path / "states.pslib")
+    back = ps.load(tmp_path / "states.pslib")
+    shares = [back.predict_occupancy(ROWS, state=it, **asked) for it in multistate.STATES]
+    np.testing.assert_allclose(sum(shares), 1, atol=1e-5)
+    average = states.standardize(ROWS.assign(was="well"), state="ill", **asked)["estimate"]
+    np.testing.assert_allclose(average, shares[1].mean(axis=1), atol=1e-5)
+    typical = states.predict_occupancy(ROWS, state="ill", frailty=1, **asked).iloc[0]
+    assert typical[0] == pytest.approx(shares[1].iloc[0, 0])
+    assert typical[1] != pytest.approx(shares[1].iloc[0, 1])
+
+
+def assert_same_posterior(fit, other):
+    """Each group's effects, and the curves of a fitted group and of a new one."""
+    ours, theirs = fit.random_effects(), other.random_effects()
+    pd.testing.assert_index_equal(ours.index, theirs.index)
+    sds = (ours["upper"] - ours["lower"]) / 4
+    least_effective_draws = QUICK["num_particles"] / 3
+    error = np.sqrt(2 / least_effective_draws)  # of a difference between two means, in sds
+    assert ((ours["estimate"] - theirs["estimate"]).abs() < 4 * error * sds).all()
+    ours, theirs = (it.predict_survival_function(ROWS, 2, level=0.95) for it in (fit, other))
+    sds = (ours["upper"] - ours["lower"]) / 4
+    assert ((ours["estimate"] - theirs["estimate"]).abs() < 4 * error * sds).all(axis=None)
+
+
+def test_imputed_tables_that_agree_give_the_fit_of_one(table, fit, tmp_path):
+    tables = [table.assign(age=table.age + (table.index == row)) for row in range(3)]
+    ps.fit_imputed(tables, "time", "event", formula=FORMULA, **QUICK).save(tmp_path / "fit.pslib")
+    assert_same_posterior(fit, ps.load(tmp_path / "fit.pslib"))
+
+
+def test_the_estimator_gives_the_fit(table, fit):
+    outcome = Surv.from_arrays(table.event == 1, table.time)
+    estimator = ps.SurvivalEstimator(formula=FORMULA, **QUICK)
+    estimator.fit(table[["arm", "age", "centre"]], outcome)
+    for rows in (ROWS, ROWS.drop(columns="centre")):
+        expected = fit.predict_survival_function(rows, 2)
+        np.testing.assert_allclose(estimator.predict_survival_function(rows, 2), expected)
+
+
+def test_the_pure_sampler_gives_the_fit(table, fit):
+    problem = ps.prepare(table, "time", "event", formula=FORMULA, breakpoints=[1, 3])
+    key, count = jax.random.key(0), QUICK["num_particles"]
+    posterior = inference.dense_smoother(key, problem.data, problem.prior, count)
+    assert_same_posterior(fit, problem.to_fit(posterior))
+
+
+LABELS = {
+    "floats": lambda centre: centre / 10,
+    "text": lambda centre: centre.map("c{:02}".format),
+    "unused levels": lambda centre: pd.Categorical(centre, categories=range(-3, 120)),
+}
+
+
+@pytest.mark.parametrize("label", LABELS.values(), ids=LABELS)
+def test_the_type_of_the_labels_changes_nothing(table, fit, label):
+    other = fitted(table.assign(centre=label(table.centre)))
+    np.testing.assert_allclose(other.random_effects(), fit.random_effects())
+    found = other.predict_survival_function(ROWS.assign(centre=label(ROWS.centre)), 2)
+    np.testing.assert_allclose(found, fit.predict_survival_function(ROWS, 2))
+
+
+def test_a_group_with_no_events_has_the_lowest_effect_and_a_finite_one(table):
+    spared = table.assign(event=table.event * (table.centre != 4))
+    effects = fitted(spared, "arm + random(centre)").random_effects().loc["random(centre)"]
+    assert effects["estimate"].idxmin() == 4 and effects.loc[4, "lower"] > -5
+
+
+@pytest.mark.parametrize("by", ["site", "sex"])
+def test_kaplan_meier_knows_the_groups_without_the_table(table, by):
+    table = table.assign(site=table.centre.mod(3).map({0: "oslo", 1: "bergen", 2: "alta"}))
+    fit = fitted(table, "arm + random(site/sex)")
+    given, recalled = (fit.plot_kaplan_meier(it, by=by) for it in (table, None))
+    assert len(given.lines) >= 2 * table[by].nunique()
+    for ours, theirs in zip(recalled.lines, given.lines, strict=True):
+        np.testing.assert_allclose(ours.get_xydata(), theirs.get_xydata())
+    texts = [[it.get_text() for it in ax.get_legend().get_texts()] for ax in (given, recalled)]
+    assert texts[0] == texts[1]
 
 
 def test_selection_tries_each_random_term_and_prefers_the_truth(table):

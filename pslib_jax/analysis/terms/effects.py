@@ -33,6 +33,7 @@ def varying_columns(study: Study, static: Iterable[str] | bool) -> np.ndarray:
     columns: dict[str, tuple[int, ...]] = {
         name: (index,) for index, name in enumerate(schema.names)
     }
+    columns |= schema.recipe.plain_terms
     columns |= schema.recipe.terms  # with the parts of a smooth, such as age:sex
     columns |= {text: schema.terms[term] for term, text in schema.term_formulas.items()}
     columns |= schema.terms

@@ -16,7 +16,8 @@ from pslib_jax.data.formula.factors import Evaluated, Factor, apply_factor, lear
 from pslib_jax.data.formula.meaning import settle
 from pslib_jax.data.formula.smooths.basis import Smooth, learn_smooth
 from pslib_jax.data.formula.smooths.by import centred, learn_by
-from pslib_jax.data.formula.smooths.parsing import Curve, with_one_spelling
+from pslib_jax.data.formula.smooths.parsing import Curve
+from pslib_jax.data.formula.smooths.spellings import with_one_spelling
 from pslib_jax.data.formula.sources import Source, Term
 from pslib_jax.data.formula.specials import Parsed
 from pslib_jax.data.limits import check_design
@@ -74,6 +75,11 @@ class Recipe:
     def columns_of(self, source: Source) -> tuple[int, ...]:
         """The positions of the columns of a factor that is a term of its own."""
         return self.terms[_term_name((source,))]
+
+    @property
+    def plain_terms(self) -> dict[str, tuple[int, ...]]:
+        """The columns of each main effect. C(g) goes by g, as a formula with by=g may write it."""
+        return {it.plain_name: self.terms[it.name] for it in self.factors if it.name in self.terms}
 
     @property
     def basis_width(self) -> int:
@@ -140,9 +146,8 @@ def learn_design(
     parsed: Parsed, inputs: Inputs, table: Table, rows: np.ndarray, weights: np.ndarray
 ) -> tuple[Recipe, Encoded]:
     """The recipe and the encoding of `rows` of the table, whose values are `inputs`."""
-    terms, curves = with_one_spelling(parsed.terms, parsed.curves, inputs)
-    parsed = parsed._replace(terms=terms, curves=curves)
-    sources = parsed.sources()
+    parsed = with_one_spelling(parsed, inputs)
+    terms, sources = parsed.terms, parsed.sources()
     check_design(len(rows), len(terms) + 1)
     learned = [
         learn_factor(s._replace(code=settle(s, table)), [inputs[column] for column in s.columns])
@@ -173,7 +178,7 @@ def learn_design(
     check_design(len(rows), len(names) + sum(curve.size for curve in parsed.curves))
     values = [factor.values for factor in evaluated]
     design = recipe.multiply(values, table, rows)
-    for curve in curves:
+    for curve in parsed.curves:
         recipe = _with_curve(recipe, curve, sources, design, weights)
     design = recipe.centre(design)
     return recipe, (design, recipe.basis(design), recipe.offset(values, len(rows)))

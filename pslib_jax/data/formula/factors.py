@@ -1,6 +1,7 @@
 """The factors of a formula: evaluated once to learn their levels and state, then frozen."""
 
 import copy
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -18,6 +19,7 @@ from pslib_jax.data.messages import show
 from pslib_jax.data.tokens import plain
 
 Levels = tuple[str | int | float | bool, ...]
+AS_LEVELS = re.compile(r"C\(x0(, .*)?\)")  # the code of C(column), with any contrasts
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,11 @@ class Factor:
     def is_column(self) -> bool:
         """Whether it is a column of the table, as it stands."""
         return self.code == "x0"
+
+    @property
+    def plain_name(self) -> str:
+        """Its name, without the C(...) around a column that is read as levels."""
+        return self.inputs[0][0] if AS_LEVELS.fullmatch(self.code) else self.name
 
 
 class Evaluated(NamedTuple):

@@ -13,6 +13,7 @@ from pslib_jax.data.columns.values import Values, as_covariate, as_levels
 from pslib_jax.data.formula.design import Inputs, learn_design
 from pslib_jax.data.formula.interactions import with_usual_values
 from pslib_jax.data.formula.random import group_columns
+from pslib_jax.data.formula.smooths.spellings import with_codes_as_groups
 from pslib_jax.data.formula.sources import column_term
 from pslib_jax.data.formula.specials import Parsed
 from pslib_jax.data.formula.terms import parse_formula
@@ -72,7 +73,7 @@ def _load(data: Any, options: TableOptions, exact: bool, has_histories: bool) ->
     roles = Roles(**columns, time_unit=unit, coding=coding, missing=missing, robust=False)
     outcomes, roles = read_outcomes(table, roles, fitting=True, whole=True)
 
-    parsed, inputs = _read_covariates(table, roles, formula)
+    parsed, inputs, of_formula = _read_covariates(table, roles, formula)
     inputs = {**inputs, **read_strata(table, roles.strata_cols)}
     inputs = {**inputs, **_read_groups(table, roles, parsed, inputs)}
     rows = usable_rows(table, outcomes, inputs, roles, fitting=True)
@@ -110,7 +111,7 @@ def _load(data: Any, options: TableOptions, exact: bool, has_histories: bool) ->
         stratification=strata,
         random=random,
         clock=clock,
-        notes=(*table.notes, *left_out, *outcomes.notes, *of_weights, *notes),
+        notes=(*table.notes, *left_out, *outcomes.notes, *of_weights, *of_formula, *notes),
     )
     covariates = Covariates(*encoded, stratum, members, random.loadings(encoded[0]))
     return assemble(covariates, outcomes, rows, schema)
@@ -152,12 +153,16 @@ def _role_columns(table: Table, options: TableOptions) -> dict[str, Any]:
     return columns
 
 
-def _read_covariates(table: Table, roles: Roles, formula: str | None) -> tuple[Parsed, Inputs]:
+def _read_covariates(
+    table: Table, roles: Roles, formula: str | None
+) -> tuple[Parsed, Inputs, list[str]]:
+    """The formula's parts, the columns that they use, and notes on how it was read."""
     named = (*roles.columns().items(), *(("strata", name) for name in roles.strata_cols))
     taken = {table.require(name, role): role for role, name in named}
     if formula is None:
         chosen = screening.default_covariates(table, taken)
-        return Parsed([column_term(n) for n in chosen]), {(n, False): v for n, v in chosen.items()}
+        plain = Parsed([column_term(name) for name in chosen])
+        return plain, {(name, False): values for name, values in chosen.items()}, []
     parsed = parse_formula(formula, table, [name for name in table.names if name not in taken])
     check_design(0, len(parsed.terms) + 1)
     inputs = {}
@@ -175,6 +180,12 @@ def _read_covariates(table: Table, roles: Roles, formula: str | None) -> tuple[P
             )
         column = table.column(name)
         inputs[name, levelled] = as_levels(column) if levelled else as_covariate(table, column)
+    parsed, notes = with_codes_as_groups(parsed, inputs)
+    inputs = {
+        key: inputs[key] if key in inputs else as_levels(table.column(key[0]))
+        for source in parsed.sources()
+        for key in source.columns
+    }
     for term in parsed.terms:
         used = [column for source in term for column in source.columns]
         given = {taken.get(table.require(name, "in the formula")) for name, _ in used}
@@ -184,7 +195,7 @@ def _read_covariates(table: Table, roles: Roles, formula: str | None) -> tuple[P
             if curve := next((it for it in parsed.curves if (it.by,) == term), None):
                 raise DataError(
                     f"{curve.name} gives each group an effect of its own, which {role}= "
-                    f"already accounts for. Leave {show(term[0].name)} out of {role}=: its "
+                    f"already accounts for. Leave {show(used[0][0])} out of {role}=: its "
                     "effect can change over time, so each group still has its own baseline."
                 )
             raise DataError(
@@ -192,7 +203,7 @@ def _read_covariates(table: Table, roles: Roles, formula: str | None) -> tuple[P
                 f"for by {role}=, so its effect cannot be estimated. Remove it from the "
                 "formula; its interactions with other covariates can stay."
             )
-    return parsed, inputs
+    return parsed, inputs, notes
 
 
 def _read_groups(table: Table, roles: Roles, parsed: Parsed, inputs: Inputs) -> Inputs:

@@ -1,6 +1,7 @@
 """How `s(x, by=g)` is read, encoded and saved."""
 
 import json
+import re
 
 import numpy as np
 import pandas as pd
@@ -31,6 +32,27 @@ def test_each_level_has_the_basis_in_its_own_rows(table, by):
     _, age, group, product = study.design.T
     np.testing.assert_allclose([age, group - group.min()], [table.age, male])
     np.testing.assert_allclose(product, (table.age - table.age.mean()) * male, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "others", ["", "stage + ", "C(stage) + ", "stage * age + ", "C(stage, Sum) + ", "g * stage + "]
+)
+def test_a_few_whole_numbers_are_groups(table, others):
+    formula = others + "s(age, by=stage)"
+    study = load(table, formula=formula)
+    spelled_out = load(table, formula=re.sub(r"(?<!\()stage", "C(stage)", formula))
+    assert study.schema.names == spelled_out.schema.names and len(study.schema.smooths) == 3
+    np.testing.assert_array_equal(study.matrix(), spelled_out.matrix())
+    assert np.linalg.matrix_rank(study.design) == study.design.shape[1]
+    (note,) = set(study.schema.notes) - set(spelled_out.schema.notes)
+    assert "the 3 values of 'stage' are read as groups" in note
+
+
+def test_whole_numbers_are_amounts_if_they_are_many_or_inside_i(table):
+    study = load(table, formula="I(stage) + s(age, by=I(stage))")
+    assert len(study.schema.smooths) == 1 and len(study.schema.names) == 4
+    study = load(table.assign(site=table.index % 11), formula="s(age, by=site)")
+    assert len(study.schema.smooths) == 1 and "write by=C(site)" in " ".join(study.schema.notes)
 
 
 def test_a_number_multiplies_one_curve(table):
@@ -91,7 +113,12 @@ def test_a_damaged_saved_form_is_refused(table, field, value):
         ("s(age, by='g')", {}, "without quotes"),
         ("s(age, by=age > 60)", {}, "follows from"),
         ("s(age, by=one)", {}, "only one group"),
-        ("s(age, by=stage)", {}, r"write by=C\(stage\)"),
+        ("log(stage) + s(age, by=stage)", {}, "uses them as amounts"),
+        ("s(stage) + s(age, by=stage)", {}, "uses them as amounts"),
+        ("random(city, stage) + s(age, by=stage)", {}, "uses them as amounts"),
+        ("random(stage) + s(age, by=stage)", {}, "both give each group an effect"),
+        ("s(age, by=stage)", {"frailty": "stage"}, "Leave 'stage' out of frailty="),
+        ("s(age, by=stage) + s(age, by=C(stage))", {}, "the same curves"),
         ("stage + s(age, by=C(stage))", {}, r"Write C\(stage\) in both"),
         ("s(age, by=poly(dose, 2))", {}, "several columns"),
         ("s(age, by=C(stage, [[1], [2], [3]]))", {}, "tell all the levels apart"),

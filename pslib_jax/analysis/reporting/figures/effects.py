@@ -204,7 +204,9 @@ def _panels(fit: FitRecord, name: str, known: Sequence[str]) -> list[str]:
 
 def chosen_terms(fit: FitRecord, terms: str | Sequence[str], known: Sequence[str]) -> list[str]:
     """The names asked for. A term that is not among `known` stands for its coefficients."""
-    whole = {term: [fit.names[i] for i in at] for term, at in fit._study.schema.terms.items()}
+    schema = fit._study.schema
+    positions = schema.recipe.plain_terms | schema.terms
+    whole = {term: [fit.names[i] for i in at] for term, at in positions.items()}
     asked = [terms] if isinstance(terms, str) else terms
     chosen = [name for it in asked for name in ([it] if it in known else whole.get(it, [it]))]
     if unknown := [term for term in chosen if term not in known]:

@@ -20,8 +20,6 @@ from pslib_jax.data.formula.contrasts import Column
 from pslib_jax.data.formula.factors import Factor
 from pslib_jax.data.messages import show
 
-_FEW_CODES = 10  # whole numbers with no more values than this may well stand for groups
-
 
 @dataclass(frozen=True)
 class Product:
@@ -84,10 +82,9 @@ def learn_by(
             f"{show(factor.name)} has several columns."
         )
     elif len(distinct := np.unique(design[:, main[0]])) <= 2:
-        labels = [f"{value:.12g}" for value in distinct]
-        multipliers, origins = _indicators(term, factor, labels, distinct[None]), distinct[:1]
+        multipliers = _indicators(term, factor, distinct.tolist(), distinct[None])
+        origins = distinct[:1]
     else:
-        _refuse_codes(term, factor, distinct)
         root_mean_square = np.sqrt(np.average(design[:, main[0]] ** 2, weights=weights))
         multipliers, origins = [(None, np.array([0, 1 / root_mean_square]))], means[main]
     places = {frozenset(column): at for at, column in enumerate(columns)}
@@ -97,7 +94,7 @@ def learn_by(
         for g, origin in zip(main, origins, strict=True)
     )
     return [
-        By(term, factor.name, level, (0, *main), tuple(own.tolist()), products)
+        By(term, factor.plain_name, level, (0, *main), tuple(own.tolist()), products)
         for level, own in multipliers
     ]
 
@@ -117,14 +114,5 @@ def _indicators(
             f"{term} needs an effect for each level, but the contrasts of {show(factor.name)} do "
             "not tell all the levels apart. Leave out the contrasts."
         )
-    return list(zip(map(str, levels), np.linalg.inv(patterns), strict=True))
-
-
-def _refuse_codes(term: str, factor: Factor, distinct: np.ndarray) -> None:
-    if factor.is_column and len(distinct) <= _FEW_CODES and (distinct % 1 == 0).all():
-        raise DataError(
-            f"In {term}, {show(factor.name)} holds {len(distinct)} whole numbers, which may be "
-            f"groups or amounts. For a curve in each group, write by=C({factor.name}). For one "
-            f"curve that the amount multiplies, write by=I({factor.name}) and leave out the term "
-            f"{factor.name}, which that brings along."
-        )
+    labels = (f"{level:.15g}" if isinstance(level, float) else str(level) for level in levels)
+    return list(zip(labels, np.linalg.inv(patterns), strict=True))

@@ -1,21 +1,15 @@
 """A smooth as a formula writes it, and the plain terms that it brings along."""
 
 import ast
-import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-import numpy as np
-import pandas as pd
-
 from pslib_jax._errors import DataError
-from pslib_jax.data.columns.values import Values
 from pslib_jax.data.formula.smooths.basis import DEFAULT_SIZES
 from pslib_jax.data.formula.sources import Source, Term
 from pslib_jax.data.messages import show
 
 _MAX_SIZE = 200
-_AS_LEVELS = re.compile(r"C\(x0(, .*)?\)")
 
 
 class Curve(NamedTuple):
@@ -100,48 +94,3 @@ def _by(
             "of. Leave out by."
         )
     return by
-
-
-def with_one_spelling(
-    terms: Sequence[Term], curves: Sequence[Curve], inputs: Mapping[tuple[str, bool], Values]
-) -> tuple[list[Term], list[Curve]]:
-    """The terms and the curves, with each group's main effect only once.
-
-    In `C(sex) + s(age, by=sex)` the two spellings are one factor, and the smooth takes the other's.
-    """
-    spellings = [term[0] for term in terms if len(term) == 1 and _is_a_column(term[0])]
-    replaced: dict[Source, Source] = {}
-    for curve in curves:
-        if curve.by not in spellings:
-            continue
-        column = curve.by.columns[0][0]
-        others = (it for it in spellings if it != curve.by and it.columns[0][0] == column)
-        if (other := next(others, None)) is None:
-            continue
-        if not _gives_groups(other, inputs):
-            raise DataError(
-                f"{curve.name} gives each value of {show(column)} an effect of its own, and the "
-                f"formula also has it as a number. Write {curve.by.inner} in both places."
-            )
-        replaced[curve.by] = other
-        spellings.remove(curve.by)
-    if not replaced:
-        return list(terms), list(curves)
-
-    def kept(source: Source) -> Source:
-        return kept(replaced[source]) if source in replaced else source
-
-    renamed = (tuple(dict.fromkeys(map(kept, term))) for term in terms)
-    distinct = {frozenset(term): term for term in renamed}
-    return list(distinct.values()), [it._replace(by=it.by and kept(it.by)) for it in curves]
-
-
-def _is_a_column(source: Source) -> bool:
-    """Whether it is a column as it stands, or as in C(column)."""
-    is_one = len(source.columns) == 1
-    return is_one and (source.code == "x0" or _AS_LEVELS.fullmatch(source.code) is not None)
-
-
-def _gives_groups(source: Source, inputs: Mapping[tuple[str, bool], Values]) -> bool:
-    values = inputs[source.columns[0]]
-    return isinstance(values, pd.Categorical) or len(np.unique(values)) <= 2

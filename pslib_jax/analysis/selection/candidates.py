@@ -54,6 +54,16 @@ def subset_formulas(schema: Schema) -> list[str]:
     return [" + ".join((*subset, *schema.offset_formulas)) or "1" for subset in subsets]
 
 
+def each_model_once(studies: dict[str, Study]) -> dict[str, Study]:
+    """The first formula of each model. `s(x, by=g)` brings g along, as `random(c, x)` does x."""
+    first: dict[frozenset[str], str] = {}
+    for formula, study in studies.items():
+        schema = study.schema
+        terms = (*schema.term_formulas.values(), *schema.random.formulas, *schema.offset_formulas)
+        first.setdefault(frozenset(terms), formula)
+    return {formula: studies[formula] for formula in first.values()}
+
+
 def on_common_rows(studies: dict[str, Study]) -> dict[str, Study]:
     """Keep the rows that every formula can use, or else their scores could not be compared."""
     common = reduce(np.intersect1d, (study.rows for study in studies.values()))
@@ -93,4 +103,9 @@ def combine(
 
 
 def _names(schema: Schema) -> set[str]:
-    return {*schema.names, *schema.terms, *schema.term_formulas.values()}
+    return {
+        *schema.names,
+        *schema.terms,
+        *schema.term_formulas.values(),
+        *schema.recipe.plain_terms,
+    }

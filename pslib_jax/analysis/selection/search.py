@@ -154,7 +154,7 @@ def _load(
     if subsets:
         parts = [candidates.subset_formulas(study.schema) for study in loaded]
         distinct = dict.fromkeys(formula for part in parts for formula in part)
-        studies = {formula: read(formula) for formula in distinct}
+        studies = candidates.each_model_once({formula: read(formula) for formula in distinct})
     return candidates.on_common_rows(studies)
 
 

@@ -48,8 +48,8 @@ class Problem:
             effects and smooths keep their first value.
         prior: a `Prior` where it is a random walk with known steps, as under `Discount`,
             `RandomWalk` or a first-order `Learned(integrate=False)` with no smooth or strata.
-            Otherwise a `BlockPrior`, or with many strata or random effects (41 at the least) a
-            compact form of one, which only `dense_smoother` and `replicate` take.
+            Otherwise a `BlockPrior`, or with many strata or random effects a compact form of one,
+            which only `dense_smoother` and `replicate` take.
         edges: the J + 1 interval ends.
         names: the coefficient names of the fit, as in `Fit.names`.
         columns: a name for each column of the sampler's paths: the changing effects, the static

@@ -8,7 +8,7 @@ the last, so it is censored there. Each hazard is then right if the unseen event
 the others'.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -52,10 +52,18 @@ class CauseTimes(NamedTuple):
 
 
 def on_their_clocks(
-    recorded: Study, events: Events, options: TableOptions, table: Table, exact: bool
+    recorded: Study,
+    events: Events,
+    options: TableOptions,
+    table: Table,
+    exact: bool,
+    adjust: Callable[[Study], Study] = lambda study: study,
 ) -> dict[Any, CauseTimes]:
-    """Each cause's times. `recorded` has the table's own, and the events of every cause."""
-    clocked = _clocked(recorded, events, options, table, exact)
+    """Each cause's times. `recorded` has the table's own, and the events of every cause.
+
+    `adjust` may move the times of the study on each clock, which has the events timed by it.
+    """
+    clocked = _clocked(recorded, events, options, table, exact, adjust)
     given = recorded.lower < recorded.exit
     in_spans = [cause for cause, event in events.items() if given[event].mean() > _MOST]
     if len(in_spans) == len(events):  # nothing shows that they are of visits
@@ -106,7 +114,12 @@ def _censored_at_visits(study: Study, ended: np.ndarray, lost: np.ndarray) -> St
 
 
 def _clocked(
-    recorded: Study, events: Events, options: TableOptions, table: Table, exact: bool
+    recorded: Study,
+    events: Events,
+    options: TableOptions,
+    table: Table,
+    exact: bool,
+    adjust: Callable[[Study], Study],
 ) -> dict[Any, Study]:
     """By cause, the study on that cause's clock, with the events of all causes that share it."""
     timings = _timings(recorded, events, options)
@@ -130,7 +143,7 @@ def _clocked(
             hidden = _hidden_heaps(recorded, {it: events[it] for it in causes}, clock.grid)
             schema = replace(schema, warnings=(*schema.warnings, *hidden))
         study = replace(study, **clock.read(study)._asdict(), schema=schema)
-        studies |= dict.fromkeys(causes, study)
+        studies |= dict.fromkeys(causes, adjust(study))
     return {cause: studies[cause] for cause in events}
 
 

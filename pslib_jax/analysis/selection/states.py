@@ -21,16 +21,13 @@ from pslib_jax.analysis.reporting.printing import event_name
 from pslib_jax.analysis.result import Fit
 from pslib_jax.analysis.robust.scores import among_clusters
 from pslib_jax.analysis.selection import causes
-from pslib_jax.analysis.selection.stays import JUST_AFTER_ZERO, Stays
+from pslib_jax.analysis.selection.stays import Stays
 from pslib_jax.analysis.terms.effects import varying_columns
 from pslib_jax.data.columns.table import Table
 from pslib_jax.data.messages import listing, show
 from pslib_jax.data.study.loading import label_columns
 from pslib_jax.data.study.study import AS_RECORDED, Study
-from pslib_jax.data.study.subjects.histories import (
-    StateColumns,
-    read_histories,
-)
+from pslib_jax.data.study.subjects.histories import StateColumns, read_histories
 from pslib_jax.data.tokens import meaning
 
 
@@ -88,7 +85,7 @@ def fit_multistate(
         formulas = _formulas(formula, stays.transitions)
         recorded, studies = stays.studies(formulas)
         clocked = stays.on_clocks(recorded)
-        notes, doubts = stays.findings(recorded)
+        notes, doubts = stays.findings()
 
     fits: dict[Transition, Fit] = {}
     used = []
@@ -178,9 +175,8 @@ def _models(model: ModelOptions, studies: Mapping[Transition, Study]) -> Iterato
 
 def _on_clock(study: Study, times: Study, coding: Any, notes: list[str]) -> Study:
     """The covariates of `study`, with the outcomes that `times` has for the same rows."""
-    arrays = {name: getattr(times, name) for name in ("exit", "event", "weights", *AS_RECORDED)}
-    for name in ("entry", "lower"):
-        arrays[name] = np.where(getattr(times, name) == JUST_AFTER_ZERO, 0, getattr(times, name))
+    names = "entry", "lower", "exit", "event", "weights", *AS_RECORDED
+    arrays = {name: getattr(times, name) for name in names}
     own, clocked = study.schema, times.schema
     schema = replace(
         own,

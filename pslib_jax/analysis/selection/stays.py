@@ -20,17 +20,15 @@ from pslib_jax.data.messages import counted, listing, show
 from pslib_jax.data.outcomes.clocks.timekeeping import grid_that_matters, widest_grid
 from pslib_jax.data.study.loading import load_study
 from pslib_jax.data.study.study import Study
-from pslib_jax.data.study.subjects.histories import (
-    NONE,
-    Histories,
-    StateColumns,
-)
+from pslib_jax.data.study.subjects.histories import NONE, Histories, StateColumns
+from pslib_jax.data.study.subjects.instants import with_time_at_risk
 from pslib_jax.data.tokens import meaning
 
-JUST_AFTER_ZERO = float(np.finfo(float).tiny)  # an entry that a coarse clock moves, unlike 0
-_LEAST_AT_BEGINNING, _NEARLY_ALL = 10, 0.95
-# Stays of no length are put down to rounding up to so many times the expected number, plus so many.
-_TIMES_CHANCE, _ABOVE_CHANCE = 3, 3
+# Subjects start in the state that holds this share of those who enter first. Unless that is at
+# time 0, there must be this many of them.
+_NEARLY_ALL, _LEAST_AT_BEGINNING = 0.95, 10
+# A state is too brief for the clock if so many of its exits, and over this share, take no time.
+_LEAST_INSTANTS, _MOST_INSTANTS = 5, 0.5
 
 
 class Stays:
@@ -120,31 +118,32 @@ class Stays:
             parts = (recorded.take(origins == it) for it in np.unique(origins[recorded.event]))
             if tick and not self._exact and any(grid_that_matters(it).tick for it in parts):
                 reading = replace(reading, resolution=tick)
-        # An entry at 0 stays there on any clock, but not one that follows a transition at 0.
-        follows = (recorded.entry == 0) & ~histories.is_first[recorded.rows]
-        recorded = replace(recorded, entry=np.where(follows, JUST_AFTER_ZERO, recorded.entry))
-        return on_their_clocks(recorded, ends, reading, self._table, self._exact)
 
-    def findings(self, recorded: Study) -> tuple[list[str], list[str]]:
-        """Notes on what was left out or assumed, and the warnings that were raised about it."""
+        def adjust(study: Study) -> Study:
+            return with_time_at_risk(study, histories, leaves=study.event)
+
+        return on_their_clocks(recorded, ends, reading, self._table, self._exact, adjust)
+
+    def findings(self) -> tuple[list[str], list[str]]:
+        """Notes on what was assumed, and the warnings that were raised about it."""
         histories, notes, doubts = self._histories, [], []
-        if (instants := histories.is_instant).any():
+        leaves = histories.is_known & (histories.destination != NONE)
+        if (at_once := leaves & histories.is_instant).any():
             notes.append(
-                f"The fit leaves out {counted(instants.sum(), 'row')} of no length. Time at risk "
-                "in a state counts from the end of the step of time in which it was entered."
+                f"The table has {counted(at_once.sum(), 'transition')} after a stay of no length. "
+                "Each was taken to follow the entry within one step of the recorded times."
             )
-        if unseen := self._beyond_rounding(recorded):
-            origins = [histories.states.index(was) for was, _ in unseen]
-            is_lost = instants & (histories.destination != NONE)
-            rows = np.flatnonzero(is_lost & np.isin(histories.origin, origins))
-            who = histories.outcomes.subjects[np.unique(histories.outcomes.subject[rows])]
-            doubts.append(
-                f"Left out {counted(len(rows), 'transition')} after a stay of no length, such as "
-                f"{event_name(unseen[0])}, for the subjects {listing(who)}: "
-                f"{self._table.where(rows)}. To count them, move the entry into that state a "
-                "little earlier."
-            )
-            warn(doubts[0])
+        for state in np.unique(histories.origin[at_once]):
+            own = histories.origin == state
+            rows, total = np.flatnonzero(at_once & own), np.sum(leaves & own)
+            if len(rows) >= _LEAST_INSTANTS and len(rows) > _MOST_INSTANTS * total:
+                doubts.append(
+                    f"Of the {total:,} stays in {show(histories.states[state])} that end in a "
+                    f"transition, {len(rows):,} have no length: {self._table.where(rows)}. So the "
+                    "times say little of how quickly that state is left. Give finer times, or "
+                    "merge it with the state that follows."
+                )
+                warn(doubts[-1])
         if histories.after_gap.any():
             notes.append(
                 f"Follow-up resumes after a gap in {counted(histories.after_gap.sum(), 'row')}. "
@@ -185,27 +184,6 @@ class Stays:
         return Cohort(
             pd.DataFrame({name: it.array[first] for name, it in columns.items()}), changing
         )
-
-    def _beyond_rounding(self, recorded: Study) -> list[Transition]:
-        """The transitions after stays of no length that the clock's tick does not explain.
-
-        On average a state is entered half way through a tick, and is left in the other half at
-        about its crude rate. To leave out such stays, with their time at risk, biases no hazard.
-        """
-        histories = self._histories
-        rows = np.flatnonzero(histories.is_instant & (histories.destination != NONE))
-        tick = widest_grid(recorded).tick if len(rows) else 0.0
-        found = []
-        for pair in histories.transitions(rows):
-            state = histories.states.index(pair[0])
-            own = histories.origin[recorded.rows] == state
-            expected = 0.0
-            if tick and pair in self.transitions:
-                rate = recorded.event[own].sum() / (recorded.exit - recorded.entry)[own].sum()
-                expected = np.sum(histories.origin == state) * rate * tick / 2
-            most = _TIMES_CHANCE * expected + _ABOVE_CHANCE if expected else 0
-            found += [pair] * bool(np.sum(histories.origin[rows] == state) > most)
-        return found
 
     def _load(self, rows: np.ndarray, formula: str | None, robust: bool | None = None) -> Study:
         endings = list(dict.fromkeys(to for _, to in self._histories.transitions(rows)))

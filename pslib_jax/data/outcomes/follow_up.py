@@ -114,6 +114,8 @@ def read_outcomes(
     _check_range(table, entry, f"Column {show(roles.entry_col)}{origin}", "time")
     if (late := entry > exit * (1 + ROUNDING)).any():
         swapped = _SWAPPED if late.mean() > 0.5 else ""
+        if "id_col" in columns and len(who := np.unique(subject[late & (subject >= 0)])):
+            swapped += f" They are those of {show(roles.id_col)} = {listing(subjects[who])}."
         raise DataError(
             f"The entry {show(roles.entry_col)} is after the exit {show(roles.duration_col)} in "
             f"{table.where(late)}. Both are measured from the same time 0, so the exit is not the "

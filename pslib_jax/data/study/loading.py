@@ -51,7 +51,8 @@ def load_study(
     """Read, check and encode a table.
 
     If `exact`, coarse times get a warning and no clock. With `has_histories`, the caller has
-    checked how each subject's rows follow one another, and repeats are expected.
+    checked how each subject's rows follow one another, repeats are expected, and rows of no
+    length stay.
     """
     with kept() as raised:
         study = _load(data, options, exact, has_histories)
@@ -76,7 +77,7 @@ def _load(data: Any, options: TableOptions, exact: bool, has_histories: bool) ->
     parsed, inputs, of_formula = _read_covariates(table, roles, formula)
     inputs = {**inputs, **read_strata(table, roles.strata_cols)}
     inputs = {**inputs, **_read_groups(table, roles, parsed, inputs)}
-    rows = usable_rows(table, outcomes, inputs, roles, fitting=True)
+    rows = usable_rows(table, outcomes, inputs, roles, fitting=True, keeps_instants=has_histories)
     left_out = describe_left_out(rows, outcomes, inputs)
     every_row, outcomes = outcomes, outcomes.at(rows)
     named = () if formula is None else list(dict.fromkeys(name for name, _ in inputs))

@@ -34,7 +34,7 @@ def read_covariates(schema: Schema, X: Any) -> tuple[Covariates, pd.Index]:
     return _encode(schema, inputs, table, np.arange(len(table))), table.frame.index
 
 
-def read_study(schema: Schema, data: Any) -> Study:
+def read_study(schema: Schema, data: Any, keeps_instants: bool = False) -> Study:
     """New rows with their outcomes, such as a test set, read as the fit's were."""
     table, roles = Table(data, schema.label_columns()), schema
     if schema.weights_col is not None and table.find(schema.weights_col) is None:
@@ -47,7 +47,7 @@ def read_study(schema: Schema, data: Any) -> Study:
         roles = replace(roles, cluster_col=None)  # no prediction or score depends on it
     outcomes, _ = read_outcomes(table, roles, fitting=False, whole=True)
     inputs = _read(schema, table)
-    rows = usable_rows(table, outcomes, inputs, roles, fitting=False)
+    rows = usable_rows(table, outcomes, inputs, roles, fitting=False, keeps_instants=keeps_instants)
     check_overlap(table, outcomes, roles, rows)
     covariates = _encode(schema, {key: v[rows] for key, v in inputs.items()}, table, rows)
     outcomes = outcomes.at(rows)

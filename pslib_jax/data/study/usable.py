@@ -24,9 +24,18 @@ _FEW, _RARE = 2, 0.1
 
 
 def usable_rows(
-    table: Table, outcomes: Outcomes, inputs: Inputs, roles: Roles, *, fitting: bool
+    table: Table,
+    outcomes: Outcomes,
+    inputs: Inputs,
+    roles: Roles,
+    *,
+    fitting: bool,
+    keeps_instants: bool = False,
 ) -> np.ndarray:
-    """The positions of the rows that carry information. Every other row is reported."""
+    """The positions of the rows that carry information. Every other row is reported.
+
+    With `keeps_instants`, rows of no length stay, and the caller gives them time at risk.
+    """
     gaps = {**outcomes.missing, **find_gaps(inputs)}
     keep = np.ones(len(table), dtype=bool)
     if report := describe_gaps(table, gaps):
@@ -44,7 +53,7 @@ def usable_rows(
             f"{show(roles.weights_col)}: {table.where(weightless)}."
         )
         keep &= ~weightless
-    rows = np.flatnonzero(_drop_instants(table, outcomes, roles, keep))
+    rows = np.flatnonzero(keep if keeps_instants else _drop_instants(table, outcomes, roles, keep))
     if len(rows) == 0:
         raise DataError("No rows are left: each has weight 0 or no time at risk.")
     _check_groups(table, outcomes, roles, rows)

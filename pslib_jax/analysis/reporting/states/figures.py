@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -27,7 +28,10 @@ from pslib_jax.analysis.reporting.wording import Labels, Wording
 from pslib_jax.data.columns.table import Table
 from pslib_jax.data.messages import listing
 from pslib_jax.data.study.new_rows import read_covariates, read_study
-from pslib_jax.data.study.subjects.histories import read_histories
+from pslib_jax.data.study.schema import Schema
+from pslib_jax.data.study.study import Study
+from pslib_jax.data.study.subjects.histories import NONE, Histories, read_histories
+from pslib_jax.data.study.subjects.instants import with_time_at_risk
 from pslib_jax.data.tokens import meaning
 
 if TYPE_CHECKING:
@@ -201,9 +205,17 @@ def read_origins(states: Any, data: Any, by: Any, say: Wording) -> list[Origin]:
             if not len(rows):
                 continue
             frame = table.frame.iloc[rows]
-            studies = [read_study(study.schema, frame) for study in studies]
+            studies = [_study_of(study.schema, frame, rows, histories) for study in studies]
         # With a formula for each transition, the fit that has most columns may tell the groups.
         fit, study = max(zip(fits.values(), studies, strict=True), key=lambda it: len(it[0].names))
         groups = read_groups(fit, study, frame, by, say)
         origins.append(Origin(place(origin), fits, studies, groups))
     return origins
+
+
+def _study_of(schema: Schema, frame: Any, rows: np.ndarray, histories: Histories) -> Study:
+    """One transition's study of `frame`, which holds these `rows` of the table of `histories`."""
+    study = read_study(schema, frame, keeps_instants=True)
+    in_table = replace(study, rows=rows[study.rows])
+    leaves = histories.destination[in_table.rows] != NONE
+    return replace(with_time_at_risk(in_table, histories, leaves), rows=study.rows)

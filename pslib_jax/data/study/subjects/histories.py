@@ -51,12 +51,13 @@ class Histories:
     is_instant: np.ndarray  # but for a first row at time 0, which any fit accepts
     is_first: np.ndarray  # of its subject's rows
     after_gap: np.ndarray
+    after_transition: np.ndarray  # the subject's previous row ends in one
     outcomes: Outcomes
 
     @property
     def usable(self) -> np.ndarray:
         """The positions of the rows to fit."""
-        return np.flatnonzero(self.is_known & ~self.is_instant)
+        return np.flatnonzero(self.is_known)
 
     def transitions(self, rows: np.ndarray) -> list[tuple[Any, Any]]:
         """The distinct (origin, destination) in which some rows end."""
@@ -97,13 +98,22 @@ def read_histories(table: Table, options: Any, columns: StateColumns) -> Histori
         origin[order] = _implied_origins(destination[order], opens)
     else:
         _untangle(order, opens, is_instant, outcomes.exit, origin, destination)
-    is_first, after_gap = np.zeros((2, len(table)), bool)
+    is_first, after_gap, after_transition = np.zeros((3, len(table)), bool)
     is_first[order[opens]] = True
     earlier, later = order[:-1][~opens[1:]], order[1:][~opens[1:]]
     after_gap[later] = outcomes.entry[later] > outcomes.exit[earlier] * (1 + ROUNDING)
+    after_transition[later] = destination[earlier] != NONE
     is_instant &= is_known & ~(is_first & (outcomes.exit == 0))
     histories = Histories(
-        labels, origin, destination, is_known, is_instant, is_first, after_gap, outcomes
+        labels,
+        origin,
+        destination,
+        is_known,
+        is_instant,
+        is_first,
+        after_gap,
+        after_transition,
+        outcomes,
     )
     _Checks(table, options, columns, histories).run(earlier, later)
     return histories
@@ -288,7 +298,13 @@ class _Checks:
             f"Correct {show(self.columns.state_col)} or {show(self.options.event_col)}, or add the "
             "missing row."
         )
-        if self.histories.after_gap[second]:
+        if meaning(states[origin[second]]) in map(meaning, self.columns.censored):
+            remedy = (
+                f"In {show(self.options.event_col)}, {show(states[origin[second]])} is the value "
+                "of censored, so it cannot also mean a return to that state. Give the rows that "
+                "end in no transition a value of their own, and name it with censored."
+            )
+        elif self.histories.after_gap[second]:
             remedy += " If follow-up was interrupted, give the later rows an id of their own."
         self._refuse(later[bad], first, fault, remedy)
 

@@ -67,7 +67,7 @@ def test_transitions_at_one_time_are_put_in_the_order_of_their_states():
     tied = [("ill", "well"), ("well", "ill"), ("ill", "home"), ("home", "none")]
     for order in permutations(tied):
         found = read([*((1, 2, 2, *it) for it in order), (1, 0, 2, "well", "ill")])
-        assert list(found.usable) == [4]
+        assert list(found.is_instant) == [True] * 4 + [False]
 
 
 def test_a_missing_state_drops_the_whole_subject_and_only_on_request():

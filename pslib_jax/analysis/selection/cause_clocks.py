@@ -8,7 +8,7 @@ the last, so it is censored there. Each hazard is then right if the unseen event
 the others'.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -29,6 +29,8 @@ from pslib_jax.data.outcomes.clocks.timekeeping import (
 )
 from pslib_jax.data.outcomes.clocks.wording import doubt_heaps
 from pslib_jax.data.study.study import Study
+from pslib_jax.data.study.subjects.histories import Histories
+from pslib_jax.data.study.subjects.instants import in_whole_ticks, with_time_at_risk
 
 Events = Mapping[Any, np.ndarray]  # by cause, the rows that it ends
 _MOST = 0.5  # what holds for more than this share of a cause's events holds for the cause
@@ -57,13 +59,13 @@ def on_their_clocks(
     options: TableOptions,
     table: Table,
     exact: bool,
-    adjust: Callable[[Study], Study] = lambda study: study,
+    histories: Histories | None = None,
 ) -> dict[Any, CauseTimes]:
     """Each cause's times. `recorded` has the table's own, and the events of every cause.
 
-    `adjust` may move the times of the study on each clock, which has the events timed by it.
+    Give `histories` if the rows are stays in states, of which some may have no length.
     """
-    clocked = _clocked(recorded, events, options, table, exact, adjust)
+    clocked = _clocked(recorded, events, options, table, exact, histories)
     given = recorded.lower < recorded.exit
     in_spans = [cause for cause, event in events.items() if given[event].mean() > _MOST]
     if len(in_spans) == len(events):  # nothing shows that they are of visits
@@ -119,7 +121,7 @@ def _clocked(
     options: TableOptions,
     table: Table,
     exact: bool,
-    adjust: Callable[[Study], Study],
+    histories: Histories | None,
 ) -> dict[Any, Study]:
     """By cause, the study on that cause's clock, with the events of all causes that share it."""
     timings = _timings(recorded, events, options)
@@ -127,8 +129,9 @@ def _clocked(
     for causes, stated in timings:
         study = _with_events(recorded, events, causes)
         schema = study.schema
+        judged = study if histories is None else in_whole_ticks(study, histories)
         with collected() as doubts:
-            clock, notes = learn_clock(stated, study, table, study.rows, schema, exact)
+            clock, notes = learn_clock(stated, judged, table, judged.rows, schema, exact)
         whose = _whose(causes) if len(timings) > 1 else ""
         repeat(doubts, whose)
         if whose and clock.censoring == "visit":
@@ -143,7 +146,9 @@ def _clocked(
             hidden = _hidden_heaps(recorded, {it: events[it] for it in causes}, clock.grid)
             schema = replace(schema, warnings=(*schema.warnings, *hidden))
         study = replace(study, **clock.read(study)._asdict(), schema=schema)
-        studies |= dict.fromkeys(causes, adjust(study))
+        if histories is not None:
+            study = with_time_at_risk(study, histories, leaves=study.event)
+        studies |= dict.fromkeys(causes, study)
     return {cause: studies[cause] for cause in events}
 
 

@@ -21,7 +21,6 @@ from pslib_jax.data.outcomes.clocks.timekeeping import grid_that_matters, widest
 from pslib_jax.data.study.loading import load_study
 from pslib_jax.data.study.study import Study
 from pslib_jax.data.study.subjects.histories import NONE, Histories, StateColumns
-from pslib_jax.data.study.subjects.instants import with_time_at_risk
 from pslib_jax.data.tokens import meaning
 
 # Subjects start in the state that holds this share of those who enter first. Unless that is at
@@ -118,11 +117,7 @@ class Stays:
             parts = (recorded.take(origins == it) for it in np.unique(origins[recorded.event]))
             if tick and not self._exact and any(grid_that_matters(it).tick for it in parts):
                 reading = replace(reading, resolution=tick)
-
-        def adjust(study: Study) -> Study:
-            return with_time_at_risk(study, histories, leaves=study.event)
-
-        return on_their_clocks(recorded, ends, reading, self._table, self._exact, adjust)
+        return on_their_clocks(recorded, ends, reading, self._table, self._exact, histories)
 
     def findings(self) -> tuple[list[str], list[str]]:
         """Notes on what was assumed, and the warnings that were raised about it."""

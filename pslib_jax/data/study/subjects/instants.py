@@ -23,7 +23,19 @@ from pslib_jax.data.study.subjects.histories import NONE, Histories
 
 _SLIVER = 0.1  # of the smallest step between the recorded times
 _LEAST_SLIVER = 1e-6  # of the last time
+_JUST_AFTER_ZERO = float(np.finfo(float).tiny)  # an entry that counts as late
 _HAZARDS = (1e-6, 20.0)  # the range of x
+
+
+def in_whole_ticks(study: Study, histories: Histories) -> Study:
+    """The recorded rows from which to judge a clock, whose life table counts only whole ticks.
+
+    The rest of the tick of an entry is left out with its events, which biases no hazard.
+    """
+    follows = (study.entry == 0) & ~histories.is_first[study.rows]
+    study = replace(study, entry=np.where(follows, _JUST_AFTER_ZERO, study.entry))
+    has_length = ~histories.is_instant[study.rows]
+    return study.take(has_length) if study.event[has_length].any() else study
 
 
 def with_time_at_risk(study: Study, histories: Histories, leaves: np.ndarray) -> Study:

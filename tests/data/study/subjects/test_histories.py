@@ -58,6 +58,16 @@ def test_a_state_that_ends_nearly_everyones_follow_up_is_absorbing_whatever_its_
         read([*ended, ("s3", 1, 2, "gone", "ill")], state_col=None)
 
 
+def test_a_row_that_stops_before_it_starts_names_its_subject():
+    with pytest.raises(ps.DataError, match=r"is after the exit.*'id' = 'bob'"):
+        read([*SOUND, ("bob", 2, 1, "well", "ill")])
+
+
+def test_a_state_that_is_spelt_as_censored_cannot_be_returned_to():
+    with pytest.raises(ps.DataError, match=r"'bob' .*'none' is the value of censored"):
+        read([("bob", 0, 1, "ill", "none"), ("bob", 1, 2, "none", "dead")])
+
+
 def test_rows_without_a_start_are_told_to_name_it():
     with pytest.raises(ps.DataError, match=r"'ann' has rows that overlap.*entry_col"):
         read(SOUND, options=replace(OPTIONS, entry_col=None))

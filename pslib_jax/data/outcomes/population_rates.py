@@ -7,10 +7,11 @@ is named:
 2. They disagree with the subjects' ages. Adults' death rates are roughly known, and rise by about a
    tenth with each year. That rise also tells the length of a unit of time, if nothing else does.
 3. They imply far more deaths than happened, over all of follow-up or late in it.
-4. They are lower than any human population's.
+4. They are lower than any human population's. Or they are as low as only children's are, explain
+   next to none of the deaths, and no column says that the subjects are children.
 
-With no ages, rates that are too low look like those of the young, and rates that are a few times
-too high can hide behind a lethal disease.
+With no ages, rates that are 12 or 30 times too low look like those of young adults, and rates that
+are a few times too high can hide behind a lethal disease.
 """
 
 import math
@@ -49,6 +50,9 @@ _LATE = 0.0, 0.5, 0.8, 0.95  # the shares of the deaths after which the counts a
 _TOO_MANY, _FAR_TOO_MANY, _TOO_FEW_FOR_TIME = 2.0, 6.0, 0.6
 _LOWEST_YEARLY, _LOW_SHARE = 3e-5, 0.25  # under that of ten-year-olds, in so many of the rows
 _SHORTEST_FOLLOW_UP = 0.5  # years, assumed where the unit is not known
+_BELOW_ADULTS_YEARLY, _YOUNG = 2e-4, 25  # such a rate needs subjects under about this age
+_NEXT_TO_NONE = 0.005  # of the deaths
+_MOST_YEARS = 20  # a follow-up of no more units than this is likely to be in years
 
 
 class _Rows(NamedTuple):
@@ -81,6 +85,7 @@ def doubt_rates(table: Table, rows: np.ndarray, outcomes: Outcomes, roles: Roles
         or _against_ages(own, years)
         or _too_many_deaths(own)
         or _too_low(own, years)
+        or _too_low_for_adults(own, years)
     )
     if finding:
         unit = roles.time_unit.removesuffix("s") if roles.time_unit else "unit of the fit's time"
@@ -120,7 +125,8 @@ def _regression(values: np.ndarray, *columns: np.ndarray) -> tuple[np.ndarray, n
 
 
 def _ages(table: Table, roles: Roles) -> np.ndarray | None:
-    """The first column that is named like an age and holds numbers, in years."""
+    """In years, from a column that is named like an age: the first with adults, if any has."""
+    of_young = None
     for name in table.names:
         if table.names.count(name) > 1 or name in roles.columns().values():
             continue
@@ -128,7 +134,9 @@ def _ages(table: Table, roles: Roles) -> np.ndarray | None:
             values = column.to_numpy(float, na_value=np.nan)
             if (values > _ADULT[0]).any():
                 return values * (_YEARS["days"] if np.nanmedian(values) > _OLDEST else 1)
-    return None
+            if of_young is None and not (values < 0).any():  # a centred age tells nothing
+                of_young = values
+    return of_young
 
 
 def _against_ages(rows: _Rows, years: float | None) -> str | None:
@@ -210,4 +218,22 @@ def _too_low(rows: _Rows, years: float | None) -> str | None:
     return (
         "is lower than the death rate of any human population. It may be a rate per day while time "
         "is in months or years (multiply it by 30.44 or 365.25)."
+    )
+
+
+def _too_low_for_adults(rows: _Rows, years: float | None) -> str | None:
+    at_risk, is_given = rows.exit - rows.entry, rows.rates > 0
+    if years is None and at_risk.max() <= _MOST_YEARS:
+        years = 1.0
+    are_young = rows.age is not None and np.mean(rows.age < _YOUNG) > 0.5
+    if years is None or are_young or not is_given.any():
+        return None
+    typical = np.median(rows.rates[is_given])
+    implied, deaths = typical * (rows.weights @ at_risk), rows.weights[rows.event].sum()
+    if typical / years >= _BELOW_ADULTS_YEARLY or implied >= _NEXT_TO_NONE * deaths:
+        return None
+    return (
+        "is lower than the death rate of adults, and explains next to none of the deaths. It may "
+        "be a rate per day while time is in years (multiply it by 365.25). If it is right, give "
+        "time_unit, and for children keep a column named age in the table."
     )

@@ -32,7 +32,8 @@ def test_right_rates_draw_no_warning(cohort, unit):
         years = table["time"] / {"years": 1, "months": 12, "days": 365.25}[unit]
         at_exit, sparse = table.assign(age=table["age"] + years), table.copy()
         sparse.loc[table["event"] == 0, "rate"] = np.nan
-        for own in (table, table.drop(columns="age"), at_exit, sparse):
+        ageless = [] if cohort == "children" else [table.drop(columns="age")]
+        for own in (table, at_exit, sparse, *ageless):
             for time_unit in (None, unit):
                 assert not load(own, time_unit=time_unit).schema.warnings
 
@@ -62,12 +63,23 @@ def test_ages_tell_which_unit_was_taken(cohort, unit, factor, cause):
         ("lethal", "days", 365.25, "times as many deaths"),
         ("young", "years", 100_000, "times as many deaths"),
         ("young", "years", 1 / 365.25, "lower than the death rate of any"),
+        ("old", "years", 1 / 365.25, "lower than the death rate of adults"),
     ],
 )
 def test_without_ages_the_gross_mistakes_still_show(cohort, unit, factor, cause):
     table = registry(1000, 0, unit, **COHORTS[cohort]).drop(columns="age")
     with pytest.warns(ps.DataWarning, match=cause):
         load(table.assign(rate=table["rate"] * factor))
+
+
+@pytest.mark.parametrize("time_unit", [None, "years"])
+def test_only_children_may_have_an_adults_daily_rate_for_a_year(time_unit):
+    table = registry(300).assign(rate=0.05 / 365.25)
+    for adults in (table, table.drop(columns="age"), table.assign(age=table["age"] - 70)):
+        with pytest.warns(ps.DataWarning, match="multiply it by 365.25"):
+            load(adults, time_unit=time_unit)
+    assert not load(table.assign(age=table["age"] / 10), time_unit=time_unit).schema.warnings
+    assert not load(table, time_unit="days").schema.warnings
 
 
 def test_other_quantities_are_named():

@@ -90,7 +90,7 @@ def doubt_rates(table: Table, rows: np.ndarray, outcomes: Outcomes, roles: Roles
     if finding:
         unit = roles.time_unit.removesuffix("s") if roles.time_unit else "unit of the fit's time"
         warn(
-            f"Column {show(roles.expected_col)} (expected_col) {finding} It must hold the "
+            f"Column {show(roles.expected_col)} (expected_col) {finding} The column must hold the "
             f"population's death rate at each row's exit, per person and per {unit}.",
             DataWarning,
         )
@@ -175,12 +175,8 @@ def _nearest_unit(years: float, within: float) -> str | None:
 def _likely_cause(factor: float, years: float) -> str:
     """For rates that are `factor` times too high, where a unit of time lasts so many years."""
     own = (_nearest_unit(years, _NEAR_A_UNIT) or "unit").removesuffix("s")
-    causes = {
-        (length / years * people): f"per {f'{people:,} people a ' * (people > 1)}{unit[:-1]}"
-        for unit, length in _YEARS.items()
-        for people in ((1, 100, 1000, 100_000) if unit == "years" else (1,))
-        if unit != "weeks"
-    }
+    causes = {_YEARS[f"{unit}s"] / years: f"per {unit}" for unit in ("day", "month", "year")}
+    causes |= {people / years: f"per {people:,} people a year" for people in (100, 1000, 100_000)}
     ratio = min(causes, key=lambda it: abs(math.log(it / factor)))
     remedy = f"divide it by {ratio:,.6g}" if ratio > 1 else f"multiply it by {1 / ratio:,.6g}"
     return f"It may be a rate {causes[ratio]}, while time is in {own}s: if so, {remedy}."
@@ -223,8 +219,9 @@ def _too_low(rows: _Rows, years: float | None) -> str | None:
 
 def _too_low_for_adults(rows: _Rows, years: float | None) -> str | None:
     at_risk, is_given = rows.exit - rows.entry, rows.rates > 0
+    if_right = "If the subjects are children, keep a column named age in the table."
     if years is None and at_risk.max() <= _MOST_YEARS:
-        years = 1.0
+        years, if_right = 1.0, f"If time is not in years, give time_unit. {if_right}"
     are_young = rows.age is not None and np.mean(rows.age < _YOUNG) > 0.5
     if years is None or are_young or not is_given.any():
         return None
@@ -234,6 +231,5 @@ def _too_low_for_adults(rows: _Rows, years: float | None) -> str | None:
         return None
     return (
         "is lower than the death rate of adults, and explains next to none of the deaths. It may "
-        "be a rate per day while time is in years (multiply it by 365.25). If it is right, give "
-        "time_unit, and for children keep a column named age in the table."
+        f"be a rate per day while time is in years (multiply it by 365.25). {if_right}"
     )

@@ -33,6 +33,7 @@ _TO_TABLE = np.array([np.interp(_TABLE, _LEVELS, row) for row in np.eye(len(_LEV
 # tail that is too long costs far less than one that is too short.
 _GAIN = 1.35
 _MOST_FLATTENED = 0.9  # the share of the Gaussian's fall that r may undo
+_MOST_TOGETHER, _FAR_LEFT = 0.8, -4.0  # that which all the steps may, at this value of a level
 _LARGEST_LOG_GROWTH = 30.0
 _TINY = 1e-30
 
@@ -68,6 +69,7 @@ def build_skew(data: SurvivalData, gaussian: DenseGaussian, response: Array) -> 
     sds = xp.linalg.norm(directions, axis=1)
     # An interval with nobody at risk has no level, and any direction will do for its identity.
     directions = xp.where(sds[:, None] > 0, directions, 1)
+    directions /= xp.linalg.norm(directions, axis=1, keepdims=True)
 
     remainders = _along_levels(data, gaussian, moments, sds) @ xp.asarray(
         _less_quadratic(), sds.dtype
@@ -75,9 +77,22 @@ def build_skew(data: SurvivalData, gaussian: DenseGaussian, response: Array) -> 
     fall = xp.asarray(_TABLE**2 / 2, sds.dtype)[None]
     gains = _GAIN * remainders @ xp.asarray(_TO_TABLE, sds.dtype)
     gains -= gains[:, np.searchsorted(_TABLE, 0), None]
+    gains /= _overshoot(gains, directions)[:, None]
     log_density = xp.minimum(gains, _MOST_FLATTENED * fall + 1) - fall
     maps = monotone.from_density(xp.asarray(_TABLE, sds.dtype), log_density)
-    return Skew(directions / xp.linalg.norm(directions, axis=1, keepdims=True), maps)
+    return Skew(directions, maps)
+
+
+def _overshoot(gains: Array, directions: Array) -> Array:
+    """(J,) the factor, at least 1, by which each interval's r must shrink.
+
+    Each step undoes a share c of the Gaussian's fall along its own level, and c rho^2 along a level
+    with the correlation rho. Where these add up to 1, the steps throw the noise out by tens of sds.
+    """
+    xp = namespace(gains, directions)
+    shares = gains[:, np.searchsorted(_TABLE, _FAR_LEFT)] / (_FAR_LEFT**2 / 2)
+    together = (directions @ directions.T) ** 2 @ shares.clip(0, _MOST_FLATTENED)
+    return xp.maximum(together / _MOST_TOGETHER, 1)
 
 
 def _along_levels(

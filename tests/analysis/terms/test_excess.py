@@ -74,6 +74,23 @@ def test_the_weights_stay_even_where_the_excess_vanishes():
     assert 0.4 * 2000 < diagnostics.ess["filter"].min() < 2000 and not diagnostics.num_moves
 
 
+def test_deaths_on_day_zero_leave_the_weights_usable(monkeypatch):
+    """They make the baseline's steps large, and so the late levels vague and closely correlated.
+
+    Where each interval's skew ignores the others', the sampler needs moves.
+    """
+    runs, original = [], dense_run._pooled_draws
+    monkeypatch.setattr(
+        dense_run, "_pooled_draws", lambda *it: runs.append(original(*it)) or runs[-1]
+    )
+    for seed in range(3):
+        table = registry(1000, seed, "days")
+        table.loc[:30, ["time", "event"]] = 0, 1
+        assert not fit_of(table).diagnostics.num_moves
+    shares = [quality.ess / len(draws.log_weights) for draws, quality in runs]
+    assert np.mean(shares) > 0.14
+
+
 @pytest.mark.parametrize("unit", ["years", "months"])
 def test_rates_of_zero_give_the_plain_fit(unit):
     table = registry(300, unit=unit).assign(rate=0.0)

@@ -96,7 +96,7 @@ def assemble(
         default=settings.initial is None,
         study=problem.study,
     )
-    findings, notes = (*of_sampler, *of_prior), tuple(study.schema.notes)
+    findings, notes = (*of_sampler, *of_prior), (*study.schema.notes, *problem.notes)
     log_evidence = float(posterior.log_evidence)
     if study.schema.robust:  # the checks above are of the posterior, whose draws now give way
         posterior = with_sandwich_draws(problem, prior, posterior, settings.seed)

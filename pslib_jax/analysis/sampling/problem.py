@@ -71,6 +71,17 @@ class PosedProblem:
         spans = ["events in spans"] if "lower" in self.columns else []
         return [*dict.fromkeys(term.noun for term in self.terms if not term.is_plain), *spans]
 
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What posing it assumed, in sentences. See `_with_time_at_risk`."""
+        moved = self.columns["time"][self.study.exit[self.rows] == 0].max(initial=0)
+        if moved == 0:
+            return ()
+        return (
+            f"Each event at time 0 is taken to be at {moved:.3g}, since this model needs some "
+            "time at risk before an event.",
+        )
+
     def dense_data(self, tile_size: int, some: slice | np.ndarray = slice(None)) -> SurvivalData:
         """The data on the host, or `some` of the rows. A slice of them is a random sample."""
         columns, num_groups = _LazyColumns(self, self.rows[some]), len(self.study.groups)

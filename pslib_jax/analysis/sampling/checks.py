@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from pslib_jax.analysis.sampling.dense_run import HEAVY_TAIL
+from pslib_jax.analysis.sampling.dense_run import HEAVY_TAIL, largest_pareto_k
 from pslib_jax.analysis.terms.effects import EFFECT_SD
 from pslib_jax.analysis.terms.within.screening import constant_within_strata
 from pslib_jax.data.messages import listing
@@ -16,8 +16,6 @@ _MIN_PATHS = 100
 _MIN_STAGE = 20
 _MOST_NAMED = 8
 _MAX_ERROR = 0.2  # Monte Carlo error, in posterior sds
-# Pareto k is noisy, and nearly even weights often exceed its limit by up to a standard error.
-_EVEN_SHARE, _TAIL_ERROR = 0.9, 0.15
 # The prior decides if its share of the variance or its pull on the mean is large, or if both are
 # fairly large. One fairly large pull is only the shrinking of a wide interval.
 _MAX_PRIOR_SHARE, _MAX_PRIOR_PULL = 0.5, 0.5
@@ -41,7 +39,6 @@ def sampler_findings(
     posterior sds. `pareto_k` is NaN unless the paths come straight from importance weights."""
     floors = [_MIN_PATHS if stage == "paths" else _MIN_STAGE for stage in ess]
     shortfall = ess.to_numpy() / floors
-    are_even = ess.to_numpy().min() > _EVEN_SHARE * num_draws
     if shortfall.min() < 1:
         row, column = divmod(int(shortfall.argmin()), len(floors))
         yield (
@@ -55,7 +52,7 @@ def sampler_findings(
             f"(interval {relative_error.max(axis=1).argmax() + 1}): the effective sample size "
             f"there is low. {remedy}."
         )
-    elif pareto_k > HEAVY_TAIL + (_TAIL_ERROR if are_even else 0):
+    elif pareto_k > largest_pareto_k(ess.to_numpy().min(), num_draws):
         yield (
             f"The importance weights have a heavy tail (Pareto k is {pareto_k:.2f}, above "
             f"{HEAVY_TAIL}), so the posterior may be wrong and its errors too small. {remedy}."

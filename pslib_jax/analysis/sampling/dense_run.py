@@ -55,6 +55,9 @@ from pslib_jax.smc.tails import pareto_k
 from pslib_jax.smc.weights import effective_size, normalize
 
 HEAVY_TAIL = 0.7  # of Pareto k
+# Pareto k is noisy. Where the ESS is nearly the number of particles or more, k often exceeds that
+# limit by up to a standard error, and moves would gain little.
+_AMPLE_ESS, _TAIL_ERROR = 0.9, 0.15
 _WANTED_ESS, _LEAST_ESS, _MOST_ROUNDS = 0.5, 0.3, 8  # in multiples of the particles
 _MOVE_BUDGET, _MOVE_PASSES = 2e7, (30, 600)  # rows that a particle may visit, within these passes
 _LARGE = 4096  # rows in the average risk set
@@ -84,6 +87,16 @@ class _Quality(NamedTuple):
 
     def reaches(self, ess: float) -> bool:
         return self.ess >= ess and not self.pareto_k > HEAVY_TAIL
+
+    def suffices(self, num_particles: int) -> bool:
+        """Whether the weights can stand without moves, once no more can be drawn."""
+        is_heavy = self.pareto_k > largest_pareto_k(self.ess, num_particles)
+        return self.ess >= _LEAST_ESS * num_particles and not is_heavy
+
+
+def largest_pareto_k(ess: float, num_particles: int) -> float:
+    """Beyond this, weights with such an ESS are not to be trusted."""
+    return HEAVY_TAIL + (_TAIL_ERROR if ess > _AMPLE_ESS * num_particles else 0)
 
 
 def is_large(problem: PosedProblem) -> bool:
@@ -133,7 +146,7 @@ def run_dense(
         target, error = _target(place.key(rows_key), problem, fitted, settings)
         visits = problem.visits if error == 0 else target.num_cells
         draws, quality = _pooled_draws(noise_key, target, size, visits, place, progress)
-        suffices = quality.reaches(_LEAST_ESS * size)
+        suffices = quality.suffices(size)
         if may_give_up and not (suffices and to_host(gaussian.converged)):
             return None
         if quality.any_finite and not suffices:
@@ -206,7 +219,8 @@ def _pooled_draws(
             break
         held = sum(array.nbytes for array in jax.tree.leaves(batches))
         most = min(affordable_rounds(held // rounds), _MOST_ROUNDS)
-        if rounds + 1 > most or ess / rounds * most < _LEAST_ESS * size:
+        # While one rare draw outweighs the rest, the ESS grows with the square of their number.
+        if rounds + 1 > most or ess * (most / rounds) ** 2 < _LEAST_ESS * size:
             break
     return join_batches(batches), quality
 

@@ -218,7 +218,9 @@ def _check_joint_size(
     raise DataError(
         "One grouping can have any number of groups, as here in "
         f"{joined(own.label for own in by_group)}. The other random terms can have at most "
-        f"{limit} effects in all, and {has}. Drop one, or merge some of its groups."
+        f"{limit} effects in all, and {has}. Merge some of those groups, or drop a random term. "
+        "Of two nested groupings keep the outer one, so that the intervals allow for all that "
+        "its groups share."
     )
 
 

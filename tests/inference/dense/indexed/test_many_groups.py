@@ -1,9 +1,6 @@
 """Random effects that are held by group, against quadrature and against the joint route."""
 
-from functools import partial
-
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -16,7 +13,6 @@ from pslib_jax import inference
 from pslib_jax.analysis.sampling import dense_run
 from pslib_jax.analysis.terms import group_effects
 from pslib_jax.analysis.terms.random_effects import INTERCEPT_SD, SLOPE_SD
-from pslib_jax.inference import replication
 from tests.exact import assert_agrees
 
 pytestmark = pytest.mark.filterwarnings("error::pslib_jax.InferenceWarning")
@@ -156,15 +152,33 @@ def test_the_pure_functions_give_the_posterior_of_fit():
         inference.replicate(keys, problem.data, problem.prior)
 
 
-def test_replicate_takes_the_compact_prior(monkeypatch):
-    def traced_only(*arguments, **options):
-        """The sampler's shapes, which spare a second compilation."""
-        shapes = jax.eval_shape(partial(inference.dense_smoother, **options), *arguments)
-        return jax.tree.map(jnp.ones_like, shapes)
+def test_replicate_gives_the_posterior_of_fit():
+    """One interval and no slope keep the compiled program small."""
+    table = Design(200, 10, sd=0.8).table()
+    options = {"formula": "arm + random(group)", "breakpoints": []}
+    problem = ps.prepare(table, "time", "event", **options)
+    keys, size = jax.random.split(jax.random.key(0), RUNS), 2000
+    runs = inference.replicate(
+        keys, problem.data, problem.prior, size, method="dense", num_paths=size
+    )
+    sds, effects = INTERCEPT_SD * runs.scales[..., 0], runs.paths[:, :, 0, 1]
+    # The paths are on the sampler's scale, so the effect is measured in its own sds.
+    ours = sds.mean(axis=1), sds.std(axis=1), effects.mean(axis=1) / effects.std(axis=1)
+    wanted = []
+    for seed in range(RUNS):
+        fit = ps.fit(table, "time", "event", seed=seed, **options)
+        sd, effect = fit._hyperparameters["random(group) sd"], fit.paths[:, 0, 1]
+        wanted.append([sd.mean(), sd.std(), effect.mean() / effect.std(), fit.log_evidence])
+    assert_agrees(np.column_stack([*ours, runs.log_evidence]) - wanted, 0, 0.2)
 
-    monkeypatch.setitem(replication._SMOOTHERS, "dense", traced_only)
-    problem = ps.prepare(Design(100, 10).table(), "time", "event", formula="random(group)")
-    keys = jax.random.split(jax.random.key(0), 3)
-    runs = inference.replicate(keys, problem.data, problem.prior, 7, method="dense", num_paths=2)
-    assert runs.paths.shape == (3, 2, len(problem.edges) - 1, 1)
-    assert runs.scales.shape == (3, 7, 2)  # the baseline's drift, and the groups' sd
+
+def test_a_discount_near_one_gives_the_posterior_of_static_effects():
+    table, options = Design(400, 40, sd=0.8).table(), {"formula": "arm + random(group)"} | SMALL
+    runs = [
+        [
+            summary(ps.fit(table, "time", "event", seed=seed, evolution=evolution, **options))
+            for seed in range(RUNS)
+        ]
+        for evolution in (ps.Discount(0.9999), ps.RandomWalk(0))
+    ]
+    assert_agrees(np.subtract(*runs), 0, 0.1)

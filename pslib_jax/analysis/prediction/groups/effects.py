@@ -110,7 +110,8 @@ def plug_in_intercepts(fit: FitRecord) -> dict[str, np.ndarray]:
         if effect.column is None:
             draws = fit._term_draws[effect.name]
             shared = draws.mean(axis=1, keepdims=True)
-            factors = np.exp(draws - shared).mean(axis=0, keepdims=True)
+            own = draws - shared
+            factors = np.exp(own, out=own).mean(axis=0, keepdims=True)
             found[effect.name] = np.log(factors) + shared.mean()
     return found
 

@@ -15,7 +15,7 @@ rises, has the posterior's tails, and has a slope in closed form.
 import math
 from typing import NamedTuple
 
-from pslib_jax.smc.arrays import Array, namespace
+from pslib_jax.smc.arrays import Array, in_place, namespace
 
 _NEWTON_STEPS = 3
 _SERIES_BELOW = 0.25  # here the first term that `_excess` leaves out is under 2e-8
@@ -38,13 +38,24 @@ class LevelMap(NamedTuple):
 def _excess(x: Array) -> Array:
     """(g(x) - 1) / x, which is 1 / 3 at 0."""
     xp = namespace(x)
-    near, series = xp.clip(x, -_SERIES_BELOW, _SERIES_BELOW), _SERIES[0]
-    for coefficient in _SERIES[1:]:
-        series = series * near + coefficient
-    far = xp.copysign(xp.clip(xp.abs(x), _SERIES_BELOW, None), x)
-    square = far * far
-    exact = (2 * (xp.exp(xp.minimum(far, _LARGEST_LOG)) - 1 - far) - square) / (square * far)
-    return series + (near != x).astype(x.dtype) * (exact - series)
+    # NumPy works in place, since this runs five times for each group of each particle.
+    near = xp.clip(x, -_SERIES_BELOW, _SERIES_BELOW)
+    series = _SERIES[0] * near
+    for coefficient in _SERIES[1:-1]:
+        series += coefficient
+        series *= near
+    series += _SERIES[-1]
+    far = in_place("copysign", in_place("maximum", xp.abs(x), _SERIES_BELOW), x)
+    # The closed form, (2 (exp(x) - 1 - x) / x^2 - 1) / x, serves where x is far from 0.
+    exact = in_place("exp", xp.minimum(far, _LARGEST_LOG))
+    exact -= 1 + far
+    exact /= far * far / 2
+    exact -= 1
+    exact /= far
+    exact -= series
+    exact *= (near != x).astype(x.dtype)
+    exact += series
+    return exact
 
 
 def _signed_root(y: Array, sd: Array, share: Array) -> tuple[Array, Array]:

@@ -105,10 +105,8 @@ class MultiState(Transitions):
         Example:
             >>> states.predict_occupancy(patients, times=[1, 5], state="ill", level=0.95)
         """
-        route, asked = (
-            self._route(OCCUPANCY, state, start),
-            Asked(conditional_after, frailty, num_draws),
-        )
+        route = self._route(OCCUPANCY, state, start)
+        asked = Asked(conditional_after, frailty, num_draws)
         return curves.predict(route, self._edges, X, times, level, asked)
 
     def predict_time_in_state(
@@ -182,13 +180,10 @@ class MultiState(Transitions):
         return route_to(self.fits, self._start(start), self._state(state, "state"), quantity)
 
     def _state(self, given: Any, argument: str) -> Any:
-        for state in self.states:
-            if (
-                pd.api.types.is_scalar(given)
-                and given is not None
-                and meaning(state) == meaning(given)
-            ):
-                return state
+        if given is not None and pd.api.types.is_scalar(given):
+            for state in self.states:
+                if meaning(state) == meaning(given):
+                    return state
         raise DataError(f"{argument} must be one of {listing(self.states, 21)}; got {show(given)}.")
 
     def _start(self, given: Any) -> Any:
@@ -237,10 +232,8 @@ def read_multistate(contents: Contents, name: str) -> MultiState:
     if header["cohort"] is not None:
         columns = {}
         for place, levels in enumerate(header["cohort"]["columns"]):
-            labels, codes = (
-                unpack_labels(levels, f"cohort_{place}", arrays),
-                arrays[f"cohort_{place}"],
-            )
+            labels = unpack_labels(levels, f"cohort_{place}", arrays)
+            codes = arrays[f"cohort_{place}"]
             are_codes = codes.dtype.kind == "i" and ((codes >= -1) & (codes < len(labels))).all()
             require(are_codes, "cohort", f"has a column, {show(labels.name)}, with wrong codes")
             columns[labels.name] = pd.Series(labels).reindex(codes).array

@@ -78,8 +78,8 @@ def fit_multistate(
     columns = StateColumns(state_col, given)
     _check_columns(reading, columns, formula)
     with kept():
-        named = [str(event_col), *[state_col] * (state_col is not None), *label_columns(reading)]
-        table = Table(data, [str(name) for name in named])
+        of_states = [str(name) for name in (event_col, state_col) if name is not None]
+        table = Table(data, [*of_states, *label_columns(reading)])
         causes.read_endings(table.column(str(event_col), "event_col"), censored, "state")
         stays = Stays(table, reading, model, columns, read_histories(table, reading, columns))
         formulas = _formulas(formula, stays.transitions)
@@ -194,7 +194,8 @@ def _with_warnings(study: Study, doubts: list[str], title: str) -> Study:
     if not study.weights[study.event].any():
         raise DataError(f"No usable row ends in {title}. Leave out its subjects, or complete them.")
     is_constant = np.ptp(study.design, axis=0) == 0
-    if names := [name for name, it in zip(schema.names, is_constant, strict=True) if it][1:]:
+    is_constant[0] = False  # the intercept
+    if names := [name for name, it in zip(schema.names, is_constant, strict=True) if it]:
         own.append(
             f"Among those at risk, {listing(names)} {'is' if len(names) == 1 else 'are'} constant, "
             "so only the prior speaks of the effect. Merge rare levels, or give the transition a "

@@ -190,9 +190,10 @@ class Stays:
 
 
 def _usual_start(histories: Histories, pairs: list[Transition], has_subjects: bool) -> Any:
-    """The one state in which all subjects enter, or else the one that nobody comes to.
+    """The state in which subjects start, if the table shows one.
 
-    Failing that, it is the state of nearly all of those who are followed from the beginning.
+    In order of preference it is the one in which all subjects enter, the only one that no
+    transition leads to, or that of nearly all of those who are followed from the beginning.
     """
     first, origins = histories.is_first & histories.is_known, {was for was, _ in pairs}
     entry, codes = histories.outcomes.entry[first], histories.origin[first]

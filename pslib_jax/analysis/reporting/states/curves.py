@@ -11,10 +11,7 @@ import pandas as pd
 from pslib_jax._errors import DataError, collected, repeat, warn
 from pslib_jax.analysis.prediction.evaluation import curve_frame, distinct_and_inverse, noting_start
 from pslib_jax.analysis.prediction.joint.measures import Rows, rows_of, share_columns, side_by_side
-from pslib_jax.analysis.prediction.joint.routes import (
-    Route,
-    joint_curves,
-)
+from pslib_jax.analysis.prediction.joint.routes import Route, joint_curves
 from pslib_jax.analysis.prediction.queries import Query, once_each, read_draws, read_query
 from pslib_jax.analysis.prediction.sweeps.averages import average_each
 from pslib_jax.analysis.record import FitRecord
@@ -132,6 +129,7 @@ def against_averages(
 
 
 def of_held_columns(cohort: Cohort, given: Mapping[str, Any]) -> list[str]:
+    """A warning's text, if a covariate that is not `given` changes during follow-up."""
     if not (held := [name for name in cohort.changing if name not in given]):
         return []
     return [

@@ -28,7 +28,11 @@ def _formula(train: pd.DataFrame, columns: Sequence[str], smooth: bool) -> str:
 
 
 def ours(
-    train: pd.DataFrame, test: pd.DataFrame, times: np.ndarray, smooth: bool = False
+    train: pd.DataFrame,
+    test: pd.DataFrame,
+    times: np.ndarray,
+    smooth: bool = False,
+    static: bool = False,
 ) -> np.ndarray:
     formula = _formula(train, list(train.columns.drop(OUTCOME)), smooth)
     fit = ps.fit(
@@ -38,6 +42,7 @@ def ours(
         entry_col="entry",
         id_col="subject",
         formula=formula,
+        static=static,
         num_particles=DRAWS,
     )
     predict = fit.predict_survival_along if test["entry"].any() else fit.predict_survival_function
@@ -90,6 +95,7 @@ def forest(train: pd.DataFrame, test: pd.DataFrame, times: np.ndarray) -> np.nda
 MODELS: dict[str, Model] = {
     "ours": ours,
     "smooths": partial(ours, smooth=True),
+    "static": partial(ours, static=True),
     "cox": cox,
     "mgcv": mgcv,
     "forest": forest,
@@ -130,7 +136,7 @@ def main() -> None:
     run = harness.Run("brier", arguments)
     names = ["ovarian"] if arguments.quick else studies.REAL
     tables = {name: studies.complete(studies.survset(name)) for name in names}
-    every = [model for model in MODELS if model != "mgcv" or r.available()]
+    every = ["ours", "smooths", "cox", *["mgcv"] * r.available(), "forest"]
 
     def score(case: tuple[str, int]) -> dict[str, float]:
         study = tables[case[0]]

@@ -126,7 +126,7 @@ def test_the_method_chooses_a_sampler_and_never_changes_the_model(method, option
 
 
 def test_dense_keeps_a_model_that_auto_hands_to_the_chain(monkeypatch):
-    monkeypatch.setattr(dense_run._Quality, "reaches", lambda *_: False)
+    monkeypatch.setattr(dense_run._Quality, "suffices", lambda *_: False)
     options = {"evolution": ps.RandomWalk(0.1)}
     dense = fit(method="dense", num_particles=300, **options)
     assert fit(**options).method == "twisted"

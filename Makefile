@@ -10,7 +10,7 @@ pytest = $(1)/bin/python -m pytest -n $(WORKERS) --dist loadfile --compiled=$(ab
 INSTALL = -m pip install --quiet --disable-pip-version-check
 ACROSS_VERSIONS = tests/data tests/test_versions.py
 
-.PHONY: demo test test-experiments test-newest test-floors references lint check-install
+.PHONY: demo test test-experiments test-newest test-floors references docs lint check-install
 
 demo: $(VENV)/.has-survset
 	$(BIN)/python -m experiments.demo
@@ -30,6 +30,10 @@ test-newest test-floors:
 
 references: $(VENV)/.has-dev
 	$(BIN)/python -m tests.references.make $(ARGS)
+
+docs: $(VENV)/.has-docs
+	NO_MKDOCS_2_WARNING=1 $(BIN)/python -m mkdocs build $(ARGS)
+	@echo "Open site/index.html in a browser."
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .

@@ -1,4 +1,4 @@
-"""Fit TRACE, print the summary and draw the guide's figure."""
+"""Fit TRACE, print the summary and draw the tutorial's first figure."""
 
 import argparse
 from pathlib import Path
@@ -15,7 +15,6 @@ def main() -> None:
     parser.add_argument("--method", choices=["auto", "pslib"], default="auto")
     parser.add_argument("--trace", metavar="CSV", help="an export of R's timereg::TRACE")
     parser.add_argument("--out", type=Path, default=Path("out"), help="folder for the plot")
-    parser.add_argument("--map", action="store_true", help="also draw the guide's map of LeukSurv")
     arguments = parser.parse_args()
     arguments.out.mkdir(parents=True, exist_ok=True)
 
@@ -32,18 +31,6 @@ def main() -> None:
     fit.plot("vf", hazard_ratio=True, ax=right, **style)
     figure.savefig(arguments.out / "effects.png", dpi=110)
     print(f"\nWrote {arguments.out / 'effects.png'}")
-    if arguments.map:
-        draw_map(arguments.out / "leukaemia.png")
-
-
-def draw_map(path: Path) -> None:
-    table = studies.survset("LeukSurv").table.rename(columns=lambda name: name.split("_")[-1])
-    formula = "age + sex + wbc + s(tpi) + s(xcoord, ycoord)"
-    fit = ps.fit(table, "time", "event", formula=formula, static=True)
-    figure, axes = plt.subplots(1, 2, figsize=(9, 3.8), layout="constrained")
-    fit.plot(["s(tpi)", "s(xcoord, ycoord)"], hazard_ratio=True, ax=axes)
-    figure.savefig(path, dpi=110)
-    print(f"Wrote {path}")
 
 
 if __name__ == "__main__":

@@ -1,4 +1,29 @@
-"""Posterior inference as pure JAX functions: key first, pytrees in and out, no global state."""
+"""Posterior inference as pure JAX functions: key first, pytrees in and out, no global state.
+
+A *path* holds the coefficients of every interval, and a *particle* is one weighted draw. A *filter*
+visits the intervals in turn, and a *smoother* gives the posterior of the whole path given all the
+data. The *evidence* is the marginal likelihood, and the *ESS* is the effective sample size. "The
+paper" is Munezero's, which introduced PSLiB (arXiv:1806.07048).
+
+Start with `dense_smoother`, the default sampler of `pslib_jax.fit`, or with `pslib_smoother`, the
+paper's method. Compiled code cannot raise an error about values, so read `diagnostics.finite` and
+`diagnostics.converged` in the result.
+
+The examples of this package use the names that this one defines.
+
+Examples:
+    >>> import jax
+    >>> import jax.numpy as jnp
+    >>> from pslib_jax import inference, model
+    >>> data_key, key, next_key, last_key = jax.random.split(jax.random.key(0), 4)
+    >>> edges = jnp.array([0.0, 1.0, 2.0, 3.0])  # 3 intervals
+    >>> path = jnp.array([[-1.0, 0.8], [-1.0, 0.4], [-1.0, 0.0]])  # 2 coefficients
+    >>> design = jnp.column_stack([jnp.ones(100), jnp.arange(100) % 2])
+    >>> onset = model.sample_times(data_key, design, path, edges)
+    >>> time, event = jnp.minimum(onset, 3.0), onset <= 3.0
+    >>> data = model.risk_sets(design, time, event, edges)
+    >>> prior = model.random_walk_prior(jnp.zeros(2), 4.0, 0.1, num_intervals=3)
+"""
 
 from pslib_jax.inference.dense.smoother import DensePosterior, dense_smoother
 from pslib_jax.inference.evidence import gaussian_evidence

@@ -28,18 +28,28 @@ _LEAST_STEP = 1e-14  # variance, as a share of the first interval's
 
 @compiled("return_converged")
 def gaussian_evidence(data: Data, prior: AnyPrior, *, return_converged: bool = False) -> Any:
-    """The best Gaussian's evidence lower bound: a deterministic stand-in for the log evidence.
+    """Approximate the log marginal likelihood, with no randomness and with a gradient.
+
+    The value is the evidence lower bound of the best Gaussian approximation of the posterior. With
+    censoring intervals, a frailty or unknown scales, the bound is itself approximate.
 
     It works under `grad`, in the prior and, through `risk_sets` or `survival_data`, in the
     covariates and the offset. The gradient costs one more pass over the data. Second derivatives
-    raise a `TypeError`. With spans, a frailty or unknown scales, the bound is itself approximate.
+    raise a `TypeError`.
 
     Args:
-        data: from `risk_sets`, `survival_data` or `prepare`.
+        data: the study, from `risk_sets`, `survival_data` or `prepare`.
         prior: a `Prior` or a `BlockPrior`.
-        return_converged: return the pair (bound, whether the fit settled), which suits
-            `grad(..., has_aux=True)`. If it did not settle, the bound is loose and its gradient
-            is wrong. Static under `jit`.
+        return_converged: also return whether the approximation settled, which suits
+            `grad(..., has_aux=True)`. If it did not settle, the bound is loose and its gradient is
+            wrong. Static under `jit`.
+
+    Returns:
+        The bound, a scalar. With `return_converged`, the pair of the bound and a boolean.
+
+    Examples:
+        >>> print(f"{inference.gaussian_evidence(data, prior):.1f}")
+        -119.8
     """
     data = as_survival_data(data)
     if isinstance(prior, Prior) and data.spans is None and data.groups is None:

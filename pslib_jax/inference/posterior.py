@@ -12,13 +12,14 @@ class SmootherDiagnostics(NamedTuple):
     """How a run went. Compiled code cannot raise, so failure is a value here.
 
     Attributes:
-        ess: for each stage of the method, the effective sample size (J,) in each interval.
-        mc_error: (J, p) estimated Monte Carlo standard error of the mean. After resampling it
-            errs on the high side.
+        ess: a dict that gives, for each stage of the method, the effective sample size in each
+            interval, of shape (intervals,).
+        mc_error: (intervals, coefficients) the estimated Monte Carlo standard error of the
+            posterior mean. After resampling it errs on the high side.
         log_evidence_error: the same for the log evidence.
         converged: whether the Gaussian approximation settled.
         finite: false if the run broke down and its results mean nothing.
-        num_moves: Hamiltonian moves made by `rejuvenate`.
+        num_moves: how many Hamiltonian moves were made, by `rejuvenate` or by `dense_smoother`.
     """
 
     ess: Mapping[str, Array]
@@ -33,11 +34,12 @@ class Posterior(NamedTuple):
     """A particle approximation of the posterior of the coefficient path.
 
     Attributes:
-        mean: (J, p). It uses the weighted particles, so it is more exact than the paths' average.
-        sd: (J, p).
-        paths: (K, J, p) equally weighted joint draws.
+        mean: (intervals, coefficients) the posterior means. They use the weighted particles, so
+            they are more exact than the average of `paths`.
+        sd: (intervals, coefficients) the posterior standard deviations.
+        paths: (particles, intervals, coefficients) equally weighted joint draws of the path.
         log_evidence: the log of an unbiased estimate of the marginal likelihood.
-        diagnostics: a `SmootherDiagnostics`.
+        diagnostics: a `SmootherDiagnostics`, which says whether to trust the run.
     """
 
     mean: Array

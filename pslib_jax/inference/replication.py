@@ -35,14 +35,14 @@ _SMOOTHERS: dict[str, Callable[..., Any]] = {
 
 
 class Replications(NamedTuple):
-    """M runs, as NumPy arrays with the replication first.
+    """Many runs of a smoother, as `replicate` returns them: NumPy arrays with the run first.
 
     Attributes:
-        mean: (M, J, p).
-        sd: (M, J, p).
-        paths: (M, num_paths, J, p).
-        log_evidence: (M,).
-        diagnostics: a `SmootherDiagnostics` of stacked arrays.
+        mean: (runs, intervals, coefficients) each run's posterior means.
+        sd: (runs, intervals, coefficients) each run's posterior standard deviations.
+        paths: (runs, num_paths, intervals, coefficients) the joint draws that were kept.
+        log_evidence: (runs,) each run's estimate of the log marginal likelihood.
+        diagnostics: a `SmootherDiagnostics` whose arrays have the runs on their first axis.
     """
 
     mean: np.ndarray
@@ -53,18 +53,24 @@ class Replications(NamedTuple):
 
     @property
     def ess(self) -> Array:
-        """(J, p) `replication_ess`. It has a meaning only where the runs differ in seed alone."""
+        """The `replication_ess` (intervals, coefficients), for runs that differ in seed alone."""
         return replication_ess(self.mean, self.sd)
 
 
 class DenseReplications(NamedTuple):
-    """M runs of `dense_smoother`: the fields of `Replications`, and three more.
+    """Many runs of `dense_smoother`: the fields of `Replications`, and three more.
 
     Attributes:
-        scales: (M, K, C) all the draws of the prior's unknown scales. The first `num_paths` of a
-            run belong with its `paths`.
-        frailty_variance: (M, K) in the same order, or None without groups.
-        pareto_k: (M,) the tail shape of the importance weights. Above 0.7, ask for moves.
+        mean: (runs, intervals, coefficients) each run's posterior means.
+        sd: (runs, intervals, coefficients) each run's posterior standard deviations.
+        paths: (runs, num_paths, intervals, coefficients) the joint draws that were kept.
+        log_evidence: (runs,) each run's estimate of the log marginal likelihood.
+        diagnostics: a `SmootherDiagnostics` whose arrays have the runs on their first axis.
+        scales: (runs, particles, scales) all the draws of the prior's unknown scales. The first
+            `num_paths` of a run belong with its `paths`.
+        frailty_variance: (runs, particles) in the same order, or None if the data have no groups.
+        pareto_k: (runs,) the tail shape of the importance weights. Above 0.7, ask for Hamiltonian
+            moves with `max_passes`.
     """
 
     mean: np.ndarray
@@ -78,14 +84,27 @@ class DenseReplications(NamedTuple):
 
     @property
     def ess(self) -> Array:
-        """(J, p) `replication_ess`. It has a meaning only where the runs differ in seed alone."""
+        """The `replication_ess` (intervals, coefficients), for runs that differ in seed alone."""
         return replication_ess(self.mean, self.sd)
 
 
 def replication_ess(estimates: Any, sds: Any) -> Array:
-    """The paper's ESS: the posterior variance over the between-run variance of an estimate.
+    """The paper's effective sample size, from independent runs on the same data.
 
-    Both arguments have the independent runs on their first axis.
+    It is the posterior variance over the variance of the estimate between the runs: the number of
+    independent draws whose mean would be as precise as one run's estimate.
+
+    Args:
+        estimates: (runs, ...) each run's posterior means.
+        sds: (runs, ...) each run's posterior standard deviations.
+
+    Returns:
+        The effective sample sizes, in the shape of one run's estimates.
+
+    Examples:
+        >>> estimates, sds = jnp.array([0.9, 1.0, 1.1]), jnp.ones(3)
+        >>> print(f"{inference.replication_ess(estimates, sds):.1f}")
+        100.0
     """
     return (sds**2).mean(axis=0) / estimates.var(axis=0, ddof=1)
 
@@ -219,26 +238,40 @@ def replicate(
     progress: Progress | None = None,
     **options: Any,
 ) -> Replications | DenseReplications:
-    """Run a smoother once for each key. Call it outside `jit`.
+    """Run a smoother once for each key, in vectorised batches that are spread over the devices.
 
-    Run m gives what the smoother gives for `keys[m]`, whatever the batches and the devices. Under
-    `jax.distributed`, every process makes the same call and receives all the results.
+    Call it outside `jit`. Run `m` gives what the smoother gives for `keys[m]`, up to rounding,
+    whatever the batches and the devices. Under `jax.distributed`, every process makes the same call
+    and receives all the results.
 
     Args:
-        keys: M keys, from `jax.random.split`. With any kind but JAX's default, threefry, each
-            device makes one run at a time.
-        data: one data set, or M stacked ones, as a `vmap` of `risk_sets` or `survival_data`
-            returns them.
-        prior: one prior, or M stacked ones.
-        method: "twisted" or "pslib", which return `Replications`, or "dense", which returns
-            `DenseReplications`. Only "dense" takes a `BlockPrior`, a frailty or events in spans.
-            Of strata or random effects that are in a compact prior, only the scales are kept.
+        keys: (runs,) random keys, from `jax.random.split`. With any kind but JAX's default,
+            threefry, each device makes one run at a time.
+        data: one data set for all the runs, or one for each, stacked as a `vmap` of `risk_sets` or
+            `survival_data` returns them.
+        prior: one prior for all the runs, or one for each, stacked likewise.
+        num_particles: the number of particles in each run.
+        method: the smoother: "twisted", "pslib" or "dense". Only "dense" takes a `BlockPrior`, a
+            frailty, censoring intervals or an excess hazard. Where `prepare` gave a compact prior
+            for many strata or random effects, only their scales are kept.
         num_paths: how many joint paths to keep from each run.
         memory_budget: bytes of working memory on each device, which sets the batch size. It is
             checked against the compiler's own count. Data that all runs share come on top.
-        devices: all of `jax.devices()` by default.
-        progress: called as `progress(stage, done, M)` after each batch.
-        options: passed on to `twisted_smoother`, `pslib_smoother` or `dense_smoother`.
+        devices: the JAX devices that share the runs. Default: all of `jax.devices()`.
+        progress: a function, called as `progress(stage, done, total)` after each batch.
+        **options: passed on to `twisted_smoother`, `pslib_smoother` or `dense_smoother`.
+
+    Returns:
+        A `Replications`, or for `method="dense"` a `DenseReplications`.
+
+    Raises:
+        ValueError: if one run needs more memory than `memory_budget`.
+
+    Examples:
+        >>> keys = jax.random.split(key, 4)
+        >>> runs = inference.replicate(keys, data, prior, 200, resample_below=0.0)
+        >>> runs.mean.shape, runs.ess.shape
+        ((4, 3, 2), (3, 2))
     """
     check_choice("method", method, *_SMOOTHERS)
     check_count("num_particles", num_particles)

@@ -1,4 +1,26 @@
-"""The piecewise exponential model as pure JAX functions: data, likelihood, prior, simulation."""
+"""The piecewise exponential model as pure JAX functions: data, likelihood, prior, simulation.
+
+Time is cut into *intervals*, and within each the hazard of a subject with covariates `z` is
+constant: `exp(z @ path[j])` in interval `j`. The *path* holds the coefficients of every interval,
+so its shape is (intervals, coefficients). The *design* holds the covariates, with a column of ones
+for the baseline hazard, so its shape is (rows, coefficients). The functions here neither centre nor
+scale it.
+
+The examples of this package use the names that this one defines.
+
+Examples:
+    >>> import jax
+    >>> import jax.numpy as jnp
+    >>> from pslib_jax import model
+    >>> key = jax.random.key(0)
+    >>> edges = jnp.array([0.0, 1.0, 2.0, 3.0])  # 3 intervals
+    >>> path = jnp.array([[-1.0, 0.8], [-1.0, 0.4], [-1.0, 0.0]])  # an effect that fades
+    >>> design = jnp.column_stack([jnp.ones(100), jnp.arange(100) % 2])  # two arms
+    >>> onset = model.sample_times(key, design, path, edges)
+    >>> time, event = jnp.minimum(onset, 3.0), onset <= 3.0
+    >>> data = model.risk_sets(design, time, event, edges)
+    >>> prior = model.random_walk_prior(jnp.zeros(2), 4.0, 0.1, num_intervals=3)
+"""
 
 from pslib_jax.model.blocks import BlockPrior, block, block_prior, walk
 from pslib_jax.model.curves.functions import (

@@ -20,14 +20,17 @@ FIRST_LOG_SCALE = -0.5  # where a search starts: near the middle of a scale's pr
 
 
 class BlockPrior(NamedTuple):
-    """path = mean + sum over blocks of scale x basis @ standard normal noise.
+    """A Gaussian prior on the path as a sum of blocks, some of which have an unknown scale.
 
-    Build it with `block_prior`.
+    The path is `mean` plus, for each block, its scale times its basis times a vector of standard
+    normal noise. Build the bases with `block`, and the prior with `block_prior`.
 
     Attributes:
-        mean: (p,).
-        fixed: (J, p, B), the basis whose scale is 1.
-        learned: bases (J, p, C, B). Each holds C blocks, and each block has a scale of its own.
+        mean: (coefficients,) the prior mean, which is the same in every interval.
+        fixed: (intervals, coefficients, terms) the basis whose scale is 1. Each term has one
+            standard normal weight.
+        learned: a tuple of bases (intervals, coefficients, scales, terms). Each holds one block for
+            each of its unknown scales.
         tail: the degrees of freedom of the scales' half-t prior, whose own scale is 1.
     """
 
@@ -40,7 +43,27 @@ class BlockPrior(NamedTuple):
 def block_prior(
     mean: ArrayLike, fixed: Array, learned: Sequence[Array] = (), tail: ArrayLike = 5.0
 ) -> BlockPrior:
-    """A prior from results of `block`. The scales of `fixed` are 1, and the others unknown."""
+    """Build a prior on the path from bases that `block` made.
+
+    Args:
+        mean: (coefficients,) the prior mean in every interval.
+        fixed: a basis whose scales are all 1.
+        learned: a list of bases whose scales are unknown. Each scale has a half-t prior of scale 1.
+        tail: the degrees of freedom of that half-t prior.
+
+    Returns:
+        A `BlockPrior`.
+
+    Raises:
+        ValueError: if the bases differ in their numbers of intervals or of coefficients.
+
+    Examples:
+        >>> levels = model.block(jnp.ones((3, 1)), 2 * jnp.eye(2))
+        >>> walks = model.block(model.walk(jnp.arange(3)), jnp.eye(2))
+        >>> blocks = model.block_prior(jnp.zeros(2), fixed=levels, learned=[walks])
+        >>> model.sample_prior(key, blocks).shape
+        (3, 2)
+    """
     xp = namespace(mean, fixed, learned, tail)
     flat = fixed.reshape(*fixed.shape[:2], -1)
     kept = tuple(basis.astype(flat.dtype, copy=False) for basis in learned if basis.size)
@@ -52,12 +75,27 @@ def block_prior(
 
 
 def block(profiles: ArrayLike, loadings: ArrayLike) -> Array:
-    """A basis (J, p, C, B): every profile in time, times every direction among the coefficients.
+    """Build a basis for `block_prior`, from profiles in time and directions among coefficients.
+
+    The basis has one term for each profile times each direction. The block adds up its terms with
+    standard normal weights, and multiplies the sum by its scale.
 
     Args:
-        profiles: (J, r). A column of ones gives constant effects, and `walk` changing ones.
-        loadings: (C, m, p), for each of C scales the m directions that share it; or (C, p) for
-            one direction each. Their length is the scale of that scale's prior.
+        profiles: (intervals, profiles) shapes over time. A column of ones gives constant effects,
+            and `walk` gives changing ones.
+        loadings: (scales, directions, coefficients), for each scale the directions that share it;
+            or (scales, coefficients) for one direction each. A direction that is twice as long
+            makes the prior twice as wide.
+
+    Returns:
+        The basis, of shape (intervals, coefficients, scales, terms), where the number of terms is
+        that of the directions times that of the profiles.
+
+    Examples:
+        >>> levels = model.block(jnp.ones((3, 1)), 2 * jnp.eye(2))  # constants with sd 2
+        >>> walks = model.block(model.walk(jnp.arange(3)), jnp.eye(2))  # a scale for each walk
+        >>> levels.shape, walks.shape
+        ((3, 2, 2, 1), (3, 2, 2, 2))
     """
     xp = namespace(profiles, loadings)
     dtype = np.promote_types(*(np.dtype(working_precision(xp, it)) for it in (profiles, loadings)))
@@ -69,11 +107,25 @@ def block(profiles: ArrayLike, loadings: ArrayLike) -> Array:
 
 
 def walk(positions: ArrayLike, order: int = 1) -> Array:
-    """The profiles (J, J - 1) of a walk that starts at 0 and ends with variance 1.
+    """The profiles in time of a random walk that starts at 0 and ends with variance 1.
+
+    Pass them to `block`. The block's scale is then the standard deviation of the whole change from
+    the first interval to the last.
 
     Args:
-        positions: (J,) rising places of the intervals. `arange(J)` makes all steps alike.
-        order: 1, or 2 for a slope that walks. Its first value makes half the final variance.
+        positions: (intervals,) rising places of the intervals. A step's variance grows with the gap
+            that it crosses, so `arange(num_intervals)` makes all steps alike.
+        order: 1 for a random walk, or 2 for a path whose slope walks. The first slope then makes
+            half of the final variance. Static under `jit`.
+
+    Returns:
+        The profiles, of shape (intervals, intervals - 1). Multiplied by standard normal noise, they
+        give a draw of the walk.
+
+    Examples:
+        >>> profiles = model.walk(jnp.arange(3))
+        >>> print((profiles**2).sum(axis=1).round(2))  # the variance in each interval
+        [0.  0.5 1. ]
     """
     xp = namespace(positions)
     gaps = xp.diff(xp.asarray(positions, working_precision(xp, positions)))

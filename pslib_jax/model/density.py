@@ -32,12 +32,13 @@ from pslib_jax.smc.shapes import assert_shape
 
 
 class Parameters(NamedTuple):
-    """The model's parameters at one position.
+    """The model's parameters at one position of a sampler, as `constrain` returns them.
 
     Attributes:
-        path: (J, p).
-        scales: (C,) in the order of the learned blocks.
-        frailty_variance: a scalar, or None without groups.
+        path: (intervals, coefficients) the coefficients in each interval.
+        scales: (scales,) the prior's unknown scales, in the order of its learned blocks. Empty if
+            it has none.
+        frailty_variance: a scalar, or None if the data have no groups.
     """
 
     path: Array
@@ -46,9 +47,20 @@ class Parameters(NamedTuple):
 
 
 def initial_position(data: Data, prior: AnyPrior) -> jax.Array:
-    """A position from which to start a sampler: the prior's mean path, and moderate variances.
+    """A position from which to start a sampler of `log_density`.
 
-    Its length is that of every position of this model.
+    It stands for the prior's mean path, and moderate values of any unknown variances.
+
+    Args:
+        data: the study, from `risk_sets`, `survival_data` or `prepare`.
+        prior: a `Prior` or a `BlockPrior`.
+
+    Returns:
+        A vector, whose length is that of every position of this model.
+
+    Examples:
+        >>> model.initial_position(data, prior).shape
+        (6,)
     """
     data, blocks = in_general_form(data, prior)
     dtype = data.survived.widths.dtype
@@ -58,7 +70,23 @@ def initial_position(data: Data, prior: AnyPrior) -> jax.Array:
 
 @compiled()
 def constrain(data: Data, prior: AnyPrior, position: Array) -> Parameters:
-    """The `Parameters` at a position. Use `vmap` for a sampler's draws."""
+    """Turn a position of `log_density` into the path, the scales and the frailty's variance.
+
+    Use `vmap` for all of a sampler's draws.
+
+    Args:
+        data: the study, from `risk_sets`, `survival_data` or `prepare`.
+        prior: a `Prior` or a `BlockPrior`.
+        position: a vector shaped like `initial_position(data, prior)`.
+
+    Returns:
+        The `Parameters` at that position.
+
+    Examples:
+        >>> position = model.initial_position(data, prior)
+        >>> model.constrain(data, prior, position).path.shape
+        (3, 2)
+    """
     data, blocks = in_general_form(data, prior)
     start = initial_position(data, blocks)
     position = jnp.asarray(position, start.dtype)
@@ -73,14 +101,24 @@ def constrain(data: Data, prior: AnyPrior, position: Array) -> Parameters:
 def log_density(data: Data, prior: AnyPrior, position: Array) -> jax.Array:
     """The log of prior times likelihood at a position, as a gradient-based sampler wants it.
 
-    The coordinates are unconstrained and non-centred, and any frailties are integrated out.
+    The coordinates are unconstrained and non-centred: the path is written in terms of standard
+    normal noise, and the scales as their logarithms. Any frailties are integrated out.
     `initial_position` gives a start, and `constrain` turns draws into paths and variances.
     Differentiable in every argument.
 
     Args:
-        data: from `risk_sets`, `survival_data` or `prepare`.
+        data: the study, from `risk_sets`, `survival_data` or `prepare`.
         prior: a `Prior` or a `BlockPrior`.
         position: a vector shaped like `initial_position(data, prior)`.
+
+    Returns:
+        The log density, a scalar.
+
+    Examples:
+        >>> position = model.initial_position(data, prior)
+        >>> value, slope = jax.value_and_grad(model.log_density, 2)(data, prior, position)
+        >>> value.shape, slope.shape
+        ((), (6,))
     """
     path, scales, variance = constrain(data, prior, position)
     _, blocks = in_general_form(data, prior)

@@ -13,15 +13,25 @@ from pslib_jax.smc.shapes import assert_shape
 def expected_discrimination(
     design: Array, true_path: Array, paths: Array, edges: Array, *, num_nodes: int = 8
 ) -> Array:
-    """The Kullback-Leibler divergence of the posterior predictive time of the event from the true
-    one, both given an event by the last edge, averaged over the rows of `design`.
+    """Measure how far a posterior's predictions are from a known truth. Lower is better.
+
+    It is the Kullback-Leibler divergence of the posterior predictive time of the event from the
+    true one, both given an event by the last edge, averaged over the rows of `design`.
 
     Args:
-        design: (n, p) test covariates, with the intercept's column.
-        true_path: (J, p) the true coefficients.
-        paths: (draws, J, p) joint posterior draws on the same intervals.
-        edges: (J + 1,) interval ends.
-        num_nodes: quadrature nodes in each interval.
+        design: (rows, coefficients) the covariates of test subjects, with the intercept's column.
+        true_path: (intervals, coefficients) the true coefficients.
+        paths: (draws, intervals, coefficients) joint posterior draws on the same intervals.
+        edges: (intervals + 1,) the ends of the intervals, in rising order.
+        num_nodes: the number of quadrature nodes in each interval. Static under `jit`.
+
+    Returns:
+        The divergence, a scalar, which is 0 if every draw is the true path.
+
+    Examples:
+        >>> draws = jnp.stack([path + 0.5, path + 1.0])
+        >>> print(f"{model.expected_discrimination(design, path, draws, edges):.2f}")
+        0.33
     """
     assert_shape(paths, (None, *true_path.shape))
     widths = jnp.diff(edges)

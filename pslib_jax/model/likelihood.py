@@ -35,13 +35,25 @@ from pslib_jax.smc.shapes import assert_shape
 
 @compiled()
 def log_likelihood(data: Data, path: Array, frailty_variance: ArrayLike | None = None) -> jax.Array:
-    """The log-likelihood of one coefficient path (J, p).
+    """The log-likelihood of all the data under one path of the coefficients.
 
-    Differentiable in both modes, in every argument. Use `vmap` for several paths.
+    Differentiable in forward and in reverse mode, in every argument. Use `vmap` for several paths.
 
     Args:
-        data: from `risk_sets`, `survival_data` or `prepare`.
-        frailty_variance: needed if the data have groups, whose frailties are integrated out.
+        data: the study, from `risk_sets`, `survival_data` or `prepare`.
+        path: (intervals, coefficients) the coefficients in each interval.
+        frailty_variance: the variance of the gamma frailty, a scalar. It is needed if the data have
+            groups, whose frailties are integrated out.
+
+    Returns:
+        The log-likelihood, a scalar.
+
+    Raises:
+        TypeError: if the data have groups and `frailty_variance` is missing, or the reverse.
+
+    Examples:
+        >>> print(f"{model.log_likelihood(data, path):.1f}")
+        -121.0
     """
     data = letting_all_change(as_survival_data(data))
     sets, dtype = data.survived, data.survived.widths.dtype
@@ -242,9 +254,22 @@ def centred_log_likelihood(
 
 @compiled()
 def interval_log_likelihood(data: Data, interval: Array | int, particles: Array) -> jax.Array:
-    """log L_j (K,) for particles (K, p) in one interval, counted from 0.
+    """The log-likelihood of one interval's data, under each of many values of its coefficients.
 
-    Only rows at risk are visited, a tile at a time. The data may have no spans and no groups.
+    Only the rows at risk in that interval are visited.
+
+    Args:
+        data: the study, from `risk_sets`, or from `survival_data` with no censoring intervals,
+            groups or `expected` rates.
+        interval: which interval, counted from 0.
+        particles: (particles, coefficients) the values of that interval's coefficients.
+
+    Returns:
+        The log-likelihoods, of shape (particles,).
+
+    Examples:
+        >>> model.interval_log_likelihood(data, 0, jnp.zeros((5, 2))).shape
+        (5,)
     """
     sets, dtype = one_interval(as_risk_sets(data), interval), working_precision(jnp, particles)
     particles = jnp.asarray(particles, dtype)

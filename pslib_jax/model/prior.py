@@ -26,11 +26,16 @@ from pslib_jax.smc.shapes import assert_shape
 
 
 class Prior(NamedTuple):
-    """beta_1 ~ N(mean, cov[0]), and beta_{j+1} - beta_j ~ N(0, cov[j]).
+    """A Gaussian random walk of the coefficients from each interval to the next.
+
+    The first interval's coefficients `path[0]` are normal with mean `mean` and covariance `cov[0]`.
+    Each step `path[j] - path[j - 1]` is normal with mean 0 and covariance `cov[j]`.
+    `random_walk_prior` builds one whose steps are all alike.
 
     Attributes:
-        mean: (p,).
-        cov: (J, p, p), positive semi-definite. A zero step variance holds an effect constant.
+        mean: (coefficients,) the mean in the first interval.
+        cov: (intervals, coefficients, coefficients) the covariances, each positive semi-definite. A
+            step variance of 0 holds an effect constant.
     """
 
     mean: Array
@@ -55,9 +60,23 @@ def as_matrix(cov: ArrayLike, like: Array) -> Array:
 def random_walk_prior(
     mean: ArrayLike, initial_cov: ArrayLike, step_cov: ArrayLike, num_intervals: int
 ) -> Prior:
-    """A random walk with one step covariance U for all intervals.
+    """Build a random-walk prior whose steps all have the same covariance.
 
-    `mean` is (p,), and each covariance is a scalar, a diagonal or a matrix.
+    Args:
+        mean: (coefficients,) the mean of the first interval's coefficients.
+        initial_cov: their covariance: a number (one variance for all), a diagonal (coefficients,)
+            or a matrix (coefficients, coefficients).
+        step_cov: the covariance of the step from each interval to the next, in any of the same
+            three forms. A variance of 0 holds an effect constant.
+        num_intervals: the number of intervals. Static under `jit`.
+
+    Returns:
+        A `Prior`.
+
+    Examples:
+        >>> constant_effect = model.random_walk_prior(jnp.zeros(2), 4.0, jnp.array([0.1, 0.0]), 3)
+        >>> constant_effect.cov.shape
+        (3, 2, 2)
     """
     mean = jnp.asarray(mean)
     mean = mean.astype(working_precision(jnp, mean))
@@ -106,14 +125,27 @@ def _given_scales(prior: AnyPrior, scales: ArrayLike | None) -> Array:
 
 @compiled()
 def log_prior(prior: AnyPrior, path: Array, scales: ArrayLike | None = None) -> Array:
-    """The log density of a path (J, p).
+    """The log density of a path under the prior.
 
     The covariances of a `Prior` must be positive definite. A `BlockPrior` may reach only some
     paths, as when it holds an effect constant: the density is then the one among those, and minus
     infinity elsewhere.
 
     Args:
-        scales: (C,) the values of a `BlockPrior`'s unknown scales, which the density is given.
+        prior: a `Prior` or a `BlockPrior`.
+        path: (intervals, coefficients) the coefficients in each interval.
+        scales: (scales,) the values of a `BlockPrior`'s unknown scales. The density is conditional
+            on them.
+
+    Returns:
+        The log density, a scalar.
+
+    Raises:
+        TypeError: if the prior has unknown scales and `scales` is missing.
+
+    Examples:
+        >>> print(f"{model.log_prior(prior, path):.2f}")
+        -4.10
     """
     check_kind(prior)
     if isinstance(prior, BlockPrior) and prior.learned and scales is None:
@@ -149,10 +181,19 @@ def _log_block_prior(prior: BlockPrior, path: Array, scales: Array) -> Array:
 
 @compiled()
 def sample_prior(key: Array, prior: AnyPrior, scales: ArrayLike | None = None) -> Array:
-    """One path (J, p) from the prior.
+    """Draw one path of the coefficients from the prior.
 
     Args:
-        scales: (C,) values for a `BlockPrior`'s unknown scales. By default they are drawn too.
+        key: a JAX random key.
+        prior: a `Prior` or a `BlockPrior`.
+        scales: (scales,) values for a `BlockPrior`'s unknown scales. By default they are drawn too.
+
+    Returns:
+        The path, of shape (intervals, coefficients).
+
+    Examples:
+        >>> model.sample_prior(key, prior).shape
+        (3, 2)
     """
     check_kind(prior)
     if isinstance(prior, Prior):

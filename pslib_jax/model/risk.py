@@ -76,8 +76,11 @@ class SparseProducts(NamedTuple):
 
 
 class RiskSets(NamedTuple):
-    """Survival data on a partition, as a pytree. Build it with `risk_sets`: its fields are not
-    part of the interface. Its size is linear in the rows, whatever the number of intervals."""
+    """Who is at risk in each interval, and who has an event in it, as a pytree.
+
+    Build it with `risk_sets`. Its fields are not part of the interface. Its size is linear in the
+    rows, whatever the number of intervals.
+    """
 
     rows: Rows
     reach: Array  # (tiles, 2), the first and the last interval in which a tile is at risk
@@ -91,12 +94,12 @@ class RiskSets(NamedTuple):
 
     @property
     def num_intervals(self) -> int:
-        """J."""
+        """The number of intervals."""
         return self.event_sums.shape[-2]
 
     @property
     def num_coefficients(self) -> int:
-        """p, the number of columns of the design."""
+        """The number of coefficients, which is that of the columns of the design."""
         return self.event_sums.shape[-1]
 
 
@@ -111,21 +114,35 @@ def risk_sets(
     tile_size: int = 128,
     capacity: int = 0,
 ) -> RiskSets:
-    """Prepare rows of follow-up (entry, time] for the intervals (edges[j], edges[j + 1]].
+    """Arrange rows of follow-up by interval, as the likelihood and the samplers need them.
+
+    A row is at risk during `(entry, time]`, and interval `j` is `(edges[j], edges[j + 1]]`.
 
     Works under `jit`, `vmap` and `grad`. NumPy input is processed in float64 on the host, with no
     compilation. The order of the rows has no effect on the result.
 
     Args:
-        design: (n, p) covariates z_i. Include a column of ones for the baseline hazard.
-        time: (n,) exit times. Follow-up past the last edge counts in the last interval.
-        event: (n,) 1 or True where the row ends in an event.
-        edges: (J + 1,) rising interval ends. An event at edges[0] counts in the first interval.
-        entry: (n,) entry times; edges[0] if left out.
-        weights: (n,) frequency weights. Rows of weight 0 are never visited.
-        tile_size: rows evaluated at once. A GPU wants thousands.
-        capacity: pad to at least this many rows, so that data sets of different sizes get one
-            shape and share compiled code. The padding is never visited.
+        design: (rows, coefficients) the covariates. Include a column of ones for the baseline
+            hazard.
+        time: (rows,) the time at which each row ends. Follow-up past the last edge counts in the
+            last interval.
+        event: (rows,) 1 or True where the row ends in an event.
+        edges: (intervals + 1,) the ends of the intervals, in rising order. An event at the first
+            edge counts in the first interval.
+        entry: (rows,) the time at which each row begins. Default: the first edge.
+        weights: (rows,) how many times each row counts. Default: once. Rows of weight 0 are never
+            visited.
+        tile_size: how many rows are evaluated at once. A GPU wants thousands. Static under `jit`.
+        capacity: pad to at least this many rows, so that data sets of different sizes get one shape
+            and share compiled code. The padding is never visited. Static under `jit`.
+
+    Returns:
+        The `RiskSets`, a pytree to pass as `data`.
+
+    Examples:
+        >>> data = model.risk_sets(design, time, event, edges)
+        >>> data.num_intervals, data.num_coefficients
+        (3, 2)
     """
     matrix, ends, given = checked_arrays(
         design, edges, time=time, event=event, entry=entry, weights=weights

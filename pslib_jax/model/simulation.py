@@ -14,14 +14,14 @@ _FIRST_LOG_HAZARD = -11.0
 
 
 class Simulation(NamedTuple):
-    """A simulated study, and the truth behind it.
+    """A simulated study and the truth behind it, as `simulate` returns them.
 
     Attributes:
-        covariates: (n, P), without the intercept.
-        time: (n,) observed times.
-        event: (n,) True where the time is an event.
-        edges: (J + 1,) interval ends.
-        coefficients: (J, P + 1) the true path, intercept first.
+        covariates: (subjects, covariates), without the intercept.
+        time: (subjects,) the time of the event or of censoring.
+        event: (subjects,) True where the time is an event.
+        edges: (intervals + 1,) the ends of the intervals.
+        coefficients: (intervals, covariates + 1) the true path, with the intercept first.
     """
 
     covariates: Array
@@ -32,13 +32,30 @@ class Simulation(NamedTuple):
 
     @property
     def design(self) -> Array:
-        """(n, P + 1): a column of ones, then the covariates."""
+        """A column of ones and then the covariates, of shape (subjects, covariates + 1)."""
         return jnp.concatenate([jnp.ones_like(self.time)[..., None], self.covariates], axis=-1)
 
 
 @compiled()
 def sample_times(key: Array, design: Array, path: Array, edges: Array) -> Array:
-    """Uncensored event times (n,) under a path (J, p). The last hazard continues past the end."""
+    """Draw an event time for each subject, under a given path of the coefficients.
+
+    Nobody is censored: the last interval's hazard continues past the last edge.
+
+    Args:
+        key: a JAX random key.
+        design: (rows, coefficients) the covariates. Include a column of ones for the baseline
+            hazard.
+        path: (intervals, coefficients) the coefficients in each interval.
+        edges: (intervals + 1,) the ends of the intervals, in rising order.
+
+    Returns:
+        The event times, of shape (rows,).
+
+    Examples:
+        >>> model.sample_times(key, design, path, edges).shape
+        (100,)
+    """
 
     def step(state: tuple[Array, Array], interval: tuple) -> tuple[tuple[Array, Array], None]:
         (time, hazard_left), (beta, width) = state, interval
@@ -62,16 +79,31 @@ def simulate(
     censoring: float | Array = 0.25,
     scheme: Literal["paper", "independent"] = "paper",
 ) -> Simulation:
-    """The paper's design: intervals of width 20, a log baseline hazard of -11 + log j, standard
-    normal covariates, and effects that walk from 0 in steps of variance 0.25.
+    """Simulate a study from the design of the PSLiB paper.
 
-    Everyone still at risk at the last edge is censored there, on top of `censoring`.
+    The intervals have width 20, and the log baseline hazard in interval j, counted from 1, is -11 +
+    log j. The covariates are standard normal, and their effects walk from 0 in steps of variance
+    0.25. Everyone still at risk at the last edge is censored there, on top of `censoring`. The
+    three counts and `scheme` are static under `jit`.
 
     Args:
-        censoring: p_c, the share of subjects picked for censoring.
+        key: a JAX random key.
+        num_subjects: the number of subjects.
+        num_covariates: the number of covariates, not counting the intercept.
+        num_intervals: the number of intervals.
+        censoring: the probability that a subject is picked for censoring.
         scheme: "paper" flags the picked subjects as censored at their own event time, which
-            scales the hazard that a fit sees by 1 - p_c. "independent" censors them at a time
-            uniform over the study, unless the event comes first; that leaves the hazard as it is.
+            multiplies the hazard that a fit sees by `1 - censoring`. "independent" censors them at
+            a time uniform over the study, unless the event comes first; that leaves the hazard as
+            it is.
+
+    Returns:
+        A `Simulation`, with the data and the true path.
+
+    Examples:
+        >>> study = model.simulate(key, num_subjects=100, num_covariates=2)
+        >>> study.design.shape, study.coefficients.shape
+        ((100, 3), (26, 3))
     """
     if scheme not in ("paper", "independent"):
         raise ValueError(f"scheme must be 'paper' or 'independent', not {scheme!r}")

@@ -49,8 +49,10 @@ class Groups(NamedTuple):
 
 
 class SurvivalData(NamedTuple):
-    """Data for the wider model, as a pytree. Build it with `survival_data` or `prepare`: its
-    fields are not part of the interface."""
+    """Survival data that may have censoring intervals, offsets or a frailty, as a pytree.
+
+    Build it with `survival_data` or `prepare`. Its fields are not part of the interface.
+    """
 
     survived: RiskSets  # the time known to be free of the event, and the events at exact times
     spans: Spans | None
@@ -58,17 +60,17 @@ class SurvivalData(NamedTuple):
 
     @property
     def num_intervals(self) -> int:
-        """J."""
+        """The number of intervals."""
         return self.survived.num_intervals
 
     @property
     def num_coefficients(self) -> int:
-        """p, the number of columns of a path."""
+        """The number of coefficients, which is that of the columns of a path."""
         return self.survived.num_coefficients
 
     @property
     def num_leading(self) -> int:
-        """The likelihood's own unknowns, which come before the path's: a frailty's variance."""
+        """How many unknowns come before the path's: 1 for a frailty's variance, or else 0."""
         return int(self.groups is not None)
 
 
@@ -146,17 +148,44 @@ def survival_data(
     num_groups: int = 0,
     tile_size: int = 128,
 ) -> SurvivalData:
-    """`risk_sets` for the wider model. Works under `jit`, `vmap` and `grad`.
+    """Like `risk_sets`, with interval censoring, an offset, a frailty or an excess hazard.
+
+    Works under `jit`, `vmap` and `grad`. Of the samplers, only `dense_smoother` takes censoring
+    intervals, a frailty or an excess hazard.
 
     Args:
-        design, time, event, edges, entry, weights, tile_size: see `risk_sets`.
-        lower: (n,) an event with `lower < time` lies somewhere in (lower, time].
-        offset: (n,) a known part of the log hazard.
-        expected: (n,) the population's death rate at `time`, 0 or more. The path is then that of
-            the excess hazard, and the likelihood leaves out the factor for surviving the
-            population's, which has no unknown in it. Only the rates of events are read.
-        groups: (n,) whole numbers from 0. A group's hazards share a gamma frailty of mean 1.
-        num_groups: how many there are. Static under `jit`.
+        design: (rows, coefficients) the covariates. Include a column of ones for the baseline
+            hazard.
+        time: (rows,) the time at which each row ends. Follow-up past the last edge counts in the
+            last interval.
+        event: (rows,) 1 or True where the row ends in an event.
+        edges: (intervals + 1,) the ends of the intervals, in rising order.
+        lower: (rows,) for interval censoring: an event with `lower < time` lies somewhere in
+            `(lower, time]`.
+        entry: (rows,) the time at which each row begins. Default: the first edge.
+        weights: (rows,) how many times each row counts. Default: once. Rows of weight 0 are never
+            visited.
+        offset: (rows,) a known part of the log hazard.
+        expected: (rows,) the general population's death rate at `time`, 0 or more. The path is then
+            that of the excess hazard, and the likelihood leaves out the factor for surviving the
+            population's hazard, which has no unknown in it. Only the rates of rows with an event
+            are read.
+        groups: (rows,) each row's group, numbered from 0. A group's hazards share a gamma frailty
+            of mean 1.
+        num_groups: how many groups there are. Static under `jit`.
+        tile_size: how many rows are evaluated at once. A GPU wants thousands. Static under `jit`.
+
+    Returns:
+        The `SurvivalData`, a pytree to pass as `data`.
+
+    Raises:
+        ValueError: if `groups` is given without `num_groups`.
+
+    Examples:
+        >>> centre = jnp.arange(100) // 10
+        >>> rows = model.survival_data(design, time, event, edges, groups=centre, num_groups=10)
+        >>> print(f"{model.log_likelihood(rows, path, frailty_variance=0.5):.1f}")
+        -125.9
     """
     if groups is not None and num_groups < 1:
         raise ValueError("groups needs num_groups, the number of groups")

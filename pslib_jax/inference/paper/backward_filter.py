@@ -74,14 +74,32 @@ def backward_filter(
     lookahead: Lookahead = "predictive",
     progress: Progress | None = None,
 ) -> Filtered:
-    """Weighted particles for gamma_j(beta_j) times the likelihood of intervals j to J.
+    """Run the paper's backward filter, from the last interval to the first.
+
+    In interval j its weighted particles follow the likelihood of that interval and all later ones,
+    times an *artificial prior*. That is a Gaussian, taken from the forward filter, which makes the
+    product a proper distribution.
 
     Args:
-        forward: the `forward_filter`'s result. It supplies the artificial prior gamma, the number
-            of particles and their precision.
-        lookahead: "paper" picks parents by L_j(parent). The other look-aheads are constant
-            here, because gamma_{j+1} has already seen interval j.
-        progress: see `twisted_smoother`.
+        key: a JAX random key.
+        data: the study, from `risk_sets`, `survival_data` or `prepare`, with no censoring
+            intervals, frailty or excess hazard.
+        prior: the random walk, a `Prior`.
+        forward: the result of `forward_filter`. It supplies the artificial prior, the number of
+            particles and their precision.
+        lookahead: "paper" picks the parents by this interval's likelihood at each parent.
+            "predictive" and "future" pick them by their weights alone, because the next interval's
+            artificial prior has already seen this interval. Static under `jit`.
+        progress: a function, called as `progress(stage, done, total)` as the work goes on. Not for
+            use under `jit` or `vmap`.
+
+    Returns:
+        A `Filtered`, with the intervals in their usual order.
+
+    Examples:
+        >>> forward = inference.forward_filter(key, data, prior, 200)
+        >>> inference.backward_filter(next_key, data, prior, forward).particles.shape
+        (3, 200, 2)
     """
     check_choice("lookahead", lookahead, *get_args(Lookahead))
     data = as_risk_sets(data)

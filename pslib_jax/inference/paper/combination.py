@@ -27,13 +27,15 @@ from pslib_jax.smc.weights import normalize
 
 
 class Marginals(NamedTuple):
-    """Weighted particles for each beta_j given all the data.
+    """Weighted particles for each interval's coefficients, given all the data.
 
-    Particle s of one interval and particle s of the next are not one path.
+    Each interval stands alone: the particles that have the same index in two intervals are not one
+    path.
 
     Attributes:
-        particles: (J, S, p).
-        log_weights: (J, S), normalised.
+        particles: (intervals, particles, coefficients) the draws in each interval.
+        log_weights: (intervals, particles) the logs of their weights, which sum to 1 in each
+            interval.
     """
 
     particles: Array
@@ -85,15 +87,34 @@ def smoothing_step(
     smoothing_ratio: int = 2,
     progress: Progress | None = None,
 ) -> Marginals:
-    """The paper's linear-cost smoother: pair a forward particle at j - 1 with a backward one at
-    j + 1, and draw a new particle between them.
+    """Combine the two filters as the paper does, at a cost that is linear in the particles.
+
+    For each interval it pairs a forward particle of the interval before with a backward particle of
+    the interval after, and draws a new particle between them.
 
     After a forward filter with `lookahead="future"`, intervals that the random walk ties closely
     together are drawn as one block, between a pair on either side of it.
 
     Args:
-        smoothing_ratio: R. Each interval gets S = R K particles.
-        progress: see `twisted_smoother`.
+        key: a JAX random key.
+        data: the study, from `risk_sets`, `survival_data` or `prepare`, with no censoring
+            intervals, frailty or excess hazard.
+        prior: the random walk, a `Prior`.
+        forward: the result of `forward_filter`.
+        backward: the result of `backward_filter`.
+        smoothing_ratio: each interval gets this many times as many particles as a filter has.
+            Static under `jit`.
+        progress: a function, called as `progress(stage, done, total)` as the work goes on. Not for
+            use under `jit` or `vmap`.
+
+    Returns:
+        The `Marginals`, which are weighted particles for each interval given all the data.
+
+    Examples:
+        >>> forward = inference.forward_filter(key, data, prior, 200)
+        >>> backward = inference.backward_filter(next_key, data, prior, forward)
+        >>> inference.smoothing_step(last_key, data, prior, forward, backward).particles.shape
+        (3, 400, 2)
     """
     check_count("smoothing_ratio", smoothing_ratio)
     data = as_risk_sets(data)
@@ -115,8 +136,26 @@ def smoothing_step(
 
 @compiled()
 def two_filter_combination(prior: Prior, forward: Filtered, backward: Filtered) -> Marginals:
-    """The O(K^2) alternative: reweight each backward particle by the forward filter's whole
-    predictive mixture over the artificial prior."""
+    """Combine the two filters without new draws, at a cost that is quadratic in the particles.
+
+    This is the alternative to `smoothing_step`. It reweights each backward particle by its density
+    under the forward filter's whole predictive mixture, over its density under the backward
+    filter's artificial prior.
+
+    Args:
+        prior: the `Prior` that both filters ran under.
+        forward: the result of `forward_filter`.
+        backward: the result of `backward_filter`.
+
+    Returns:
+        The `Marginals`, which hold the backward filter's particles with new weights.
+
+    Examples:
+        >>> forward = inference.forward_filter(key, data, prior, 200)
+        >>> backward = inference.backward_filter(next_key, data, prior, forward)
+        >>> inference.two_filter_combination(prior, forward, backward).log_weights.shape
+        (3, 200)
+    """
     if not isinstance(prior, Prior):
         raise TypeError(
             "two_filter_combination needs the random walk that the filters ran under: a Prior, "

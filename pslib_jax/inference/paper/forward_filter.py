@@ -32,10 +32,12 @@ class Filtered(NamedTuple):
     """The history of a forward or a backward filter. `steps` and `guide` are internal.
 
     Attributes:
-        particles: (J, K, p).
-        log_weights: (J, K), normalised.
-        ancestors: (J, K), each particle's parent in the interval that was visited before.
-        log_increments: (J,), which sum to an estimate of the log evidence.
+        particles: (intervals, particles, coefficients) the draws in each interval.
+        log_weights: (intervals, particles) the logs of their weights, which sum to 1 in each
+            interval.
+        ancestors: (intervals, particles) the index of each particle's parent, in the interval that
+            was visited before.
+        log_increments: (intervals,) terms that sum to an estimate of the log marginal likelihood.
     """
 
     particles: Array
@@ -47,12 +49,15 @@ class Filtered(NamedTuple):
 
     @property
     def ess(self) -> Array:
-        """(J,) ESS of the weights."""
+        """The effective sample size of the weights, of shape (intervals,)."""
         return effective_size(self.log_weights)
 
     @property
     def ancestor_ess(self) -> Array:
-        """(J,) ESS of the choice of parents. A dead filter can have even weights, but not this."""
+        """The effective sample size of the choice of parents, of shape (intervals,).
+
+        A filter that has collapsed onto one parent can have even weights, but this is then near 1.
+        """
         return effective_size(self.steps.log_parent_weights)
 
 
@@ -89,19 +94,40 @@ def forward_filter(
     particle_dtype: DTypeLike | None = None,
     progress: Progress | None = None,
 ) -> Filtered:
-    """Weighted particles for beta_j given the data up to interval j.
+    """Run the paper's forward filter: each interval's coefficients, given the data up to its end.
 
-    The prior's covariances must be positive definite. Unless `lookahead` is "future", this is
-    `filter_init` and then a `filter_step` for each of the keys `jax.random.split(key, J)`.
+    Unless `lookahead` is "future", this is `filter_init` and then a `filter_step` for each of the
+    keys `jax.random.split(key, data.num_intervals)`.
 
     Args:
-        proposal: "linear_bayes", or "bootstrap" to propose from the random walk. Either way the
-            first interval is proposed from a Gaussian fit.
-        lookahead: parents are picked by "predictive", L_j(m) p(m | parent) at the proposal mean
-            m, or by the "paper"'s L_j(parent), which is too sharp. "future" multiplies the target
-            by a Gaussian fit's likelihood of all later intervals: the particles then follow the
-            posterior given all the data, and no longer the filtering distribution.
-        num_particles, gaussian, particle_dtype, progress: see `twisted_smoother`.
+        key: a JAX random key.
+        data: the study, from `risk_sets`, `survival_data` or `prepare`, with no censoring
+            intervals, frailty or excess hazard.
+        prior: the random walk, a `Prior`. Its covariances must be positive definite.
+        num_particles: the number of particles. Static under `jit`.
+        proposal: "linear_bayes" to propose from `linear_bayes_update`, or "bootstrap" to propose
+            from the random walk. Either way the first interval is proposed from a Gaussian
+            approximation. Static under `jit`.
+        lookahead: how the parents of the new particles are picked. "predictive" weighs each by the
+            likelihood at its proposal's mean, times the random walk's density of a step to there.
+            "paper" weighs it by the likelihood at the parent itself, which is too sharp. "future"
+            multiplies the target by a Gaussian approximation of the likelihood of all later
+            intervals: the particles then follow the posterior given all the data, and no longer the
+            filtering distribution. Static under `jit`.
+        gaussian: for `lookahead="future"`, the `gaussian_fit` of this data and prior, if it is at
+            hand. Otherwise it is computed.
+        particle_dtype: the precision of the particles. Default: that of the data. Static under
+            `jit`.
+        progress: a function, called as `progress(stage, done, total)` as the work goes on. Not for
+            use under `jit` or `vmap`.
+
+    Returns:
+        A `Filtered`, with the weighted particles of every interval.
+
+    Examples:
+        >>> forward = inference.forward_filter(key, data, prior, 200)
+        >>> forward.particles.shape, forward.ess.shape
+        ((3, 200, 2), (3,))
     """
     check_choice("proposal", proposal, *get_args(Proposal))
     check_choice("lookahead", lookahead, *get_args(Lookahead))

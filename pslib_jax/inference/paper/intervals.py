@@ -24,7 +24,7 @@ class IntervalData(NamedTuple):
     its interval j, with no copy.
 
     Attributes:
-        data: from `risk_sets` or `survival_data`.
+        data: the result of `risk_sets` or `survival_data`.
         position: which of its intervals, counted from 0.
     """
 
@@ -44,20 +44,35 @@ def interval_data(
     tile_size: int = 128,
     capacity: int = 0,
 ) -> IntervalData:
-    """The follow-up that falls in (start, stop], for `filter_step`. Works under `jit` and `vmap`.
+    """Cut out the follow-up that falls in `(start, stop]`, for `filter_step`.
 
     Give it the study's table as it stands at `stop`, or at any later date. Whatever lies outside
-    the interval is cut off, which `risk_sets` does not do. A `vmap` over `start` and `stop` stacks
-    the intervals for `lax.scan`.
+    the interval is cut off, which `risk_sets` does not do. It works under `jit` and `vmap`, and a
+    `vmap` over `start` and `stop` stacks the intervals for `lax.scan`.
 
     Args:
-        time: (n,) exit times, on the same clock as `start` and `stop`. For those who are still
-            followed, any time from `stop` on.
-        start, stop: the interval's ends. An event at `start` belongs to the interval before,
-            unless `start` is 0.
-        entry: (n,) entry times. If left out, every row has entered by `start`.
-        design, event, weights, tile_size, capacity: see `risk_sets`. One `capacity` for all the
-            intervals lets tables of different lengths share compiled code.
+        design: (rows, coefficients) the covariates. Include a column of ones for the baseline
+            hazard.
+        time: (rows,) the time at which each row ends, on the same clock as `start` and `stop`. For
+            those who are still followed, give any time from `stop` on.
+        event: (rows,) 1 or True where the row ends in an event.
+        start: the time at which the interval begins. An event at `start` belongs to the interval
+            before, unless `start` is 0.
+        stop: the time at which it ends.
+        entry: (rows,) the time at which each row begins. Default: every row has entered by `start`.
+        weights: (rows,) how many times each row counts. Default: once. Rows of weight 0 are never
+            visited.
+        tile_size: how many rows are evaluated at once. A GPU wants thousands. Static under `jit`.
+        capacity: pad to at least this many rows. One value for all the intervals lets tables of
+            different lengths share compiled code. Static under `jit`.
+
+    Returns:
+        An `IntervalData`.
+
+    Examples:
+        >>> interval = inference.interval_data(design, time, event, start=1.0, stop=2.0)
+        >>> interval.data.num_intervals
+        1
     """
     xp = namespace(design, time, event, start, stop, entry, weights)
     if np.ndim(start) or np.ndim(stop):

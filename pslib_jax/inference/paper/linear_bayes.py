@@ -14,15 +14,27 @@ _MAX_EXPONENT = 80  # exp of more would overflow float32
 def linear_bayes_update(
     data: Data, interval: Array | int, means: Array, cov: Array
 ) -> tuple[Array, Array]:
-    """Update N(means[k], cov) with the rows at risk in one interval, one row after the other.
+    """Compute the paper's linear Bayes proposal for one interval, from each parent particle.
+
+    It updates the Gaussian with mean `means[k]` and covariance `cov` by the rows at risk in the
+    interval, one row after the other.
 
     Args:
-        interval: counted from 0.
-        means: (K, p), the particles beta_{j-1}.
-        cov: (p, p), the step covariance U_j.
+        data: the study, from `risk_sets`, `survival_data` or `prepare`, with no censoring
+            intervals, frailty or excess hazard.
+        interval: which interval, counted from 0.
+        means: (particles, coefficients) the particles of the interval before, the paper's
+            beta_{j-1}.
+        cov: (coefficients, coefficients) the covariance of the random walk's step, the paper's U_j.
 
     Returns:
-        The proposal means m_j (K, p), and the covariance C_j (p, p) that they share.
+        The proposals' means (particles, coefficients), and the covariance
+        (coefficients, coefficients) that they share. These are the paper's m_j and C_j.
+
+    Examples:
+        >>> means, cov = inference.linear_bayes_update(data, 1, jnp.zeros((200, 2)), prior.cov[1])
+        >>> means.shape, cov.shape
+        ((200, 2), (2, 2))
     """
     data, dtype = as_risk_sets(data), means.dtype
 

@@ -48,14 +48,16 @@ class FilterState(NamedTuple):
     """What the forward filter carries from one interval to the next. Its size does not grow.
 
     Attributes:
-        particles: (K, p) for beta_j given the data so far. Before the first step they are copies
-            of the prior mean.
-        log_weights: (K,), normalised.
-        log_evidence: the log of an unbiased estimate of the marginal likelihood of the data so
-            far. Once a step has broken down, it is no longer finite.
-        gaussian_mean: (p,) mu_j, of a deterministic Gaussian fit of the same distribution.
-        gaussian_cov: (p, p) its Sigma_j. Before the first step the two are the prior of beta_1.
-        num_intervals: how many the filter has seen.
+        particles: (particles, coefficients) draws of the latest interval's coefficients, given the
+            data so far. Before the first step they are copies of the prior mean.
+        log_weights: (particles,) the logs of their weights, which sum to 1.
+        log_evidence: the log of an unbiased estimate of the marginal likelihood of the data so far.
+            Once a step has broken down, it is no longer finite.
+        gaussian_mean: (coefficients,) the mean of a deterministic Gaussian approximation of the
+            same distribution.
+        gaussian_cov: (coefficients, coefficients) its covariance. Before the first step the two are
+            those of the first interval's prior.
+        num_intervals: how many intervals the filter has seen.
     """
 
     particles: Array
@@ -70,15 +72,17 @@ class FilterInfo(NamedTuple):
     """What one `filter_step` found, and how it went. `step` is internal.
 
     Attributes:
-        mean: (p,) of the weighted particles.
-        sd: (p,).
-        log_increment: the log of the estimated density of this interval's data, given the earlier.
-        ess: the ESS of the weights.
-        ancestor_ess: that of the choice of parents. A dead filter can have even weights, but not
-            this.
-        ancestors: (K,) each particle's parent.
-        step_cov: (p, p) U_j as it was used, with any discounting. In the first step, `initial_cov`.
-        converged: whether the Gaussian fit settled.
+        mean: (coefficients,) the mean of the weighted particles.
+        sd: (coefficients,) their standard deviation.
+        log_increment: the log of the estimated density of this interval's data, given the earlier
+            data.
+        ess: the effective sample size of the weights.
+        ancestor_ess: the effective sample size of the choice of parents. A filter that has
+            collapsed onto one parent can have even weights, but this is then near 1.
+        ancestors: (particles,) the index of each particle's parent.
+        step_cov: (coefficients, coefficients) the covariance of the step as it was used, with any
+            discounting. In the first step it is `initial_cov`.
+        converged: whether the Gaussian approximation settled.
     """
 
     mean: Array
@@ -100,12 +104,22 @@ def filter_init(
     *,
     particle_dtype: DTypeLike | None = None,
 ) -> FilterState:
-    """The forward filter before any data, for `filter_step`.
+    """Start a forward filter, which `filter_step` then takes through one interval at a time.
 
     Args:
-        mean: (p,) the prior mean of beta_1. For a `Prior`, its `mean`.
-        initial_cov: its covariance: a scalar, a diagonal or a matrix. For a `Prior`, `cov[0]`.
-        num_particles, particle_dtype: see `twisted_smoother`.
+        mean: (coefficients,) the prior mean of the first interval's coefficients. For a `Prior`,
+            give its `mean`.
+        initial_cov: their covariance: a number (one variance for all), a diagonal or a matrix. For
+            a `Prior`, give `cov[0]`.
+        num_particles: the number of particles. Static under `jit`.
+        particle_dtype: the precision of the particles. Default: that of `mean`. Static under `jit`.
+
+    Returns:
+        The `FilterState` before any data.
+
+    Examples:
+        >>> inference.filter_init(prior.mean, prior.cov[0], 200).particles.shape
+        (200, 2)
     """
     if hasattr(mean, "_fields"):
         raise TypeError(
@@ -135,27 +149,40 @@ def filter_step(
 ) -> tuple[FilterState, FilterInfo]:
     """Take the forward filter through one more interval. It needs nothing of the later ones.
 
-    Works under `jit`, `vmap` and `lax.scan`. The last three options are static, so define your
-    own functions once, outside a Python loop.
+    Works under `jit`, `vmap` and `lax.scan`. The last three options are static, so define your own
+    functions once, outside a Python loop.
 
     Args:
-        key: a new one for each step.
-        state: from `filter_init`, or from the step before.
-        interval: from `interval_data`, or `IntervalData(data, j)`.
-        step_cov: U_j, the covariance of the step into this interval: a scalar, a diagonal or a
-            matrix. No step leads into the first interval, where `initial_cov` takes its place.
-        discount: the paper's phi in (0, 1), which adds (1 / phi - 1) Sigma_{j-1} to U_j as
-            `discount_prior` does. Give it, `step_cov` or both: U_j must be positive definite.
+        key: a JAX random key, a new one for each step.
+        state: the result of `filter_init`, or of the step before.
+        interval: this interval's data, from `interval_data` or as `IntervalData(data, j)`.
+        step_cov: the covariance of the random walk's step into this interval: a number, a diagonal
+            or a matrix. No step leads into the first interval, where `initial_cov` takes its place.
+        discount: the paper's phi, between 0 and 1. It adds `1 / discount - 1` times
+            `state.gaussian_cov` to the step's covariance, as `discount_prior` does. Give it,
+            `step_cov` or both: the sum must be positive definite.
         proposal: "linear_bayes" or "bootstrap", as in `forward_filter`, or a function
-            `proposal(key, parents, context)`. For each of the resampled parents (K, p) it draws
-            one particle, and returns them (K, p) with their normalised log densities (K,). That
-            density must be positive everywhere. `context` has `step_cov`, `is_first`, this
-            interval's `gaussian_mean` and `gaussian_cov`, and the `data` and `position` that
-            `interval_log_likelihood` and `linear_bayes_update` take.
-        resampler: systematic by default, or a function `resampler(key, weights, K)` that returns
-            K indices, among which k occurs `K * weights[k]` times on average.
-        lookahead: "predictive" or "paper", as in `forward_filter`, or "none" to pick the parents
-            by their weights. With your own proposal, "predictive" uses the linear Bayes mean.
+            `proposal(key, parents, context)`. For each of the resampled parents
+            (particles, coefficients) it draws one particle, and returns them in the same shape,
+            with their normalised log densities (particles,). That density must be positive
+            everywhere. `context` has `step_cov`, `is_first`, this interval's `gaussian_mean` and
+            `gaussian_cov`, and the `data` and `position` that `interval_log_likelihood` and
+            `linear_bayes_update` take.
+        resampler: systematic by default, or a function `resampler(key, weights, count)` that
+            returns `count` indices, among which `k` occurs `count * weights[k]` times on average.
+        lookahead: "predictive" or "paper", as in `forward_filter`, or "none" to pick the parents by
+            their weights. With your own proposal, "predictive" uses the linear Bayes mean.
+
+    Returns:
+        The new `FilterState`, and a `FilterInfo` with this interval's estimates and diagnostics.
+
+    Examples:
+        >>> state = inference.filter_init(prior.mean, prior.cov[0], 200)
+        >>> for j, step_key in enumerate(jax.random.split(key, 3)):
+        ...     interval = inference.IntervalData(data, j)
+        ...     state, info = inference.filter_step(step_key, state, interval, prior.cov[j])
+        >>> int(state.num_intervals), info.mean.shape
+        (3, (2,))
     """
     if not callable(proposal):
         check_choice("proposal", proposal, *get_args(Proposal))

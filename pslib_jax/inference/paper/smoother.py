@@ -122,20 +122,42 @@ def pslib_smoother(
     particle_dtype: DTypeLike | None = None,
     progress: Progress | None = None,
 ) -> Posterior:
-    """The particle smoother with linear Bayes proposals.
+    """Run PSLiB, the paper's particle smoother with linear Bayes proposals.
 
-    The mean and sd come from the smoothing marginals. The paths and the evidence come from both
-    filters, or from the backward one alone unless `lookahead` is "future". The prior's covariances
-    must be positive definite. The diagnostics' `ess` has "forward", "forward_ancestors",
-    "backward", "backward_ancestors", "smoothing" and "paths".
+    It runs `forward_filter` and `backward_filter`, and then combines them in each interval. The
+    mean and the standard deviation come from that combination. The paths and the evidence come from
+    both filters, or from the backward one alone unless `lookahead` is "future". All the arguments
+    from `num_particles` to `pool_paths` are static under `jit`.
 
     Args:
-        smoothing_ratio: see `smoothing_step`.
-        proposal, lookahead: see `forward_filter`.
+        key: a JAX random key.
+        data: the study, from `risk_sets`, `survival_data` or `prepare`, with no censoring
+            intervals, frailty or excess hazard.
+        prior: the random walk, a `Prior`. Its covariances must be positive definite.
+        num_particles: the number of particles in each filter, and of paths in the result.
+        smoothing_ratio: `smoothing_step` draws this many times `num_particles` in each interval.
+        proposal: "linear_bayes", or "bootstrap" to propose from the random walk in the forward
+            filter.
+        lookahead: how the filters pick parents: "future", "predictive" or "paper". `forward_filter`
+            describes each.
         combination: "linear" for `smoothing_step`, "quadratic" for `two_filter_combination`.
-        pool_paths: weigh the marginals' mean and sd with the paths', by their errors. False gives
-            the paper's estimates.
-        num_particles, gaussian, particle_dtype, progress: see `twisted_smoother`.
+        pool_paths: average the combination's mean and standard deviation with those of the paths,
+            weighted by their Monte Carlo errors. False gives the paper's estimates.
+        gaussian: for `lookahead="future"`, the `gaussian_fit` of this data and prior, if it is at
+            hand. Otherwise it is computed.
+        particle_dtype: the precision of the particles. Default: that of the data. Static under
+            `jit`.
+        progress: a function, called as `progress(stage, done, total)` as the work goes on. Not for
+            use under `jit` or `vmap`.
+
+    Returns:
+        A `Posterior`. Its `diagnostics.ess` has "forward", "forward_ancestors", "backward",
+        "backward_ancestors", "smoothing" and "paths".
+
+    Examples:
+        >>> posterior = inference.pslib_smoother(key, data, prior, 200)
+        >>> posterior.mean.shape, posterior.paths.shape
+        ((3, 2), (200, 3, 2))
     """
     check_choice("combination", combination, "linear", "quadratic")
     forward_key, backward_key, smoothing_key, paths_key = jax.random.split(key, 4)

@@ -75,16 +75,29 @@ def discount_prior(
     varying: ArrayLike | None = None,
     progress: Progress | None = None,
 ) -> Prior:
-    """The paper's prior, with U_j = (1 / phi - 1) Sigma_{j-1}.
+    """Build the paper's prior, in which a discount factor sets how fast the effects may change.
 
-    Sigma comes from a deterministic Gaussian filter, so the prior does not depend on a seed.
+    The covariance of the step into an interval is `1 / discount - 1` times the covariance of the
+    previous interval's coefficients, given the data up to then. That comes from a deterministic
+    Gaussian filter, so the prior does not depend on a seed.
 
     Args:
-        mean: (p,) mean of beta_1.
-        initial_cov: its covariance: a scalar, a diagonal or a matrix.
-        discount: phi, in (0, 1). Values outside (0, 1] give NaN.
-        varying: (p,) false for the effects to hold constant.
-        progress: see `twisted_smoother`.
+        data: the study, from `risk_sets`, `survival_data` or `prepare`, with no censoring
+            intervals, frailty or excess hazard.
+        mean: (coefficients,) the prior mean of the first interval's coefficients.
+        initial_cov: their covariance: a number (one variance for all), a diagonal or a matrix.
+        discount: the paper's phi, between 0 and 1. The higher it is, the more slowly the effects
+            change. Values outside (0, 1] give NaN.
+        varying: (coefficients,) False for the effects to hold constant. Default: all may change.
+        progress: a function, called as `progress(stage, done, total)` as the work goes on. Not for
+            use under `jit` or `vmap`.
+
+    Returns:
+        A `Prior`.
+
+    Examples:
+        >>> inference.discount_prior(data, jnp.zeros(2), 4.0, discount=0.5).cov.shape
+        (3, 2, 2)
     """
     data = as_risk_sets(data)
     dtype = data.widths.dtype

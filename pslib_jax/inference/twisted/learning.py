@@ -31,8 +31,8 @@ class LearnedPrior(NamedTuple):
     """The outcome of `learn_prior`.
 
     Attributes:
-        prior: the random walk with the learned variances.
-        step_sd: (p,) the learned standard deviations of one step.
+        prior: the `Prior`, a random walk with the learned variances.
+        step_sd: (coefficients,) the learned standard deviations of one step.
         gaussian: the `GaussianFit` under that prior. Its `converged` covers the variances too.
     """
 
@@ -68,16 +68,29 @@ def learn_prior(
     *,
     progress: Progress | None = None,
 ) -> LearnedPrior:
-    """Learn a diagonal step covariance by maximising the Gaussian evidence times a hyperprior.
+    """Learn from the data how fast each coefficient changes, and give the prior with those steps.
 
-    The variances and the Gaussian are optimised together, one data pass a step.
+    The step covariance is diagonal. It maximises the Gaussian approximation of the marginal
+    likelihood, times a half-Cauchy prior on each step's standard deviation. The variances and the
+    approximation are optimised together, at one pass over the data for each iteration.
 
     Args:
-        mean: (p,) mean of beta_1.
-        initial_cov: its covariance: a scalar, a diagonal or a matrix.
-        step_scale: a scalar or (p,): the scale of the half-Cauchy prior on each step sd, which is
-            also the answer when the data are silent. 0 holds an effect constant.
-        progress: see `twisted_smoother`.
+        data: the study, from `risk_sets`, `survival_data` or `prepare`, with no censoring
+            intervals, frailty or excess hazard.
+        mean: (coefficients,) the prior mean of the first interval's coefficients.
+        initial_cov: their covariance: a number (one variance for all), a diagonal or a matrix.
+        step_scale: a number or (coefficients,): the scale of the half-Cauchy prior, which is also
+            the answer when the data say nothing. 0 holds an effect constant.
+        progress: a function, called as `progress(stage, done, total)` as the work goes on. Not for
+            use under `jit` or `vmap`.
+
+    Returns:
+        A `LearnedPrior`, whose `prior` a smoother takes.
+
+    Examples:
+        >>> learned = inference.learn_prior(data, jnp.zeros(2), 4.0, step_scale=0.3)
+        >>> learned.step_sd.shape, learned.prior.cov.shape
+        ((2,), (3, 2, 2))
     """
     data = as_risk_sets(data)
     mean = jnp.asarray(mean, data.widths.dtype)

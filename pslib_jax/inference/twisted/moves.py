@@ -81,16 +81,35 @@ def rejuvenate(
     particle_dtype: DTypeLike | None = None,
     progress: Progress | None = None,
 ) -> Posterior:
-    """Move every path until the paths have forgotten their common ancestors.
+    """Move every path by Hamiltonian Monte Carlo, until the paths forget their common ancestors.
 
-    A move costs 2 to 16 passes of the particles over the data. The log evidence stays as it was.
+    Use it where `diagnostics.ess["paths"]` is low. A move costs 2 to 16 passes of the particles
+    over the data.
 
     Args:
+        key: a JAX random key.
+        data: the study, from `risk_sets`, `survival_data` or `prepare`, with no censoring
+            intervals, frailty or excess hazard.
         gaussian: the `gaussian_fit` of this data under the posterior's prior.
         posterior: the result of `twisted_smoother` or `pslib_smoother`.
-        max_passes: start no move after so many passes, nor if the paths hardly move. The
-            diagnostics' "paths" ESS then stays low.
-        particle_dtype, progress: see `twisted_smoother`.
+        max_passes: start no move after so many passes, nor if the paths hardly move.
+            `diagnostics.ess["paths"]` then stays low.
+        particle_dtype: the precision of the particles. Default: that of the data. Static under
+            `jit`.
+        progress: a function, called as `progress(stage, done, total)` as the work goes on. Not for
+            use under `jit` or `vmap`.
+
+    Returns:
+        A `Posterior` of the moved paths. Its log evidence stays as it was.
+
+    Raises:
+        TypeError: for the result of `dense_smoother`, which makes its own moves.
+
+    Examples:
+        >>> gaussian = inference.gaussian_fit(data, prior)
+        >>> posterior = inference.twisted_smoother(key, data, prior, 200)
+        >>> inference.rejuvenate(next_key, data, gaussian, posterior).paths.shape
+        (200, 3, 2)
     """
     sets = as_risk_sets(data)
     if not isinstance(gaussian, GaussianFit) or not isinstance(posterior, Posterior):

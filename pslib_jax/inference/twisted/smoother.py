@@ -161,20 +161,37 @@ def twisted_smoother(
     particle_dtype: DTypeLike | None = None,
     progress: Progress | None = None,
 ) -> Posterior:
-    """Joint posterior paths and the log evidence, for one pass of the particles over the data.
+    """Draw joint paths and estimate the evidence, in one pass of the particles over the data.
 
-    The diagnostics' `ess` has "filter", the weights' ESS, and "paths", the effective number of
-    independent lineages among the paths. Where that is low, follow with `rejuvenate`.
+    It is a particle filter that is guided ("twisted") by a Gaussian approximation of the whole
+    posterior, so that each step already allows for the later data.
 
     Args:
-        num_particles: K. Static under `jit`.
-        gaussian: the `gaussian_fit` of this data and prior, if it is at hand.
-        resample_below: resample when the weights' ESS falls below this share of K. Static. 0
-            gives importance sampling of whole paths, which compiles in half the time.
-        particle_dtype: precision of the particles; the data's by default. With float64 data,
-            float32 doubles the speed and leaves the matrix algebra in float64.
-        progress: called as `progress(stage, done, total)`. The steps are then dispatched one at
-            a time, so Ctrl-C works. Not for use under `jit` or `vmap`.
+        key: a JAX random key.
+        data: the study, from `risk_sets`, `survival_data` or `prepare`, with no censoring
+            intervals, frailty or excess hazard.
+        prior: the random walk, a `Prior`.
+        num_particles: the number of particles. Static under `jit`.
+        gaussian: the `gaussian_fit` of this data and prior, if it is at hand. Otherwise it is
+            computed.
+        resample_below: resample when the effective sample size of the weights falls below this
+            share of the particles. 0 gives importance sampling of whole paths, which compiles in
+            half the time. Static under `jit`.
+        particle_dtype: the precision of the particles. Default: that of the data. Static under
+            `jit`. With float64 data, float32 doubles the speed and leaves the matrix algebra in
+            float64.
+        progress: a function, called as `progress(stage, done, total)`. The steps are then
+            dispatched one at a time, so Ctrl-C works. Not for use under `jit` or `vmap`.
+
+    Returns:
+        A `Posterior`. Its `diagnostics.ess` has "filter", the effective sample size of the weights,
+        and "paths", the effective number of independent lineages among the paths. Where that is
+        low, follow with `rejuvenate`.
+
+    Examples:
+        >>> posterior = inference.twisted_smoother(key, data, prior, 200)
+        >>> posterior.paths.shape, sorted(posterior.diagnostics.ess)
+        ((200, 3, 2), ['filter', 'paths'])
     """
     check_count("num_particles", num_particles)
     data = as_risk_sets(data)

@@ -36,7 +36,8 @@ class GaussianFit(NamedTuple):
     """A Gaussian approximation of the posterior. `chain` and `sites` are internal.
 
     Attributes:
-        log_evidence: the evidence lower bound.
+        log_evidence: the evidence lower bound, which approximates the log marginal likelihood from
+            below.
         converged: whether the iteration settled.
         num_iterations: the passes over the data that it took.
     """
@@ -49,12 +50,12 @@ class GaussianFit(NamedTuple):
 
     @property
     def mean(self) -> Array:
-        """(J, p) marginal means."""
+        """The means, of shape (intervals, coefficients)."""
         return self.chain.mean
 
     @property
     def cov(self) -> Array:
-        """(J, p, p) marginal covariances."""
+        """Each interval's covariance, of shape (intervals, coefficients, coefficients)."""
         return self.chain.cov
 
 
@@ -141,12 +142,28 @@ def gaussian_fit(
     tolerance: float | Array = TOLERANCE,
     progress: Progress | None = None,
 ) -> GaussianFit:
-    """The Gaussian closest to the posterior, by damped Newton steps of one data pass each.
+    """Find the Gaussian that is closest to the posterior of the path.
+
+    It maximises the evidence lower bound by damped Newton steps, each of which is one pass over the
+    data.
 
     Args:
-        start: a fit of the same data under a similar prior, to save steps.
-        tolerance: stop when the squared length of a full step, in posterior sds, is below this.
-        progress: see `twisted_smoother`.
+        data: the study, from `risk_sets`, `survival_data` or `prepare`, with no censoring
+            intervals, frailty or excess hazard.
+        prior: the random walk, a `Prior`.
+        start: a `GaussianFit` of the same data under a similar prior, to save steps.
+        tolerance: stop when the squared length of a full step, measured in posterior standard
+            deviations, is below this.
+        progress: a function, called as `progress(stage, done, total)` as the work goes on. Not for
+            use under `jit` or `vmap`.
+
+    Returns:
+        A `GaussianFit`. Check its `converged`.
+
+    Examples:
+        >>> gaussian = inference.gaussian_fit(data, prior)
+        >>> gaussian.mean.shape, gaussian.cov.shape, bool(gaussian.converged)
+        ((3, 2), (3, 2, 2), True)
     """
     sets = as_risk_sets(data)
     walk = checked_prior(sets, prior)

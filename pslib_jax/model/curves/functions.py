@@ -54,21 +54,31 @@ def survival_function(
     late, pass the first entry as `start`.
 
     Args:
-        design: (rows, p) the covariates, with the intercept's column.
-        paths: (draws, J, p) the coefficients.
-        edges: (J + 1,) the interval ends, in order.
-        times: (times,) counted from the origin, in any order.
+        design: (rows, coefficients) the covariates. Include a column of ones for the baseline
+            hazard.
+        paths: (draws, intervals, coefficients) draws of the coefficients in each interval.
+        edges: (intervals + 1,) the ends of the intervals, in rising order.
+        times: (times,) where to evaluate the curve, counted from time 0 and in any order.
         offset: added to the log hazard: a number, (rows,) or (draws, rows).
-        frailty_variance: that of a gamma frailty with mean 1: a number, or (draws,). The result is
-            averaged over the frailty, as for a new group that enters at `start`.
-        random_sd: that of a normal effect on the log hazard, as a new group of a random effect
-            has: a number, (rows,) or (draws, rows). The result is averaged over it likewise.
+        frailty_variance: the variance of a gamma frailty with mean 1: a number, or (draws,). The
+            result is averaged over the frailty, as for a new group that enters at `start`.
+        random_sd: the standard deviation of a normal effect on the log hazard, such as a new group
+            of a random effect has: a number, (rows,) or (draws, rows). The result is averaged over
+            that effect.
         start: when the subjects are known to be alive: a number, or (rows,). Survival is 1 until
             then. Default: the first edge.
 
     Returns:
-        (draws, rows, times), in the wider precision of `design` and `paths`. A single path (J, p),
-        a single row (p,) or a single time leaves out its axis.
+        An array (draws, rows, times), in the wider precision of `design` and `paths`. If you give a
+        single path, a single row or a single time, its axis is left out.
+
+    Examples:
+        >>> draws, times = jnp.stack([path] * 5), jnp.array([1.0, 2.0, 3.0])
+        >>> model.survival_function(design, draws, edges, times).shape
+        (5, 100, 3)
+        >>> by_arm = model.survival_function(design[:2], path, edges, 3.0)
+        >>> print(jnp.array_str(by_arm, precision=2))
+        [0.33 0.18]
     """
     request = _read(design, paths, edges, times, offset, frailty_variance, random_sd, start)
     return _evaluate(request, Hazards.survival)
@@ -87,15 +97,32 @@ def hazard_function(
 ) -> jax.Array:
     """The hazard at each time, for each row under each draw, in events per unit of time.
 
-    A time on a cut point belongs to the interval that ends there. With a frailty it is the hazard
-    among those still alive, which falls as the frailest die. Otherwise `start` has no effect.
+    A time on a cut point belongs to the interval that ends there. With a frailty or a random effect
+    it is the hazard among those still alive, which falls as the frailest die. Otherwise `start` has
+    no effect.
 
     Args:
-        design, paths, edges, times, offset, frailty_variance, random_sd, start: as for
-            `survival_function`.
+        design: (rows, coefficients) the covariates. Include a column of ones for the baseline
+            hazard.
+        paths: (draws, intervals, coefficients) draws of the coefficients in each interval.
+        edges: (intervals + 1,) the ends of the intervals, in rising order.
+        times: (times,) where to evaluate the curve, counted from time 0 and in any order.
+        offset: added to the log hazard: a number, (rows,) or (draws, rows).
+        frailty_variance: the variance of a gamma frailty with mean 1: a number, or (draws,). The
+            result is averaged over the frailty, as for a new group that enters at `start`.
+        random_sd: the standard deviation of a normal effect on the log hazard, such as a new group
+            of a random effect has: a number, (rows,) or (draws, rows). The result is averaged over
+            that effect.
+        start: when the subjects are known to be alive: a number, or (rows,). Default: the first
+            edge.
 
     Returns:
-        (draws, rows, times), as for `survival_function`.
+        An array (draws, rows, times), in the wider precision of `design` and `paths`. If you give a
+        single path, a single row or a single time, its axis is left out.
+
+    Examples:
+        >>> print(model.hazard_function(design[1], path, edges, jnp.array([0.5, 2.5])).round(2))
+        [0.82 0.37]
     """
     request = _read(design, paths, edges, times, offset, frailty_variance, random_sd, start)
     return _evaluate(request, Hazards.hazard)
@@ -117,11 +144,27 @@ def cumulative_hazard_function(
     From `start` on, its derivative in time is `hazard_function`, on the cut points too.
 
     Args:
-        design, paths, edges, times, offset, frailty_variance, random_sd, start: as for
-            `survival_function`.
+        design: (rows, coefficients) the covariates. Include a column of ones for the baseline
+            hazard.
+        paths: (draws, intervals, coefficients) draws of the coefficients in each interval.
+        edges: (intervals + 1,) the ends of the intervals, in rising order.
+        times: (times,) where to evaluate the curve, counted from time 0 and in any order.
+        offset: added to the log hazard: a number, (rows,) or (draws, rows).
+        frailty_variance: the variance of a gamma frailty with mean 1: a number, or (draws,). The
+            result is averaged over the frailty, as for a new group that enters at `start`.
+        random_sd: the standard deviation of a normal effect on the log hazard, such as a new group
+            of a random effect has: a number, (rows,) or (draws, rows). The result is averaged over
+            that effect.
+        start: the time from which to integrate, at which the subjects are known to be alive: a
+            number, or (rows,). Default: the first edge.
 
     Returns:
-        (draws, rows, times), as for `survival_function`.
+        An array (draws, rows, times), in the wider precision of `design` and `paths`. If you give a
+        single path, a single row or a single time, its axis is left out.
+
+    Examples:
+        >>> print(model.cumulative_hazard_function(design[:2], path, edges, 3.0).round(2))
+        [1.1  1.74]
     """
     request = _read(design, paths, edges, times, offset, frailty_variance, random_sd, start)
     return _evaluate(request, Hazards.cumulative_hazard)

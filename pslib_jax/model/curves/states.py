@@ -41,20 +41,24 @@ def occupancy_function(
     one's `hazard_function` at `edges[1:]`.
 
     Args:
-        rates: (..., transitions, J) the hazard of each transition in each interval.
-        edges: (J + 1,) the interval ends, in order.
-        times: (times,) counted from the origin, in any order.
-        transitions: each one's origin and destination. The states are numbered from 0.
+        rates: (..., transitions, intervals) the hazard of each transition in each interval. Any
+            leading axes, such as draws, are kept.
+        edges: (intervals + 1,) the ends of the intervals, in rising order.
+        times: (times,) where to evaluate the curve, counted from time 0 and in any order.
+        transitions: a pair (origin, destination) for each transition. The states are numbered from
+            0. Static under `jit`.
         start: the state at the time `since`, or (states,) the probability of each.
         since: a time. Default: the first edge. The probabilities are those of `start` until then.
 
     Returns:
-        (..., states, times). A single time leaves out its axis.
+        An array (..., states, times), which sums to 1 over the states. A single time leaves out its
+        axis.
 
-    Example:
+    Examples:
         >>> rates = jnp.array([[0.2], [0.1], [0.5]])  # falling ill, and dying when well or ill
-        >>> occupancy_function(rates, [0, 1], 2.0, [(0, 1), (0, 2), (1, 2)]).round(2)
-        Array([0.55, 0.18, 0.27], dtype=float32)
+        >>> shares = model.occupancy_function(rates, [0, 1], 2.0, [(0, 1), (0, 2), (1, 2)])
+        >>> print(jnp.array_str(shares, precision=2))  # well, ill and dead at time 2
+        [0.55 0.18 0.27]
     """
     graph = _read_graph(transitions)
     return _evaluate(_read(rates, edges, times, graph, start, since), graph, Occupancies.occupancy)
@@ -72,14 +76,22 @@ def time_in_state_function(
     """The expected time in each state from `since` up to each time: the area under its occupancy.
 
     Args:
-        rates, edges, times, transitions, start, since: as for `occupancy_function`.
+        rates: (..., transitions, intervals) the hazard of each transition in each interval. Any
+            leading axes, such as draws, are kept.
+        edges: (intervals + 1,) the ends of the intervals, in rising order.
+        times: (times,) where to evaluate the curve, counted from time 0 and in any order.
+        transitions: a pair (origin, destination) for each transition. The states are numbered from
+            0. Static under `jit`.
+        start: the state at the time `since`, or (states,) the probability of each.
+        since: the time from which to count. Default: the first edge.
 
     Returns:
-        (..., states, times), as for `occupancy_function`.
+        An array (..., states, times). A single time leaves out its axis.
 
-    Example:
-        >>> time_in_state_function(jnp.array([[0.5]]), [0, 1], 2.0, [(0, 1)]).round(2)
-        Array([1.26, 0.74], dtype=float32)
+    Examples:
+        >>> rates = jnp.array([[0.5]])  # from alive to dead
+        >>> print(model.time_in_state_function(rates, [0, 1], 2.0, [(0, 1)]).round(2))
+        [1.26 0.74]
     """
     graph = _read_graph(transitions)
     request = _read(rates, edges, times, graph, start, since)

@@ -1,8 +1,35 @@
 """Bayesian survival analysis with time-varying effects.
 
 The names here are the table interface. The pure JAX functions are in `pslib_jax.model` and
-`pslib_jax.inference`. Each name is imported on first use, so that a JAX program loads no pandas
-and `pslib --help` loads no JAX.
+`pslib_jax.inference`. Each name is imported on first use, so that a JAX program loads no pandas and
+`pslib --help` loads no JAX.
+
+Start with `fit`, which takes a table and returns a `Fit`. Follow-up is cut into *intervals*, within
+each of which the hazard is constant. A *path* holds the coefficients of every interval, and a fit
+holds many posterior *draws* of the path.
+
+The examples of this package use the names that this one defines: a simulated trial, two patients,
+and a fit of each of the three kinds.
+
+Examples:
+    >>> import numpy as np
+    >>> import pandas as pd
+    >>> import pslib_jax as ps
+    >>> rng = np.random.default_rng(1)
+    >>> table = pd.DataFrame({"arm": np.arange(400) % 2, "age": rng.normal(60, 10, 400)})
+    >>> onset = rng.exponential(4 * np.exp(0.5 * table.arm - 0.03 * (table.age - 60)))
+    >>> table = table.assign(time=np.minimum(onset, 8), event=onset <= 8)
+    >>> fit = ps.fit(table, "time", "event", formula="arm + age")
+    >>> patients = pd.DataFrame({"arm": [0, 1], "age": 60}, index=["control", "treated"])
+    >>> # Competing risks: the event is either illness or death.
+    >>> causes = table.assign(to=np.where(table.event, rng.choice(["ill", "dead"], 400), "none"))
+    >>> risks = ps.fit_competing(causes, "time", "to", censored="none", formula="arm + age")
+    >>> # A multi-state history: those who fall ill are then followed until they die.
+    >>> well = causes.assign(id=causes.index, start=0.0, was="well")
+    >>> ill = well[well.to == "ill"].assign(was="ill", to="dead", start=well.time)
+    >>> stays = pd.concat([well, ill.assign(time=ill.start + rng.exponential(2, len(ill)))])
+    >>> columns = {"state_col": "was", "entry_col": "start", "id_col": "id"}
+    >>> states = ps.fit_multistate(stays, "time", "to", "none", formula="arm + age", **columns)
 """
 
 from importlib import import_module

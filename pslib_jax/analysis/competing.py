@@ -44,9 +44,9 @@ class CompetingRisks(Transitions):
     """The fits of competing causes, as `fit_competing` and `load` return them.
 
     Attributes:
-        fits: by cause, an ordinary `Fit` of that cause's hazard. Its own survival curve is that of
-            a world without the other causes, and comes with a `DataWarning`: for probabilities,
-            use the methods here.
+        fits: a dict that gives, for each cause, an ordinary `Fit` of that cause's hazard. Such a
+            fit's own survival curve is that of a world without the other causes, and comes with a
+            `DataWarning`: for probabilities, use the methods here.
     """
 
     _KEY_NAMES = ("cause",)
@@ -72,8 +72,32 @@ class CompetingRisks(Transitions):
     ) -> pd.DataFrame:
         """Predict the probability that `cause` has come first by each time, as a posterior mean.
 
-        The incidences of all causes and `predict_survival_function` sum to 1. The other arguments
-        and the result are as for `Fit.predict_survival_function`.
+        The incidences of all the causes and `predict_survival_function` sum to 1.
+
+        Args:
+            X: the covariates, with a row for each subject: a data frame or the path of a table.
+            times: a time or a list of times. Default: the ends of the intervals, as far as the fit
+                has data for every subject.
+            cause: one of the keys of `fits`. It may be left out only if there is just one.
+            level: the probability inside a pointwise credible band, such as 0.95. Default: no band.
+            conditional_after: the time that the subjects have already survived: one for all, or one
+                for each row. `times` then count from that moment.
+            num_draws: use only this many of the posterior draws, for speed. Default: all.
+            frailty: by default the answer is averaged over any frailty, as for a new group.
+                "fitted" uses what the data say of each row's group, and a number, such as 1, fixes
+                the frailty. `Fit.predict_survival_function` says how this treats random effects.
+
+        Returns:
+            A data frame with a row for each time and a column for each subject, labelled by the
+            index of `X`. With a `level` it holds three such frames, `result["estimate"]`,
+            `result["lower"]` and `result["upper"]`.
+
+        Examples:
+            >>> risks.predict_cumulative_incidence(patients, times=[1, 5], cause="ill").round(2)
+                  control  treated
+            time
+            1.0      0.09     0.07
+            5.0      0.30     0.27
         """
         asked = Asked(conditional_after, frailty, num_draws)
         return self._curve(
@@ -90,7 +114,32 @@ class CompetingRisks(Transitions):
         num_draws: int | None = None,
         frailty: Any = None,
     ) -> pd.DataFrame:
-        """Predict the probability of being free of every cause, as `Fit`'s method does for one."""
+        """Predict the probability of being free of every cause at each time, as a posterior mean.
+
+        Args:
+            X: the covariates, with a row for each subject: a data frame or the path of a table.
+            times: a time or a list of times. Default: the ends of the intervals, as far as the fit
+                has data for every subject.
+            conditional_after: the time that the subjects have already survived: one for all, or one
+                for each row. `times` then count from that moment.
+            level: the probability inside a pointwise credible band, such as 0.95. Default: no band.
+            num_draws: use only this many of the posterior draws, for speed. Default: all.
+            frailty: by default the answer is averaged over any frailty, as for a new group.
+                "fitted" uses what the data say of each row's group, and a number, such as 1, fixes
+                the frailty. `Fit.predict_survival_function` says how this treats random effects.
+
+        Returns:
+            A data frame with a row for each time and a column for each subject, labelled by the
+            index of `X`. With a `level` it holds three such frames, `result["estimate"]`,
+            `result["lower"]` and `result["upper"]`.
+
+        Examples:
+            >>> risks.predict_survival_function(patients, times=[1, 5]).round(2)
+                  control  treated
+            time
+            1.0      0.80     0.86
+            5.0      0.32     0.49
+        """
         asked = Asked(conditional_after, frailty, num_draws)
         return self._curve(Measure("survival"), X, times, level, asked)
 
@@ -106,10 +155,33 @@ class CompetingRisks(Transitions):
         cause: Any = None,
         num_draws: int | None = None,
     ) -> pd.DataFrame:
-        """Average a curve over a population under set values, as `Fit.standardize` does.
+        """Average a curve over a population, as if everyone had the values in `at`.
 
-        With a `cause`, the quantity is its "cumulative_incidence". Without one it is "survival",
-        "risk" or "restricted_mean", of all the causes together.
+        `Fit.standardize` says whom the average is over, and what its intervals cover.
+
+        Args:
+            data: the population's covariates. Default: the fitted subjects.
+            at: a value or a list of values to give to every subject, for each of some columns, as
+                in `{"arm": [0, 1]}`. Default: the population as it is.
+            times: a time or a list of times. Default: the ends of the intervals.
+            quantity: with a `cause`, its "cumulative_incidence". Without one, "survival" (the
+                default), "risk" or "restricted_mean", of all the causes together.
+            contrast: "difference" or "ratio", of each later value of `at` against the first.
+                Default: the curves themselves.
+            level: the probability inside the credible intervals.
+            cause: one of the keys of `fits`. Default: all the causes together.
+            num_draws: use only this many of the posterior draws, for speed. Default: all.
+
+        Returns:
+            A data frame indexed by the columns of `at` and by `time`, with `estimate`, `lower` and
+            `upper`.
+
+        Examples:
+            >>> risks.standardize(at={"arm": [0, 1]}, times=5, cause="ill").round(2)
+                      estimate  lower  upper
+            arm time
+            0   5.0       0.29   0.24   0.35
+            1   5.0       0.27   0.21   0.32
         """
         quantity = quantity or ("survival" if cause is None else "cumulative_incidence")
         standardized.check_quantity(quantity, QUANTITIES)
@@ -159,9 +231,20 @@ def load(path: str | os.PathLike[str]) -> Any:
 
     Nothing in the file is run as code. It may have been zipped again, or compressed.
 
+    Args:
+        path: the file to read.
+
+    Returns:
+        A `Fit`, a `CompetingRisks` or a `MultiState`, whichever was saved.
+
     Raises:
-        DataError: if the file is missing, cut short, not a saved fit, or of a newer format, or if
-            a member or a field is not as `save` writes it.
+        DataError: if the file is missing, cut short, not a saved fit, or of a newer format, or if a
+            member or a field is not as `save` writes it.
+
+    Examples:
+        >>> fit.save("trial.pslib")
+        >>> ps.load("trial.pslib").names
+        ('Intercept', 'arm', 'age')
     """
     path = Path(path).expanduser()
     contents = read_archive(path)

@@ -55,60 +55,83 @@ def fit(
 ) -> Fit:
     """Fit a piecewise exponential hazard whose coefficients follow a random walk.
 
+    Follow-up is cut into intervals. In each the hazard is constant, and its logarithm is linear in
+    the covariates. The coefficients may change a little from one interval to the next, and by
+    default the data decide how much. Most studies need only the first three arguments and
+    `formula`.
+
     Args:
         data: a data frame, or the path of a table.
-        duration_col: the time at which each row ends.
-        event_col: whether it ends in the event. If left out, every row does.
+        duration_col: the column of the times at which the rows end, by the event or by censoring.
+        event_col: the column that says whether a row ends in the event. If left out, every row
+            does.
         formula: the covariates, as in "s(age) + C(stage) + offset(log(dose))". Every other column
             by default. A formula is code: take it only from someone you trust.
-        entry_col: the time of delayed entry, or the start of (start, stop] rows.
-        id_col: the subject, where a subject has several rows.
-        weights_col: how many times each row counts. Under robust intervals they are sampling
-            weights, such as propensity or survey weights, and their scale does not matter.
-        cluster_col: the groups whose rows are not independent, such as families, or subjects with
-            recurrent events. The effects stay those of the population, and get robust intervals.
+        entry_col: the column of the times of delayed entry, or of the starts of (start, stop] rows.
+        id_col: the column that names the subject, where a subject has several rows.
+        weights_col: the column that says how many times each row counts. Under robust intervals
+            they are sampling weights, such as propensity or survey weights, and their scale does
+            not matter.
+        cluster_col: the column of the groups whose rows are not independent, such as families, or
+            subjects with recurrent events. The effects stay those of the population, and get robust
+            intervals.
         robust: whether the intervals are robust (sandwich) ones. "auto" means yes if there is a
             `cluster_col`, or a weight that is not a whole number. Give True for sampling weights
             that are whole numbers.
         event_value: the value, or values, of `event_col` that mean the event.
-        missing: "drop" drops the rows with missing covariates, with a warning. To keep them,
-            see `fit_imputed`.
-        origin_col: the date from which time is counted, where the times are dates.
+        missing: "error" refuses rows with missing covariates, and "drop" drops them, with a
+            warning. To keep them, see `fit_imputed`.
+        origin_col: the column of the dates from which time is counted, where the times are dates.
         time_unit: the unit for dates and timedeltas, days by default; for plain numbers, its name.
-        lower_col: for interval and left censoring: an event row's event lies after this time, and
-            by `duration_col`.
-        expected_col: the general population's death rate at each row's exit, per unit of the fit's
-            time. The model is then of the excess hazard, and predictions are of net survival.
+        lower_col: a column for interval and left censoring: an event row's event lies after this
+            time, and by `duration_col`.
+        expected_col: the column of the general population's death rate at each row's exit, per unit
+            of the fit's time. The model is then of the excess hazard, and predictions are of net
+            survival.
         strata: a column, or a list of them, whose levels each get a baseline hazard. The effects
             then come from comparisons within strata.
         frailty: the column of the groups that share a gamma frailty.
-        resolution: the tick of a coarse clock: "auto", its width, or 0 for exact times.
-        rounding: how times were rounded to that tick: "down", as completed years are, "up", or to
+        resolution: the step to which the times were rounded, such as 1 for whole years. "auto"
+            finds it in the data, and 0 takes the times as exact. A rounded time is treated as
+            interval-censored.
+        rounding: how times were rounded to that step: "down", as completed years are, "up", or to
             the "nearest". "auto" reads it from the data, and warns if it cannot and that matters.
-        breakpoints: interior cut points, `EqualEvents`, `EqualWidth` or `AtEvents`. By default,
-            about the square root of the events, with equal numbers of them, and more where the
-            hazard changes fast: 48 intervals at most.
-        evolution: `Learned()`, the default, `Discount(factor)` or `RandomWalk(cov)`.
-        initial: the first interval's prior. The default is weak, and follows the data's units.
+        breakpoints: where to cut follow-up into intervals: a list of interior cut points,
+            `EqualEvents`, `EqualWidth` or `AtEvents`. By default the number of intervals is about
+            the square root of the number of events, with equal numbers of events in each, and more
+            intervals where the hazard changes fast: 48 at most.
+        evolution: the prior on how the coefficients change: `Learned()`, the default,
+            `Discount(factor)` or `RandomWalk(cov)`.
+        initial: the prior of the first interval's coefficients, a `Normal`. The default is weak,
+            and follows the data's units.
         static: terms whose effect is constant in time, or True for every covariate.
-        method: "auto" chooses between "dense", which samples all unknowns at once, and "twisted",
-            the Kalman chain. The chain fits only given or plugged-in steps, with no smooth, strata,
-            frailty or span; for any other model "twisted" means "auto". "pslib" is the paper's
+        method: the sampler. "auto" chooses between "dense", which samples all unknowns at once, and
+            "twisted", a particle filter that a Kalman filter guides through the intervals. That one
+            fits only given or plugged-in step variances, with no smooth, strata, frailty or
+            interval censoring; for any other model "twisted" means "auto". "pslib" is the paper's
             three filters. `Fit.method` says what ran.
-        num_particles: the number of particles, and of joint paths in the result.
+        num_particles: the number of particles, and of joint posterior draws in the result.
         seed: the same seed gives the same result.
-        subsample: in a large study, correct the Gaussian fit from a sample of each risk set,
-            grown until its error is negligible. False visits every row.
+        subsample: in a large study, correct the Gaussian approximation from a sample of each risk
+            set, grown until its error is negligible. False visits every row.
         devices: the JAX devices that share the rows. By default a large study uses this process's
             own. Under `jax.distributed`, give `jax.devices()` and make one call in every process.
-            The Kalman chain and `method="pslib"` use JAX's default device.
+            The samplers "twisted" and "pslib" use JAX's default device.
         progress: whether long work shows a progress bar; by default, on a terminal.
+
+    Returns:
+        A `Fit`. Print it for a summary; its methods give tables, predictions, checks and figures.
 
     Raises:
         DataError: for a mistake in the table or in an argument.
 
     Warns:
         InferenceWarning: when the result should not be trusted as it stands.
+
+    Examples:
+        >>> fit = ps.fit(table, "time", "event", formula="arm + age")
+        >>> fit.names, fit.paths.shape
+        (('Intercept', 'arm', 'age'), (2000, 17, 3))
     """
     options = {name: value for name, value in locals().items() if name in FIELDS}
     table, model = split_options("fit", **options)

@@ -52,9 +52,10 @@ class MultiState(Transitions):
     """The fits of the transitions between states, as `fit_multistate` and `load` return them.
 
     Attributes:
-        fits: by (origin, destination), an ordinary `Fit` of that transition's hazard, from the rows
-            that were spent in the origin. For probabilities, use the methods here.
-        states: their labels. Those that nobody leaves come last.
+        fits: a dict that gives, for each (origin, destination), an ordinary `Fit` of that
+            transition's hazard, from the rows that were spent in the origin. For probabilities, use
+            the methods here.
+        states: the labels of the states. Those that nobody leaves come last.
         start: the state in which predictions start by default. None if subjects start in several.
     """
 
@@ -91,19 +92,29 @@ class MultiState(Transitions):
         The occupancies of all the states sum to 1. Covariates stay as they are.
 
         Args:
-            X, times, level, num_draws: as for `Fit.predict_survival_function`.
+            X: the covariates, with a row for each subject: a data frame or the path of a table.
+            times: a time or a list of times. Default: the ends of the intervals, as far as the fit
+                has data for every subject.
             state: one of `states`.
             start: the state in which the subjects start. Default: the attribute `start`.
+            level: the probability inside a pointwise credible band, such as 0.95. Default: no band.
             conditional_after: the time at which they are in it: one for all, or one for each row.
                 `times` then count from that moment. Default: the study's first entry.
+            num_draws: use only this many of the posterior draws, for speed. Default: all.
             frailty: by default the answer is averaged over any frailties, and over the random
                 effects of a new group. A number, such as 1, fixes them.
 
         Returns:
-            A frame of times x subjects, laid out as that of `Fit.predict_survival_function`.
+            A data frame with a row for each time and a column for each subject, labelled by the
+            index of `X`. With a `level` it holds three such frames, `result["estimate"]`,
+            `result["lower"]` and `result["upper"]`.
 
-        Example:
-            >>> states.predict_occupancy(patients, times=[1, 5], state="ill", level=0.95)
+        Examples:
+            >>> states.predict_occupancy(patients, times=[1, 5], state="ill").round(2)
+                  control  treated
+            time
+            1.0      0.07     0.05
+            5.0      0.10     0.08
         """
         route = self._route(OCCUPANCY, state, start)
         asked = Asked(conditional_after, frailty, num_draws)
@@ -127,14 +138,28 @@ class MultiState(Transitions):
         before the study's first entry counts as spent in `start`.
 
         Args:
-            X, times, state, start, level, conditional_after, num_draws, frailty: as for
-                `predict_occupancy`.
+            X: the covariates, with a row for each subject: a data frame or the path of a table.
+            times: a time or a list of times. Default: the ends of the intervals, as far as the fit
+                has data for every subject.
+            state: one of `states`.
+            start: the state in which the subjects start. Default: the attribute `start`.
+            level: the probability inside a pointwise credible band, such as 0.95. Default: no band.
+            conditional_after: the time at which the subjects are in `start`: one for all, or one
+                for each row. `times` then count from that moment. Default: the study's first entry.
+            num_draws: use only this many of the posterior draws, for speed. Default: all.
+            frailty: by default the answer is averaged over any frailties, and over the random
+                effects of a new group. A number, such as 1, fixes them.
 
         Returns:
-            A frame of times x subjects, laid out as that of `Fit.predict_survival_function`.
+            A data frame with a row for each time and a column for each subject, labelled by the
+            index of `X`. With a `level` it holds three such frames, `result["estimate"]`,
+            `result["lower"]` and `result["upper"]`.
 
-        Example:
-            >>> states.predict_time_in_state(patients, times=5, state="ill", level=0.95)
+        Examples:
+            >>> states.predict_time_in_state(patients, times=5, state="ill").round(2)
+                  control  treated
+            time
+            5.0      0.48     0.34
         """
         route = self._route(TIME_IN_STATE, state, start)
         asked = Asked(conditional_after, frailty, num_draws)
@@ -153,21 +178,34 @@ class MultiState(Transitions):
         start: Any = None,
         num_draws: int | None = None,
     ) -> pd.DataFrame:
-        """Average a state's curve over a population under set values, as `Fit.standardize` does.
+        """Average a state's curve over a population, as if everyone had the values in `at`.
 
-        Everyone starts in `start` at the study's first entry.
+        Everyone starts in `start` at the study's first entry. `Fit.standardize` says whom the
+        average is over, and what its intervals cover.
 
         Args:
-            data, at, times, contrast, level, num_draws: as for `Fit.standardize`.
+            data: the population's covariates. Default: the fitted subjects.
+            at: a value or a list of values to give to every subject, for each of some columns, as
+                in `{"arm": [0, 1]}`. Default: the population as it is.
+            times: a time or a list of times. Default: the ends of the intervals.
             quantity: "occupancy", or "time_in_state" (up to each time).
-            state, start: as for `predict_occupancy`.
+            contrast: "difference" or "ratio", of each later value of `at` against the first.
+                Default: the curves themselves.
+            level: the probability inside the credible intervals.
+            state: one of `states`.
+            start: the state in which the subjects start. Default: the attribute `start`.
+            num_draws: use only this many of the posterior draws, for speed. Default: all.
 
         Returns:
             A frame indexed by the columns of `at` and by `time`, with `estimate`, `lower` and
             `upper`.
 
-        Example:
-            >>> states.standardize(at={"arm": [0, 1]}, times=5, state="ill", contrast="difference")
+        Examples:
+            >>> states.standardize(at={"arm": [0, 1]}, times=5, state="dead").round(2)
+                      estimate  lower  upper
+            arm time
+            0   5.0       0.57   0.51   0.63
+            1   5.0       0.43   0.37   0.48
         """
         standardized.check_quantity(quantity, (OCCUPANCY, TIME_IN_STATE))
         schemas = [fit._study.schema for fit in self.fits.values()]

@@ -50,11 +50,11 @@ class Problem:
             `RandomWalk` or a first-order `Learned(integrate=False)` with no smooth or strata.
             Otherwise a `BlockPrior`, or with many strata or random effects a compact form of one,
             which only `dense_smoother` and `replicate` take.
-        edges: the J + 1 interval ends.
+        edges: (intervals + 1,) the ends of the intervals.
         names: the coefficient names of the fit, as in `Fit.names`.
         columns: a name for each column of the sampler's paths: the changing effects, the static
-            ones, the smooths' bases, the random effects and the strata, but for those that are
-            in a compact prior.
+            ones, the smooths' bases, the random effects and the strata, but for those that are in a
+            compact prior.
     """
 
     data: SurvivalData
@@ -84,12 +84,26 @@ class Problem:
     def to_fit(self, posterior: Posterior | AnyDensePosterior) -> Fit:
         """An ordinary `Fit`, with its checks, from one run of a sampler on `data` and `prior`.
 
+        Args:
+            posterior: the result of `dense_smoother`, `twisted_smoother` or `pslib_smoother`.
+
+        Returns:
+            A `Fit`, on the scale of the table.
+
         Raises:
             TypeError: for anything but a `Posterior` or a `DensePosterior` with known values.
             DataError: for a batch of runs, another problem's posterior, or a run that broke down.
 
         Warns:
             InferenceWarning: as `fit` does, and where the weights need moves.
+
+        Examples:
+            >>> import jax
+            >>> problem = ps.prepare(table, "time", "event", formula="arm + age")
+            >>> key = jax.random.key(0)
+            >>> posterior = ps.inference.dense_smoother(key, problem.data, problem.prior)
+            >>> problem.to_fit(posterior).names
+            ('Intercept', 'arm', 'age')
         """
         posterior = _on_host(posterior)
         self._check_belongs(posterior)
@@ -168,16 +182,29 @@ def _on_host(posterior: object) -> Posterior | AnyDensePosterior:
 def prepare(data: Any, duration_col: str, event_col: str | None = None, **options: Any) -> Problem:
     """Turn a table into the `data` and `prior` that the functions of `pslib_jax.inference` take.
 
-    The model is the one that `fit` would fit, and the arrays have JAX's current precision. The
-    filters take no events in spans, so for them give `resolution=0` if the clock is coarse.
+    The model is the one that `fit` would fit, and the arrays have JAX's current precision. Only
+    `dense_smoother` takes interval-censored events, so for the other samplers give `resolution=0`
+    if the times are rounded.
 
     Args:
-        data, duration_col, event_col: as for `fit`.
+        data: a data frame, or the path of a table.
+        duration_col: the column of the times at which the rows end.
+        event_col: the column that says whether a row ends in the event. If left out, every row
+            does.
         **options: those of `fit` that describe the table and the model, from `formula` to `static`.
+
+    Returns:
+        A `Problem`, with the arrays as `data` and `prior`. Its `to_fit` turns a sampler's result
+        into a `Fit`.
 
     Raises:
         TypeError: for an option of the sampler, such as `num_particles`.
         DataError: for a mistake in the table or in an argument.
+
+    Examples:
+        >>> problem = ps.prepare(table, "time", "event", formula="arm + age")
+        >>> problem.columns, problem.data.num_intervals
+        (('Intercept', 'age', 'arm'), 17)
     """
     if misplaced := [name for name in options if name in SAMPLER_OPTIONS]:
         raise TypeError(

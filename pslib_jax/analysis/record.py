@@ -22,21 +22,22 @@ OPTIONAL = (*TERM_DRAWS, "_strata_profiles", "_quantiles", "_quantile_error")
 
 @dataclass(frozen=True, eq=False)
 class Diagnostics:
-    """How far a fit can be trusted.
+    """How far a fit can be trusted. `Fit.diagnostics` holds one.
 
     Attributes:
-        ess: effective sample sizes, one row per interval (numbered from 1) and one column per
-            stage of the method.
-        mc_error: (J, p) estimated Monte Carlo standard error of `Fit.mean`.
+        ess: a data frame of effective sample sizes, with a row for each interval (numbered from 1)
+            and a column for each stage of the sampler.
+        mc_error: (intervals, coefficients) the estimated Monte Carlo standard error of `Fit.mean`.
         log_evidence_error: estimated Monte Carlo standard error of `Fit.log_evidence`.
-        converged: whether the Gaussian fit, and the learning of the variances, settled.
-        num_moves: how many Hamiltonian moves were spent on the paths.
+        converged: whether the Gaussian approximation, and the learning of the variances, settled.
+        num_moves: how many Hamiltonian Monte Carlo moves were made to improve the draws.
         warnings: the text of each `InferenceWarning` that the fit raised.
         pareto_k: the tail shape of the importance weights. Above 0.7 they are not to be trusted
             without moves. NaN for a method or a saved fit that has none.
         notes: what the fit assumed that needs no warning, in sentences.
-        subsample_error: the sd of the error in a log weight from sampling the risk sets, which
-            is about the most that any mean errs, in posterior sds. 0 if every row was used.
+        subsample_error: in a large study, the standard deviation of the error in a log importance
+            weight that comes from visiting only a sample of each risk set. It is about the most
+            that any mean errs, in posterior standard deviations. 0 if every row was used.
         data_warnings: the text of each warning that reading the table raised.
     """
 

@@ -18,22 +18,22 @@ from pslib_jax.analysis.storage import saving
 class Fit(FitRecord):
     """A fitted model, as `fit` and `load` return it. Immutable, and on the scale of the data.
 
-    With J intervals and p coefficients, the hazard of covariates z in interval j, that is in
-    (`edges[j]`, `edges[j + 1]`], is `exp(z @ beta[j])`, times the factors of any smooth, offset,
-    stratum, random effect and frailty. Under robust intervals, `sd` and `paths` have the
-    sandwich's spread.
+    In interval `j`, that is in `(edges[j], edges[j + 1]]`, the hazard of covariates `z` is
+    `exp(z @ path[j])`, times the factors of any smooth, offset, stratum, random effect and frailty.
+    Under robust intervals, `sd` and `paths` have the spread of the sandwich estimator.
 
     Attributes:
-        names: the p coefficient names, `Intercept` first.
-        edges: the J + 1 interval ends.
-        mean: (J, p) posterior means.
-        sd: (J, p) posterior standard deviations.
-        paths: (draws, J, p) equally weighted joint draws, in random order.
-        prior: the prior that was used. `prior.mean` (p,) and `prior.cov[0]` describe the first
-            interval's coefficients, and `prior.cov[j]` the step into interval j + 1.
+        names: the names of the coefficients, with `Intercept` first.
+        edges: (intervals + 1,) the ends of the intervals.
+        mean: (intervals, coefficients) the posterior means.
+        sd: (intervals, coefficients) the posterior standard deviations.
+        paths: (draws, intervals, coefficients) equally weighted joint draws, in random order.
+        prior: the prior that was used. `prior.mean` (coefficients,) and `prior.cov[0]` describe
+            `path[0]`, and `prior.cov[j]` is the covariance of the step from `path[j - 1]` to
+            `path[j]`.
         log_evidence: the log marginal likelihood; NaN under robust intervals. After `fit_imputed`,
             its mean over the tables.
-        diagnostics: effective sample sizes, Monte Carlo error and warnings.
+        diagnostics: a `Diagnostics`, with effective sample sizes, Monte Carlo errors and warnings.
         method: the sampler that ran: "dense", "twisted" or "pslib". A fit that was saved when
             "twisted" named the default has that name, whichever of the first two ran.
     """

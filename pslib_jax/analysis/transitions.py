@@ -41,10 +41,29 @@ class Transitions:
     def hazard_ratios(
         self, level: float = 0.95, periods: Any = None, *, at: Mapping[str, Any] | None = None
     ) -> pd.DataFrame:
-        """Each fit's `Fit.hazard_ratios`, in one frame.
+        """Tabulate the hazard ratios of every cause or transition, in one frame.
 
-        Its index starts with `cause`, or for transitions with `origin` and `destination`. A column
-        of `at` applies to the fits that use it.
+        Args:
+            level: the probability inside the credible intervals.
+            periods: times that cut follow-up into periods, for a ratio in each: `[1, 5]` gives up
+                to 1, 1 to 5, and after 5. Default: one ratio for all of follow-up.
+            at: the values at which to give the ratios of terms in an interaction, as in
+                `{"age": [50, 70]}` for `arm * age`. A column applies to the fits that use it.
+
+        Returns:
+            Each fit's `Fit.hazard_ratios`, one below the other. The index starts with `cause`, or
+            for transitions with `origin` and `destination`.
+
+        Examples:
+            >>> risks.hazard_ratios().round(2)
+                        hazard_ratio  lower  upper  probability_varying
+            cause term
+            dead  arm           0.54   0.39   0.74                 0.38
+                  age           1.03   1.01   1.05                 0.33
+            ill   arm           0.76   0.54   1.06                 0.39
+                  age           1.04   1.02   1.06                 0.40
+            >>> list(states.hazard_ratios().index.names)
+            ['origin', 'destination', 'term']
         """
         used = {name for fit in self.fits.values() for name in fit._study.schema.variables}
         tables = {}
@@ -61,7 +80,18 @@ class Transitions:
         return pd.concat(tables, names=list(self._KEY_NAMES))
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write all the fits to one file, which `load` reads, as `Fit.save` does for one."""
+        """Write all the fits to one file, which `load` reads.
+
+        The file includes the encoded rows that were fitted, so guard it as you would the data.
+
+        Args:
+            path: the file to write. By custom its name ends in `.pslib`.
+
+        Examples:
+            >>> risks.save("risks.pslib")
+            >>> list(ps.load("risks.pslib").fits)
+            ['dead', 'ill']
+        """
         members: dict[str, np.ndarray] = {}
         with tempfile.TemporaryDirectory() as folder:
             for place, fit in enumerate(self.fits.values()):

@@ -46,12 +46,13 @@ class SurvivalEstimator(BaseEstimator):
     """`fit` for scikit-learn's `Pipeline`, `GridSearchCV` and `cross_val_score`.
 
     `X` is a data frame, or an array whose columns are then called `x0`, `x1` and so on. `y` is
-    scikit-survival's structured array: a boolean event field, then a time field. The parameters
-    are those of `fit`; `strata`, `frailty` and `cluster_col` name columns of `X`.
+    scikit-survival's structured array: a boolean event field, then a time field. The parameters are
+    the keywords of `pslib_jax.fit` that describe the model and the sampler, such as `formula` and
+    `evolution`; `strata`, `frailty` and `cluster_col` name columns of `X`.
 
     Attributes:
-        fit_: the `Fit`.
-        unique_times_: the distinct times of the training data.
+        fit_: the `Fit`, once `fit` has been called.
+        unique_times_: the distinct times of the training data, in rising order.
     """
 
     devices: Any
@@ -66,7 +67,21 @@ class SurvivalEstimator(BaseEstimator):
     __init__.__signature__ = _SIGNATURE  # type: ignore[attr-defined]
 
     def fit(self, X: Any, y: np.ndarray, sample_weight: Any = None) -> SurvivalEstimator:
-        """Fit the model, and return the estimator."""
+        """Fit the model.
+
+        Args:
+            X: (rows, covariates) a data frame or an array.
+            y: (rows,) a structured array with a boolean event field, then a time field.
+            sample_weight: (rows,) the rows' weights, read as `weights_col` is. Default: all 1.
+
+        Returns:
+            The estimator itself.
+
+        Examples:
+            >>> X, y = table[["arm", "age"]], table[["event", "time"]].to_records(index=False)
+            >>> ps.SurvivalEstimator().fit(X, y).fit_.names
+            ('Intercept', 'arm', 'age')
+        """
         from pslib_jax.analysis.fitting import fit
 
         table = self._table(X, reset=True)
@@ -92,10 +107,21 @@ class SurvivalEstimator(BaseEstimator):
         return self
 
     def predict(self, X: Any) -> np.ndarray:
-        """A risk score from 0 to 1, on which folds compare. Higher is worse.
+        """Predict a risk score from 0 to 1, which is comparable between folds. Higher is worse.
 
         It is the probability of having had the event by the time of a random training event, so
         neither the unit of time nor the end of follow-up sets its scale.
+
+        Args:
+            X: (rows, covariates) a data frame or an array, with the columns that were fitted.
+
+        Returns:
+            An array (rows,).
+
+        Examples:
+            >>> X, y = table[["arm", "age"]], table[["event", "time"]].to_records(index=False)
+            >>> print(ps.SurvivalEstimator().fit(X, y).predict(patients).round(2))
+            [0.42 0.31]
         """
         check_is_fitted(self, "fit_")
         table = self._table(X, reset=False)
@@ -106,12 +132,30 @@ class SurvivalEstimator(BaseEstimator):
     def predict_survival_function(
         self, X: Any, times: Any = None, return_array: bool = False
     ) -> Any:
-        """A frame of times x subjects, as from `Fit`; or with `return_array`, subjects x times.
+        """Predict each subject's probability of surviving beyond each time.
 
         Without `times`, the frame is also scikit-survival's sequence of functions: its length is
         the number of subjects, iterating gives a function of time for each, and a position, a slice
-        or a mask picks subjects. `np.asarray(curves, object)` is the plain array of functions. With
-        `return_array` the times are then `unique_times_`.
+        or a mask picks subjects. `np.asarray(curves, object)` is the plain array of functions.
+
+        Args:
+            X: (rows, covariates) a data frame or an array, with the columns that were fitted.
+            times: a time or a list of times. Default: the ends of the intervals, or with
+                `return_array`, `unique_times_`.
+            return_array: whether to return an array in place of a frame.
+
+        Returns:
+            A data frame with a row for each time and a column for each subject, or with
+            `return_array` an array (subjects, times).
+
+        Examples:
+            >>> X, y = table[["arm", "age"]], table[["event", "time"]].to_records(index=False)
+            >>> estimator = ps.SurvivalEstimator().fit(X, y)
+            >>> estimator.predict_survival_function(patients, times=[1, 5]).round(2)
+                  control  treated
+            time
+            1.0      0.80     0.86
+            5.0      0.32     0.49
         """
         if isinstance(times, bool):  # scikit-survival's second argument
             times, return_array = None, times
@@ -124,7 +168,23 @@ class SurvivalEstimator(BaseEstimator):
         return FrameOfFunctions(predict(None), functions(predict, count, self.unique_times_))
 
     def predict_cumulative_hazard_function(self, X: Any, return_array: bool = False) -> np.ndarray:
-        """A function of time for each subject, or else an array of subjects x `unique_times_`."""
+        """Predict each subject's cumulative hazard, in scikit-survival's form.
+
+        Args:
+            X: (rows, covariates) a data frame or an array, with the columns that were fitted.
+            return_array: whether to return values in place of functions.
+
+        Returns:
+            An array with a function of time for each subject, or with `return_array` an array
+            (subjects, times) of the values at `unique_times_`.
+
+        Examples:
+            >>> X, y = table[["arm", "age"]], table[["event", "time"]].to_records(index=False)
+            >>> estimator = ps.SurvivalEstimator().fit(X, y)
+            >>> curves = estimator.predict_cumulative_hazard_function(patients)
+            >>> print(f"{curves[0](5.0):.2f}")
+            1.13
+        """
         predict, count = self._curves("predict_cumulative_hazard", X)
         if return_array:
             with default_times():
@@ -132,7 +192,22 @@ class SurvivalEstimator(BaseEstimator):
         return functions(predict, count, self.unique_times_)
 
     def score(self, X: Any, y: np.ndarray, sample_weight: Any = None) -> float:
-        """Harrell's concordance index of `predict`. A row counts `sample_weight` times."""
+        """Score `predict` by Harrell's concordance index.
+
+        Args:
+            X: (rows, covariates) a data frame or an array, with the columns that were fitted.
+            y: (rows,) a structured array with a boolean event field, then a time field.
+            sample_weight: (rows,) how many times each row counts. Default: once.
+
+        Returns:
+            The share of comparable pairs that the risk scores put in the right order. Chance gives
+            0.5, and higher is better.
+
+        Examples:
+            >>> X, y = table[["arm", "age"]], table[["event", "time"]].to_records(index=False)
+            >>> print(f"{ps.SurvivalEstimator().fit(X, y).score(X, y):.2f}")
+            0.60
+        """
         risk = self.predict(X)
         event, time = _outcome(y, len(risk))
         weights = None if sample_weight is None else _weights(sample_weight, len(risk))

@@ -34,16 +34,19 @@ _SCORES = "Brier score or calibration"
 class Forecasts:
     """Each subject's predicted survival beside its outcome, as `cross_predict` returns them.
 
-    A forecast is made on entry, from the covariates at that time, and concerns the first event.
-    A gap in follow-up censors it. Of successive spells only the first has a forecast; spells that
-    lie side by side, such as two eyes, have one each.
-    Those whose fate is known at a time stand in for the censored, by the inverse of Kaplan and
-    Meier's chance of being still followed. An event whose span holds the time counts in part.
-    Under delayed entry that needs the end of follow-up to be unrelated to the entry. With age as
-    the time scale it seldom is, and the scores then come with a `DataWarning`.
+    A forecast is made on entry, from the covariates at that time, and concerns the first event. A
+    gap in follow-up censors it. Of a subject's successive spells only the first has a forecast;
+    spells that lie side by side, such as two eyes, have one each.
+
+    The scores allow for censoring by weights. A subject whose fate is known at a time is weighted
+    by the inverse of the Kaplan-Meier probability of being still followed. An interval-censored
+    event counts in part if its censoring interval holds the time. Under delayed entry the weights
+    need the end of follow-up to be unrelated to the entry. With age as the time scale it seldom is,
+    and the scores then come with a `DataWarning`.
 
     Attributes:
-        survival: a frame of times x subjects.
+        survival: a data frame of the predicted survival, with a row for each time and a column for
+            each subject.
     """
 
     survival: pd.DataFrame
@@ -51,7 +54,19 @@ class Forecasts:
     _is_sampled: bool = False  # whether the weights are sampling weights
 
     def brier_score(self) -> pd.Series:
-        """The mean squared error of the predicted survival at each time. Lower is better."""
+        """The mean squared error of the predicted survival at each time. Lower is better.
+
+        Returns:
+            A series indexed by time.
+
+        Examples:
+            >>> forecasts = ps.cross_predict(table, "time", "event", times=[1, 5], folds=2)
+            >>> forecasts.brier_score().round(2)
+            time
+            1.0    0.14
+            5.0    0.23
+            Name: brier_score, dtype: float64
+        """
         self._warn_of_bias()
         scores = []
         for time, predicted in zip(self.survival.index, self.survival.to_numpy(), strict=True):
@@ -68,10 +83,15 @@ class Forecasts:
             level: the confidence of Wilson's interval for the observed risk.
 
         Returns:
-            A frame indexed by `time` and `bin` (from 1), with `subjects`, the mean `predicted`
-            risk, and the `observed` one (1 - Kaplan-Meier) with its `lower` and `upper` ends.
-            Those three are NaN for a group that nobody follows that far. The interval allows for
-            clusters and for sampling weights, which `subjects` leaves out.
+            A data frame indexed by `time` and `bin` (from 1), with the number of `subjects`, their
+            mean `predicted` risk, and the `observed` one (1 - Kaplan-Meier) with its `lower` and
+            `upper` ends. Those three are NaN for a group in which nobody is followed that far. The
+            interval allows for clusters and for sampling weights, which `subjects` leaves out.
+
+        Examples:
+            >>> forecasts = ps.cross_predict(table, "time", "event", times=5, folds=2)
+            >>> list(forecasts.calibration(bins=2).columns)
+            ['subjects', 'predicted', 'observed', 'lower', 'upper']
         """
         check_probability(level, "level")
         if not (isinstance(bins, Integral) and bins >= 1):
@@ -121,12 +141,23 @@ def biased_times(forecasts: Forecasts) -> list[float]:
 def brier_score(fit: FitRecord, data: Any = None, *, times: Any) -> pd.Series:
     """The Brier score at each of `times`, with censoring weights. Lower is better.
 
-    `Forecasts` says how it is computed, and `cross_predict` gives it cross-validated.
+    It is the mean squared error of the predicted survival. `Forecasts` says how it is computed, and
+    `cross_predict` gives it cross-validated.
 
     Args:
-        data: a table with the columns that the fit used. Default: the data that was fitted,
-            which flatters the model.
+        data: a table with the columns that the fit used. Default: the data that was fitted, which
+            flatters the model.
         times: a time or a list of times.
+
+    Returns:
+        A series indexed by time.
+
+    Examples:
+        >>> fit.brier_score(times=[1, 5]).round(2)
+        time
+        1.0    0.14
+        5.0    0.22
+        Name: brier_score, dtype: float64
     """
     return forecasts_of(fit, data, times).brier_score()
 
@@ -134,9 +165,26 @@ def brier_score(fit: FitRecord, data: Any = None, *, times: Any) -> pd.Series:
 def calibration(
     fit: FitRecord, data: Any = None, *, times: Any, bins: int = 10, level: float = 0.95
 ) -> pd.DataFrame:
-    """Compare predicted and observed risk at each of `times`, as `Forecasts.calibration` does.
+    """Compare predicted and observed risk at each of `times`, in groups of rising predicted risk.
 
-    `data` and `times` are as for `brier_score`.
+    Args:
+        data: a table with the columns that the fit used. Default: the data that was fitted, which
+            flatters the model.
+        times: a time or a list of times.
+        bins: how many groups of equal size. Equal predictions stay together.
+        level: the confidence of Wilson's interval for the observed risk.
+
+    Returns:
+        A data frame indexed by `time` and `bin` (from 1), with the number of `subjects`, their mean
+        `predicted` risk, and the `observed` one (1 - Kaplan-Meier) with its `lower` and `upper`
+        ends. `Forecasts.calibration` gives the details.
+
+    Examples:
+        >>> fit.calibration(times=5, bins=2).round(2)
+                  subjects  predicted  observed  lower  upper
+        time bin
+        5.0  1       200.0       0.48      0.52   0.46   0.59
+             2       200.0       0.69      0.68   0.62   0.75
     """
     return forecasts_of(fit, data, times).calibration(bins, level)
 

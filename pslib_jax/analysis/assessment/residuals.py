@@ -19,8 +19,9 @@ def residuals(fit: FitRecord, kind: str = "martingale", data: Any = None) -> pd.
     """Each subject's observed less expected events, at the posterior mean of the log hazard.
 
     A subject's rows are added up, and its weight is left out. With a frailty the expected events
-    include the group's fitted frailty, as in R. An event in a span is averaged over the span.
-    Under an excess hazard, a death counts by the chance that it was not one of the population's.
+    include the group's fitted frailty, as in R. An interval-censored event is averaged over its
+    censoring interval. Under an excess hazard, a death counts by the chance that it was not one of
+    the population's.
 
     Args:
         kind: "martingale", or "deviance", which is closer to symmetric.
@@ -28,6 +29,13 @@ def residuals(fit: FitRecord, kind: str = "martingale", data: Any = None) -> pd.
 
     Returns:
         A series indexed by subject: by the values of `id_col`, or else by the index of `data`.
+
+    Examples:
+        >>> fit.residuals().head(3).round(2)
+        0   -0.68
+        1   -1.42
+        2    0.06
+        Name: martingale, dtype: float64
     """
     if kind not in ("martingale", "deviance"):
         raise DataError(f'kind must be "martingale" or "deviance"; got {kind!r}.')

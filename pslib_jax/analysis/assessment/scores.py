@@ -26,22 +26,29 @@ POPULATION_RATE = "population_rate"  # a column of the scores under an excess ha
 def log_predictive_density(fit: FitRecord, data: Any = None) -> pd.Series:
     """Score each subject by the log of the posterior mean of its likelihood. Higher is better.
 
-    The rows of one subject are scored together, and a subject of weight w counts w times, so
-    the sum of the result is the score of the whole table. For follow-up beyond the last interval
-    the last hazard continues, with a `DataWarning`. Sampling weights are scaled to a mean of 1.
+    The rows of one subject are scored together, and a subject of weight w counts w times, so the
+    sum of the result is the score of the whole table. For follow-up beyond the last interval the
+    last hazard continues, with a `DataWarning`. Sampling weights are scaled to a mean of 1.
 
     Under an excess hazard, the score leaves out the population's survival, which is the same for
     every model with these rates.
 
-    With a frailty, the rows of a group are scored together, as those of a new group, and the
-    result is indexed by group. So are WAIC, `compare`, `cross_validate` and `loo`.
+    With a frailty, the rows of a group are scored together, as those of a new group, and the result
+    is indexed by group. So are WAIC, `compare`, `cross_validate` and `loo`.
 
     Args:
-        data: a frame or the path of a table, with the columns that the fit used. Default: the
-            data that was fitted, which flatters the model.
+        data: a frame or the path of a table, with the columns that the fit used. Default: the data
+            that was fitted, which flatters the model.
 
     Returns:
         A series indexed by subject: by the values of `id_col`, or else by the index of `data`.
+
+    Examples:
+        >>> fit.log_predictive_density(table[:3]).round(2)
+        0   -3.19
+        1   -1.43
+        2   -2.36
+        Name: log_predictive_density, dtype: float64
     """
     scores = score_subjects(fit, study_of(fit, data))
     return (scores["weight"] * scores["log_density"]).rename("log_predictive_density")
@@ -50,13 +57,20 @@ def log_predictive_density(fit: FitRecord, data: Any = None) -> pd.Series:
 def waic(fit: FitRecord, data: Any = None) -> float:
     """The Watanabe-Akaike information criterion, on the deviance scale. Lower is better.
 
-    It is -2 times the sum, over subjects, of the log predictive density less the posterior
-    variance of the log likelihood. `compare` gives it with standard errors. It needs a posterior,
-    so a fit with robust intervals refuses it.
+    It is -2 times the sum, over subjects, of the log predictive density less the posterior variance
+    of the log likelihood. `compare` gives it with standard errors. It needs a posterior, so a fit
+    with robust intervals refuses it.
 
     Args:
-        data: a test set, which gives the criterion of the PSLiB paper. Default: the data that
-            was fitted, which gives the usual WAIC.
+        data: a test set, which gives the criterion of the PSLiB paper. Default: the data that was
+            fitted, which gives the usual WAIC.
+
+    Returns:
+        The criterion, a number.
+
+    Examples:
+        >>> print(f"{fit.waic():.1f}")
+        1588.3
     """
     require_posterior(fit._study, "WAIC")
     scores = score_subjects(fit, study_of(fit, data))

@@ -67,14 +67,33 @@ class _Spectrum(NamedTuple):
 def time_variation(fit: FitRecord) -> pd.DataFrame:
     """Weigh, for each term, the evidence that its effect changes over time.
 
+    The evidence comes from a Gaussian approximation under a prior of its own, whatever the fit's
+    `evolution`. The columns of the result are:
+
+    - `log_bayes_factor`: of a changing effect against a constant one.
+    - `probability_varying`: the probability that it changes, from even prior odds.
+    - `drift_sd`: if it changes, the posterior median of the standard deviation of its change from
+      the first interval to the last.
+    - `verdict`: "varies" above odds of 3, "constant" below 1/3, and otherwise "unclear".
+    - `late_vs_early`: the hazard ratio in the later half of the events over that in the earlier
+      half, with the 95% interval `late_vs_early_lower` to `late_vs_early_upper`.
+
+    Under robust intervals, each term's evidence is divided by its design effect. After
+    `fit_imputed`, the probability is the mean over the tables, and `late_vs_early` follows Rubin's
+    rules.
+
     Returns:
-        A frame indexed by term, with a last row for all covariates together. `Intercept` is the
-        hazard of the average subject. The columns are `log_bayes_factor` (varying against
-        constant), `probability_varying`, `drift_sd` and `verdict`, and `late_vs_early`: the
-        hazard ratio in the later half of the events over that in the earlier half, with the 95%
-        interval `late_vs_early_lower` to `late_vs_early_upper`. Under robust intervals, each term's
-        evidence is divided by its design effect. After `fit_imputed`, the probability is the mean
-        over the tables, and `late_vs_early` follows Rubin's rules.
+        A data frame indexed by term, with a last row for all the covariates together. The row
+        `Intercept` is about the hazard of the average subject.
+
+    Examples:
+        >>> fit.time_variation()[["probability_varying", "verdict"]].round(2)
+                        probability_varying   verdict
+        term
+        Intercept                      0.15  constant
+        arm                            0.35   unclear
+        age                            0.36   unclear
+        all covariates                 0.30   unclear
     """
     if fit not in _tables:
         with (

@@ -62,12 +62,14 @@ def fit_imputed(
         tables: the completed tables, as frames or paths; 20 are usually enough. They have the same
             rows in the same order, and may differ in their covariates, strata, weights and
             population rates. Impute with the outcome among the predictors.
-        duration_col, event_col: as for `fit`.
+        duration_col: the column of the times at which the rows end.
+        event_col: the column that says whether a row ends in the event. If left out, every row
+            does.
         **options: those of `fit`. Each table is fitted with `num_particles` and a seed of its own.
 
     Returns:
-        A `Fit` whose `paths` (draws, J, p) come equally from all the tables. There are about
-        `num_particles` of them, and at least 100 for each table.
+        A `Fit` whose `paths` (draws, intervals, coefficients) come equally from all the tables.
+        There are about `num_particles` of them, and at least 100 for each table.
 
     Raises:
         DataError: for fewer than two tables, or tables whose rows or outcomes differ.
@@ -75,9 +77,15 @@ def fit_imputed(
     Warns:
         InferenceWarning: as `fit` does, and if there are too few tables for what is missing.
 
-    Example:
-        fit = ps.fit_imputed(tables, "time", "event", formula="arm + age + marker")
-        fit.hazard_ratios()["missing_information"]
+    Examples:
+        >>> guesses = np.random.default_rng(0).normal(60, 10, (10, 400))  # crude, to show the call
+        >>> tables = [table.assign(age=table.age.where(table.index >= 20, it)) for it in guesses]
+        >>> pooled = ps.fit_imputed(tables, "time", "event", formula="arm + age")
+        >>> pooled.hazard_ratios()[["hazard_ratio", "missing_information"]].round(2)
+              hazard_ratio  missing_information
+        term
+        arm           0.64                 0.01
+        age           1.03                 0.14
     """
     progress = options.pop("progress", None)
     table_options, model = split_options(

@@ -30,23 +30,35 @@ def predict_contrast(
     num_draws: int | None = None,
     frailty: Any = None,
 ) -> pd.DataFrame:
-    """Compare profiles with a reference profile over time.
+    """Compare the predictions for some subjects with those for a reference subject, over time.
 
-    Both are computed from the same draws, so the band allows for what they share. A difference
-    is estimated by its posterior mean and the ratio by its posterior median.
+    Both are computed from the same draws, so the band allows for what they share. A difference is
+    estimated by its posterior mean and the ratio by its posterior median.
 
     Args:
-        X: the profiles, a row each.
-        reference: one row, or one for each row of `X`, paired by position.
+        X: the covariates, with a row for each subject: a data frame or the path of a table.
+        reference: the covariates to compare with: one row, or one for each row of `X`, paired by
+            position.
         times: a time or a list of times. Default: the interval ends.
-        quantity: "survival_difference", "restricted_mean_difference" (time gained up to each
-            time) or "hazard_ratio"; always `X` minus, or over, the reference.
+        quantity: "survival_difference", "restricted_mean_difference" (time gained up to each time)
+            or "hazard_ratio"; always `X` minus, or over, the reference.
         level: the probability inside a pointwise credible band. Default: no band.
-        num_draws: use only this many of the paths, for speed. Default: all.
-        frailty: as for `predict_survival_function`.
+        num_draws: use only this many of the posterior draws, for speed. Default: all.
+        frailty: by default the answer is averaged over any frailty, as for a new group. "fitted"
+            uses what the data say of each row's group, and a number, such as 1, fixes the frailty.
+            `Fit.predict_survival_function` says how this treats random effects.
 
     Returns:
-        A frame of times x profiles, laid out as that of `predict_survival_function`.
+        A data frame with a row for each time and a column for each subject, labelled by the index
+        of `X`. With a `level` it holds three such frames, `result["estimate"]`, `result["lower"]`
+        and `result["upper"]`.
+
+    Examples:
+        >>> fit.predict_contrast(patients[1:], reference=patients[:1], times=[1, 5]).round(2)
+              treated
+        time
+        1.0      0.07
+        5.0      0.16
     """
     if quantity not in CONTRASTS:
         raise DataError(f"quantity must be one of {', '.join(CONTRASTS)}; got {quantity!r}.")

@@ -32,9 +32,9 @@ def predict_survival_function(
 ) -> pd.DataFrame:
     """Predict the probability of surviving beyond each time, as a posterior mean.
 
-    If everyone entered the study late, the curve is for those alive at the first entry, which
-    the result's `attrs["start"]` gives. Beyond the last interval the last hazard continues, with
-    an `InferenceWarning`.
+    If everyone entered the study late, the curve is for those alive at the first entry, which the
+    result's `attrs["start"]` gives. Beyond the last interval the last hazard continues, with an
+    `InferenceWarning`.
 
     Each row of `X` is a subject whose covariates stay as they are. Where events recur, survival is
     the chance of having had none; a `DataWarning` says so if the first events contradict it.
@@ -43,20 +43,28 @@ def predict_survival_function(
     Args:
         X: the covariates, a row for each subject: a frame or the path of a table. Columns are
             matched by name and encoded as they were for the fit.
-        times: a time or a list of times. Default: the interval ends, as far as the fit has data
-            for every subject.
-        conditional_after: the time that the subjects have already survived: one for all, or one
-            for each row, in the rows' order. `times` then count from that moment.
+        times: a time or a list of times. Default: the interval ends, as far as the fit has data for
+            every subject.
+        conditional_after: the time that the subjects have already survived: one for all, or one for
+            each row, in the rows' order. `times` then count from that moment.
         level: the probability inside a pointwise credible band, such as 0.95. Default: no band.
-        num_draws: use only this many of the paths, for speed. Default: all.
+        num_draws: use only this many of the posterior draws, for speed. Default: all.
         frailty: by default the answer is averaged over any frailty, as for a new group. "fitted"
-            takes what the data say of the group that each row names, and a number, such as 1,
-            fixes it. A number also stands for the random effects of a row's new groups, which are
+            takes what the data say of the group that each row names, and a number, such as 1, fixes
+            it. A number also stands for the random effects of a row's new groups, which are
             otherwise averaged over. Those of its fitted groups are always used.
 
     Returns:
-        A frame of times x subjects, whose columns are the index of `X`. With a `level` it holds
-        three such frames: `result["estimate"]`, `result["lower"]` and `result["upper"]`.
+        A data frame with a row for each time and a column for each subject, labelled by the index
+        of `X`. With a `level` it holds three such frames, `result["estimate"]`, `result["lower"]`
+        and `result["upper"]`.
+
+    Examples:
+        >>> fit.predict_survival_function(patients, times=[1, 5]).round(2)
+              control  treated
+        time
+        1.0      0.80     0.86
+        5.0      0.32     0.49
     """
     check_survival(fit)
     return _curve(fit, "survival", X, times, conditional_after, level, num_draws, frailty)
@@ -74,8 +82,31 @@ def predict_hazard(
 ) -> pd.DataFrame:
     """Predict the hazard at each time, as a posterior mean in events per unit of time.
 
-    A time on a cut point belongs to the interval that ends there. The arguments and the result
-    are as for `predict_survival_function`.
+    A time on a cut point belongs to the interval that ends there.
+
+    Args:
+        X: the covariates, with a row for each subject: a data frame or the path of a table.
+        times: a time or a list of times. Default: the ends of the intervals, as far as the fit has
+            data for every subject.
+        conditional_after: the time that the subjects have already survived: one for all, or one for
+            each row. `times` then count from that moment.
+        level: the probability inside a pointwise credible band, such as 0.95. Default: no band.
+        num_draws: use only this many of the posterior draws, for speed. Default: all.
+        frailty: by default the answer is averaged over any frailty, as for a new group. "fitted"
+            uses what the data say of each row's group, and a number, such as 1, fixes the frailty.
+            `Fit.predict_survival_function` says how this treats random effects.
+
+    Returns:
+        A data frame with a row for each time and a column for each subject, labelled by the index
+        of `X`. With a `level` it holds three such frames, `result["estimate"]`, `result["lower"]`
+        and `result["upper"]`.
+
+    Examples:
+        >>> fit.predict_hazard(patients, times=[1, 5]).round(2)
+              control  treated
+        time
+        1.0      0.22     0.15
+        5.0      0.21     0.14
     """
     return _curve(fit, "hazard", X, times, conditional_after, level, num_draws, frailty)
 
@@ -92,9 +123,32 @@ def predict_cumulative_hazard(
 ) -> pd.DataFrame:
     """Predict the integral of the hazard up to each time, as a posterior mean.
 
-    Where a frailty is averaged over, it is minus the log of the mean survival. For the expected
-    number of recurrent events, use `predict_event_count`. The arguments and the result are as for
-    `predict_survival_function`.
+    Where a frailty is averaged over, it is minus the log of the survival that is so averaged. For
+    the expected number of recurrent events, use `predict_event_count`.
+
+    Args:
+        X: the covariates, with a row for each subject: a data frame or the path of a table.
+        times: a time or a list of times. Default: the ends of the intervals, as far as the fit has
+            data for every subject.
+        conditional_after: the time that the subjects have already survived: one for all, or one for
+            each row. `times` then count from that moment.
+        level: the probability inside a pointwise credible band, such as 0.95. Default: no band.
+        num_draws: use only this many of the posterior draws, for speed. Default: all.
+        frailty: by default the answer is averaged over any frailty, as for a new group. "fitted"
+            uses what the data say of each row's group, and a number, such as 1, fixes the frailty.
+            `Fit.predict_survival_function` says how this treats random effects.
+
+    Returns:
+        A data frame with a row for each time and a column for each subject, labelled by the index
+        of `X`. With a `level` it holds three such frames, `result["estimate"]`, `result["lower"]`
+        and `result["upper"]`.
+
+    Examples:
+        >>> fit.predict_cumulative_hazard(patients, times=[1, 5]).round(2)
+              control  treated
+        time
+        1.0      0.23     0.15
+        5.0      1.13     0.72
     """
     return _curve(fit, "cumulative_hazard", X, times, conditional_after, level, num_draws, frailty)
 
@@ -111,20 +165,27 @@ def predict_event_count(
 ) -> pd.DataFrame:
     """Predict the expected number of recurrent events up to each time, as a posterior mean.
 
-    The count is E[w] H(t), where H is the cumulative hazard at a frailty w of 1. It is that of a
+    The count is the mean frailty times the cumulative hazard at a frailty of 1. It is that of a
     subject who stays at risk, and whose covariates stay as they are. An event that ends the risk,
     such as death, makes the real count lower; `fit_multistate` can allow for one.
 
     Args:
-        X, times, num_draws, frailty: as for `predict_survival_function`.
+        X: the covariates, with a row for each subject: a data frame or the path of a table.
+        times: a time or a list of times. Default: the ends of the intervals, as far as the fit has
+            data for every subject.
         level: the probability inside a pointwise band for the mean count, such as 0.95. One
             subject's count varies far more. Default: no band.
         conditional_after: count only the events after this time, whatever happened before it.
             `times` then count from that moment.
+        num_draws: use only this many of the posterior draws, for speed. Default: all.
+        frailty: by default the answer is averaged over any frailty, as for a new group. "fitted"
+            uses what the data say of each row's group, and a number, such as 1, fixes the frailty.
+            `Fit.predict_survival_function` says how this treats random effects.
 
     Returns:
-        A frame of times x subjects, whose columns are the index of `X`. With a `level` it holds
-        three such frames: `result["estimate"]`, `result["lower"]` and `result["upper"]`.
+        A data frame with a row for each time and a column for each subject, labelled by the index
+        of `X`. With a `level` it holds three such frames, `result["estimate"]`, `result["lower"]`
+        and `result["upper"]`.
 
     Raises:
         DataError: if the rows are the times between events, each from 0.
@@ -132,9 +193,17 @@ def predict_event_count(
     Warns:
         DataWarning: if events do not recur, or a covariate follows a subject's earlier events.
 
-    Example:
-        fit = ps.fit(rows, "stop", "event", entry_col="start", id_col="id", cluster_col="id")
-        fit.predict_event_count(pd.DataFrame({"arm": [0, 1]}), [1, 2], level=0.95)
+    Examples:
+        >>> rows = pd.DataFrame({"id": np.arange(400) // 4, "arm": np.arange(400) // 200})
+        >>> gaps = pd.Series(np.random.default_rng(0).exponential(1 + rows.arm))
+        >>> rows["stop"] = gaps.groupby(rows.id).cumsum()  # four events for each subject
+        >>> rows["start"] = rows.groupby("id").stop.shift(fill_value=0)
+        >>> recurrent = ps.fit(rows, "stop", entry_col="start", id_col="id", cluster_col="id")
+        >>> recurrent.predict_event_count(patients, times=[1, 2]).round(2)
+              control  treated
+        time
+        1.0      0.83     0.48
+        2.0      1.70     0.95
     """
     doubts = of_event_counts(fit)
     query, labels = read_query(fit, X, conditional_after, frailty, num_draws)

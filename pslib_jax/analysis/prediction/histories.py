@@ -38,22 +38,32 @@ def predict_survival_along(
 ) -> pd.DataFrame:
     """Predict survival for subjects whose covariates change at known times.
 
-    A row's covariates hold from its start until the subject's next row starts, and the last
-    row's hold from then on; no stop column is read. Each subject is taken to be alive at its
-    first start.
+    A row's covariates hold from its start until the subject's next row starts, and the last row's
+    hold from then on; no stop column is read. Each subject is taken to be alive at its first start.
 
     Args:
         history: a table of covariates, with a row for each change.
         times: a time or a list of times, counted from time 0. Default: the interval ends.
         start_col: the column of the times at which the rows start. Default: the fit's `entry_col`.
-        id_col: the column that names the subjects. Default: the fit's `id_col`. If the fit has
-            none either, the rows are all one subject's, labelled 0.
+        id_col: the column that names the subjects. Default: the fit's `id_col`. If the fit has none
+            either, the rows are all one subject's, labelled 0.
         level: the probability inside a pointwise credible band. Default: no band.
-        num_draws: use only this many of the paths, for speed. Default: all.
-        frailty: as for `predict_survival_function`.
+        num_draws: use only this many of the posterior draws, for speed. Default: all.
+        frailty: by default the answer is averaged over any frailty, as for a new group. "fitted"
+            uses what the data say of each row's group, and a number, such as 1, fixes the frailty.
+            `Fit.predict_survival_function` says how this treats random effects.
 
     Returns:
-        A frame of times x subjects, laid out as that of `predict_survival_function`.
+        A data frame with a row for each time and a column for each subject. With a `level` it holds
+        three such frames, `result["estimate"]`, `result["lower"]` and `result["upper"]`.
+
+    Examples:
+        >>> switch = pd.DataFrame({"start": [0, 2], "arm": [0, 1], "age": 60})  # treated from 2 on
+        >>> fit.predict_survival_along(switch, times=[1, 5], start_col="start").round(2)
+                 0
+        time
+        1.0   0.80
+        5.0   0.41
     """
     schema = fit._study.schema
     table = Table(history, [*schema.label_columns(), *([str(id_col)] if id_col else [])])

@@ -34,17 +34,25 @@ def predict_percentile(
     entry, and still counts from time 0.
 
     Args:
-        X: the covariates, a row for each subject.
+        X: the covariates, with a row for each subject: a data frame or the path of a table.
         p: the survival probability.
-        conditional_after: the time already survived, one for all or one for each row. The result
-            is then the time that remains.
+        conditional_after: the time already survived, one for all or one for each row. The result is
+            then the time that remains.
         level: the probability inside a credible interval. Default: no interval.
-        num_draws: use only this many of the paths, for speed. Default: all.
-        frailty: as for `predict_survival_function`.
+        num_draws: use only this many of the posterior draws, for speed. Default: all.
+        frailty: by default the answer is averaged over any frailty, as for a new group. "fitted"
+            uses what the data say of each row's group, and a number, such as 1, fixes the frailty.
+            `Fit.predict_survival_function` says how this treats random effects.
 
     Returns:
-        A series with the index of `X`. With a `level`, a frame with the columns `estimate`,
+        A series with the index of `X`. With a `level`, a data frame with the columns `estimate`,
         `lower` and `upper`.
+
+    Examples:
+        >>> fit.predict_percentile(patients, p=0.75, level=0.95).round(2)
+                 estimate  lower  upper
+        control      1.28   1.04   1.58
+        treated      2.00   1.58   2.45
     """
     check_probability(p, "p")
     check_survival(fit)
@@ -68,7 +76,28 @@ def predict_median(
     num_draws: int | None = None,
     frailty: Any = None,
 ) -> pd.Series | pd.DataFrame:
-    """Predict the median survival time: `predict_percentile` with `p=0.5`."""
+    """Predict the median survival time, which is `predict_percentile` with `p=0.5`.
+
+    Args:
+        X: the covariates, with a row for each subject: a data frame or the path of a table.
+        conditional_after: the time already survived, one for all or one for each row. The result is
+            then the time that remains.
+        level: the probability inside a credible interval. Default: no interval.
+        num_draws: use only this many of the posterior draws, for speed. Default: all.
+        frailty: by default the answer is averaged over any frailty, as for a new group. "fitted"
+            uses what the data say of each row's group, and a number, such as 1, fixes the frailty.
+            `Fit.predict_survival_function` says how this treats random effects.
+
+    Returns:
+        A series with the index of `X`. With a `level`, a data frame with the columns `estimate`,
+        `lower` and `upper`.
+
+    Examples:
+        >>> fit.predict_median(patients, level=0.95).round(2)
+                 estimate  lower  upper
+        control      3.05   2.53   3.69
+        treated      4.84   4.06   5.78
+    """
     return predict_percentile(
         fit,
         X,
@@ -92,12 +121,29 @@ def predict_restricted_mean(
 ) -> pd.Series | pd.DataFrame:
     """Predict the restricted mean survival time: the expected time lived before a horizon.
 
-    The estimate is a posterior mean. The other arguments and the result are as for
-    `predict_percentile`.
+    The estimate is a posterior mean.
 
     Args:
-        horizon: one time, counted from `conditional_after` if that is given. Default: as far
-            as the fit has data for every subject.
+        X: the covariates, with a row for each subject: a data frame or the path of a table.
+        horizon: one time, counted from `conditional_after` if that is given. Default: as far as the
+            fit has data for every subject.
+        conditional_after: the time already survived, one for all or one for each row. The result is
+            then the time lived after it.
+        level: the probability inside a credible interval. Default: no interval.
+        num_draws: use only this many of the posterior draws, for speed. Default: all.
+        frailty: by default the answer is averaged over any frailty, as for a new group. "fitted"
+            uses what the data say of each row's group, and a number, such as 1, fixes the frailty.
+            `Fit.predict_survival_function` says how this treats random effects.
+
+    Returns:
+        A series with the index of `X`. With a `level`, a data frame with the columns `estimate`,
+        `lower` and `upper`.
+
+    Examples:
+        >>> fit.predict_restricted_mean(patients, horizon=5, level=0.95).round(2)
+                 estimate  lower  upper
+        control      2.99   2.75   3.25
+        treated      3.56   3.34   3.76
     """
     check_survival(fit)
     query, labels = read_query(fit, X, conditional_after, frailty, num_draws)

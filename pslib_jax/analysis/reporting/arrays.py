@@ -20,7 +20,7 @@ MAX_STRATA_BYTES = 5 * 10**8
 
 
 def design(fit: FitRecord, X: Any) -> np.ndarray:
-    """Encode new rows as the (rows, p) array that goes with `paths`.
+    """Encode new rows as the design matrix that goes with `paths`.
 
     So `model.survival_function(fit.design(X), fit.paths, fit.edges, times)` gives each draw's
     curves, counted from time 0. Predictions count from the study's first entry, as `arrays` does.
@@ -28,9 +28,16 @@ def design(fit: FitRecord, X: Any) -> np.ndarray:
     Args:
         X: a table of covariates, or one row as a Series or a dict.
 
+    Returns:
+        An array (rows, coefficients), whose columns are those of `names`.
+
     Warns:
         DataWarning: if the fit has a smooth, strata, an offset, random effects or a frailty, which
             need `arrays`.
+
+    Examples:
+        >>> fit.design(patients).tolist()
+        [[1.0, 0.0, 60.0], [1.0, 1.0, 60.0]]
     """
     rows, _ = read_covariates(fit._study.schema, X)
     warn_unseen(seen_rows(fit), rows)
@@ -49,22 +56,28 @@ def design(fit: FitRecord, X: Any) -> np.ndarray:
 
 
 def arrays(fit: FitRecord, X: Any) -> dict[str, np.ndarray]:
-    """Everything that the pure predictions need of the fit and of new rows, by keyword.
+    """Give all the arrays that the pure prediction functions need, for the rows of `X`.
 
-    The mean over draws of `model.survival_function(**fit.arrays(X), times=times)` is what
-    `predict_survival_function` gives.
+    The mean over draws of `model.survival_function(**fit.arrays(X),
+    times=times)` is what `predict_survival_function` gives.
 
     Args:
         X: a table of covariates, or one row as a Series or a dict.
 
     Returns:
-        `design` (rows, P) and `paths` (draws, J, P), in which the columns of any smooths and strata
-        follow the p of `names`, and `edges`. Where the fit has them, also `offset` (rows,),
-        `frailty_variance` (draws,), and `start`: the first entry, if that is after time 0.
-        Under random effects `offset` is (draws, rows), and holds those of the fitted groups, and
-        `random_sd` (draws, rows) is the sd of those of the new groups, if a row has any.
-        `paths` does not depend on `X`, unless the paths of all the strata would take over 500 MB.
-        Then only the strata in `X` have columns, so `paths` goes only with this call's `design`.
+        A dict of keyword arguments. It has `design` (rows, columns), `paths`
+        (draws, intervals, columns) and `edges`; the columns are those of `names`, and then those of
+        any smooths and strata. Where the fit has them, it also has `offset` (rows,),
+        `frailty_variance` (draws,), and `start`, which is the first entry if that is after time 0.
+        Under random effects `offset` is (draws, rows) and holds the effects of the fitted groups,
+        and if any row is in a new group, `random_sd` (draws, rows) is the standard deviation of
+        those of the new groups. `paths` does not depend on `X`, unless the paths of all the strata
+        would take over 500 MB. Then only the strata in `X` have columns, so `paths` goes only with
+        this call's `design`.
+
+    Examples:
+        >>> {name: array.shape for name, array in fit.arrays(patients).items()}
+        {'design': (2, 3), 'paths': (2000, 17, 3), 'edges': (18,)}
     """
     rows, _ = read_covariates(fit._study.schema, X)
     warn_unseen(seen_rows(fit), rows)

@@ -37,31 +37,38 @@ def hazard_ratios(
 ) -> pd.DataFrame:
     """Tabulate one hazard ratio for each coefficient but the intercept.
 
-    Where an effect changes, its log hazard ratio is averaged over time, with each interval
-    weighted by the information that it holds about the coefficient: roughly, its events times the
-    covariate's variance among those at risk. Cox's estimate takes the same average. For `s(x)`
-    the row is the linear part alone. For `s(x, by=g)` the row of `g` is the groups' difference
-    averaged over the fitted rows' x; with `at` it is the whole difference of their curves there.
+    Where an effect changes, its log hazard ratio is averaged over time, with each interval weighted
+    by the information that it holds about the coefficient: roughly, its events times the
+    covariate's variance among those at risk. Cox's estimate takes the same average. For `s(x)` the
+    row is the linear part alone. For `s(x, by=g)` the row of `g` is the groups' difference averaged
+    over the fitted rows' x; with `at` it is the whole difference of their curves there.
 
     Args:
         level: the probability inside the equal-tailed intervals.
-        periods: times that cut follow-up into periods, for an average over each: `[1, 5]` gives
-            up to 1, 1 to 5, and after 5.
+        periods: times that cut follow-up into periods, for an average over each: `[1, 5]` gives up
+            to 1, 1 to 5, and after 5.
         at: for `arm * age` or `s(age, by=arm)`, `{"age": [50, 70]}` gives the ratio of `arm` at
             each of those ages. A partner in an interaction that it does not name is held at its
             first level, or a middle value. Without `at` each row is a coefficient: in `arm * age`
             that of `arm` is at age 0.
 
     Returns:
-        A frame indexed by coefficient, then by the columns of `at`, then by period, with
+        A data frame indexed by coefficient, then by the columns of `at`, then by period. It has
         `hazard_ratio` (the exponential of the posterior mean), `lower`, `upper`, and
-        `probability_varying`, which `time_variation` gives for the coefficient's term. With `at`,
-        that is the largest among the terms that make up the row, and `held` names the other values.
-        After `fit_imputed`, `missing_information` is the share of the log ratio's variance that
-        comes from the differences between the tables.
+        `probability_varying`, the probability that the coefficient's term changes over time, from
+        `time_variation`. With `at`, that is the largest among the terms that make up the row, and
+        `held` names the other values. After `fit_imputed`, `missing_information` is the share of
+        the log ratio's variance that comes from the differences between the tables.
 
     Warns:
         DataWarning: without `at`, if a row is the ratio at a 0 that lies far from the data.
+
+    Examples:
+        >>> fit.hazard_ratios().round(2)
+              hazard_ratio  lower  upper  probability_varying
+        term
+        arm           0.64   0.50   0.80                 0.35
+        age           1.03   1.02   1.05                 0.36
     """
     if at is None:
         _warn_of_absent_zero(fit)

@@ -24,19 +24,27 @@ _WAIC_INSTEAD = "Use waic() or compare, which average over the tables."
 def to_arviz(fit: FitRecord, *, log_likelihood: bool | None = None) -> Any:
     """Convert to ArviZ: `InferenceData` before ArviZ 1.0, and a `DataTree` from then on.
 
-    The posterior holds the paths as one chain of `beta`, with dimensions (chain, draw, interval,
-    term). Where the model has them, it also holds each smooth's penalised coefficients and each
-    random effect under its name, `strata` (added to the log baseline) and `hyperparameters`. The
-    constant data holds each interval's `start` and `end`. The draws are in random order, so
-    ArviZ's ESS and R-hat say nothing about them: read `diagnostics` for that.
+    The posterior holds the paths as one chain of `beta`, with dimensions
+    (chain, draw, interval, term). Where the model has them, it also holds each smooth's penalised
+    coefficients and each random effect under its name, `strata` (added to the log baseline) and
+    `hyperparameters`. The constant data holds each interval's `start` and `end`. The draws are in
+    random order, so ArviZ's ESS and R-hat say nothing about them: read `diagnostics` for that.
 
     Args:
-        log_likelihood: include the log likelihood of the fitted data, as `survival` with
-            dimensions (chain, draw, subject), for `arviz.loo`. A subject of weight w has one
-            entry, w times its log likelihood. It takes 8 bytes per subject and draw, up to 2 GB.
-            With a frailty the last dimension is `group`. By default it is included, unless the
-            intervals are robust: those draws are no posterior, as the attribute `note` then says.
-            A fit of several imputed tables has none either.
+        log_likelihood: include the log likelihood of the fitted data, as `survival` with dimensions
+            (chain, draw, subject), for `arviz.loo`. A subject of weight w has one entry, w times
+            its log likelihood. It takes 8 bytes per subject and draw, up to 2 GB. With a frailty
+            the last dimension is `group`. By default it is included, unless the intervals are
+            robust: those draws are no posterior, as the attribute `note` then says. A fit of
+            several imputed tables has none either.
+
+    Returns:
+        ArviZ's object, with the groups `posterior`, `constant_data` and, if it is included,
+        `log_likelihood`.
+
+    Examples:
+        >>> fit.to_arviz().posterior["beta"].dims
+        ('chain', 'draw', 'interval', 'term')
     """
     is_robust = fit._study.schema.robust
     if log_likelihood is None:
@@ -90,9 +98,9 @@ def to_arviz(fit: FitRecord, *, log_likelihood: bool | None = None) -> Any:
 def loo(fit: FitRecord) -> Any:
     """ArviZ's estimate of leave-one-out cross-validation by Pareto-smoothed importance sampling.
 
-    It leaves out a subject with all its weight, or with a frailty a group. Where it warns of a
-    high Pareto k, as it does for large groups, use `cross_validate`. A fit with robust intervals,
-    or of several imputed tables, refuses it.
+    It leaves out a subject with all its weight, or with a frailty a group. Where it warns of a high
+    Pareto k, as it does for large groups, use `cross_validate`. A fit with robust intervals, or of
+    several imputed tables, refuses it.
 
     Before ArviZ 1.0 and from 5,000 subjects on, a subject whose log likelihood has a posterior sd
     under 0.2 is scored from the moments of the draws, and has the k of normal log weights with that
@@ -100,6 +108,10 @@ def loo(fit: FitRecord) -> Any:
 
     Returns:
         ArviZ's `ELPDData`, with the pointwise values and Pareto k.
+
+    Examples:
+        >>> print(f"{fit.loo().pareto_k.size} subjects")
+        400 subjects
     """
     require_posterior(fit._study, "loo")
     refuse_pooled(fit, "loo", _WAIC_INSTEAD)

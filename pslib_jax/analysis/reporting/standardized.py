@@ -70,12 +70,19 @@ def standardize(
             events recur, "event_count" (their mean number, as in `predict_event_count`).
         contrast: "difference" or "ratio", of each later value of `at` against the first.
         level: the probability inside the credible intervals.
-        num_draws: use only this many of the paths, for speed. Default: all.
+        num_draws: use only this many of the posterior draws, for speed. Default: all.
 
     Returns:
-        A frame indexed by the columns of `at` and by `time`, with `estimate`, `lower` and
-        `upper`. The estimate is the posterior mean, or for a ratio the median. Its
-        `attrs["over"]` says whom the average is over.
+        A frame indexed by the columns of `at` and by `time`, with `estimate`, `lower` and `upper`.
+        The estimate is the posterior mean, or for a ratio the median. Its `attrs["over"]` says whom
+        the average is over.
+
+    Examples:
+        >>> fit.standardize(at={"arm": [0, 1]}, times=5).round(2)
+                  estimate  lower  upper
+        arm time
+        0   5.0       0.33   0.28   0.40
+        1   5.0       0.49   0.43   0.55
     """
     check_quantity(quantity, (*QUANTITIES, EVENT_COUNT))
     return averaged_table([fit], Measure(quantity), data, at, times, contrast, level, num_draws)

@@ -14,10 +14,16 @@ def summary(fit: FitRecord, level: float = 0.95) -> pd.DataFrame:
         level: the probability inside the equal-tailed credible intervals.
 
     Returns:
-        A frame with the columns `term`, `interval` (numbered from 1), `start`, `end`, `mean`,
-        `sd`, `lower`, `upper`, and the exponentials of the mean and of the interval's ends:
-        `hazard_ratio`, `hazard_ratio_lower`, `hazard_ratio_upper`. For `Intercept` those three
-        are the hazard itself when every covariate is 0.
+        A frame with the columns `term`, `interval` (numbered from 1), `start`, `end`, `mean`, `sd`,
+        `lower`, `upper`, and the exponentials of the mean and of the interval's ends:
+        `hazard_ratio`, `hazard_ratio_lower`, `hazard_ratio_upper`. For `Intercept` those three are
+        the hazard itself when every covariate is 0.
+
+    Examples:
+        >>> fit.summary().query("term == 'arm'")[["start", "end", "hazard_ratio"]].head(2).round(2)
+            start   end  hazard_ratio
+        17   0.00  0.28          0.63
+        18   0.28  0.48          0.64
     """
     num_intervals, num_terms = fit.mean.shape
     lower, upper = path_ends(fit, level).values.transpose(0, 2, 1).reshape(2, -1)

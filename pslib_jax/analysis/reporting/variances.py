@@ -17,7 +17,11 @@ from pslib_jax.data.columns.labels import exact_index
 
 
 def hyperparameters(fit: FitRecord, level: float = 0.95) -> pd.DataFrame:
-    """Tabulate the drifts, the smooths' roughness, the random effects' sds and frailty variance.
+    """Tabulate the unknown scales and variances of the model.
+
+    They are each changing coefficient's *drift*, which is the standard deviation of its change from
+    the first interval to the last; each smooth's roughness; the standard deviations of strata and
+    random effects; and the frailty's variance.
 
     A value that was plugged in has an interval of no width, and a prior that was given has no row.
 
@@ -25,7 +29,11 @@ def hyperparameters(fit: FitRecord, level: float = 0.95) -> pd.DataFrame:
         level: the probability inside the equal-tailed credible intervals.
 
     Returns:
-        A frame indexed by name, with the columns `median`, `lower` and `upper`.
+        A data frame indexed by name, with the columns `median`, `lower` and `upper`.
+
+    Examples:
+        >>> list(fit.hyperparameters().index)
+        ['Intercept drift', 'arm drift', 'age drift']
     """
     check_probability(level, "level")
     rows = [summarise(draws, level, median=True) for draws in fit._hyperparameters.values()]
@@ -40,7 +48,17 @@ def frailties(fit: FitRecord, level: float = 0.95) -> pd.DataFrame:
         level: the probability inside the equal-tailed credible intervals.
 
     Returns:
-        A frame indexed by group, with the posterior mean as `estimate`, `lower` and `upper`.
+        A data frame indexed by group, with the posterior mean as `estimate`, and `lower` and
+        `upper`.
+
+    Examples:
+        >>> centres = table.assign(centre=table.index // 40)
+        >>> shared = ps.fit(centres, "time", "event", formula="arm + age", frailty="centre")
+        >>> shared.frailties().head(2).round(2)
+                estimate  lower  upper
+        centre
+        0           0.99   0.77   1.24
+        1           0.97   0.71   1.20
     """
     check_probability(level, "level")
     units = fitted_groups(fit, approximate_groups=True)
@@ -57,7 +75,7 @@ def random_effects(fit: FitRecord, level: float = 0.95) -> pd.DataFrame:
     """Tabulate each group's random effects, on the scale of the log hazard.
 
     An intercept is the log of a group's hazard ratio against a typical group. A slope is what the
-    group adds to the covariate's coefficient. `hyperparameters` has their sds.
+    group adds to the covariate's coefficient. `hyperparameters` has their standard deviations.
 
     Args:
         level: the probability inside the equal-tailed credible intervals.
@@ -66,9 +84,17 @@ def random_effects(fit: FitRecord, level: float = 0.95) -> pd.DataFrame:
         A frame indexed by `term` and `group`, with the posterior mean as `estimate`, `lower` and
         `upper`. A group of several columns is labelled as in "north:3".
 
-    Example:
-        >>> fit = ps.fit(data, "time", "event", formula="arm + random(centre)")
-        >>> fit.random_effects().loc["random(centre)"]
+    Raises:
+        DataError: if the formula has no `random(...)` term.
+
+    Examples:
+        >>> centres = table.assign(centre=table.index // 40)
+        >>> mixed = ps.fit(centres, "time", "event", formula="arm + age + random(centre)")
+        >>> mixed.random_effects().loc["random(centre)"].head(2).round(2)
+               estimate  lower  upper
+        group
+        0         -0.01  -0.26   0.23
+        1         -0.03  -0.30   0.20
     """
     check_probability(level, "level")
     study, tables = fit._study, {}

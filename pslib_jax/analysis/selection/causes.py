@@ -61,17 +61,26 @@ def fit_competing(
     """Fit a hazard for each of several causes, of which only the first is seen.
 
     The causes share the formula and the rows. Each has its own effects, frailty and default cut
-    points, and one that is seen only at visits has its own clock. With coarse times or
-    `lower_col`, the time at risk in a span that another cause ended is estimated from a first
-    round of fits, so each cause is fitted twice.
+    points, and a cause that is seen only at visits has its own `resolution`. With rounded times or
+    `lower_col`, the time at risk in a censoring interval that another cause ended is estimated from
+    a first round of fits, so each cause is fitted twice.
 
     Args:
-        data, duration_col: as for `fit`.
-        event_col: the cause with which each row ends.
-        censored: the value, or list of values, that means no event. Every other is a cause.
-            Give `[]` if every row has one.
-        progress: as for `fit`.
+        data: a data frame, or the path of a table.
+        duration_col: the column of the times at which the rows end.
+        event_col: the column of the cause with which each row ends.
+        censored: the value, or list of values, that means no event. Every other is a cause. Give
+            `[]` if every row has one.
+        progress: whether to show a progress bar. Default: on a terminal.
         **options: any other arguments of `fit`, the same for all causes.
+
+    Returns:
+        A `CompetingRisks`, whose `fits[cause]` is an ordinary `Fit`.
+
+    Examples:
+        >>> risks = ps.fit_competing(causes, "time", "to", censored="none", formula="arm + age")
+        >>> list(risks.fits)
+        ['dead', 'ill']
     """
     reading, model = read_options("fit_competing", duration_col, event_col, options)
     with kept():

@@ -28,17 +28,22 @@ def compare(
     """Rank models by how well they predict the same subjects.
 
     Args:
-        models: by name, either fits or results of `cross_validate`. If any fit has a frailty,
-            all are scored by its groups.
+        models: a dict by name, either of fits or of results of `cross_validate`. If any fit has a
+            frailty, all are scored by its groups.
         data: for fits, a test set. Default: the data that they were all fitted to.
         criterion: "waic", as `Fit.waic`, or "deviance", which is -2 times the held-out log
-            predictive density. Default: "waic" for fits, "deviance" for cross-validation. Fits
-            with robust intervals have no WAIC, so they need a test set and get the deviance.
+            predictive density. Default: "waic" for fits, "deviance" for cross-validation. Fits with
+            robust intervals have no WAIC, so they need a test set and get the deviance.
 
     Returns:
         A frame indexed by name, best (lowest) first: the criterion, its standard error `se`, the
-        `difference` from the best, and `difference_se`. That last is paired by subject, and is
-        the one to judge a difference by. Under robust intervals, both are over the clusters.
+        `difference` from the best, and `difference_se`. That last is paired by subject, and is the
+        one to judge a difference by. Under robust intervals, both are over the clusters.
+
+    Examples:
+        >>> smaller = ps.fit(table, "time", "event", formula="arm")
+        >>> list(ps.compare({"arm": smaller, "arm and age": fit}).index)
+        ['arm and age', 'arm']
     """
     if not isinstance(models, Mapping) or not models:
         raise DataError('models must be a dict by name, such as {"small": fit_1, "full": fit_2}.')

@@ -37,9 +37,10 @@ class Selection:
     """The outcome of `select`.
 
     Attributes:
-        table: a row for each candidate, indexed by rank from 1: its `formula`, `evolution` and
-            `breakpoints`, the columns of `compare`, and the text of its `warnings`.
-        best: the first candidate, fitted to all of `data`.
+        table: a data frame with a row for each candidate, indexed by rank from 1. It has the
+            candidate's `formula`, `evolution` and `breakpoints`, the columns of `compare`, and the
+            text of its `warnings`.
+        best: the `Fit` of the first candidate to all of `data`.
     """
 
     table: pd.DataFrame
@@ -71,21 +72,33 @@ def select(
 ) -> Selection:
     """Fit every combination of the given choices, and rank them on held-out subjects.
 
-    All candidates use the same rows and the same folds. A candidate whose fit warns is ranked
-    like the rest, with the warning in the table; the winner's warnings are also raised.
+    All candidates use the same rows and the same folds. A candidate whose fit warns is ranked like
+    the rest, with the warning in the table; the winner's warnings are also raised.
 
     Args:
-        data, duration_col, event_col: as for `fit`.
+        data: a data frame, or the path of a table.
+        duration_col: the column of the times at which the rows end.
+        event_col: the column that says whether a row ends in the event. If left out, every row
+            does.
         formulas: the formulas to try.
         subsets: try every subset of each formula's terms, of which there may be up to 10.
         evolutions: the values of `evolution` to try, such as `[Discount(0.5), Learned()]`.
         partitions: the values of `breakpoints` to try.
         test: a table to score on. Default: cross-validate, as `cross_validate` does.
         folds: how many folds, when there is no `test`. Default: 5.
-        criterion: as for `compare`. Default: "waic" with `test`, as in the PSLiB paper, and
-            otherwise, or with robust intervals, "deviance".
+        criterion: "waic", or "deviance", which is -2 times the held-out log predictive density.
+            Default: "waic" with `test`, as in the PSLiB paper, and otherwise, or with robust
+            intervals, "deviance".
         progress: show a bar. Default: on a terminal.
         **options: any other arguments of `fit`, the same for all candidates.
+
+    Returns:
+        A `Selection`, with the ranking as `table` and the winner's fit as `best`.
+
+    Examples:
+        >>> selection = ps.select(table, "time", "event", formulas=["arm", "arm + age"], folds=2)
+        >>> selection.table["formula"].tolist()
+        ['arm + age', 'arm']
     """
     if test is not None and folds is not None:
         raise DataError("Give a test set or a number of folds, not both.")

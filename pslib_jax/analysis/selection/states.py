@@ -49,29 +49,32 @@ def fit_multistate(
     has its own baseline, effects and default cut points.
 
     Args:
-        data, duration_col: as for `fit`. Name the rows' starts with `entry_col`, and their subjects
-            with `id_col`.
-        event_col: the state that is entered as each row ends.
+        data: a data frame, or the path of a table. Name the rows' starts with `entry_col`, and
+            their subjects with `id_col`.
+        duration_col: the column of the times at which the rows end.
+        event_col: the column of the state that is entered as each row ends.
         censored: the value, or list of values, of `event_col` that means no transition.
-        state_col: the state during each row. Without it, every subject starts in a state called
-            "(s0)", and its later states follow from `event_col`.
-        formula: as for `fit`, for every transition. Or a dict with one for each (origin,
-            destination), in which the key None stands for those that it does not name.
-        progress: as for `fit`.
+        state_col: the column of the state during each row. Without it, every subject starts in a
+            state called "(s0)", and its later states follow from `event_col`.
+        formula: the covariates of every transition. Or a dict with a formula for each
+            (origin, destination), in which the key None stands for those that it does not name.
+        progress: whether to show a progress bar. Default: on a terminal.
         **options: any other arguments of `fit`, the same for all transitions.
 
     Returns:
         A `MultiState`, whose `fits[origin, destination]` is an ordinary `Fit`.
 
     Raises:
-        DataError: as for `fit`, and for a history that contradicts itself. It names the subject.
+        DataError: for a mistake in the table or in an argument, and for a history that contradicts
+            itself, in which case it names the subject.
 
-    Example:
+    Examples:
         >>> states = ps.fit_multistate(
-        ...     stays, "stop", "to", censored="none", state_col="was", entry_col="start",
-        ...     id_col="id", formula="age + arm",
+        ...     stays, "time", "to", censored="none", state_col="was", entry_col="start",
+        ...     id_col="id", formula="arm + age",
         ... )
-        >>> states.fits["well", "ill"].hazard_ratios()
+        >>> list(states.fits)
+        [('well', 'ill'), ('well', 'dead'), ('ill', 'dead')]
     """
     reading, model = causes.read_options("fit_multistate", duration_col, event_col, options)
     given = tuple(censored) if pd.api.types.is_list_like(censored) else (censored,)

@@ -38,16 +38,19 @@ def cross_validate(
 ) -> pd.DataFrame:
     """Score each subject under a fit that did not see it.
 
-    A subject's rows stay in one fold, and the folds get equal shares of the events. They depend
-    on `seed` and the outcomes, not on the model, so results can be paired in `compare`. The
-    formula's encoding comes from the whole table; cut points and priors come from each training
-    set, and its last hazard continues for any longer follow-up. With a frailty, whole groups are
-    held out and scored, and the result is indexed by group. A cluster stays in one fold too. The
-    copies that a frequency weight stands for are dealt one by one, as in the expanded table: a
-    subject's `fold` is then that of its first copy, and its scores are the mean over its copies.
+    A subject's rows stay in one fold, and the folds get equal shares of the events. They depend on
+    `seed` and the outcomes, not on the model, so results can be paired in `compare`. The formula's
+    encoding comes from the whole table; cut points and priors come from each training set, and its
+    last hazard continues for any longer follow-up. With a frailty, whole groups are held out and
+    scored, and the result is indexed by group. A cluster stays in one fold too. The copies that a
+    frequency weight stands for are dealt one by one, as in the expanded table: a subject's `fold`
+    is then that of its first copy, and its scores are the mean over its copies.
 
     Args:
-        data, duration_col, event_col: as for `fit`.
+        data: a data frame, or the path of a table.
+        duration_col: the column of the times at which the rows end.
+        event_col: the column that says whether a row ends in the event. If left out, every row
+            does.
         folds: how many folds.
         progress: show a bar. Default: on a terminal.
         **options: any other arguments of `fit`.
@@ -57,6 +60,11 @@ def cross_validate(
         held-out `log_density` and the `penalty` that WAIC would subtract. Under robust intervals
         there is no penalty, the weights have a mean of 1, and `compare` takes its standard errors
         over the column `cluster`.
+
+    Examples:
+        >>> scores = ps.cross_validate(table, "time", "event", formula="arm + age", folds=2)
+        >>> list(scores.columns)
+        ['fold', 'weight', 'log_density', 'penalty']
     """
     table, model = split_options(
         "cross_validate", duration_col=duration_col, event_col=event_col, **options
@@ -81,10 +89,24 @@ def cross_predict(
 ) -> Forecasts:
     """Predict each subject's survival at `times` from a fit that did not see it.
 
-    The folds and the other arguments are those of `cross_validate`.
+    The folds are those of `cross_validate`.
+
+    Args:
+        data: a data frame, or the path of a table.
+        duration_col: the column of the times at which the rows end.
+        event_col: the column that says whether a row ends in the event. If left out, every row
+            does.
+        times: a time or a list of times.
+        folds: how many folds.
+        progress: whether to show a progress bar. Default: on a terminal.
+        **options: any other arguments of `fit`.
 
     Returns:
-        `Forecasts`, whose `brier_score()` and `calibration()` are then cross-validated.
+        The `Forecasts`, whose `brier_score()` and `calibration()` are then cross-validated.
+
+    Examples:
+        >>> ps.cross_predict(table, "time", "event", times=[1, 5], folds=2).survival.shape
+        (2, 400)
     """
     table, model = split_options(
         "cross_predict", duration_col=duration_col, event_col=event_col, **options

@@ -18,6 +18,12 @@ def save(fit: FitRecord, path: str | os.PathLike[str]) -> None:
 
     The file appears whole or not at all, and holds no pickle. It includes the encoded rows that
     were fitted, with their labels, so guard it as you would the data.
+
+    Args:
+        path: the file to write.
+
+    Examples:
+        >>> fit.save("trial.pslib")
     """
     diagnostics, study = fit.diagnostics, fit._study
     arrays = {name: getattr(fit, name) for name in version_3.POSTERIOR}

@@ -52,9 +52,9 @@ def read_table(
     An argument that the table has no use for is named in a warning.
 
     Args:
-        source: A pandas or Polars frame, an Arrow table, a dict of columns, or the path of a
-            local file, which may be gzipped: a text table, `.xlsx`, `.parquet`, `.dta` or, with
-            the extra `stats`, `.sav`, `.zsav`, `.sas7bdat` or `.xpt`.
+        source: A pandas or Polars frame, an Arrow table, a dict of columns, or the path of a local
+            file, which may be gzipped: a text table, `.xlsx`, `.parquet`, `.dta` or, with the extra
+            `stats`, `.sav`, `.zsav`, `.sas7bdat` or `.xpt`.
         sep: The separator of a text table. Default: a comma, semicolon, tab, bar or spaces,
             whichever fits.
         decimal: "." or ",", in numbers that are written as text. Default: in a text table or a
@@ -65,6 +65,11 @@ def read_table(
 
     Returns:
         A pandas frame. One that was passed in comes back as it is, unless `decimal` is given.
+
+    Examples:
+        >>> table.to_csv("trial.csv", index=False)
+        >>> ps.read_table("trial.csv").shape
+        (400, 4)
     """
     return read_with_cells(
         source, (), sep=sep, decimal=decimal, encoding=encoding, sheet=sheet

@@ -23,10 +23,17 @@ _NEAR_ZERO = 1e-14  # as a fraction of the last exit: what subtracting equal tim
 
 @dataclass(frozen=True)
 class EqualEvents:
-    """Cut at event times, after every `events_per_interval` events, counted with their weights.
+    """A value of `breakpoints` that gives each interval the same number of events.
 
-    A shorter remainder joins the last interval. Tied events are never parted, so ties can give
-    fewer intervals.
+    The cuts are at event times. A shorter remainder joins the last interval. Tied events are never
+    parted, so ties can give fewer intervals.
+
+    Args:
+        events_per_interval: the number of events in each interval, counted with their weights.
+
+    Examples:
+        >>> ps.fit(table, "time", "event", breakpoints=ps.EqualEvents(100)).edges.round(1).tolist()
+        [0.0, 1.5, 8.0]
     """
 
     events_per_interval: float
@@ -41,10 +48,18 @@ class EqualEvents:
 
 @dataclass(frozen=True)
 class EqualWidth:
-    """Cut the follow-up into `num_intervals` equal parts, or at every multiple of `width`.
+    """A value of `breakpoints` that gives intervals of equal length.
 
-    If everyone enters late, as when time is age, follow-up starts at the first entry, and the
-    first interval also reaches back over the unobserved time before it.
+    Give one of the two arguments. If everyone enters late, as when time is age, follow-up starts at
+    the first entry, and the first interval also reaches back over the unobserved time before it.
+
+    Args:
+        num_intervals: cut the follow-up into this many equal parts.
+        width: cut at every multiple of this number or timedelta. It must be given by keyword.
+
+    Examples:
+        >>> ps.fit(table, "time", "event", breakpoints=ps.EqualWidth(width=2)).edges.tolist()
+        [0.0, 2.0, 4.0, 6.0, 8.0]
     """
 
     num_intervals: int | None = None
@@ -70,7 +85,14 @@ class EqualWidth:
 
 @dataclass(frozen=True)
 class AtEvents:
-    """Cut at every distinct event time."""
+    """A value of `breakpoints` that cuts follow-up at every distinct event time.
+
+    Examples:
+        >>> few = table[:30]
+        >>> problem = ps.prepare(few, "time", "event", formula="arm", breakpoints=ps.AtEvents())
+        >>> int(few.event.sum()), len(problem.edges) - 1  # one more interval runs to the end
+        (21, 22)
+    """
 
 
 def resolve_edges(breakpoints: Any, study: Study) -> np.ndarray:

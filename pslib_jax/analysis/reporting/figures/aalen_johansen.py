@@ -85,15 +85,28 @@ def plot_aalen_johansen(
 
     The model's curves come from each cause's mean hazard among those at risk, as in
     `Fit.plot_kaplan_meier`, so the two are comparable under delayed entry, weights and covariates
-    that change. An event in a span is shared out over it, as in Turnbull's estimate. Where events
-    recur, only each subject's first counts.
+    that change. An interval-censored event is shared out over its censoring interval, as in
+    Turnbull's estimate. Where events recur, only each subject's first counts.
 
     Args:
-        data, by, level, time_scale, at_risk, labels, time_unit: as for `Fit.plot_kaplan_meier`.
+        data: a table with the columns that the fit used. Default: the data that was fitted.
+        by: a column of `data`, or a list of them, to draw a pair of curves for each value. There
+            may be at most 10 combinations. Without `data`, name a categorical covariate, a
+            coefficient, or a column of the strata or of a random effect's groups.
+        level: the probability inside the pointwise credible band.
+        time_scale: "linear"; "sqrt", which widens early times; or "auto", which takes "sqrt" where
+            the intervals crowd at the start.
         ax: matplotlib axes to draw on, one for each cause. Default: a new figure.
+        at_risk: whether to write the numbers at risk under the axis. Default: only in a new figure.
+        labels: replacements for the names of columns and levels, or for any whole text of the
+            figure, as in `{"arm": "Treatment"}`.
+        time_unit: the name of the unit of time, such as "years", where the times are plain numbers.
 
     Returns:
         A vector of the axes, one for each cause.
+
+    Examples:
+        >>> axes = risks.plot_aalen_johansen(by="arm")
     """
     check_probability(level, "level")
     first = next(iter(risks.fits.values()))

@@ -32,9 +32,18 @@ def plot_calibration(
         data: a table with the columns that the fit used, or the `Forecasts` of `cross_predict`.
             Default: the data that was fitted, which flatters the model.
         times: a time or a list of times, for a colour each. `Forecasts` have their own.
-        bins, level: as for `Forecasts.calibration`.
-        ax: the matplotlib axes to draw on, which are returned. Default: a new figure.
-        labels, time_unit: as for `plot`.
+        bins: how many groups of equal size, by predicted risk.
+        level: the confidence of Wilson's interval for the observed risk.
+        ax: the matplotlib axes to draw on. Default: a new figure.
+        labels: replacements for the names of columns and levels, or for any whole text of the
+            figure, as in `{"arm": "Treatment"}`.
+        time_unit: the name of the unit of time, such as "years", where the times are plain numbers.
+
+    Returns:
+        The matplotlib axes.
+
+    Examples:
+        >>> ax = fit.plot_calibration(times=5, bins=4)
     """
     from pslib_jax.analysis.reporting.figures import axes
 
@@ -65,7 +74,13 @@ def plot_ess(fit: FitRecord, *, ax: Axes | None = None) -> Axes:
     A dip towards 1 shows where the particles collapsed.
 
     Args:
-        ax: the matplotlib axes to draw on, which are returned. Default: a new figure.
+        ax: the matplotlib axes to draw on. Default: a new figure.
+
+    Returns:
+        The matplotlib axes.
+
+    Examples:
+        >>> ax = fit.plot_ess()
     """
     from matplotlib.ticker import MaxNLocator
 

@@ -63,7 +63,10 @@ def plot(
         time_unit: the name of the unit, where the times are plain numbers.
 
     Returns:
-        A vector of the axes, one for each term.
+        An array of the matplotlib axes, one for each term.
+
+    Examples:
+        >>> axes = fit.plot("arm", hazard_ratio=True, time_unit="years")
     """
     from pslib_jax.analysis.reporting.figures import axes, smooths
 

@@ -41,10 +41,22 @@ def plot_forest(
 
     Args:
         terms: which of `names`, or whole terms, to plot. Default: all but the intercept.
-        level, periods, at: as for `hazard_ratios`. Without `at`, a term in an interaction is shown
-            at each level of its partner, or at the partner's quartiles.
-        ax: the matplotlib axes to draw on, which are returned. Default: a new figure.
-        labels, time_unit: as for `plot`.
+        level: the probability inside the credible intervals.
+        periods: times that cut follow-up into periods, for a ratio in each: `[1, 5]` gives up to 1,
+            1 to 5, and after 5. Default: one ratio for all of follow-up.
+        at: the values at which to give the ratios of terms in an interaction, as in
+            `{"age": [50, 70]}` for `arm * age`. Default: each level of the term's partner, or the
+            partner's quartiles.
+        ax: the matplotlib axes to draw on. Default: a new figure.
+        labels: replacements for the names of columns and levels, or for any whole text of the
+            figure, as in `{"arm": "Treatment"}`.
+        time_unit: the name of the unit of time, such as "years", where the times are plain numbers.
+
+    Returns:
+        The matplotlib axes.
+
+    Examples:
+        >>> ax = fit.plot_forest(labels={"arm": "Treatment"})
     """
     say = Wording(fit, labels, time_unit)
     chosen = chosen_terms(fit, fit.names[1:] if terms is None else terms, fit.names[1:])

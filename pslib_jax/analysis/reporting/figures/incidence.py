@@ -41,13 +41,28 @@ def plot_cumulative_incidence(
     The room above a stack is the chance of being free of every cause.
 
     Args:
-        X: profiles, a row each. Default: the average over the fitted subjects, as for
-            `Fit.plot_standardized`.
-        cause: draw this cause alone, with a curve for each profile or each value in `at`. A stack
-            has room for only one of those.
+        X: the covariates of a few subjects, with a row for each. Default: the average over the
+            fitted subjects, as `standardize` gives it.
+        times: the times at which to evaluate the curves. Default: a fine grid over the intervals.
+        cause: draw this cause alone, with a curve for each row of `X` or each value in `at`. A
+            stack has room for only one of those.
         at: without `X`, values to give to every subject, as in `{"arm": [0, 1]}`.
-        times, level, ax, at_risk, frailty: as for `Fit.plot_survival`.
-        time_scale, labels, time_unit: as for `Fit.plot`. Numbered causes are "cause 1" and so on.
+        level: the probability inside the pointwise credible band.
+        time_scale: "linear"; "sqrt", which widens early times; or "auto", which takes "sqrt" where
+            the intervals crowd at the start.
+        ax: the matplotlib axes to draw on. Default: a new figure.
+        at_risk: whether to write the numbers at risk under the axis. Default: only in a new figure.
+        frailty: with `X`, how to treat a frailty: by default it is averaged over, "fitted" uses
+            that of each row's group, and a number fixes it.
+        labels: replacements for the names of columns and levels, or for any whole text of the
+            figure, as in `{"arm": "Treatment"}`. Numbered causes are "cause 1" and so on.
+        time_unit: the name of the unit of time, such as "years", where the times are plain numbers.
+
+    Returns:
+        The matplotlib axes.
+
+    Examples:
+        >>> ax = risks.plot_cumulative_incidence(cause="ill", at={"arm": [0, 1]})
     """
     if (at if X is not None else frailty) is not None:
         raise DataError("Give X, with frailty if you like, or else at, but not both.")

@@ -49,13 +49,13 @@ def plot_kaplan_meier(
     """Check the fit: plot the Kaplan-Meier estimate over the curve that the model expects.
 
     The model's curve accumulates the mean hazard of those at risk at each moment, so the two are
-    comparable under delayed entry, weights and covariates that change. Its band, from at most
-    500 draws, shows the uncertainty of the model and not the noise of the estimate. A frailty
-    is averaged over its posterior. With events in spans, the estimate is Turnbull's.
+    comparable under delayed entry, weights and covariates that change. Its band, from at most 500
+    draws, shows the uncertainty of the model and not the noise of the estimate. A frailty is
+    averaged over its posterior. With interval-censored events, the estimate is Turnbull's.
 
     Recurrent events have no survival curve, and nor has one of several causes. For those the plot
-    shows the mean number of events, or the cumulative hazard, with the Nelson-Aalen estimate.
-    Where subjects move between the groups of `by`, each curve is of those in its group at the time.
+    shows the mean number of events, or the cumulative hazard, with the Nelson-Aalen estimate. Where
+    subjects move between the groups of `by`, each curve is of those in its group at the time.
 
     Under an excess hazard it shows the cumulative excess hazard of those at risk. In the estimate,
     each death counts by the model's chance that it was not one of the population's. The two curves
@@ -68,8 +68,19 @@ def plot_kaplan_meier(
             pair of curves each. Without `data`, a categorical covariate, any of `names`, or a
             column of the strata or of the groups of a random effect.
         level: the probability inside the pointwise band.
-        time_scale, labels, time_unit: as for `plot`.
-        ax, at_risk: as for `plot_survival`.
+        time_scale: "linear"; "sqrt", which widens early times; or "auto", which takes "sqrt" where
+            the intervals crowd at the start.
+        ax: the matplotlib axes to draw on. Default: a new figure.
+        at_risk: whether to write the numbers at risk under the axis. Default: only in a new figure.
+        labels: replacements for the names of columns and levels, or for any whole text of the
+            figure, as in `{"arm": "Treatment"}`.
+        time_unit: the name of the unit of time, such as "years", where the times are plain numbers.
+
+    Returns:
+        The matplotlib axes.
+
+    Examples:
+        >>> ax = fit.plot_kaplan_meier(by="arm")
     """
     check_probability(level, "level")
     say = Wording(fit, labels, time_unit)

@@ -42,18 +42,30 @@ def plot_survival(
     labels: Labels = None,
     time_unit: str | None = None,
 ) -> Axes:
-    """Plot the survival curves of a few profiles.
+    """Plot the predicted survival curves of a few subjects.
 
     Args:
         X: at most 10 rows of covariates. The index labels the curves.
         times: where to evaluate the curves. Default: a fine grid over the intervals.
         level: the probability inside the pointwise bands, or None for no bands.
-        time_scale, labels, time_unit: as for `plot`.
-        ax: the matplotlib axes to draw on, which are returned. Default: a new figure.
-        at_risk: whether to write the study's numbers at risk under the axis. Default: only in a
-            new figure. Your own has room for them if it has `layout="constrained"`. An event in a
-            span counts as at risk until the span's end.
-        frailty: as for `predict_survival_function`.
+        time_scale: "linear"; "sqrt", which widens early times; or "auto", which takes "sqrt" where
+            the intervals crowd at the start.
+        ax: the matplotlib axes to draw on. Default: a new figure.
+        at_risk: whether to write the study's numbers at risk under the axis. Default: only in a new
+            figure. Your own has room for them if it has `layout="constrained"`. An
+            interval-censored event counts as at risk until its censoring interval ends.
+        frailty: by default the answer is averaged over any frailty, as for a new group. "fitted"
+            uses what the data say of each row's group, and a number, such as 1, fixes the frailty.
+            `Fit.predict_survival_function` says how this treats random effects.
+        labels: replacements for the names of columns and levels, or for any whole text of the
+            figure, as in `{"arm": "Treatment"}`.
+        time_unit: the name of the unit of time, such as "years", where the times are plain numbers.
+
+    Returns:
+        The matplotlib axes.
+
+    Examples:
+        >>> ax = fit.plot_survival(patients, time_unit="years")
     """
     grid = time_grid(fit, times, fit.edges)
     predict = partial(predict_survival_function, fit, X, grid, level=level, frailty=frailty)
@@ -77,14 +89,30 @@ def plot_standardized(
 ) -> Axes:
     """Plot the adjusted curves of `standardize`, over the numbers at risk.
 
-    Those are of the fitted rows that have each curve's values, or of all rows if a curve has none.
-    The curves use at most 500 draws.
+    The numbers are of the fitted rows that have each curve's values, or of all rows if a curve has
+    none. The curves use at most 500 draws.
 
     Args:
-        data, at, level: as for `standardize`, with at most 10 combinations of values.
+        data: the population's covariates. Default: the fitted subjects.
+        at: a value or a list of values to give to every subject, for each of some columns, as in
+            `{"arm": [0, 1]}`. Default: the population as it is. There may be at most 10
+            combinations.
+        times: the times at which to evaluate the curves. Default: a fine grid over the intervals.
         quantity: "survival", "risk" for curves that rise from 0, or "event_count".
-        times, ax, at_risk: as for `plot_survival`.
-        time_scale, labels, time_unit: as for `plot`.
+        level: the probability inside the pointwise credible band.
+        time_scale: "linear"; "sqrt", which widens early times; or "auto", which takes "sqrt" where
+            the intervals crowd at the start.
+        ax: the matplotlib axes to draw on. Default: a new figure.
+        at_risk: whether to write the numbers at risk under the axis. Default: only in a new figure.
+        labels: replacements for the names of columns and levels, or for any whole text of the
+            figure, as in `{"arm": "Treatment"}`.
+        time_unit: the name of the unit of time, such as "years", where the times are plain numbers.
+
+    Returns:
+        The matplotlib axes.
+
+    Examples:
+        >>> ax = fit.plot_standardized(at={"arm": [0, 1]}, time_unit="years")
     """
     if quantity not in list(AXIS_LABELS):
         raise DataError(

@@ -62,13 +62,18 @@ def report(
 
     Args:
         path: the file to write.
-        at: the values to compare, as for `standardize`. Its columns also make the arms that are
+        at: the values to compare, as in `{"arm": [0, 1]}`. Its columns also make the arms that are
             counted and checked. Default: the values of the first covariate, or column of the
             strata, that has two values or at most five levels. `{}` compares nothing.
         times: for the table of the curves, and for calibration. Default: up to three round times.
         level: the probability inside the intervals.
         title: the page's heading.
-        labels, time_unit: as for `Fit.plot`.
+        labels: replacements for the names of columns and levels, or for any whole text of the
+            figure, as in `{"arm": "Treatment"}`.
+        time_unit: the name of the unit of time, such as "years", where the times are plain numbers.
+
+    Examples:
+        >>> fit.report("report.html", at={"arm": [0, 1]}, time_unit="years")
     """
     check_probability(level, "level")
     target = Path(path).expanduser()

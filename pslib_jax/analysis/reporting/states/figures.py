@@ -59,22 +59,30 @@ def plot_occupancy(
     """Plot the occupancies of all the states stacked, or that of one `state` with bands.
 
     Args:
-        X: profiles, a row each. Default: the average over the fitted subjects, as for
-            `standardize`.
-        state: draw this state alone, with a curve for each profile or each value in `at`. A stack
-            has room for only one of those.
-        start, frailty: as for `predict_occupancy`.
+        X: the covariates of a few subjects, with a row for each. Default: the average over the
+            fitted subjects, as `standardize` gives it.
+        times: the times at which to evaluate the curves. Default: a fine grid over the intervals.
+        state: draw this state alone, with a curve for each row of `X` or each value in `at`. A
+            stack has room for only one of those.
+        start: the state in which the subjects start. Default: the attribute `start`.
         at: without `X`, values to give to every subject, as in `{"arm": [0, 1]}`.
-        times, level, ax: as for `Fit.plot_survival`.
+        level: the probability inside the pointwise credible bands, or None for no bands.
+        time_scale: "linear"; "sqrt", which widens early times; or "auto", which takes "sqrt" where
+            the intervals crowd at the start.
+        ax: the matplotlib axes to draw on. Default: a new figure.
         at_risk: whether to write under the axis how many were in each state that can be left.
             Default: only in a new figure.
-        time_scale, labels, time_unit: as for `Fit.plot`. Numbered states are "state 1" and so on.
+        frailty: with `X`: by default the answer is averaged over any frailties, and over the random
+            effects of a new group. A number, such as 1, fixes them.
+        labels: replacements for the names of columns and levels, or for any whole text of the
+            figure, as in `{"arm": "Treatment"}`. Numbered states are "state 1" and so on.
+        time_unit: the name of the unit of time, such as "years", where the times are plain numbers.
 
     Returns:
         The matplotlib axes.
 
-    Example:
-        >>> states.plot_occupancy(at={"arm": 1})
+    Examples:
+        >>> ax = states.plot_occupancy(at={"arm": 1})
     """
     from pslib_jax.analysis.reporting.figures import axes
 
@@ -151,20 +159,31 @@ def plot_aalen_johansen(
 
     The model's curves come from each transition's mean hazard among those at risk of it, as in
     `Fit.plot_kaplan_meier`, so the two are comparable under delayed entry, weights and covariates
-    that change. On a coarse clock, each transition is placed within its tick by the model.
+    that change. Where the times were rounded, the model places each transition among the times that
+    round to its own.
 
     Args:
-        data, by, level, time_scale, at_risk, labels, time_unit: as for `Fit.plot_kaplan_meier`.
+        data: a table with the columns that the fit used. Default: the data that was fitted.
+        by: a column of `data`, or a list of them, to draw a pair of curves for each value. There
+            may be at most 10 combinations. Without `data`, name a categorical covariate, a
+            coefficient, or a column of the strata or of a random effect's groups.
         start: the state in which both curves start. Default: the states of those at risk then.
         since: the time at which they start. Default: the first entry. Under delayed entry, choose
             one by which enough have entered for a steady estimate.
+        level: the probability inside the pointwise credible band.
+        time_scale: "linear"; "sqrt", which widens early times; or "auto", which takes "sqrt" where
+            the intervals crowd at the start.
         ax: matplotlib axes to draw on, one for each state. Default: a new figure.
+        at_risk: whether to write the numbers at risk under the axis. Default: only in a new figure.
+        labels: replacements for the names of columns and levels, or for any whole text of the
+            figure, as in `{"arm": "Treatment"}`.
+        time_unit: the name of the unit of time, such as "years", where the times are plain numbers.
 
     Returns:
         A vector of the axes, one for each of `states`.
 
-    Example:
-        >>> states.plot_aalen_johansen(by="arm")
+    Examples:
+        >>> axes = states.plot_aalen_johansen(by="arm")
     """
     check_probability(level, "level")
     first = next(iter(states.fits.values()))

@@ -14,6 +14,11 @@ MARKED = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', 
 FUNCTION_NAME = re.compile(r"<m[io]>([A-Za-z]{2,})</m[io]>")
 OPENING_BRACKET = re.compile(r"(?:<mrow>)?<mo[^>]*>&#x000(?:28|5B|7B);")
 THIN_SPACE = "0.1667em"
+SPACING = {  # \sim, a semicolon and a full stop, which the converter spaces unlike TeX
+    "<mi>&#x0007E;</mi>": "<mo>&#x0223C;</mo>",
+    "<mi>;</mi>": "<mo>;</mo>",
+    "<mo>&#x0002E;</mo>": "<mtext>.</mtext>",
+}
 
 
 def _spaced(name: re.Match[str]) -> str:
@@ -25,7 +30,10 @@ def _spaced(name: re.Match[str]) -> str:
 def to_mathml(latex: str, display: str) -> str:
     latex = latex.replace("{aligned}", "{align*}")  # the converter knows only the second
     latex = re.sub(r"\\mathrm\{([A-Za-z])\}", r"\\mathrm \1", latex)  # in braces it would slant
-    return FUNCTION_NAME.sub(_spaced, convert(latex, display=display))
+    mathml = FUNCTION_NAME.sub(_spaced, convert(latex, display=display))
+    for crowded, spaced in SPACING.items():
+        mathml = mathml.replace(crowded, spaced)
+    return mathml
 
 
 def on_page_content(content: str, *, page: Any, **_: Any) -> str:

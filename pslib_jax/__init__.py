@@ -8,7 +8,7 @@ Start with `fit`, which takes a table and returns a `Fit`. Follow-up is cut into
 each of which the hazard is constant. A *path* holds the coefficients of every interval, and a fit
 holds many posterior *draws* of the path.
 
-The examples of this package use the names that this one defines: a simulated trial, two patients,
+The examples of this package use the names that are defined below: a simulated trial, two patients,
 and a fit of each of the three kinds.
 
 Examples:

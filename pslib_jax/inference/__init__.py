@@ -9,7 +9,7 @@ Start with `dense_smoother`, the default sampler of `pslib_jax.fit`, or with `ps
 paper's method. Compiled code cannot raise an error about values, so read `diagnostics.finite` and
 `diagnostics.converged` in the result.
 
-The examples of this package use the names that this one defines.
+The examples of this package use the names that are defined below.
 
 Examples:
     >>> import jax

@@ -6,7 +6,7 @@ so its shape is (intervals, coefficients). The *design* holds the covariates, wi
 for the baseline hazard, so its shape is (rows, coefficients). The functions here neither centre nor
 scale it.
 
-The examples of this package use the names that this one defines.
+The examples of this package use the names that are defined below.
 
 Examples:
     >>> import jax

@@ -51,11 +51,17 @@ def _covariance(values: Any, what: str) -> Any:
 
 @dataclass(frozen=True)
 class Normal:
-    """The distribution of the first interval's coefficients, on the scale of the data.
+    """A value of `initial`: a normal prior for the first interval's coefficients.
+
+    It is on the scale of the data.
 
     Args:
         mean: a number, or one value for each of `Fit.names`.
         cov: the covariance: a variance for all, a diagonal or a matrix.
+
+    Examples:
+        >>> sceptical = ps.Normal(mean=0, cov=[100, 0.5**2, 1])  # for Intercept, arm and age
+        >>> doubting = ps.fit(table, "time", "event", formula="arm + age", initial=sceptical)
     """
 
     mean: Any
@@ -71,7 +77,9 @@ class Normal:
 
 @dataclass(frozen=True)
 class Learned:
-    """Learn how fast each coefficient changes, under a mild prior.
+    """The default value of `evolution`: learn from the data how fast each coefficient changes.
+
+    Each coefficient takes a random walk over the intervals, whose variance has a mild prior.
 
     Args:
         order: 1 for a random walk, 2 for a walk whose slope walks, which gives smoother paths.
@@ -79,6 +87,9 @@ class Learned:
         widths: let a step grow with the time that it spans. By default all steps are alike, so
             effects may change fastest where events are densest. Only on the default cut points do
             the baseline's steps then grow where events are sparse.
+
+    Examples:
+        >>> smoother = ps.fit(table, "time", "event", evolution=ps.Learned(order=2))
     """
 
     order: int = 1
@@ -99,10 +110,16 @@ class Learned:
 
 @dataclass(frozen=True)
 class Discount:
-    """The paper's prior: each interval keeps this share of the information before it.
+    """A value of `evolution`: the PSLiB paper's prior, with one discount factor for all effects.
 
     Args:
-        factor: phi, between 0 and 1. The higher it is, the more slowly the effects change.
+        factor: the share of the information about the coefficients that each interval keeps from
+            the one before. It is the paper's phi, between 0 and 1. The higher it is, the more
+            slowly the effects change.
+
+    Examples:
+        >>> ps.Discount(0.5)
+        Discount(factor=0.5)
     """
 
     factor: float
@@ -118,10 +135,15 @@ class Discount:
 
 @dataclass(frozen=True)
 class RandomWalk:
-    """A given covariance for the step from each interval to the next, on the scale of the data.
+    """A value of `evolution`: a given covariance for the step from each interval to the next.
 
     Args:
-        cov: a variance for all, a diagonal or a matrix, in the order of `Fit.names`.
+        cov: a variance for all the coefficients, a diagonal or a matrix. It is on the scale of the
+            data, and in the order of `Fit.names`.
+
+    Examples:
+        >>> steps = ps.RandomWalk([0.05, 0.01])  # for Intercept and arm
+        >>> given = ps.fit(table, "time", "event", formula="arm", evolution=steps)
     """
 
     cov: Any

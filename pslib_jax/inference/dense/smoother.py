@@ -62,9 +62,18 @@ class DensePosterior(NamedTuple):
     """What `dense_smoother` returns: the fields of a `Posterior`, and three more.
 
     Attributes:
-        scales: (K, C) the scales that belong with each path, in the order of the learned blocks.
-        frailty_variance: (K,), or None without groups.
-        pareto_k: the tail shape of the importance weights. Above 0.7, ask for moves.
+        mean: (intervals, coefficients) the posterior means. They use the weighted particles, so
+            they are more exact than the average of `paths`.
+        sd: (intervals, coefficients) the posterior standard deviations.
+        paths: (particles, intervals, coefficients) equally weighted joint draws of the path.
+        log_evidence: the estimated log marginal likelihood.
+        diagnostics: a `SmootherDiagnostics`, which says whether to trust the run.
+        scales: (particles, scales) the draw of the prior's unknown scales that belongs with each
+            path, in the order of the learned blocks.
+        frailty_variance: (particles,) the draw that belongs with each path, or None if the data
+            have no groups.
+        pareto_k: the tail shape of the importance weights. Above 0.7, ask for Hamiltonian moves
+            with `max_passes`.
     """
 
     mean: Array
@@ -266,20 +275,35 @@ def dense_smoother(
     max_passes: int = 0,
     particle_dtype: DTypeLike | None = None,
 ) -> AnyDensePosterior:
-    """Joint draws of the path, its scales and the frailty's variance, and the log evidence.
+    """Draw the path, the prior's unknown scales and the frailty's variance from their posterior.
 
-    The cost grows with the cube of the number of unknowns, so it suits up to about 2,000. The
-    diagnostics' `ess` has "filter", the weights' ESS, and "paths".
+    This is the default sampler of `pslib_jax.fit`. It draws all the unknowns at once from a
+    proposal that is built on a Gaussian approximation, and corrects the draws by importance
+    weights. The cost grows with the cube of the number of unknowns, so it suits up to about 2,000
+    of them.
 
     Args:
-        data: from `survival_data`, `risk_sets` or `prepare`.
-        prior: a `BlockPrior`, a `Prior`, or whatever `prepare` gives. With many strata or
-            groups the result has one more field, `strata`, which `to_fit` reads.
-        num_particles: K. Static under `jit`, like the options below.
-        integrate: False holds the scales at their mode. The frailty's variance is always drawn.
-        max_passes: if above 0, follow with Hamiltonian moves, and start none after so many passes
-            over the data. Use some hundreds where the ESS is low or `pareto_k` above 0.7.
-        particle_dtype: see `twisted_smoother`.
+        key: a JAX random key.
+        data: the study, from `risk_sets`, `survival_data` or `prepare`.
+        prior: a `BlockPrior`, a `Prior`, or whatever `prepare` gives.
+        num_particles: the number of draws. Static under `jit`, like the options below.
+        integrate: whether to average over the unknown scales. False holds them at their mode. The
+            frailty's variance is always drawn.
+        max_passes: if above 0, follow with Hamiltonian Monte Carlo moves, and start none after so
+            many passes over the data. Use some hundreds where the effective sample size is low or
+            `pareto_k` is above 0.7.
+        particle_dtype: the precision of the particles. Default: that of the data. Static under
+            `jit`.
+
+    Returns:
+        A `DensePosterior`. Its `diagnostics.ess` has "filter", the effective sample size of the
+        weights, and "paths", that of the returned draws. If `prepare` gave a compact prior for many
+        strata or groups, the result has one more field, `strata`, which `Problem.to_fit` reads.
+
+    Examples:
+        >>> posterior = inference.dense_smoother(key, data, prior, 200)
+        >>> posterior.paths.shape, bool(posterior.diagnostics.finite)
+        ((200, 3, 2), True)
     """
     check_count("num_particles", num_particles)
     target, converged = _fitted_target(fold_in(key, 2), data, prior, integrate, particle_dtype)

@@ -39,9 +39,10 @@ def hazard_ratios(
 
     Where an effect changes, its log hazard ratio is averaged over time, with each interval weighted
     by the information that it holds about the coefficient: roughly, its events times the
-    covariate's variance among those at risk. Cox's estimate takes the same average. For `s(x)` the
-    row is the linear part alone. For `s(x, by=g)` the row of `g` is the groups' difference averaged
-    over the fitted rows' x; with `at` it is the whole difference of their curves there.
+    covariate's variance among those at risk. Cox's estimate is roughly such an average, but the two
+    can differ, above all where effects change. For `s(x)` the row is the linear part alone. For
+    `s(x, by=g)` the row of `g` is the groups' difference averaged over the fitted rows' x; with
+    `at` it is the whole difference of their curves there.
 
     Args:
         level: the probability inside the equal-tailed intervals.

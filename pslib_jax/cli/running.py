@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from pslib_jax._errors import DataError, kept, shown_by
 from pslib_jax._version import __version__
-from pslib_jax.cli import fit, options, predict, report, select, simulate, streams
+from pslib_jax.cli import check_devices, fit, options, predict, report, select, simulate, streams
 from pslib_jax.cli.interrupts import exit_on_interrupt
 
 FAILED, BROKEN_PIPE = 1, 141
@@ -21,8 +21,8 @@ def build_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"pslib {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for module in (fit, predict, report, select, simulate):
-        name, purpose = module.__name__.rpartition(".")[2], module.PURPOSE
+    for module in (fit, predict, report, select, simulate, check_devices):
+        name, purpose = module.__name__.rpartition(".")[2].replace("_", "-"), module.PURPOSE
         command = commands.add_parser(
             name,
             help=purpose,

@@ -47,7 +47,8 @@ def run(args: argparse.Namespace) -> None:
     if not 0 < args.timeout < math.inf:
         raise DataError(f"--timeout must be a number of seconds above 0; got {args.timeout:g}.")
     output.prepare_folder(args.out, [REPORT], [])
-    size, settings, outcomes = QUICK if args.quick else FULL, {}, []
+    size, outcomes = QUICK if args.quick else FULL, []
+    settings: dict[str, str] = {}
 
     machine = processes.find_devices(settings, args.timeout)
     if not isinstance(machine, Failure) and not machine.accelerated:

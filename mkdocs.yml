@@ -62,7 +62,6 @@ plugins:
               warn_missing_types: false
             heading_level: 3
             members: false
-            merge_init_into_class: true
             separate_signature: true
             line_length: 80
             show_bases: false

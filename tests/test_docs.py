@@ -12,13 +12,11 @@ from docs.hooks import api, offline
 
 ROOT = Path(__file__).parent.parent
 PAGES = examples.pages()
-CURRENT = {"README.md"}  # the pages whose outputs are compared
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_a_page_shows_what_its_examples_give(page):
-    faults = examples.faults(page, examples.run(page))
-    if faults and page.name in CURRENT:
+    if faults := examples.faults(page, examples.run(page)):
         remedy = f"If that is right, run: python docs/examples.py {page.relative_to(ROOT)}"
         pytest.fail("\n\n".join([*faults, remedy]), pytrace=False)
 

@@ -13,7 +13,18 @@ ENTRY = """
     options:
       heading: "{name}"
       toc_label: "{name}"
+      merge_init_into_class: {constructed}
 """
+# Only the package makes these, so their constructors are not shown.
+RESULTS = {
+    "CompetingRisks",
+    "Diagnostics",
+    "Fit",
+    "Forecasts",
+    "MultiState",
+    "Problem",
+    "Selection",
+}
 
 
 def _path(name: str) -> str:
@@ -21,7 +32,10 @@ def _path(name: str) -> str:
 
 
 def _with_entries(section: str) -> str:
-    entries = "".join(ENTRY.format(name=name, path=_path(name)) for name in ROW.findall(section))
+    entries = "".join(
+        ENTRY.format(name=name, path=_path(name), constructed=name not in RESULTS)
+        for name in ROW.findall(section)
+    )
     linked = ROW.sub(lambda row: f"| [`{row[1]}`][{_path(row[1])}] |", section)
     return f"{linked}{entries}\n"
 

@@ -25,6 +25,18 @@ def test_vmap_over_keys_priors_and_data_equals_separate_runs(float64, smoother):
         chex.assert_trees_all_close(jax.tree.map(lambda x, m=m: x[m], together), alone, rtol=1e-8)
 
 
+def test_under_vmap_a_cpu_gets_no_batch_of_eigenproblems_from_the_chain():
+    """As for the dense sampler: with two devices on two cores, `replicate` never returned."""
+    data, prior = small_data(), small_prior()
+
+    def run(cov):
+        return inference.twisted_smoother(jax.random.key(0), data, prior._replace(cov=cov), 16)
+
+    program = jax.jit(jax.vmap(run)).lower(jnp.stack([prior.cov] * 2)).as_text()
+    calls = [line for line in program.splitlines() if re.search("@lapack_.syevd", line)]
+    assert calls and not [line for line in calls if re.search(r"tensor<\d+x\d+x\d+x", line)]
+
+
 def everything(key, design, time, event):
     """Every compiled entry point, in one program."""
     data = model.risk_sets(design, time, event, jnp.array(EDGES.tolist()))

@@ -136,17 +136,17 @@ def _posterior(
     is_constant = change <= _ROUNDING * spread
 
     def held(values: Array) -> Array:
-        if can_skip(is_constant):
-            return values
-        return xp.where(is_constant, values[..., :1, :], values)
+        if not can_skip(is_constant):
+            values = xp.where(is_constant, values[..., :1, :], values)
+        return values.astype(dtype, copy=False)
 
-    centre, sd = held(proposal.centre), held(estimates.sd).astype(dtype)
+    centre, sd = held(proposal.centre), held(estimates.sd)
     mean, (log_shares, log_sum) = centre + held(estimates.mean), normalize(log_weights)
     size, weights_ess = len(log_shares), effective_size(log_shares)
     ess = {"filter": weights_ess, "paths": estimates.ess.astype(dtype)}
     diagnostics = SmootherDiagnostics(
         ess={stage: xp.full(len(centre), value) for stage, value in ess.items()},
-        mc_error=held(estimates.error).astype(dtype),
+        mc_error=held(estimates.error),
         log_evidence_error=xp.sqrt(xp.maximum(1 / weights_ess - 1 / size, 0)),
         converged=converged,
         finite=xp.isfinite(log_sum + mean.sum() + sd.sum()),

@@ -107,7 +107,8 @@ def other_studies() -> dict[str, studies.Study]:
         is_plain = "entry_col" not in study.arguments and study.table["pid"].is_unique
         is_moderate = LEAST_ROWS <= num_rows <= MOST_ROWS and num_columns <= MOST_COLUMNS
         if is_plain and is_moderate and study.table["event"].isin([0, 1]).all():
-            found[name] = study
+            # Some studies write a missing value as text, which `complete` does not see.
+            found[name] = study._replace(arguments=study.arguments | {"missing": "drop"})
     return found
 
 

@@ -158,6 +158,8 @@ def read_endings(column: pd.Series, censored: Any, noun: str) -> list[Any]:
     codes, values = distinct(column)
     present = set(codes[~np.isnan(_flags(column, values))].tolist())
     known = {meaning(values[code]): plain(values[code]) for code in sorted(present, reverse=True)}
+    if not known:
+        raise DataError(f"Column {show(column.name)} is empty, so it names no {noun}.")
     none = {meaning(value) for value in given}
     numbered = all(isinstance(key, float) for key in known) and none <= {0.0}
     if not (none <= known.keys() or numbered):

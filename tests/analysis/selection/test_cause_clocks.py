@@ -105,6 +105,12 @@ def test_a_code_for_censoring_that_no_row_has_is_named_once_and_kept_by_every_ca
     assert list(fit(numbered.query("time < 5"), censored=[]).fits) == [2, 3]
 
 
+def test_an_empty_column_of_causes_is_called_empty():
+    table = pd.DataFrame({"time": [1.0, 2.0], "cause": [None, None]})
+    with pytest.raises(ps.DataError, match="'cause' is empty, so it names no cause"):
+        ps.fit_competing(table, "time", "cause", censored="none")
+
+
 def test_a_cause_that_reads_like_censoring_is_named():
     table = followed(150, np.array).replace({"death": "Lost to follow-up"})
     with pytest.warns(ps.DataWarning, match="'Lost to follow-up' is fitted as a cause"):

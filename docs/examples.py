@@ -29,6 +29,7 @@ from PIL import Image
 import pslib_jax as ps
 
 DOCS = Path(__file__).resolve().parent
+# A `python` block. Its `tail` is the `text` block that follows it, if any, which holds `output`.
 EXAMPLE = re.compile(
     r"^```python[ \t]*\n(?P<code>.*?)^```[ \t]*$(?P<tail>\s*^```text[ \t]*\n(?P<output>.*?)^```$)?",
     re.MULTILINE | re.DOTALL,
@@ -39,7 +40,7 @@ OUR_WARNINGS = (ps.DataWarning, ps.InferenceWarning)
 
 LINE_WIDTH = 100
 DOTS_PER_INCH = 130
-MOST_PIXELS = 1400
+MOST_PIXELS = 1400  # along either side of a stored figure
 
 # A seed fixes the draws only up to rounding, and on another processor a rounding error can change
 # which particle survives. So two runs may differ by the Monte Carlo error, which these allow for.
@@ -94,7 +95,7 @@ def _printing_our_warnings() -> Iterator[None]:
 
 
 def run(page: Path) -> Run:
-    """Run a page's blocks. A traceback gives the page's own line."""
+    """Run a page's blocks. Each is padded with blank lines, so a traceback has the page's line."""
     page = page.resolve()
     text, namespace, outputs = page.read_text(encoding="utf-8"), {"__name__": "__main__"}, []
     with (
@@ -134,6 +135,7 @@ def _close(stored: str, fresh: str) -> bool:
 
 def agree(stored: str, fresh: str) -> bool:
     """Whether two outputs have the same words and close numbers. Spacing does not count."""
+    # The split alternates: words are at the even positions, and numbers at the odd ones.
     old, new = NUMBER.split(stored), NUMBER.split(fresh)
     old_words, new_words = (["".join(part.split()) for part in parts[::2]] for parts in (old, new))
     return old_words == new_words and all(map(_close, old[1::2], new[1::2]))

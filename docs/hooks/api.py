@@ -8,6 +8,7 @@ from typing import Any
 
 ROW = re.compile(r"^\| `([\w.]+)` \|", re.MULTILINE)
 SECTION_START = re.compile(r"^(?=## )", re.MULTILINE)
+# The directive that makes mkdocstrings render one name's signature and docstring.
 ENTRY = """
 ::: {path}
     options:
@@ -32,6 +33,7 @@ def _path(name: str) -> str:
 
 
 def _with_entries(section: str) -> str:
+    """A section of the page, with the names in its table linked to entries that follow it."""
     entries = "".join(
         ENTRY.format(name=name, path=_path(name), constructed=name not in RESULTS)
         for name in ROW.findall(section)

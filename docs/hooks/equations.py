@@ -11,6 +11,7 @@ log = logging.getLogger("mkdocs.hooks.equations")
 
 # How the Markdown extension `arithmatex` marks $...$ (a span) and $$...$$ (a div).
 MARKED = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
+# These two match the converter's MathML: a name such as log, and then one of ( [ {.
 FUNCTION_NAME = re.compile(r"<m[io]>([A-Za-z]{2,})</m[io]>")
 OPENING_BRACKET = re.compile(r"(?:<mrow>)?<mo[^>]*>&#x000(?:28|5B|7B);")
 THIN_SPACE = "0.1667em"
@@ -40,6 +41,7 @@ def on_page_content(content: str, *, page: Any, **_: Any) -> str:
     def typeset(marked: re.Match[str]) -> str:
         tag, latex = marked[1], html.unescape(marked[2])
         mathml = to_mathml(latex, "block" if tag == "div" else "inline")
+        # The converter raises no error for a command that it lacks, or a stray &. It leaves it in.
         if unknown := re.findall(r"\\[A-Za-z]+|(?<=<mi>)&(?=</mi>)", mathml):
             log.warning("%s: cannot typeset %s in %s", page.file.src_uri, unknown[0], latex)
         return f'<{tag} class="equation">{mathml}</{tag}>'

@@ -13,6 +13,7 @@ from typing import Any
 from mkdocs.structure.files import File
 
 NOTEBOOKS = Path(__file__).parents[2] / "notebooks"
+# The target of a Markdown link, up to any #anchor, unless it starts with a scheme such as https:.
 LINK = re.compile(r"(?<=\]\()(?!\w+:)[^)#\s]+")
 
 
@@ -56,6 +57,7 @@ def on_files(files: Any, *, config: Any) -> Any:
 
 
 def _in_the_site(link: re.Match[str]) -> str:
+    """Where a link from a page to a notebook, or from a notebook to a page, leads in the site."""
     target = re.sub(r"\.ipynb$", ".md", link[0])
     return target.replace("../notebooks/", "notebooks/").replace("../docs/", "../")
 

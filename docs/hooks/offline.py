@@ -13,7 +13,7 @@ from typing import Any
 
 log = logging.getLogger("mkdocs.hooks.offline")
 
-ELSEWHERE = r"(?:https?:)?//[^\s\"'),]+"
+ELSEWHERE = r"(?:https?:)?//[^\s\"'),]+"  # an address on another host
 IN_A_STYLE = re.compile(rf"(?:url\(|@import)\s*[\"']?({ELSEWHERE})")
 IN_AN_ATTRIBUTE = re.compile(rf"(?:^|,)\s*({ELSEWHERE})")
 
@@ -27,7 +27,7 @@ class _Loads(HTMLParser):
 
     def handle_starttag(self, tag: str, attrs: list[tuple[str, str | None]]) -> None:
         attributes = dict(attrs)
-        # The theme asks the repository's host for the figures that it shows beside this one link.
+        # The theme's link to the repository counts: its script fetches the number of stars.
         only_a_link = tag == "a" and attributes.get("data-md-component") != "source"
         if not only_a_link and attributes.get("rel") != "canonical":
             for name in ("src", "srcset", "href", "xlink:href", "data", "poster"):

@@ -36,6 +36,8 @@ def _as_method(function: Any, name: str) -> Any:
 
 
 class Signatures(griffe.Extension):
+    """Show a function that a class binds as a method, and drop the types of all parameters."""
+
     def on_package(self, *, pkg: Any, **_: Any) -> None:
         for member in _own_objects(pkg):
             in_class = member.is_attribute and member.parent.is_class

@@ -24,7 +24,7 @@ from pslib_jax.data.columns.values import distinct
 from pslib_jax.data.layouts import LEVEL, TEXT, OrNull, check, require
 from pslib_jax.data.messages import listing, show
 from pslib_jax.data.study.subjects.counts import count
-from pslib_jax.data.study.subjects.histories import StateColumns
+from pslib_jax.data.study.subjects.histories import MAX_STATES, StateColumns
 from pslib_jax.data.tokens import meaning
 
 _LAYOUT = {
@@ -222,14 +222,15 @@ class MultiState(Transitions):
             for state in self.states:
                 if meaning(state) == meaning(given):
                     return state
-        raise DataError(f"{argument} must be one of {listing(self.states, 21)}; got {show(given)}.")
+        known = listing(self.states, MAX_STATES)
+        raise DataError(f"{argument} must be one of {known}; got {show(given)}.")
 
     def _start(self, given: Any) -> Any:
         if given is None and self.start is None:
             origins = dict.fromkeys(was for was, _ in self.fits)
             raise DataError(
                 "The fitted subjects start in several states. Say which with start (--start), from "
-                f"{listing(list(origins), 21)}."
+                f"{listing(list(origins), MAX_STATES)}."
             )
         return self.start if given is None else self._state(given, "start")
 

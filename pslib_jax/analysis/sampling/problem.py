@@ -1,6 +1,6 @@
 """A study as the samplers' arrays: equal rows merged, covariates scaled, rows laid out in tiles."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
@@ -16,7 +16,7 @@ from pslib_jax.analysis.terms.term import Term
 from pslib_jax.data.blocks import in_blocks
 from pslib_jax.data.study.merging import distinct_rows
 from pslib_jax.data.study.partition import snap
-from pslib_jax.data.study.study import Covariates, Study
+from pslib_jax.data.study.study import Study
 from pslib_jax.model import RiskSets, SurvivalData
 from pslib_jax.model.predictor import Columns
 from pslib_jax.model.risk import Stretches, tile_rows
@@ -145,8 +145,7 @@ class _LazyColumns:
     def _columns(self, rows: np.ndarray) -> Columns:
         study = self.problem.study
         design = self.problem.scaling.design(study.design, rows)
-        but_design = Covariates(**{it.name: getattr(study, it.name) for it in fields(Covariates)})
-        but_design = replace(but_design, design=study.design[:, :0])
+        but_design = replace(study, design=study.design[:, :0])  # which is gathered once, above
         return columns_of(self.problem.terms, replace(but_design.at(rows), design=design))
 
 
